@@ -5,6 +5,7 @@ import math
 import warnings
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -62,6 +63,11 @@ def exact_tail(phi, scales, s):
     return math.fsum(
         float(phi(s / a)) * math.prod(a / (a - b) for b in scales if b != a) for a in scales
     )
+
+
+def in_plain_float64(value):
+    """The same value, through an operation that has no Taylor rule."""
+    return value * jnp.cos(0.0 * value)
 
 
 def assert_near(estimate, truth, errors=5.0, slack=1e-8):

@@ -104,12 +104,18 @@ _program = functools.lru_cache(maxsize=64)(_Program)
 
 @functools.cache
 def _options(runs_briefly: bool) -> dict[str, Any]:
-    """The options are not a stable interface, so a release that rejects them goes without."""
-    options = _CPU_OPTIONS | (_QUICK_TO_COMPILE if runs_briefly else {})
+    """The options are not a stable interface, so a release goes without those that it rejects."""
     if jax.default_backend() != "cpu":
         return {}
+    options = _CPU_OPTIONS | (_QUICK_TO_COMPILE if runs_briefly else {})
+    if _are_accepted(options):
+        return options
+    return {name: value for name, value in options.items() if _are_accepted({name: value})}
+
+
+def _are_accepted(options: dict[str, Any]) -> bool:
     try:
         jax.jit(held, compiler_options=options)(np.zeros(1)).block_until_ready()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True

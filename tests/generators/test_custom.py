@@ -10,6 +10,7 @@ from scipy import integrate, stats
 
 import jaxtail as jt
 from jaxtail.generators.radial import conditional_law, radial_law
+from tests.cases import in_plain_float64
 from tests.generators import reference
 from tests.generators.reference import assert_close
 
@@ -132,7 +133,7 @@ def test_generator_with_an_atom_at_its_end():
 
 
 def test_formula_that_runs_out_of_range_says_so():
-    mine = jt.Generator(lambda t: jnp.exp(-jnp.arcsinh(t)))
+    mine = jt.Generator(lambda t: in_plain_float64(jnp.exp(-jnp.arcsinh(t))))
     u = np.array([1e-100, 1e-3, 0.1, 0.5, 0.9, 0.999])
     assert_close(mine.inverse(u), np.sinh(-np.log(u)))
     with pytest.raises(FloatingPointError, match=r"runs out.*u = 0\.99999"):

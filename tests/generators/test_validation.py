@@ -5,6 +5,7 @@ import pytest
 from jax.scipy import special
 
 from jaxtail.generators.validation import check_generator
+from tests.cases import in_plain_float64
 
 
 def frank(theta):
@@ -76,7 +77,7 @@ def test_refusals(phi, message):
 @pytest.mark.slow
 def test_formula_without_taylor_rules():
     check_generator(lambda t: special.gammaincc(0.5, t), 3)
-    check_generator(lambda t: jnp.exp(-jnp.arcsinh(t)), 2)
+    check_generator(lambda t: in_plain_float64(jnp.exp(-jnp.arcsinh(t))), 2)
     with pytest.raises(ValueError, match="order 2"):
         check_generator(lambda t: special.gammaincc(2.0, t), 2)
     with pytest.raises(ValueError, match="igammac"):

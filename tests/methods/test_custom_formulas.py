@@ -5,7 +5,7 @@ import pytest
 from jax.scipy.special import erfc
 
 import jaxtail as jt
-from tests.cases import assert_near, exact_tail
+from tests.cases import assert_near, exact_tail, in_plain_float64
 
 RETYPED = {
     "Clayton": (jt.Clayton(2), lambda t: (1 + t) ** -0.5),
@@ -78,8 +78,7 @@ def test_a_hundred_risks_under_a_custom_generator():
 
 
 def test_a_formula_that_runs_out_of_range_says_so():
-    # arcsinh has no Taylor rule, so 1 - phi is known only to plain float64.
-    generator = jt.Generator(lambda t: jnp.exp(-jnp.arcsinh(t)))
+    generator = jt.Generator(lambda t: in_plain_float64(jnp.exp(-jnp.arcsinh(t))))
     book = jt.Portfolio([jt.Lomax(2.5)] * 2, generator)
     with pytest.raises(ValueError, match="float64's range"):
         jt.tail_probability(book, 1e30, method=jt.NR2())

@@ -1,4 +1,7 @@
+import importlib
 import math
+import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +10,7 @@ import numpy as np
 import pytest
 from jax.scipy import special
 
+from jaxtail.numerics.formula import Formula
 from jaxtail.numerics.taylor import expand, find_end, find_start, missing_rule, trace
 
 ORDER = 50
@@ -195,6 +199,10 @@ RULES = {
         lambda t: jax.nn.logsumexp(jnp.stack([-t, -2 * t])),
         lambda t: mp.log(mp.exp(-t) + mp.exp(-2 * t)),
     ),
+    "jit": (
+        jax.jit(lambda t: jnp.exp(-RATES * t) @ WEIGHTS),
+        lambda t: mp.exp(-t) / 4 + 0.75 * mp.exp(-5 * t),
+    ),
     "cond": (
         lambda t: jax.lax.cond(t < 1, jnp.exp, jax.checkpoint(jnp.log), t),
         lambda t: mp.exp(t) if t < 1 else mp.log(t),
@@ -202,15 +210,102 @@ RULES = {
 }
 
 
-@pytest.mark.parametrize("name", RULES)
-def test_rules(name):
-    fn, exact = RULES[name]
+def assert_expands_as(fn, exact):
     t = np.array([0.01, 0.1, 0.3, 0.7, 1.3, 2.5, 6.5, 30.0])
     result = expand(fn, np.log(t), ORDER)
     with mp.workdps(80):
         rows = [mp.taylor(lambda h, x=x: exact(x * (1 - h)), 0, 4, chop=False) for x in t]
     actual = (result.sign * jnp.exp(result.log_abs))[:5]
     np.testing.assert_allclose(actual, np.array(rows, float).T, rtol=1e-9, atol=1e-250)
+
+
+@pytest.mark.parametrize("name", RULES)
+def test_rules(name):
+    assert_expands_as(*RULES[name])
+
+
+def promised_functions():
+    page = (Path(__file__).parents[2] / "docs" / "extending.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| `(jax[\w.]*)` \| (.*) \|$", page, re.M)
+    return [(module, name) for module, names in rows for name in re.findall(r"`(\w+)`", names)]
+
+
+def logistic(x):
+    return 1 / (1 + mp.exp(-x))
+
+
+# How a function is called, if not on t alone, and its value, if mpmath has no function of its name.
+CALLS = {
+    "exp2": (None, lambda t: 2**t),
+    "log2": (None, lambda t: mp.log(t, 2)),
+    "logaddexp": (lambda f, t: f(t, -t), lambda t: mp.log(2 * mp.cosh(t))),
+    "square": (lambda f, t: f(t**0.3), lambda t: t**0.6),
+    "power": (lambda f, t: f(t, 0.3), lambda t: t**0.3),
+    "arcsinh": (lambda f, t: f(t - 1), lambda t: mp.asinh(t - 1)),
+    "arccosh": (lambda f, t: f(1 + t), lambda t: mp.acosh(1 + t)),
+    "arctanh": (lambda f, t: f(t / 16 - 0.9), lambda t: mp.atanh(t / 16 - 0.9)),
+    "arctan": (None, mp.atan),
+    "abs": (lambda f, t: f(jnp.log(t)), lambda t: abs(mp.log(t))),
+    "where": (lambda f, t: f(t < 1, 1 / t, t**-2), lambda t: 1 / t if t < 1 else t**-2),
+    "maximum": (lambda f, t: f(t, 1) ** 0.5, lambda t: mp.sqrt(max(t, 1))),
+    "minimum": (lambda f, t: f(t, 1) ** 0.5, lambda t: mp.sqrt(min(t, 1))),
+    "clip": (lambda f, t: f(t, 0.2, 3) ** 0.5, lambda t: mp.sqrt(min(max(t, 0.2), 3))),
+    "sum": (lambda f, t: f(t**WEIGHTS), lambda t: t**0.25 + t**0.75),
+    "dot": (lambda f, t: f(RATES, t**WEIGHTS), lambda t: t**0.25 + 5 * t**0.75),
+    "erf": (lambda f, t: f(t / 4), lambda t: mp.erf(t / 4)),
+    "erfc": (lambda f, t: f(t / 4), lambda t: mp.erfc(t / 4)),
+    "ndtr": (lambda f, t: f(2 - t), lambda t: mp.ncdf(2 - t)),
+    "log_ndtr": (lambda f, t: f(2 - t), lambda t: mp.log(mp.ncdf(2 - t))),
+    "expit": (None, logistic),
+    "logit": (lambda f, t: f(t / 31), lambda t: mp.log(t / (31 - t))),
+    "logsumexp": (lambda f, t: f(t * WEIGHTS), lambda t: mp.log(mp.exp(t / 4) + mp.exp(0.75 * t))),
+    "softplus": (None, lambda t: mp.log1p(mp.exp(t))),
+    "sigmoid": (None, logistic),
+}
+
+
+def test_the_page_still_has_its_table_of_functions():
+    assert {name for _, name in promised_functions()} >= {*CALLS, "exp", "sinh"}
+
+
+@pytest.mark.parametrize(("module", "name"), promised_functions())
+def test_every_function_that_the_docs_promise(module, name):
+    function = getattr(importlib.import_module(module), name)
+    call, exact = CALLS.get(name) or (None, getattr(mp, name))
+    # A Formula is what the interpreter sees of a user's function.
+    formula = Formula(jax.jit(lambda t: call(function, t) if call else function(t)), "phi")
+    assert missing_rule(formula) is None
+    assert_expands_as(formula, exact)
+
+
+@pytest.mark.parametrize(
+    ("fn", "exact"),
+    [
+        (lambda t: jnp.exp(-jnp.arcsinh(t)), lambda t: mp.exp(-mp.asinh(t))),
+        (lambda t: jnp.exp(-jnp.arccosh(1 + t)), lambda t: mp.exp(-mp.acosh(1 + t))),
+        (
+            lambda t: jnp.arctanh(0.5 / (1 + t)) / math.atanh(0.5),
+            lambda t: mp.atanh(0.5 / (1 + t)) / mp.atanh(0.5),
+        ),
+        (lambda t: 2 * special.ndtr(-jnp.log1p(t)), lambda t: 2 * mp.ncdf(-mp.log1p(t))),
+    ],
+    ids=["arcsinh", "arccosh", "arctanh", "ndtr"],
+)
+def test_both_ends_keep_their_digits(fn, exact):
+    result = expand(fn, LOG_T, 0)
+    with mp.workdps(150):
+        values = [exact(mp.exp(x)) for x in LOG_T]
+        logs = np.array([[mp.log(value), mp.log(1 - value)] for value in values], float).T
+    np.testing.assert_allclose([result.log_abs[0], result.log_complement], logs, 1e-12, 1e-12)
+
+
+def test_a_users_function_is_not_taken_for_jaxs_of_the_same_name():
+    @jax.custom_jvp
+    def ndtr(t):
+        return jnp.exp(-t)
+
+    ndtr.defjvps(lambda tangent, value, t: -tangent * value)
+    assert_expands_as(ndtr, lambda t: mp.exp(-t))
 
 
 def test_points_beyond_float64():
@@ -229,6 +324,14 @@ def test_survival_function_from_its_origin():
     frechet = expand(lambda x: 1 - jnp.exp(-(x**-2)), LOG_T, 0)
     np.testing.assert_allclose(frechet.log_abs[0, -1], -2 * LOG_T[-1])
     np.testing.assert_allclose(frechet.log_complement[2:6], -np.exp(-2 * LOG_T[2:6]))
+
+
+@pytest.mark.skipif(not hasattr(jax.lax, "polynomial"), reason="this JAX has no such primitive")
+def test_polynomial():
+    assert_expands_as(
+        lambda t: 1 / jnp.polyval(np.array([3.0, 2.0, 1.0]), t),
+        lambda t: 1 / (3 * t**2 + 2 * t + 1),
+    )
 
 
 def test_shapes():

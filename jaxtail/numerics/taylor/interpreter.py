@@ -4,6 +4,7 @@ Whatever depends on the argument is a NumPy object array with one entry for each
 if it is real, and an array over the points if it is boolean or integer. All else stays as it is.
 """
 
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxtail.numerics.taylor import series, wide
 from jaxtail.numerics.taylor.backend import xp
-from jaxtail.numerics.taylor.rules import ON_DISCRETE, ON_SERIES
+from jaxtail.numerics.taylor.rules import ON_DISCRETE, ON_JAX_FUNCTIONS, ON_SERIES
 from jaxtail.numerics.taylor.series import Series
 
 _CALLS = {
@@ -113,17 +114,27 @@ def _run(jaxpr: Jaxpr, consts: Sequence[Any], arguments: Sequence[Any], x: Serie
 
 
 def _call(callee: Any, arguments: Sequence[Any], x: Series) -> list[Any]:
-    if isinstance(callee, Jaxpr):
-        return _run(callee, [], arguments, x)
-    return _run(callee.jaxpr, callee.consts, arguments, x)
+    # Whether a jaxpr carries its constants, or is wrapped with them, depends on JAX's version.
+    return _run(getattr(callee, "jaxpr", callee), getattr(callee, "consts", []), arguments, x)
+
+
+def _jax_function(equation: JaxprEqn) -> str | None:
+    """The name of what the equation calls, if that is JAX's own and has a custom derivative."""
+    if equation.primitive.name != "custom_jvp_call":
+        return None
+    source = equation.params["call_jaxpr"].jaxpr.debug_info
+    is_jaxs = (source.func_filename or "").startswith(os.path.dirname(jax.__file__) + os.sep)
+    return source.func_name.lstrip("_") if is_jaxs else None
 
 
 def _apply(equation: JaxprEqn, inputs: list[Any], x: Series) -> list[Any]:
     name, params = equation.primitive.name, equation.params
     if name in _CALLS:
-        callee = params.get("jaxpr") or params["call_jaxpr"]
-        outputs = _call(callee, inputs, x)
-        if name == "custom_jvp_call" and callee.jaxpr.debug_info.func_name == "logaddexp":
+        function = _jax_function(equation)
+        if function in ON_JAX_FUNCTIONS:
+            return [_map(ON_JAX_FUNCTIONS[function], inputs, x)]
+        outputs = _call(params.get("jaxpr") or params["call_jaxpr"], inputs, x)
+        if function == "logaddexp":
             return [_map(series.logaddexp, [*inputs, *outputs], x)]
         return outputs
     if name == "cond":

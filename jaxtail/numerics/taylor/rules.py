@@ -26,9 +26,12 @@ def _identity(x: Series) -> Series:
 # From series to a series, or to one boolean a point.
 ON_SERIES: dict[str, Callable[..., Series | Array]] = {
     "abs": series.absolute,
+    "acosh": special.acosh,
     "add": series.add,
     "add_any": series.add,
+    "asinh": special.asinh,
     "atan": special.atan,
+    "atanh": special.atanh,
     "cbrt": special.cbrt,
     "clamp": lambda low, x, high: series.minimum(series.maximum(x, low), high),
     "copy": _identity,
@@ -39,13 +42,18 @@ ON_SERIES: dict[str, Callable[..., Series | Array]] = {
     "erfc": special.erfc,
     "exp": series.exp,
     "exp2": special.exp2,
+    "exp2m1": special.exp2m1,
     "expm1": series.expm1,
+    "fma": special.multiply_add,
+    "fmuladd": special.multiply_add,
     "ge": _comparison(operator.ge),
     "gt": _comparison(operator.gt),
     "is_finite": lambda x: ~(wide.is_nan(x.head) | wide.is_infinite(x.head)),
     "le": _comparison(operator.le),
     "log": series.log,
     "log1p": series.log1p,
+    "log2": special.log2,
+    "log2p1": special.log2p1,
     "logistic": special.logistic,
     "lt": _comparison(operator.lt),
     "max": series.maximum,
@@ -53,6 +61,8 @@ ON_SERIES: dict[str, Callable[..., Series | Array]] = {
     "mul": series.mul,
     "ne": _comparison(operator.ne),
     "neg": series.neg,
+    "one_minus_square": special.one_minus_square,
+    "polynomial": special.polynomial,
     "pow": _varying_power,
     "real": _identity,
     "rsqrt": lambda x: series.power(x, -0.5),
@@ -60,10 +70,17 @@ ON_SERIES: dict[str, Callable[..., Series | Array]] = {
     "sinh": special.sinh,
     "sqrt": lambda x: series.power(x, 0.5),
     "square": lambda x: series.mul(x, x),
+    "stage": _identity,
     # The coefficients are those of the function's values, whatever it tells autodiff.
     "stop_gradient": _identity,
     "sub": series.sub,
     "tanh": special.tanh,
+}
+
+# JAX's own functions whose bodies are fits or bit tricks that hold only to float64's precision.
+ON_JAX_FUNCTIONS: dict[str, Callable[[Series], Series]] = {
+    "log_ndtr": special.log_ndtr,
+    "ndtr": special.ndtr,
 }
 
 # Booleans and integers have no higher coefficients: each is a plain array over the points.

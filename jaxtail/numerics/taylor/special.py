@@ -1,4 +1,4 @@
-"""Hyperbolic, inverse trigonometric and error functions of a series."""
+"""Hyperbolic functions and their inverses, error functions and the like, of a series."""
 
 import math
 from collections.abc import Callable
@@ -32,6 +32,34 @@ def cbrt(x: Series) -> Series:
 
 def exp2(x: Series) -> Series:
     return series.exp(_times(x, math.log(2)))
+
+
+def exp2m1(x: Series) -> Series:
+    return series.expm1(_times(x, math.log(2)))
+
+
+def log2(x: Series) -> Series:
+    return _times(series.log(x), 1 / math.log(2))
+
+
+def log2p1(x: Series) -> Series:
+    return _times(series.log1p(x), 1 / math.log(2))
+
+
+def multiply_add(a: Series, b: Series, c: Series) -> Series:
+    return series.add(series.mul(a, b), c)
+
+
+def polynomial(x: Series, *coefficients: Series) -> Series:
+    """The constant term comes first."""
+    value = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        value = multiply_add(value, x, coefficient)
+    return value
+
+
+def one_minus_square(x: Series) -> Series:
+    return series.sub(x.constant(1.0), series.mul(x, x))
 
 
 def logistic(x: Series) -> Series:
@@ -80,6 +108,26 @@ def _integrate(value: Anchored, x: Series, slope: Callable[[], Series]) -> Serie
     return Series(value, x.order, tail)
 
 
+def asinh(x: Series) -> Series:
+    return _odd(lambda u: _log_beside_root(u, 1.0), x)
+
+
+def acosh(x: Series) -> Series:
+    return _log_beside_root(x, -1.0)
+
+
+def _log_beside_root(x: Series, constant: float) -> Series:
+    """log(x + sqrt(x² + constant)), whose slope is one over that root."""
+    square = series.add(series.mul(x, x), x.constant(constant))
+    value = series.log(series.add(x, series.power(square, 0.5))).value
+    return _integrate(value, x, lambda: series.power(square, -0.5))
+
+
+def atanh(x: Series) -> Series:
+    value = _times(series.sub(series.log1p(x), series.log1p(series.neg(x))), 0.5).value
+    return _integrate(value, x, lambda: series.div(x.constant(1.0), one_minus_square(x)))
+
+
 def _erfc(x: Wide) -> Anchored:
     size, one = wide.absolute(x), wide.full_like(x, 1.0)
     moderate, central = wide.is_below(x, 4), wide.is_below(x, -1)
@@ -111,6 +159,19 @@ def erfc(x: Series) -> Series:
 
 def erf(x: Series) -> Series:
     return series.sub(x.constant(1.0), erfc(x))
+
+
+def ndtr(x: Series) -> Series:
+    return _times(erfc(_times(x, -math.sqrt(0.5))), 0.5)
+
+
+def log_ndtr(x: Series) -> Series:
+    # Far to the left the logarithm's recurrence would cancel, and the asymptotic series holds.
+    square = series.mul(x, x)
+    terms = (x.constant(float(math.prod(range(-1, -2 * k, -2)))) for k in range(20))
+    ratio = series.div(polynomial(series.div(x.constant(1.0), square), *terms), series.neg(x))
+    far = series.sub(series.log(_times(ratio, (2 * math.pi) ** -0.5)), _times(square, 0.5))
+    return series.select(wide.to_float(x.head) < -10, far, series.log(ndtr(x)))
 
 
 def _atan(x: Wide) -> Anchored:
