@@ -14,6 +14,7 @@ __version__ = "0.1.0"
 from jaxtail.asymptote import tail_asymptote
 from jaxtail.bounds import Bounds, tail_bounds
 from jaxtail.driver.estimate import Estimate
+from jaxtail.driver.sweep import UnreliableEstimateWarning
 from jaxtail.generators.amh import AMH
 from jaxtail.generators.base import AbstractGenerator
 from jaxtail.generators.clayton import Clayton
@@ -75,6 +76,7 @@ __all__ = [
     "Portfolio",
     "TiltedRadial",
     "Tuning",
+    "UnreliableEstimateWarning",
     "Weibull",
     "allocate",
     "autotune",

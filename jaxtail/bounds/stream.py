@@ -1,7 +1,7 @@
 """Feeding a lattice to the kernel, a block at a time, and allowing for rounding."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from jaxtail.generators.base import AbstractGenerator
 from jaxtail.generators.family import ClosedFormGenerator
 from jaxtail.model import Model, on_device
 from jaxtail.numerics.elementary import expm1
+from jaxtail.numerics.formula import Formula
 
 _BLOCK_SECONDS = 0.2
 """Python sees Ctrl-C only between blocks."""
@@ -40,12 +41,12 @@ class Sums(NamedTuple):
 class _Traced(AbstractGenerator):
     """A user's generator as its formula alone, whatever else its class holds."""
 
-    formula: Callable[[Array], Array]
+    formula: Formula
 
     def phi(self, t: Any) -> Array:
         return self.formula(t)
 
-    def _formula(self) -> Callable[[Array], Array]:
+    def _formula(self) -> Formula:
         return self.formula
 
 

@@ -19,7 +19,14 @@ from jaxtail.numerics.tracing import Numeric, eagerly, frozen, is_concrete, name
 
 
 class UnreliableEstimateWarning(UserWarning, RuntimeWarning):
-    """An estimate came back with `reliable=False`."""
+    """An estimate came back with `reliable=False`. Filter it like any warning.
+
+    >>> import warnings
+    >>> book = jt.Portfolio([jt.Lomax(2.5)] * 5, jt.Clayton(2), survival=True)
+    >>> with warnings.catch_warnings(action="ignore", category=jt.UnreliableEstimateWarning):
+    ...     jt.tail_probability(book, 200, num_samples=20).reliable
+    False
+    """
 
 
 _EXPLANATIONS = {

@@ -4,8 +4,6 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,16 +11,16 @@ from jax import Array
 from jaxtail.generators import laws
 from jaxtail.generators.validation import check_generator
 from jaxtail.numerics.arguments import real_array, whole_number
+from jaxtail.numerics.defined import DefinedByFunction
 from jaxtail.numerics.elementary import log1mexp
-from jaxtail.numerics.formula import Formula, in_range
+from jaxtail.numerics.formula import in_range
 from jaxtail.numerics.hazard import HazardTable, log_hazard
-from jaxtail.numerics.printing import as_call
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.taylor import expand, find_end, missing_rule
 from jaxtail.numerics.tracing import Numeric, eagerly, is_concrete, once_per_instance
 
 
-class AbstractGenerator(eqx.Module):
+class AbstractGenerator(DefinedByFunction):
     """An Archimedean generator Φ. Subclass it to carry parameters, and write `phi`.
 
     Fields are pytree leaves, so `jax.grad` reaches them.
@@ -35,6 +33,7 @@ class AbstractGenerator(eqx.Module):
     0.475
     """
 
+    _users_method: ClassVar[str | None] = "phi"
     _max_risks: ClassVar[int] = 200
     _may_end: ClassVar[bool] = False
     """Whether some values of the parameters, but not all, make Φ reach 0."""
@@ -89,19 +88,12 @@ class AbstractGenerator(eqx.Module):
         self._check_dimension(2)
         return laws.tau(self)
 
-    def __repr__(self) -> str:
-        return as_call(self)
-
     # What follows is the route from Φ to everything else. A family overrides a step only to be
     # more exact or faster.
 
     def _evaluate(self, law: Callable[..., Array], x: Numeric, *sizes: int) -> Array:
         """Apply one of `laws`."""
         return eagerly(law, self, x, *sizes)
-
-    def _formula(self) -> Callable[[Array], Array]:
-        """Φ as a pytree."""
-        return _formula_of(self)
 
     def _hazard(self, log_t: Array) -> Array:
         """-log Φ(t), to full relative precision."""
@@ -184,12 +176,6 @@ class AbstractGenerator(eqx.Module):
         any power. Otherwise it is the β of 1 - Φ(t) ~ t^β at 0, which is at most 1.
         """
         return getattr(self, "index_at_infinity" if survival else "index_at_zero", None)
-
-
-@once_per_instance
-def _formula_of(generator: AbstractGenerator) -> Formula:
-    # A detached copy, so that what is remembered does not keep the generator alive.
-    return Formula(jax.tree.map(lambda leaf: leaf, generator).phi, "phi")
 
 
 @once_per_instance

@@ -1,7 +1,7 @@
 """A generator from one function."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 from jax import Array
 
@@ -27,6 +27,7 @@ class Generator(AbstractGenerator):
     0.366
     """
 
+    _users_method: ClassVar[str | None] = None
     _phi: Formula
     _inverse: Formula | None
     index_at_zero: Numeric | None

@@ -59,6 +59,7 @@ class ClosedFormGenerator(AbstractGenerator):
     1e-300 to 700.
     """
 
+    _users_method: ClassVar[str | None] = None
     _max_risks: ClassVar[int] = MAX_RISKS
 
     def __check_init__(self) -> None:

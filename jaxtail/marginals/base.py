@@ -1,25 +1,23 @@
 """Everything that follows from a risk's survival function."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxtail.marginals.tabulated import TabulatedRisk, check_survival_function
 from jaxtail.numerics.arguments import real_array
+from jaxtail.numerics.defined import DefinedByFunction
 from jaxtail.numerics.elementary import expm1, log, log1p
-from jaxtail.numerics.formula import Formula, in_range
+from jaxtail.numerics.formula import in_range
 from jaxtail.numerics.hazard import log_hazard
-from jaxtail.numerics.printing import as_call
 from jaxtail.numerics.taylor import find_end, find_start
 from jaxtail.numerics.tracing import Numeric, is_concrete, once_per_instance, to_host
 
 
-class AbstractMarginal(eqx.Module):
+class AbstractMarginal(DefinedByFunction):
     """A continuous, non-negative risk. Subclass it to carry parameters, and write `sf`.
 
     Fields are pytree leaves, so `jax.grad` reaches them.
@@ -31,6 +29,8 @@ class AbstractMarginal(eqx.Module):
     >>> round(float(LogLogistic(2.0).isf(0.1)), 6)
     3.0
     """
+
+    _users_method: ClassVar[str | None] = "sf"
 
     @abc.abstractmethod
     def sf(self, x: Any) -> Any:
@@ -59,9 +59,6 @@ class AbstractMarginal(eqx.Module):
         q = real_array("q", q, 0, 1)
         return in_range(self._quantile(-log(q)), "q", q)
 
-    def __repr__(self) -> str:
-        return as_call(self)
-
     def _quantile(self, hazard: Array) -> Array:
         at_end = (hazard == 0) | (hazard == jnp.inf)
         excess = self._excess(jnp.where(at_end, 1.0, hazard))
@@ -69,10 +66,6 @@ class AbstractMarginal(eqx.Module):
 
     # A risk is its lower end plus an excess, which is a function of the hazard -log P(X > x).
     # A family overrides what follows only to be more exact or faster.
-
-    def _formula(self) -> Formula:
-        """The survival function as a pytree."""
-        return _formula_of(self)
 
     def _lower(self) -> Numeric:
         """The lower end of the support."""
@@ -97,12 +90,6 @@ class AbstractMarginal(eqx.Module):
     def _variation(self) -> Numeric | None:
         """The α of P(X > x) ~ x^-α, infinite for a lighter tail; None if it is not known."""
         return getattr(self, "tail_index", None)
-
-
-@once_per_instance
-def _formula_of(marginal: AbstractMarginal) -> Formula:
-    # A detached copy, so that what is remembered does not keep the marginal alive.
-    return Formula(jax.tree.map(lambda leaf: leaf, marginal).sf, "sf")
 
 
 @once_per_instance

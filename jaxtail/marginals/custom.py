@@ -1,7 +1,7 @@
 """A marginal from one function."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,6 +26,7 @@ class Marginal(AbstractMarginal):
     3.0
     """
 
+    _users_method: ClassVar[str | None] = None
     _sf: Formula
     _isf: Formula | None
     tail_index: Numeric | None

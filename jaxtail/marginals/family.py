@@ -1,7 +1,7 @@
 """What the built-in marginals share: closed forms in place of the generic route."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,6 +35,8 @@ class ClosedFormMarginal(AbstractMarginal):
     Both functions keep full relative precision, and have finite gradients wherever their value
     is finite, for hazards from 1e-300 to 700 and excesses from 1e-300 to 1e300.
     """
+
+    _users_method: ClassVar[str | None] = None
 
     def __check_init__(self) -> None:
         refuse_override(self, "sf", ClosedFormMarginal, "jt.AbstractMarginal")

@@ -1,7 +1,8 @@
 """A user's scalar function, frozen into a pytree."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtail.numerics.fingerprint import fingerprint_of, refuse_if_changed, warn_if_changed
+from jaxtail.numerics.snapshot import snapshot_of_jaxpr
 from jaxtail.numerics.taylor import trace
 from jaxtail.numerics.tracing import Numeric, is_concrete
 
@@ -36,7 +39,7 @@ class Formula(eqx.Module):
                 f"{name} must be a function of one number, written with jax.numpy, "
                 f"not {function!r}."
             )
-        traced = trace(function, name)
+        traced = snapshot_of_jaxpr(trace(function, name))
         self.constants = list(traced.consts)
         self.program = _Program(function, name, traced.jaxpr)
 
@@ -61,13 +64,33 @@ class Formula(eqx.Module):
     def __repr__(self) -> str:
         return getattr(self.program.function, "__name__", type(self.program.function).__name__)
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self.program.function, self.program.name, self.constants)
+        parts = self.program.function, self.program.name, self.constants
+        fingerprint = fingerprint_of(self)
+        warn_if_changed(self.program.name, functools.partial(_restore, *parts), fingerprint)
+        return _restore, (*parts, fingerprint)
 
 
-def _restore(function: Callable[[Any], Any], name: str, constants: list[Any]) -> Formula:
-    # A jaxpr does not pickle, and an optimiser may have moved the constants since it was traced.
-    return jax.tree.structure(Formula(function, name)).unflatten(constants)
+def _restore(
+    function: Callable[[Any], Any],
+    name: str,
+    constants: list[Any],
+    fingerprint: np.ndarray | None = None,
+) -> Formula:
+    """Pickles call this by name. The earliest have no fingerprint."""
+
+    @functools.cache
+    def retrace() -> Formula:
+        # A jaxpr does not pickle, and an optimiser may have moved the constants since.
+        structure = jax.tree.structure(Formula(function, name))
+        return structure.unflatten(snapshot_of_jaxpr(constants))
+
+    if fingerprint is not None:
+        refuse_if_changed(name, retrace, fingerprint)
+    return retrace()
 
 
 def in_range(result: Array, name: str, argument: Numeric) -> Array:

@@ -249,7 +249,7 @@ CALLS = {
     "where": (lambda f, t: f(t < 1, 1 / t, t**-2), lambda t: 1 / t if t < 1 else t**-2),
     "maximum": (lambda f, t: f(t, 1) ** 0.5, lambda t: mp.sqrt(max(t, 1))),
     "minimum": (lambda f, t: f(t, 1) ** 0.5, lambda t: mp.sqrt(min(t, 1))),
-    "clip": (lambda f, t: f(t, 0.2, 3) ** 0.5, lambda t: mp.sqrt(min(max(t, 0.2), 3))),
+    "clip": (lambda f, t: f(t, 0.2, 3) / t**0.5, lambda t: min(max(t, 0.2), 3) / t**0.5),
     "sum": (lambda f, t: f(t**WEIGHTS), lambda t: t**0.25 + t**0.75),
     "dot": (lambda f, t: f(RATES, t**WEIGHTS), lambda t: t**0.25 + 5 * t**0.75),
     "erf": (lambda f, t: f(t / 4), lambda t: mp.erf(t / 4)),
