@@ -25,7 +25,7 @@ from jaxtail.numerics.arguments import real_array, regular_variation_index, untr
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.tracing import eagerly
 from jaxtail.portfolio import Portfolio, check_portfolio
-from jaxtail.thresholds import refuse_below
+from jaxtail.precision import refuse_as_too_small
 
 _TAIL_INDICES = 0.001, 200.0
 """Outside these the grid in y, or the range of counts, is too long."""
@@ -73,7 +73,7 @@ def tail_asymptote(portfolio: Portfolio, s: Any) -> Array:
         counts = _Counts(alpha, power, len(heaviest))
         log_values = largest + np.array([counts.log_moment(row) for row in log_scales])[place]
     for far in s[finite][~(log_values >= math.log(SMALLEST_PROBABILITY))]:
-        refuse_below(SMALLEST_PROBABILITY, f"s = {far:g}")
+        refuse_as_too_small(f"s = {far:g}")
     values = np.zeros(s.shape)
     values[finite] = np.exp(log_values)
     return jnp.asarray(values)

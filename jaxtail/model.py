@@ -22,7 +22,7 @@ from jaxtail.numerics.compiling import held
 from jaxtail.numerics.elementary import TINY, expm1, log, log1mexp, sigmoid, softplus
 from jaxtail.numerics.hazard import HazardTable
 from jaxtail.numerics.rows import column
-from jaxtail.numerics.tracing import Numeric, is_concrete, on_device, once_per_instance
+from jaxtail.numerics.tracing import Numeric, is_concrete, on_device, once_per_instance, to_host
 from jaxtail.portfolio import Portfolio
 
 MAX_HAZARD = 690.0
@@ -124,15 +124,12 @@ class Model(eqx.Module):
         hazard = self.conditional.hazard(others, softplus(self.sign * level - others))
         return jnp.exp(-hazard) if self.survival else -expm1(-hazard)
 
-    def smallest_probability(self) -> Array:
-        """The stated limit, or where the user's formulas have too little precision left."""
-        tail = int(self.survival)
-        depth = self.risks.depth().min()
-        if isinstance(self.link, HazardTable):
-            depth = jnp.minimum(depth, self.link.log_hazard.depths[tail])
-            if self.radial.axis.log_end is None:
-                depth = jnp.minimum(depth, self.radial.table.depths[tail])
-        return jnp.maximum(1e3 * self.size * jnp.exp(-depth), SMALLEST_PROBABILITY)
+    def generator_depths(self) -> tuple[Numeric, ...]:
+        """The hazards beyond which a custom generator's tables do not reach."""
+        if not isinstance(self.link, HazardTable):
+            return ()
+        tables = [self.link.log_hazard] + [self.radial.table] * (self.radial.axis.log_end is None)
+        return tuple(to_host(table.depths)[int(self.survival)] for table in tables)
 
 
 def mass_between(low: Array, high: Array) -> Array:

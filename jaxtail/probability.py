@@ -21,10 +21,11 @@ from jaxtail.model import Model, model_of
 from jaxtail.numerics.arguments import instance, real_array
 from jaxtail.numerics.compiling import tuned_jit
 from jaxtail.numerics.points import Points, Purpose, hashed
-from jaxtail.numerics.tracing import Numeric, is_concrete, to_host
+from jaxtail.numerics.tracing import Numeric, is_concrete, namespace, to_host
 from jaxtail.portfolio import Portfolio, check_portfolio
+from jaxtail.precision import Precision
 from jaxtail.problem import Problem
-from jaxtail.thresholds import Reach, refuse_below, within_support
+from jaxtail.thresholds import Reach, within_support
 
 T = TypeVar("T")
 
@@ -74,7 +75,7 @@ def tail_probability(
         return outcome
 
     def one(s: Numeric) -> Outcome:
-        return within_support(model, s, inside, lambda: np.ones(1))
+        return within_support(model, s, inside, lambda: Outcome.exactly(np.ones(1)))
 
     advice = "Try the default method, jt.TiltedRadial(), or more draws with num_samples."
     if isinstance(method, TiltedRadial):
@@ -88,7 +89,8 @@ def _estimate(method: AbstractMethod, model: Model, s: Numeric, request: Request
     outcome = run(kernel, request).select(slice(1))
     # A value from plain draws that saw too little does not show that the probability is tiny.
     blind = (outcome.trouble > Trouble.CAPPED.value) & (not method._quasi_random)
-    return reach.checked(outcome, outcome.value[0] + blind)
+    outcome = reach.checked(outcome, namespace(outcome).where(blind, np.inf, outcome.value[0]))
+    return outcome.allowing_for(reach.precision.error(outcome.value[0]), request.wanted)
 
 
 def _cross_checked(outcome: Outcome, model: Model, s: Numeric, request: Request) -> Outcome:
@@ -107,20 +109,27 @@ def max_tail_probability(portfolio: Portfolio, s: Any) -> Array:
     """
     check_portfolio(portfolio)
     thresholds, model = real_array("s", s), model_of(portfolio)
-    values, possible, floor = _max_probabilities(model, thresholds)
+    values, hazards, rooms = _max_probabilities(model, thresholds.ravel())
     if is_concrete(values):
-        too_small = np.asarray(possible) & (np.asarray(values) < float(floor))
-        if too_small.any():
-            refuse_below(float(floor), f"s = {thresholds[too_small].min():g}")
-    return values
+        for each, value, hazard, room in zip(
+            thresholds.ravel(), *to_host((values, hazards, rooms)), strict=True
+        ):
+            precision = Precision.of(model, hazard, room)
+            if room > 0 and value < precision.floor:
+                precision.refuse(f"s = {each:g}")
+    return values.reshape(thresholds.shape)
 
 
 @tuned_jit
 def _max_probabilities(model: Model, thresholds: Array) -> tuple[Array, Array, Array]:
-    values = lax.map(lambda s: max_probability(model, s), thresholds.ravel())
-    possible = thresholds < (model.risks.lower + model.risks.width).max()
-    values = jnp.where(possible, values.reshape(thresholds.shape), 0.0)
-    return jnp.where(jnp.isnan(thresholds), jnp.nan, values), possible, model.smallest_probability()
+    """Also each risk's hazard at each threshold, and how far beyond it the largest can go."""
+    values, hazards = lax.map(
+        lambda s: (max_probability(model, s), model.hazard_of_loss(s)), thresholds
+    )
+    greatest = (model.risks.lower + model.risks.width).max()
+    rooms = jnp.where(thresholds < greatest, greatest - thresholds, 0.0)
+    values = jnp.where(jnp.isnan(thresholds), jnp.nan, jnp.where(rooms > 0, values, 0.0))
+    return values, hazards, rooms
 
 
 class ProbabilityKernel(AbstractKernel):
@@ -160,25 +169,25 @@ def kernel_of(
     method: AbstractMethod, model: Model, s: Numeric, seed: Numeric, will_run: bool = False
 ) -> tuple[ProbabilityKernel, Reach]:
     def assembled(parts: Any) -> ProbabilityKernel:
-        problem, state, known, _ = parts
+        problem, state, known = parts
         return ProbabilityKernel(to_host(known), method, problem._replace(model=model), state)
 
     meanwhile = (lambda blank: compile_ahead(assembled(blank), seed)) if will_run else None
-    parts = _prepare(method, model, s, seed, meanwhile=meanwhile)
-    reach = to_host(parts[-1])
+    kernel = assembled(_prepare(method, model, s, seed, meanwhile=meanwhile))
+    reach = Reach.of(kernel.problem)
     reach.check()
-    return assembled(parts), reach
+    return kernel, reach
 
 
 @functools.partial(tuned_jit, runs_briefly=True)
 def _prepare(
     method: AbstractMethod, model: Model, s: Array, seed: Array
-) -> tuple[Problem, Any, Array, Reach]:
+) -> tuple[Problem, Any, Array]:
     problem = Problem.of(model, s)
     known, state = method.prepare(problem, hashed(seed, Purpose.PILOT))
     known = jnp.full(method._outputs, known, float)
     # Returning the model would copy its tables.
-    return problem._replace(model=None), state, known, Reach.of(problem)
+    return problem._replace(model=None), state, known
 
 
 def _without_gradient(method: AbstractMethod, inputs: T) -> T:

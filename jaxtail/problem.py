@@ -31,14 +31,15 @@ class Problem(NamedTuple):
     """The level at which each risk uses 1/n of it."""
     hazard: Array
     """The hazard of each risk at `alone`."""
+    shared_hazard: Array
 
     @staticmethod
     def of(model: Model, s: Array) -> "Problem":
         budget = s - model.risks.lower.sum()
-        both = jnp.ones((model.size, 1)) * (budget * np.array([1.0, 1.0 / model.size]))
+        both = jnp.ones((model.size, 1)) * (budget * np.array([[1.0, 1.0 / model.size]]))
         hazards = lax.stop_gradient(model.hazard_of_excess(both))
         levels = lax.stop_gradient(model.level(hazards))
-        return Problem(model, s, budget, levels[:, 0], levels[:, 1], hazards[:, 0])
+        return Problem(model, s, budget, levels[:, 0], levels[:, 1], hazards[:, 0], hazards[:, 1])
 
     @property
     def size(self) -> int:

@@ -1,7 +1,7 @@
 """Thresholds whose answer is known without a draw, and those too far out to answer."""
 
 from collections.abc import Callable
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxtail.driver.outcome import Outcome, Trouble
-from jaxtail.model import SMALLEST_PROBABILITY, Model
+from jaxtail.model import Model
 from jaxtail.numerics.mesh import REACH
-from jaxtail.numerics.tracing import Numeric, eagerly, is_concrete, to_host
+from jaxtail.numerics.tracing import Numeric, eagerly, frozen, is_concrete, namespace, to_host
+from jaxtail.precision import Precision
 from jaxtail.problem import Problem
 
 
@@ -22,7 +23,7 @@ def support(model: Model) -> tuple[Numeric, Numeric]:
 
 
 def within_support(
-    model: Model, s: Numeric, inside: Callable[[Numeric], Outcome], below: Callable[[], Numeric]
+    model: Model, s: Numeric, inside: Callable[[Numeric], Outcome], below: Callable[[], Outcome]
 ) -> Outcome:
     """`inside(s)` where S may or may not exceed s, `below()` where it must, and else 0."""
     least, greatest = support(model)
@@ -30,10 +31,10 @@ def within_support(
     if is_concrete(sure, never) and not (sure or never):
         return inside(s)
     if is_concrete(sure, never):
-        return Outcome.exactly(below() if sure else np.zeros(1))
+        return below() if sure else Outcome.exactly(np.zeros(1))
     stand_in = least + jnp.minimum(1.0, 0.5 * (greatest - least))
     drawn = inside(jnp.where(sure | never, jax.lax.stop_gradient(stand_in), s))
-    exact = Outcome.exactly(jnp.where(sure, below(), 0.0))
+    exact = jax.tree.map(lambda part: jnp.where(sure, part, 0), below())
     outcome = jax.tree.map(lambda a, b: jnp.where(sure | never, a, b), exact, drawn)
     return outcome.with_trouble(Trouble.NOT_A_NUMBER, jnp.isnan(s))
 
@@ -42,8 +43,7 @@ class Reach(NamedTuple):
     """Whether float64, and the user's formulas, have anything left to give at a threshold."""
 
     s: Numeric
-    floor: Numeric
-    """The smallest probability that can be trusted."""
+    precision: Precision
     least: Numeric
     most: Numeric
     """Bounds on P(S > s) under any copula."""
@@ -51,21 +51,24 @@ class Reach(NamedTuple):
 
     @staticmethod
     def of(problem: Problem) -> "Reach":
-        hazards = problem.model.hazard_of_excess(problem.budget / problem.size)
-        least, most = jnp.exp(-problem.hazard.min()), jnp.exp(-hazards).sum()
-        floor, first_level = problem.model.smallest_probability(), jnp.abs(problem.alone.min())
-        return jax.lax.stop_gradient(Reach(problem.s, floor, least, most, first_level))
+        parts = problem.s, problem.hazard, problem.shared_hazard, problem.alone
+        s, hazard, shared_hazard, alone = parts = to_host(frozen(parts))
+        xp = namespace(parts)
+        precision = Precision.of(problem.model, hazard, support(problem.model)[1] - s)
+        least, most = xp.exp(-hazard.min()), xp.exp(-shared_hazard).sum()
+        return Reach(s, precision, least, most, xp.abs(alone.min()))
 
-    def check(self, probability: Numeric = 1.0) -> Numeric:
+    def check(self, probability: Numeric = np.inf) -> Numeric:
         """Refuse a threshold that is out of reach; under a caller's trace, return whether it is.
 
         The bounds may settle that before any draw; else it takes an estimate of the probability.
         """
-        s, floor, least, most, first_level = self
+        s, precision, least, most, first_level = self
+        floor = precision.floor
         too_small = (most < floor) | ((probability < floor) & (least < floor))
         too_far = first_level > REACH / 4
         if is_concrete(too_small) and too_small:
-            refuse_below(floor, f"s = {s:g}")
+            precision.refuse(f"s = {s:g}")
         if is_concrete(too_far) and too_far:
             raise ValueError(
                 f"At s = {s:g} the generator's inverse is beyond exp(±1e9), the range that "
@@ -77,25 +80,14 @@ class Reach(NamedTuple):
         return outcome.with_trouble(Trouble.OUT_OF_RANGE, self.check(probability))
 
 
-def reach_at(model: Model, s: Numeric) -> Reach:
+def reach_at(model: Model, s: Numeric, checked: bool = True) -> Reach:
     """The reach at s, checked as far as it can be with no draws."""
-    reach = to_host(eagerly(_reach_at, model, s))
-    reach.check()
+    reach = Reach.of(eagerly(_problem_at, model, s)._replace(model=model))
+    if checked:
+        reach.check()
     return reach
 
 
 @jax.jit
-def _reach_at(model: Model, s: Array) -> Reach:
-    return Reach.of(Problem.of(model, s))
-
-
-def refuse_below(floor: float, where: str) -> NoReturn:
-    cause = "the smallest that jaxtail computes"
-    if floor > SMALLEST_PROBABILITY:
-        cause = (
-            "where a custom generator or marginal runs out of float64's range or precision (log1p "
-            "and expm1 in its formula may help)"
-        )
-    raise ValueError(
-        f"The probability at {where} is below {floor:.0e}, {cause}. Go less far into the tail."
-    )
+def _problem_at(model: Model, s: Array) -> Problem:
+    return Problem.of(model, s)._replace(model=None)

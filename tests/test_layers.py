@@ -12,7 +12,7 @@ PACKAGE = Path(jt.__file__).parent
 LAYERS = [
     {"numerics"},
     {"generators", "marginals"},
-    {"portfolio", "model", "maximum", "sampling", "problem"},
+    {"portfolio", "model", "maximum", "precision", "sampling", "problem"},
     {"methods"},
     {"driver"},
     {"thresholds", "probability", "measures", "tuning", "bounds", "asymptote"},

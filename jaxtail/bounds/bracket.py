@@ -14,7 +14,7 @@ from jaxtail.model import Model, model_of
 from jaxtail.numerics.arguments import real_array, untraced, whole_number
 from jaxtail.numerics.tracing import eagerly
 from jaxtail.portfolio import Portfolio, check_portfolio
-from jaxtail.thresholds import reach_at, refuse_below, support
+from jaxtail.thresholds import reach_at, support
 
 _TABLE_ERROR = 1e-9
 """The relative error of a hazard along an axis. All cells share it, so it does not add up."""
@@ -66,7 +66,7 @@ def _bracket(
     model: Model, generator: AbstractGenerator, lattice: Lattice, s: float, bar: Progress
 ) -> tuple[float, float]:
     # The marginals alone give a first bracket, which holds for any copula.
-    _, noise, lower, upper, _ = reach_at(model, np.float64(s))
+    _, precision, lower, upper, _ = reach_at(model, np.float64(s))
     while True:
         sums = lattice_sums(model, generator, lattice, s - support(model)[0], bar)
         if not np.isfinite(sums).all():
@@ -75,14 +75,14 @@ def _bracket(
                 "marginals give numbers over their whole range."
             )
         # Where a user's formula has run out of digits, each term's error is absolute.
-        allowance = sums.allowance + 1e-7 * noise * lattice.cells() * 2**lattice.n
+        allowance = sums.allowance + 1e-4 * precision.lost * lattice.cells() * 2**lattice.n
         lower, upper = max(lower, sums.lower - allowance), min(upper, sums.upper + allowance)
         if lattice.m == 1 or 2 * allowance <= sums.upper - sums.lower:
             break
         # Rounding grows with the number of cells, so here a coarser grid may know more.
         lattice = lattice._replace(m=lattice.m - 1)
         bar.expect(int(lattice.cells()))
-    if upper < noise:
-        refuse_below(noise, f"s = {s:g}")
-    slack = _TABLE_ERROR * (1 - np.log(min(upper, 1.0)))
-    return max(lower * (1 - slack) - 1e-3 * noise, 0), min(upper * (1 + slack) + 1e-3 * noise, 1)
+    if upper < precision.floor:
+        precision.refuse(f"s = {s:g}")
+    slack, error = _TABLE_ERROR * (1 - np.log(min(upper, 1.0))), precision.error(upper)
+    return max(lower * (1 - slack) - error, 0), min(upper * (1 + slack) + error, 1)

@@ -23,12 +23,13 @@ class Trouble(enum.IntEnum):
 
     NONE = 0
     CAPPED = 1
-    FEW_DRAWS = 2
-    NO_SPREAD = 3
-    CONTRADICTED = 4
-    NO_ROOT = 5
-    OUT_OF_RANGE = 6
-    NOT_A_NUMBER = 7
+    IMPRECISE = 2
+    THIN = 3
+    FEW_DRAWS = 4
+    NO_SPREAD = 5
+    CONTRADICTED = 6
+    OUT_OF_RANGE = 7
+    NOT_A_NUMBER = 8
 
 
 class Outcome(NamedTuple):
@@ -77,7 +78,17 @@ class Outcome(NamedTuple):
 
     def with_trouble(self, trouble: Trouble, where: Numeric = True) -> "Outcome":
         xp = namespace(self.trouble, where)
-        return self._replace(trouble=xp.maximum(self.trouble, where * trouble.value))
+        return self._replace(trouble=xp.maximum(self.trouble, xp.where(where, trouble.value, 0)))
+
+    def allowing_for(
+        self, error: Numeric, rtol: float, trouble: Trouble = Trouble.IMPRECISE
+    ) -> "Outcome":
+        """With a standard error of at least `error`, which no number of draws would reduce."""
+        xp = namespace(self, error)
+        error = xp.where(xp.isinf(self.value), 0.0, error)
+        missed = (error / rtol > xp.abs(self.value)).any()
+        widened = self._replace(std_error=xp.maximum(self.std_error, error))
+        return widened.with_trouble(trouble, missed)
 
 
 def _between_scrambles(moments: Moments, count: int) -> Numeric:

@@ -45,6 +45,11 @@ class Request(NamedTuple):
         rtol = DEFAULT_RTOL if rtol is None else float(parameter("rtol", rtol, 0, 1, hint=hint))
         return Request(num_samples, rtol, seed_of(key), Progress(progress, "draws"))
 
+    @property
+    def wanted(self) -> float:
+        """The relative error that the result must reach to count as reliable."""
+        return math.inf if self.num_samples else self.rtol
+
     def preliminary(self, num_samples: int | None, rtol: float) -> "Request":
         """A request on draws of its own, for a run that prepares this one."""
         seed = self.seed ^ np.uint64(0xA5A5A5A5A5A5A5A5)

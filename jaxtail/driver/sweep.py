@@ -37,8 +37,15 @@ _EXPLANATIONS = {
     Trouble.FEW_DRAWS: "a few draws carry most of the variance, so the error bar may be too small",
     Trouble.NO_SPREAD: "nothing was hit (every draw gave the same value), so there is no error bar",
     Trouble.CONTRADICTED: "a short run of the default method finds mass that these draws missed",
-    Trouble.NO_ROOT: "the search for the value at risk did not settle",
+    Trouble.IMPRECISE: (
+        "a custom formula has too few digits there for rtol, and more draws would not help"
+    ),
+    Trouble.THIN: (
+        "rtol was not reached, since S has little or no density at that level; the error bar spans "
+        "the values that fit it"
+    ),
 }
+_BEYOND_DRAWS = Trouble.IMPRECISE, Trouble.THIN
 
 
 class Sweep(NamedTuple):
@@ -94,10 +101,11 @@ class Sweep(NamedTuple):
         for trouble, explanation in _EXPLANATIONS.items():
             where = values[troubles == trouble]
             if where.size:
+                advice = "Ask for a larger rtol." if trouble in _BEYOND_DRAWS else self.advice
                 listed = ", ".join(f"{value:.10g}" for value in where[:4])
                 warnings.warn(
                     f"The estimate at {self.argument} = {listed}{', ...' * (where.size > 4)} is "
-                    f"not reliable: {explanation}. {self.advice}",
+                    f"not reliable: {explanation}. {advice}",
                     UnreliableEstimateWarning,
                     stacklevel=_callers_level(),
                 )

@@ -11,8 +11,9 @@ from jax import Array
 
 from jaxtail.generators.base import AbstractGenerator
 from jaxtail.generators.family import ClosedFormGenerator
+from jaxtail.numerics.adapt import AnyMesh, adapt
 from jaxtail.numerics.axis import Axis
-from jaxtail.numerics.mesh import NODES, TOLERANCE, UNIT_NODES, Mesh, adapt
+from jaxtail.numerics.mesh import NODES, TOLERANCE, UNIT_NODES
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.table import (
     LOG_RANGE,
@@ -92,7 +93,7 @@ def _reach(generator: AbstractGenerator, axis: Axis) -> Numeric:
     return axis.reach(exact=isinstance(generator, ClosedFormGenerator))
 
 
-def _coefficients(source: Any, mesh: Mesh, orders: range) -> tuple[Numeric, Numeric]:
+def _coefficients(source: Any, mesh: AnyMesh, orders: range) -> tuple[Numeric, Numeric]:
     """log c_k at the mesh's nodes, and those nodes' log t."""
     generator, axis = source
     x = mesh.nodes()
@@ -101,20 +102,20 @@ def _coefficients(source: Any, mesh: Mesh, orders: range) -> tuple[Numeric, Nume
     return values.reshape(-1, *x.shape), to_host(log_t).reshape(x.shape)
 
 
-def _log_masses(mesh: Mesh, log_density: Numeric) -> tuple[Numeric, Numeric]:
+def _log_masses(mesh: AnyMesh, log_density: Numeric) -> tuple[Numeric, Numeric]:
     """log of the mass to the left of each node, and to its right."""
     xp = namespace(mesh, log_density)
     # An unresolved panel's polynomial may overshoot wildly; its nodes bound it well enough.
     ceiling = frozen(log_density).max(1, keepdims=True) + 2.0
     heights = xp.exp(xp.minimum(interpolate(log_density, _PLACES), ceiling) + _LOG_LIFT)
-    pieces = heights * _WEIGHTS * mesh.panels()[2][:, None]
+    pieces = heights * _WEIGHTS * mesh.panels()[1][:, None]
     pieces = pieces.reshape(-1, _GAUSS_ORDER).sum(1)
     left = xp.cumsum(pieces).reshape(-1, NODES + 1)[:, :-1]
     right = xp.cumsum(pieces[::-1])[::-1].reshape(-1, NODES + 1)[:, 1:]
     return xp.log(left + 1e-290) - _LOG_LIFT, xp.log(right + 1e-290) - _LOG_LIFT
 
 
-def _radial_table(source: Any, mesh: Mesh, n: int) -> tuple[RisingTable, Numeric]:
+def _radial_table(source: Any, mesh: AnyMesh, n: int) -> tuple[RisingTable, Numeric]:
     generator, axis = source
     orders = range(0 if generator._sums_cheaply else n, n + 1)
     series, log_t = _coefficients(source, mesh, orders)
@@ -152,7 +153,7 @@ def conditional_law(generator: AbstractGenerator, n: int) -> ConditionalLaw:
     source = _source(generator)
     span = frozen(radial_law(generator, n).table.table)
 
-    def evaluate(source: Any, mesh: Mesh) -> tuple[ConditionalLaw, Numeric]:
+    def evaluate(source: Any, mesh: AnyMesh) -> tuple[ConditionalLaw, Numeric]:
         (lower, upper), log_t = _coefficients(source[0], mesh, range(n - 1, n + 1))
         xp, x = namespace(lower), mesh.nodes()
         low, high = to_host(source[1])

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxtail.marginals.tabulated import TabulatedRisk, check_survival_function
+from jaxtail.marginals.trust import Trust
 from jaxtail.numerics.arguments import real_array
 from jaxtail.numerics.defined import DefinedByFunction
 from jaxtail.numerics.elementary import expm1, log, log1p
@@ -73,7 +74,8 @@ class AbstractMarginal(DefinedByFunction):
 
     def _width(self) -> Numeric:
         """The largest possible excess."""
-        return jnp.exp(_support_of(self)[1])
+        width = jnp.exp(_support_of(self)[1])
+        return jnp.where(self._trust().sliver < np.inf, width, np.inf)
 
     def _hazard(self, excess: Array) -> Array:
         """The hazard at a positive, finite excess; infinite beyond the support."""
@@ -87,6 +89,10 @@ class AbstractMarginal(DefinedByFunction):
         """A pytree like `ClosedForms`, cheap enough for kernels, that stacks with its like."""
         return _table_of(self)
 
+    def _trust(self) -> Trust:
+        """How far `_fast` can be trusted."""
+        return _trust_of(self)
+
     def _variation(self) -> Numeric | None:
         """The α of P(X > x) ~ x^-α, infinite for a lighter tail; None if it is not known."""
         return getattr(self, "tail_index", None)
@@ -94,7 +100,7 @@ class AbstractMarginal(DefinedByFunction):
 
 @once_per_instance
 def _support_of(marginal: AbstractMarginal) -> tuple[Numeric, Numeric]:
-    """The lower end, and the log of the width."""
+    """The lower end, and the log of the excess at which the formula first gives 0."""
     sf = marginal._formula()
     if is_concrete(sf):
         check_survival_function(sf)
@@ -107,3 +113,8 @@ def _support_of(marginal: AbstractMarginal) -> tuple[Numeric, Numeric]:
 @once_per_instance
 def _table_of(marginal: AbstractMarginal) -> TabulatedRisk:
     return TabulatedRisk.of(marginal._formula(), *_support_of(marginal))
+
+
+@once_per_instance
+def _trust_of(marginal: AbstractMarginal) -> Trust:
+    return Trust.of(_table_of(marginal).forward)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.trust import EXACT, Trust
 from jaxtail.numerics.arguments import refuse_override
 from jaxtail.numerics.elementary import log
 from jaxtail.numerics.tracing import Numeric
@@ -23,10 +24,6 @@ class ClosedForms(NamedTuple):
 
     def excess(self, hazard: Array) -> Array:
         return self.marginal._excess(hazard)
-
-    def depth(self) -> float:
-        """The largest hazard at which `excess` can be trusted."""
-        return np.inf
 
 
 class ClosedFormMarginal(AbstractMarginal):
@@ -55,6 +52,9 @@ class ClosedFormMarginal(AbstractMarginal):
 
     def _width(self) -> Numeric:
         return np.inf
+
+    def _trust(self) -> Trust:
+        return EXACT
 
     def _fast(self) -> ClosedForms:
         return ClosedForms(self)

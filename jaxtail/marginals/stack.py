@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.trust import Trust
 from jaxtail.numerics.tracing import Numeric, is_concrete, namespace
 
 
@@ -18,6 +19,7 @@ class Stack(NamedTuple):
     families: tuple[Any, ...]
     lower: Numeric
     width: Numeric
+    trust: Trust
     position: Numeric
     """The row of each risk, in the order in which the user listed them."""
 
@@ -27,20 +29,20 @@ class Stack(NamedTuple):
         if is_repeated(marginals) and n > 1:
             # One copy serves all the rows, which matters when it holds tables.
             one = Stack.of(marginals[:1])
-            xp = namespace(one)
-            return Stack(one.families, xp.tile(one.lower, n), xp.tile(one.width, n), np.arange(n))
+            rows = jax.tree.map(lambda row: row.repeat(n, 0), (one.lower, one.width, one.trust))
+            return Stack(one.families, *rows, np.arange(n))
         forms = _for_each(marginals, _flattened)
         members: dict[Any, list[int]] = {}
-        for index, (_, structure) in enumerate(forms):
-            members.setdefault(structure, []).append(index)
+        for index, (_, kind) in enumerate(forms):
+            members.setdefault(kind, []).append(index)
         stacked = [
             structure.unflatten(map(_join, zip(*(forms[i][0] for i in indices), strict=True)))
-            for structure, indices in members.items()
+            for (structure, _), indices in members.items()
         ]
-        families, lower, width = zip(*stacked, strict=True)
+        families, by_row = zip(*stacked, strict=True)
         position = np.argsort([index for indices in members.values() for index in indices])
-        xp = namespace(lower, width)
-        return Stack(families, xp.concatenate(lower), xp.concatenate(width), position)
+        rows = jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), *by_row)
+        return Stack(families, *rows, position)
 
     def excess(self, hazard: Array) -> Array:
         """Each risk, less the lower end of its support, at this hazard."""
@@ -49,10 +51,6 @@ class Stack(NamedTuple):
     def hazard(self, excess: Array) -> Array:
         """The inverse of `excess`."""
         return self._by_family(lambda family, rows: family.hazard(rows), excess)
-
-    def depth(self) -> Array:
-        """The largest hazard at which each risk can be trusted."""
-        return self._by_family(lambda family, _: family.depth(), self.lower)
 
     def all_equal(self) -> Numeric:
         """Whether all the risks have one law."""
@@ -90,7 +88,10 @@ _agree_and_stay.defjvp(lambda *_: (jnp.zeros(()), jnp.zeros(())))
 
 
 def _flattened(marginal: AbstractMarginal) -> tuple[list[Numeric], Any]:
-    return jax.tree.flatten((marginal._fast(), marginal._lower(), marginal._width()))
+    """The leaves, and what those of another marginal must share to stack with them."""
+    form = marginal._fast(), (marginal._lower(), marginal._width(), marginal._trust())
+    leaves, structure = jax.tree.flatten(form)
+    return leaves, (structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
 
 
 def _for_each(marginals: Sequence[AbstractMarginal], function: Callable[..., Any]) -> list[Any]:

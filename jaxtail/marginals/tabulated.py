@@ -1,17 +1,26 @@
 """A user's survival function as tables, so that all such risks stack into one kernel."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtail.numerics.adapt import AnyMesh, adapt
 from jaxtail.numerics.elementary import log
 from jaxtail.numerics.formula import Formula
-from jaxtail.numerics.hazard import HazardTable
-from jaxtail.numerics.mesh import NODES, TOLERANCE, Mesh, adapt
-from jaxtail.numerics.table import LOG_RANGE, RisingTable, Table, panel_error
+from jaxtail.numerics.hazard import DEPTHS, HazardTable
+from jaxtail.numerics.mesh import NODES, TOLERANCE, UNIT_NODES
+from jaxtail.numerics.table import (
+    BULK,
+    LOG_RANGE,
+    RisingTable,
+    Table,
+    interpolate,
+    panel_error,
+    seam_error,
+)
 from jaxtail.numerics.taylor import expand
 from jaxtail.numerics.tracing import Numeric, frozen, namespace, to_host
 
@@ -24,7 +33,7 @@ class TabulatedRisk(NamedTuple):
     @staticmethod
     def of(sf: Formula, lower: Numeric, log_width: Numeric) -> "TabulatedRisk":
         forward = HazardTable.of(sf, lower, log_width)
-        return TabulatedRisk(forward, adapt(_inverse_table, forward.log_hazard))
+        return TabulatedRisk(forward, adapt(_inverse_table, forward, _inverse_at))
 
     def hazard(self, excess: Array) -> Array:
         x = self.forward.axis.coordinate(log(excess))
@@ -34,18 +43,22 @@ class TabulatedRisk(NamedTuple):
     def excess(self, hazard: Array) -> Array:
         return jnp.exp(self.forward.axis.log_t(self.backward(log(hazard))))
 
-    def depth(self) -> Numeric:
-        """The largest hazard at which `excess` can be trusted."""
-        depth = self.forward.log_hazard.depths[1]
-        log_end = self.forward.axis.log_end
-        # Past its table a bounded risk is within rounding of its upper end.
-        return depth if log_end is None else jnp.where(log_end < np.inf, np.inf, depth)
-
 
 _solve = jax.jit(RisingTable.solve)
 
 
-def _inverse_table(forward: Any, mesh: Mesh) -> tuple[Table, Numeric]:
+def _inverse_at(hazard: HazardTable, targets: np.ndarray) -> np.ndarray:
+    forward = hazard.log_hazard
+    # Where the formula has lost digits the panels do not meet, which is no break of the risk's.
+    noisy_from = DEPTHS[(hazard.errors > 0) & (DEPTHS >= BULK)].min(initial=np.inf)
+    wanted = (targets > forward.heights[0]) & (
+        targets < min(forward.heights[-1], np.log(noisy_from))
+    )
+    return np.where(wanted, _solve(forward, targets), np.nan)
+
+
+def _inverse_table(hazard: HazardTable, mesh: AnyMesh) -> tuple[Table, Numeric]:
+    forward = hazard.log_hazard
     xp = namespace(forward, mesh)
     targets = mesh.nodes()
     values = to_host(_solve(forward, targets))
@@ -54,12 +67,26 @@ def _inverse_table(forward: Any, mesh: Mesh) -> tuple[Table, Numeric]:
     low = xp.where(whole, targets[:, 0], np.inf).min()
     high = xp.where(whole, targets[:, -1], -np.inf).max()
     # Such a panel only has to be narrow, so that the table stops close to the end.
-    narrow = TOLERANCE * (mesh.panels()[2] / 0.01) ** (NODES - 1)
-    error = xp.where(whole, panel_error(frozen(values)), narrow)
+    narrow = TOLERANCE * (mesh.panels()[1] / 0.01) ** (NODES - 1)
+    inside = xp.where(whole[:, None], frozen(values), np.nan)
+    error = xp.where(whole, xp.maximum(panel_error(inside), seam_error(inside)), narrow)
     # A relative error in the excess matters less, the less likely it is to be so small.
     error = error * xp.exp(xp.minimum(targets[:, -1] + 10.0, 0.0))
     near = (targets[:, -1] > forward.heights[0]) & (targets[:, 0] < forward.heights[-1])
-    return Table.through(mesh, values, low, high), xp.where(near, error, 0.0)
+    return Table.through(mesh, _straightened(values), low, high), xp.where(near, error, 0.0)
+
+
+def _straightened(values: Numeric) -> Numeric:
+    """The values, with a line across each panel whose polynomial would not rise throughout.
+
+    A polynomial overshoots on both sides of a jump, and a root search would stop at the false
+    crossings that this makes.
+    """
+    xp = namespace(values)
+    falls = xp.diff(interpolate(frozen(values), np.linspace(-0.5, 0.5, 33))).min(1) < -TOLERANCE
+    edges = xp.concatenate([values[:1, 0], (values[:-1, -1] + values[1:, 0]) / 2, values[-1:, -1]])
+    lines = edges[:-1, None] + xp.diff(edges)[:, None] * (0.5 + UNIT_NODES[None])
+    return xp.where(falls[:, None], lines, values)
 
 
 def check_survival_function(sf: Formula) -> None:
@@ -72,6 +99,7 @@ def check_survival_function(sf: Formula) -> None:
         x, values = (a[known[0] : known[-1] + 1] for a in (x, values))
     faults = [
         (np.isnan(values), "is NaN", "Guard the formula with jnp.where."),
+        (np.isinf(values), "is infinite", "If a constant overflows, add logarithms inside exp."),
         (values < -1e-12, "is negative", "End it with jnp.maximum(..., 0)."),
         (values > 1 + 1e-9, "is above 1", "Start it with jnp.minimum(..., 1)."),
         (np.diff(values, prepend=1.0) > 1e-9, "rises", "Pass P(X > x), not the cdf or density."),
@@ -113,5 +141,6 @@ def _check_continuous(sf: Formula, log_x: np.ndarray, values: np.ndarray) -> Non
     if jumps.max() > 1e-9:
         raise ValueError(
             f"sf jumps at x = {np.exp(low[jumps.argmax()]):.4g}, by {jumps.max():.3g}, but a risk "
-            "must be continuous. Make its pieces meet, or spread that mass over a short interval."
+            "must be continuous. Make its pieces meet, or spread that mass over a short interval. "
+            "If it has no jump, it runs out of float64's precision there."
         )

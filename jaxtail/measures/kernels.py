@@ -1,5 +1,7 @@
 """Draws for the risk measures, on the default method's directions."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,7 @@ from jaxtail.methods.tilted_radial import TiltedRadial
 from jaxtail.model import mass_between
 from jaxtail.numerics.elementary import TINY, log, log1mexp, sigmoid, softplus
 from jaxtail.numerics.points import Points
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, to_host
 from jaxtail.problem import Problem
 from jaxtail.sampling.simplex import variates
 
@@ -37,14 +39,25 @@ class _TiltedKernel(AbstractKernel):
 
 
 class SurveyKernel(_TiltedKernel):
-    """P(S > s), the rate at which it falls with the log of the budget, and each risk's share.
+    """P(S > s) across a window about s, and how fast it falls there."""
 
-    With `by_risk`, output 2 + i is that rate times E[X_i | S = s].
-    """
+    TAIL: ClassVar = 0
+    TAILS: ClassVar = np.array([1, 0, 2])
+    """The outputs that are P(S > s) at the window's near side, its middle and its far side."""
+    RATE: ClassVar = 3
+    """The rate at which the probability falls with the log of the budget."""
+    SHARES: ClassVar = slice(4, None)
+    """With `by_risk`, that rate times E[X_i | S = s]."""
 
     width: Numeric
-    """Half the window, in the log of the budget, over which the rate is taken. A derivative at
-    one point would miss the atoms of the radial law."""
+    """Half the window, in the log of the budget. A derivative at one point would miss the atoms
+    of the radial law."""
+
+    @staticmethod
+    def on(problem: Problem, proposal: Proposal, width: Numeric, by_risk: bool) -> "SurveyKernel":
+        is_tail = np.arange(4 + by_risk * problem.size) < 3
+        known = to_host(proposal.known) * is_tail.astype(float)
+        return SurveyKernel(known, problem, proposal, by_risk, width)
 
     @property
     def watched(self) -> int:
@@ -58,16 +71,17 @@ class SurveyKernel(_TiltedKernel):
             root = Problem.of(model, s).radius_at_threshold(batch.direction)
             return root, model.radial_logit(root)
 
-        roots, logits = lax.map(solve, s + budget * jnp.expm1(self.width * np.array([-1, 0, 1])))
-        tail = self.proposal.probability(batch, logits[1])
+        window = s + budget * jnp.expm1(self.width * np.array([-1.0, 0.0, 1.0]))
+        roots, logits = lax.map(solve, window)
         low, high, root, model = lax.stop_gradient((logits[0], logits[2], roots[0], model))
+        tails = [self.proposal.probability(batch, logit) for logit in (logits[1], low, high)]
         rate = batch.weight * mass_between(low, high) / (2 * self.width)
-        outputs = [tail[None], rate[None]]
-        if self.by_risk:
-            # A direction may reach the near side of the window, and never reach s itself.
-            losses = jnp.minimum(model.losses(root + batch.direction), lax.stop_gradient(s))
-            outputs.append(rate * model.symmetrised(losses))
-        return jnp.concatenate(outputs)
+        outputs = jnp.stack([*tails, rate])
+        if not self.by_risk:
+            return outputs
+        # A direction may reach the near side of the window, and never reach s itself.
+        losses = jnp.minimum(model.losses(root[None] + batch.direction), lax.stop_gradient(s))
+        return jnp.concatenate([outputs, rate[None] * model.symmetrised(losses)])
 
 
 class ExcessKernel(_TiltedKernel):

@@ -9,9 +9,9 @@ from jaxtail.driver.estimate import Estimate
 from jaxtail.driver.outcome import Outcome, Trouble
 from jaxtail.driver.run import Request, run
 from jaxtail.driver.sweep import Sweep
+from jaxtail.measures import quantile
 from jaxtail.measures.kernels import ExcessKernel
-from jaxtail.measures.marginal_part import marginal_stop_losses
-from jaxtail.measures.quantile import find_centre, survey
+from jaxtail.measures.marginal_part import OwnStopLosses
 from jaxtail.methods.tilted_radial import TiltedRadial
 from jaxtail.model import Model, model_of
 from jaxtail.numerics.arguments import real_array
@@ -113,9 +113,11 @@ def stop_loss(
         return _excess(portfolio, model, s, shares, 0.0, 1.0, request, by_risk=False)
 
     def one(s: Numeric) -> Outcome:
-        def mean_less_s() -> Numeric:
-            means = marginal_stop_losses(portfolio, model, np.float64(0.0))[0]
-            return (means.sum() + support(model)[0] - s)[None]
+        def mean_less_s() -> Outcome:
+            own = OwnStopLosses.of(portfolio, model, np.float64(0.0))
+            mean = own.values.sum(keepdims=True) + support(model)[0]
+            outcome = own.allowed_for(Outcome.exactly(mean), 1.0, request, by_risk=False)
+            return outcome._replace(value=mean - s)
 
         return within_support(model, s, inside, mean_less_s)
 
@@ -159,29 +161,23 @@ def _levels(level: Any) -> Numeric:
 def _value_at_risk(
     portfolio: Portfolio, model: Model, tail: Numeric, request: Request, by_risk: bool
 ) -> Outcome:
-    centre = find_centre(model, tail, request, by_risk)
-    if request.num_samples is None:
-        # The run watches the probability; the margin is for its distance from `tail`.
-        request = request._replace(rtol=0.95 * request.rtol * centre.s * centre.density / tail)
-    outcome, reach = survey(model, centre.s, centre.width, request)
-    p, error, deviation, *_ = outcome.select(slice(1))
-    value = centre.s + (p - tail) / centre.density
-    error = namespace(error, value).maximum(error / centre.density, 1e-9 * frozen(value))
-    outcome = outcome._replace(value=value, std_error=error, deviation=deviation / centre.density)
-    astray = ~centre.settled | (abs(p[0] - tail) > 0.25 * tail * (1 - tail))
-    return reach.checked(outcome, p[0]).with_trouble(Trouble.NO_ROOT, astray)
+    return quantile.value_at_risk(model, tail, request)
 
 
 def _shortfall(
     portfolio: Portfolio, model: Model, tail: Numeric, request: Request, by_risk: bool
 ) -> Outcome:
     # s + E[(S - s)+]/tail is least at the value at risk, where it is the expected shortfall.
-    centre = find_centre(model, tail, request, by_risk)
-    s, shares = centre.s, centre.shares
+    (s, error, noise, is_regular), _, shares = quantile.centre_for_shortfall(
+        model, tail, request, by_risk
+    )
     outcome = _excess(portfolio, model, s, shares, shares, 1 / tail, request, by_risk)
     if by_risk:
         outcome = outcome.select(to_host(model.risks.position))
-    return outcome.with_trouble(Trouble.NO_ROOT, ~centre.settled)
+    # The mass between s and the value at risk counts at s, and is split as the shares are.
+    misplaced = 2 * noise / frozen(tail) * (s if by_risk else 2 * error)
+    misplaced = namespace(is_regular, misplaced).where(is_regular, 0.0, misplaced)
+    return outcome.allowing_for(misplaced, request.wanted, Trouble.THIN)
 
 
 def _excess(
@@ -196,10 +192,12 @@ def _excess(
 ) -> Outcome:
     """offset + factor E[X_i - share_i; S > s], for each risk or summed over them."""
     base, reach = kernel_of(TiltedRadial(), model, s, request.seed)
-    own, doubtful = marginal_stop_losses(portfolio, model, s)
-    known = offset + factor * own
+    own = OwnStopLosses.of(portfolio, model, s)
+    known = offset + factor * own.values
     known = known if by_risk else known.sum(keepdims=True)
     shares, factor = (namespace(part).asarray(part, float) for part in (shares, factor))
     outcome = run(ExcessKernel(known, base.problem, base.state, by_risk, shares, factor), request)
-    known, mean = to_host((base.state.known, base.state.mean))
-    return reach.checked(outcome, known + mean).with_trouble(Trouble.OUT_OF_RANGE, doubtful)
+    probability = sum(to_host((base.state.known, base.state.mean)))
+    outcome = own.allowed_for(reach.checked(outcome, probability), factor, request, by_risk)
+    share = reach.precision.error(probability) / (probability + 1e-300)
+    return outcome.allowing_for(share * abs(frozen(outcome.value)), request.wanted)

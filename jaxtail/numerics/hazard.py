@@ -11,15 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtail.numerics.adapt import AnyMesh, adapt
 from jaxtail.numerics.axis import Axis
 from jaxtail.numerics.elementary import log, log1mexp
-from jaxtail.numerics.mesh import Mesh, adapt
+from jaxtail.numerics.mesh import TOLERANCE
 from jaxtail.numerics.roots import value_and_slope
 from jaxtail.numerics.table import LOG_RANGE, RisingTable, rising_table
 from jaxtail.numerics.taylor import expand
 from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, namespace, to_host
 
 Falling = Callable[[Array], Array]
+
+DEPTHS = np.append(np.arange(40.0), np.geomspace(40, 620, 24))
+"""The hazards that start the ranges over which a table's errors are recorded."""
 
 _NEAR = 1e-3
 _MAX_EXTRA_STEPS = 12
@@ -59,12 +63,13 @@ class HazardTable(NamedTuple):
 
     axis: Axis
     log_hazard: RisingTable
+    errors: Numeric
+    """The largest relative error of f from each of `DEPTHS` to the next; 0 if it is negligible."""
 
     @staticmethod
     def of(function: Falling, origin: Numeric, log_end: Numeric) -> "HazardTable":
         """`function` must be a pytree, through which gradients then flow."""
-        axis = Axis.ending_at(log_end)
-        return HazardTable(axis, adapt(_evaluate, (function, origin, axis)))
+        return adapt(_tabulate, (function, origin, Axis.ending_at(log_end)), _log_hazard_at)
 
     def hazard(self, log_t: Array) -> Array:
         return jnp.exp(self.log_hazard(self.axis.coordinate(log_t)))
@@ -92,7 +97,9 @@ class HazardTable(NamedTuple):
 def _first_guess(table: HazardTable, hazard: Array) -> tuple[Array, Array, Array]:
     """log t by the table, the slope of the log hazard there, and the log hazard that is sought."""
     hazard = jnp.where((hazard > 0) & (hazard < jnp.inf), hazard, 1.0)
-    log_t = table.log_t(frozen(hazard))
+    # Aiming a rounding error short gives the first t of a stretch on which f is constant.
+    aim = frozen(hazard)
+    log_t = table.log_t(aim - 1e-13 * aim - jnp.minimum(4e-16 * jnp.expm1(aim), 1e-9 * aim))
     _, slope = value_and_slope(lambda x, table: log(table.hazard(x)), log_t, table)
     return log_t, slope, log(hazard)
 
@@ -105,16 +112,37 @@ def _polish(
     close = (jnp.abs(miss) < allowed) & (slope > 0)
     root = log_t - jnp.where(close, miss, 0.0) / jnp.where(close, slope, 1.0)
     # Next to a finite end t is right to rounding, however far the hazard is from its target.
-    root = jnp.where(close | (log_t > log_end - 1e-8), root, jnp.nan)
+    found = close | (jnp.abs(miss) < 1e-11) | (log_t > log_end - 1e-8)
+    root = jnp.where(found, root, jnp.nan)
     return jnp.where(hazard == jnp.inf, log_end, jnp.where(hazard == 0, -jnp.inf, root))
 
 
-def _evaluate(source: Any, mesh: Mesh) -> tuple[RisingTable, Numeric]:
+def _log_hazard_at(source: Any, x: Numeric) -> Numeric:
+    values, logits = _values_and_logits(source, x)
+    # The point at which plain float64 underflows is no break of the function's.
+    underflows = (logits == np.inf).any() & (logits > DEPTHS[-1]) & (logits < 760)
+    return np.where(underflows, np.nan, values)
+
+
+def _values_and_logits(source: Any, x: Numeric) -> tuple[Numeric, Numeric]:
     function, origin, axis = source
-    x = mesh.nodes()
     values, logits = to_host(log_hazard(function, axis.log_t(x.ravel()), origin))
-    values, logits = values.reshape(x.shape), logits.reshape(x.shape)
+    return values.reshape(x.shape), logits.reshape(x.shape)
+
+
+def _tabulate(source: Any, mesh: AnyMesh) -> tuple[HazardTable, Numeric]:
+    axis, x = source[-1], mesh.nodes()
+    values, logits = _values_and_logits(source, x)
     table, error = rising_table(mesh, values, logits, axis.reach(exact=False))
+    logits = frozen(logits)
+    xp, deepest = namespace(logits, error), logits[:, -1]
     # The relative error of a small probability is its hazard times that of the hazard.
-    xp, deepest = namespace(logits), frozen(logits)[:, -1]
-    return table, error * xp.where(deepest > 1, xp.minimum(deepest, LOG_RANGE), 1.0)
+    error = error * xp.where(deepest > 1, xp.minimum(deepest, LOG_RANGE), 1.0)
+
+    is_used = (xp.diff(frozen(table.knots)) > 0) & (error > 10 * TOLERANCE)
+    start = xp.logaddexp(0.0, xp.where(logits[:, 0] < np.inf, logits[:, 0], 0.0))
+    ends = np.append(DEPTHS[1:], np.inf)
+    in_range = (start[None] >= DEPTHS[:, None]) & (start[None] < ends[:, None]) & is_used[None]
+    # In the lower tail the hazard is small, and so is the error that it leaves in f.
+    relative = error * xp.where(deepest < 0, xp.exp(xp.minimum(deepest, 0.0)), 1.0)
+    return HazardTable(axis, table, xp.where(in_range, relative[None], 0.0).max(1)), error

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jax import Array, lax
 
 from jaxtail.numerics.compiling import held
 from jaxtail.numerics.tracing import Numeric
+
+T = TypeVar("T")
 
 Residual = Callable[[Array, Any], Array]
 Evaluation = Callable[[Array, Any], tuple[Array, Array]]
@@ -21,6 +23,17 @@ _FREE_NEWTON_STEPS = 12
 
 def value_and_slope(residual: Residual, x: Array, args: Any) -> tuple[Array, Array]:
     return jax.jvp(lambda x: residual(x, args), (x,), (jnp.ones_like(x),))
+
+
+def repeat_while(
+    condition: Callable[[T], Numeric], step: Callable[[T], T], state: T, on_host: bool
+) -> T:
+    """`lax.while_loop`, or with `on_host` a loop in Python, which traces nothing."""
+    if not on_host:
+        return lax.while_loop(condition, step, state)
+    while condition(state):
+        state = step(state)
+    return state
 
 
 def bracketed_newton(
@@ -63,9 +76,7 @@ def bracketed_newton(
         return (count < _MAX_STEPS) & xp.any(low < high)
 
     state = (xp.zeros((), int), *xp.broadcast_arrays(start, low, high))
-    while on_host and unfinished(state):
-        state = step(state)
-    _, x, low, high = state if on_host else lax.while_loop(unfinished, step, state)
+    _, x, low, high = repeat_while(unfinished, step, state, on_host)
     return xp.where(low < high, np.nan, x)
 
 

@@ -1,12 +1,12 @@
 """Piecewise-polynomial tables on an adaptive mesh."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtail.numerics.mesh import NODES, PANELS, REACH, UNIT_NODES, Mesh, locate, take
+from jaxtail.numerics.mesh import NODES, REACH, TOLERANCE, UNIT_NODES, take
 from jaxtail.numerics.roots import find_root
 from jaxtail.numerics.tracing import Numeric, frozen, namespace
 
@@ -18,7 +18,9 @@ _TO_LAST_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * UNIT_N
     -1
 ]
 _NOISE = 1e-4
-_BULK = 15.0
+
+BULK = 15.0
+"""Within this logit of the median, a rough panel is never taken for the end of the table."""
 
 
 def panel_error(values: Numeric) -> Numeric:
@@ -26,6 +28,14 @@ def panel_error(values: Numeric) -> Numeric:
     xp = namespace(values)
     error = xp.abs(values @ _TO_LAST_CHEBYSHEV)
     return xp.where(error < 1.0, error, 1.0)
+
+
+def seam_error(values: Numeric) -> Numeric:
+    """How far each panel is from meeting its neighbours, which shows a break beside its edge."""
+    xp, ends = namespace(values), interpolate(values, np.array([-0.5, 0.5]))
+    seams = xp.abs(ends[1:, 0] - ends[:-1, 1])
+    seams = xp.pad(xp.where(xp.isfinite(seams) & (seams > 10 * TOLERANCE), seams, 0.0), 1)
+    return xp.minimum(xp.maximum(seams[:-1], seams[1:]), 1.0)
 
 
 def interpolate(values: Numeric, places: np.ndarray) -> Numeric:
@@ -36,23 +46,23 @@ def interpolate(values: Numeric, places: np.ndarray) -> Numeric:
 class Table(NamedTuple):
     """A function of x, held constant outside [low, high]."""
 
-    locator: Numeric
+    locator: Any
     powers: Numeric
     low: Numeric
     high: Numeric
 
     @staticmethod
-    def through(mesh: Mesh, values: Numeric, low: Numeric, high: Numeric) -> "Table":
+    def through(mesh: Any, values: Numeric, low: Numeric, high: Numeric) -> "Table":
         """The table through `values` at the mesh's nodes. They must be finite in [low, high]."""
         xp = namespace(mesh, values)
         values = xp.where(xp.isfinite(values), values, 0.0)
         # Taking out one value first keeps the rounding relative to the panel's own range.
-        powers = (values - values[:, :1]) @ _TO_POWERS + values[:, :1] * np.eye(NODES)[0]
+        powers = (values - values[:, :1]) @ _TO_POWERS + values[:, :1] * np.eye(NODES)[:1]
         return Table(mesh.locator(), powers.reshape(-1), low, high)
 
     def __call__(self, x: Array) -> Array:
         inside = jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
-        panel, place = locate(self.locator, inside)
+        panel, place = self.locator.locate(inside)
         value = take(self.powers, panel * NODES + (NODES - 1))
         for power in range(NODES - 2, -1, -1):
             value = value * place + take(self.powers, panel * NODES + power)
@@ -86,7 +96,7 @@ def _miss(x: Array, args: tuple[Table, Array]) -> Array:
 
 
 def rising_table(
-    mesh: Mesh, values: Numeric, logits: Numeric, reach: Numeric = REACH
+    mesh: Any, values: Numeric, logits: Numeric, reach: Numeric = REACH
 ) -> tuple[RisingTable, Numeric]:
     """Tabulate `values` where they can be trusted, and give the panel errors that matter.
 
@@ -95,27 +105,33 @@ def rising_table(
     values turn to noise because the formula behind them has run out of precision.
     """
     xp = namespace(mesh, values, reach)
-    _, left, width = mesh.panels()
+    left, width = mesh.panels()
     error = panel_error(frozen(values))
     logits = frozen(logits)
     depth = xp.where(xp.isnan(logits), np.inf, xp.abs(logits)).min(1)
+    # A narrow law can go from one tail to the other between two nodes.
+    before, after = (
+        xp.append(logits[0, 0], logits[:-1, -1]),
+        xp.append(logits[1:, 0], logits[-1, -1]),
+    )
+    depth = xp.where((before < 0) & (after > 0) & (depth.min() > BULK), 0.0, depth)
     beyond = (depth > LOG_RANGE) | (left >= reach)
-    broken = ~xp.isfinite(values).all(1) | ((error > _NOISE) & (depth > _BULK))
-    index = np.arange(PANELS)
+    broken = ~xp.isfinite(values).all(1) | ((error > _NOISE) & (depth > BULK))
+    index = np.arange(len(left))
     centre = xp.argmin(xp.where(left >= reach, np.inf, depth))
     stop = beyond | broken
     first = xp.where(stop & (index < centre), index, -1).max() + 1
-    last = xp.where(stop & (index > centre), index, PANELS).min() - 1
+    last = xp.where(stop & (index > centre), index, len(left)).min() - 1
     # The margin keeps rounding from carrying an end into the panel outside.
     low = left[first] + 1e-9 * width[first]
     high = left[last] + (1 - 1e-9) * width[last]
     table = Table.through(mesh, values, low, high)
 
     ends = interpolate(frozen(values), np.array([-0.5, 0.5]))
-    edge = np.arange(PANELS + 1)
+    edge = np.arange(len(left) + 1)
     heights = xp.where(edge > last, ends[last, 1], ends[xp.clip(edge, first, last), 0])
     knots = xp.clip(xp.concatenate([left, high[None]]), low, high)
     depths = xp.stack([-logits[first, 0], logits[last, -1]])
     matters = (index >= first - 1) & (index <= last + 1) & ~beyond
     rising = RisingTable(table, knots, xp.maximum.accumulate(heights), depths)
-    return rising, xp.where(matters, error, 0.0)
+    return rising, xp.where(matters, xp.maximum(error, seam_error(frozen(values))), 0.0)

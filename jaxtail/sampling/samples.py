@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxtail.generators.base import AbstractGenerator
-from jaxtail.model import Model, generator_of, model_of
+from jaxtail.model import SMALLEST_PROBABILITY, Model, generator_of, model_of
 from jaxtail.numerics.arguments import real_scalar, whole_number
 from jaxtail.numerics.batching import batch_size
 from jaxtail.numerics.compiling import tuned_jit
@@ -18,6 +18,7 @@ from jaxtail.numerics.elementary import expm1
 from jaxtail.numerics.points import Points, Purpose, hashed, seed_of
 from jaxtail.numerics.tracing import Numeric, is_concrete
 from jaxtail.portfolio import Portfolio, check_portfolio
+from jaxtail.precision import Precision
 from jaxtail.sampling.conditional import Interval
 from jaxtail.sampling.vectors import frailty_levels, kendall_levels, radial_levels
 
@@ -83,12 +84,18 @@ def sample_conditional(
     if is_concrete(lower, upper) and lower >= upper:
         raise ValueError(f"lower must be below upper, but they are {lower:g} and {upper:g}.")
     model = model_of(portfolio)
-    interval, possible = _interval(model, np.int64(index), lower, upper)
-    if is_concrete(possible) and not possible:
-        raise ValueError(
-            f"Risk {index} lies between lower = {lower:g} and upper = {upper:g} with probability "
-            "0, or with one too small to compute. Choose an interval inside its support."
-        )
+    interval, chance = _interval(model, np.int64(index), lower, upper)
+    if is_concrete(chance):
+        # Given the event, any risk may lie anywhere in its range.
+        precision = Precision.of(model, np.full(n, np.inf), np.inf)
+        if precision.floor > max(chance, SMALLEST_PROBABILITY):
+            precision.refuse(f"which {lower:g} < risk {index} <= {upper:g}")
+        if not chance >= SMALLEST_PROBABILITY:
+            raise ValueError(
+                f"Risk {index} lies between lower = {lower:g} and upper = {upper:g} with "
+                "probability 0, or with one too small to compute. Choose an interval inside its "
+                "support."
+            )
     inputs = (model, interval, np.int64(index), lower, upper, seed)
     return _collect(_conditional, inputs, count)
 
@@ -132,7 +139,7 @@ def _interval(model: Model, index: Array, lower: Array, upper: Array) -> tuple[I
     row = model.risks.position[index]
     low, high = model.hazard_of_loss(lower)[row], model.hazard_of_loss(upper)[row]
     chance = -jnp.exp(-low) * expm1(low - high)
-    return Interval.between(model, low, high), chance >= model.smallest_probability()
+    return Interval.between(model, low, high), chance
 
 
 @tuned_jit

@@ -46,7 +46,7 @@ def test_methods(method, book):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda _, *parts: SurveyKernel(np.zeros(5), *parts, True, 0.01),
+        lambda _, *parts: SurveyKernel.on(*parts, 0.01, True),
         lambda _, *parts: ExcessKernel(np.zeros(3), *parts, True, np.ones(3), 1.0),
     ],
     ids=["survey", "excess"],

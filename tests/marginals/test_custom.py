@@ -58,10 +58,7 @@ def test_spliced_risk_with_a_kink():
     hazard = np.concatenate([np.linspace(1.9, 2.1, 100), np.geomspace(1e-9, 400, 100)])
     excess = np.where(hazard < 2, hazard, 2 * np.exp((hazard - 2) / 1.5))
     found = _tables(mine._fast(), hazard, excess)
-    # Polynomials round off the kink itself, and are exact outside the panel that holds it.
-    allowed = np.where(abs(hazard - 2) < 0.02, 1e-4, 1e-8)
-    assert (abs(found[0] / excess - 1) < allowed).all()
-    assert (abs(found[1] / hazard - 1) < allowed).all()
+    assert_close(found, (excess, hazard), 1e-8)
     q = np.exp(-hazard[46:53])
     assert_close(mine.isf(q), excess[46:53])
 
@@ -85,6 +82,7 @@ def test_formula_in_plain_float64():
         (lambda x: 0.5 + 0.5 / (1 + x), ValueError, "must fall to 0"),
         (lambda x: jnp.where(x < 1, 1, 0.5) * jnp.exp(-x), ValueError, "jumps at x = 1"),
         (lambda x: jnp.where(x < 5, jnp.exp(-x), 0), ValueError, "jumps at x = 5"),
+        (lambda x: jnp.exp(800.0) * jnp.exp(-800 - x), ValueError, "infinite.*overflows"),
         (lambda x: jnp.nan * x, ValueError, "NaN"),
         (lambda x: math.exp(-x), TypeError, r"jax\.numpy"),
         (lambda x: 1 if x < 1 else 1 / x, TypeError, r"jnp\.where"),

@@ -146,17 +146,16 @@ def test_directions_that_cannot_reach_the_threshold():
 
 
 @pytest.mark.parametrize(
-    ("sf", "mean", "tolerance"),
+    ("sf", "mean"),
     [
-        (lambda x: 0.999 * jnp.exp(-x) + 0.001 * (1 + x / 1e4) ** -2, 10.999, 1e-8),
+        (lambda x: 0.999 * jnp.exp(-x) + 0.001 * (1 + x / 1e4) ** -2, 10.999),
         (
             lambda x: jnp.where(x < 1, 1 - 0.9 * x, 0.1 * (jnp.maximum(x, 10) / 10) ** -2.5),
             0.55 + 0.9 + 2 / 3,
-            1e-4,
         ),
     ],
     ids=["mixture", "gap"],
 )
-def test_the_mean_of_a_spliced_risk(sf, mean, tolerance):
+def test_the_mean_of_a_spliced_risk(sf, mean):
     book = jt.Portfolio([jt.Marginal(sf)] * 2, jt.Clayton(2), True)
-    assert jt.stop_loss(book, 0).value == pytest.approx(2 * mean, rel=tolerance)
+    assert jt.stop_loss(book, 0).value == pytest.approx(2 * mean, rel=1e-8)
