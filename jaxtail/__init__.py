@@ -11,10 +11,11 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 __version__ = "0.1.0"
 
+from jaxtail import _moved
 from jaxtail.asymptote import tail_asymptote
-from jaxtail.bounds import Bounds, tail_bounds
-from jaxtail.driver.estimate import Estimate
-from jaxtail.driver.sweep import UnreliableEstimateWarning
+from jaxtail.bounds import tail_bounds
+from jaxtail.estimates.estimate import Estimate
+from jaxtail.estimates.labels import UnreliableEstimateWarning
 from jaxtail.generators.amh import AMH
 from jaxtail.generators.base import AbstractGenerator
 from jaxtail.generators.clayton import Clayton
@@ -23,6 +24,7 @@ from jaxtail.generators.frank import Frank
 from jaxtail.generators.gumbel import Gumbel
 from jaxtail.generators.independence import Independence
 from jaxtail.generators.joe import Joe
+from jaxtail.lattice.bounds.result import Bounds
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.burr import Burr
 from jaxtail.marginals.custom import Marginal
@@ -32,20 +34,20 @@ from jaxtail.marginals.lognormal import LogNormal
 from jaxtail.marginals.lomax import Lomax
 from jaxtail.marginals.pareto import Pareto
 from jaxtail.marginals.weibull import Weibull
-from jaxtail.measures.verbs import allocate, expected_shortfall, stop_loss, value_at_risk
-from jaxtail.methods.asmussen_kroese import AsmussenKroese
-from jaxtail.methods.base import AbstractMethod
-from jaxtail.methods.crude import Crude
-from jaxtail.methods.nr1 import NR1
-from jaxtail.methods.nr2 import NR2
-from jaxtail.methods.nr3 import NR3
-from jaxtail.methods.nr4 import NR4
-from jaxtail.methods.tilted_radial import TiltedRadial
+from jaxtail.measures import allocate, expected_shortfall, stop_loss, value_at_risk
 from jaxtail.portfolio import Portfolio
 from jaxtail.probability import max_tail_probability, tail_probability
-from jaxtail.sampling.samples import sample, sample_conditional
-from jaxtail.tuning.autotune import autotune
-from jaxtail.tuning.result import Tuning
+from jaxtail.samples import sample, sample_conditional
+from jaxtail.simulation.methods.asmussen_kroese import AsmussenKroese
+from jaxtail.simulation.methods.base import AbstractMethod
+from jaxtail.simulation.methods.crude import Crude
+from jaxtail.simulation.methods.nr1 import NR1
+from jaxtail.simulation.methods.nr2 import NR2
+from jaxtail.simulation.methods.nr3 import NR3
+from jaxtail.simulation.methods.nr4 import NR4
+from jaxtail.simulation.methods.tilted_radial import TiltedRadial
+from jaxtail.simulation.tuning.result import Tuning
+from jaxtail.tuning import autotune
 
 __all__ = [
     "AMH",
@@ -90,6 +92,9 @@ __all__ = [
     "tail_probability",
     "value_at_risk",
 ]
+
+
+_moved.register()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxtail.bounds import Bounds
-from jaxtail.driver.estimate import Estimate
+from jaxtail.estimates.estimate import Estimate
+from jaxtail.lattice.bounds.result import Bounds
 from jaxtail.numerics.arguments import instance, real_array
-from jaxtail.tuning.result import Tuning
+from jaxtail.simulation.tuning.result import Tuning
 
 __all__ = ["allocation", "compare_methods", "tail_curve", "tuning"]
 

@@ -1,6 +1,7 @@
 """Imports point down the layers, and the public names are the documented ones."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -9,36 +10,69 @@ import jaxtail as jt
 
 PACKAGE = Path(jt.__file__).parent
 
+VERBS = {"probability", "measures", "samples", "bounds", "asymptote", "tuning"}
+
+# Parts that share a line know nothing of one another.
 LAYERS = [
     {"numerics"},
+    {"taylor", "estimates"},
+    {"formulas"},
     {"generators", "marginals"},
-    {"portfolio", "model", "maximum", "precision", "sampling", "problem"},
-    {"methods"},
-    {"driver"},
-    {"thresholds", "probability", "measures", "tuning", "bounds", "asymptote"},
+    {"portfolio"},
+    {"book"},
+    {"lattice"},
+    {"simulation.model"},
+    {"simulation.maximum", "simulation.sampling"},
+    {"simulation.problem"},
+    {"simulation.methods", "simulation.driver"},
+    {"simulation.preparation"},
+    {"simulation.tails", "simulation.measures", "simulation.tuning"},
+    VERBS,
     {"plot"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
-STRANGERS = {("driver", "methods"), ("generators", "marginals"), ("marginals", "generators")}
 
 
 def imports():
-    for path in PACKAGE.rglob("*.py"):
-        source = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            if isinstance(node, ast.ImportFrom):
-                assert not node.level, f"{path} has a relative import"
-                names = [f"{node.module}.{alias.name}" for alias in node.names]
-            if source != "__init__":
-                yield from ((source, n.split(".")[1]) for n in names if n.startswith("jaxtail."))
+    """For each module of the package, the others that it imports."""
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
+    graph = {module: set() for module in paths if module not in ("jaxtail", "jaxtail._moved")}
+    for module, imported in graph.items():
+        for node in ast.walk(ast.parse(paths[module].read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name for alias in node.names} & paths.keys()
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{module} has a relative import"
+                names = (f"{node.module}.{alias.name}" for alias in node.names)
+                imported |= {
+                    name if name in paths else node.module for name in names
+                } & paths.keys()
+    return graph
+
+
+def part_of(module):
+    names = module.split(".")[1:]
+    return ".".join(names[: 2 if names[0] == "simulation" else 1])
 
 
 def test_imports_point_down():
-    pairs = set(imports())
-    assert ("methods", "numerics") in pairs
-    assert not {(a, b) for a, b in pairs if HEIGHT[a] < HEIGHT[b]}
-    assert not pairs & STRANGERS
+    pairs = {(part_of(a), part_of(b)) for a, imported in imports().items() for b in imported}
+    assert ("simulation.methods", "numerics") in pairs
+    assert not {(a, b) for a, b in pairs if a != b and HEIGHT[a] <= HEIGHT[b]}
+
+
+def test_no_modules_import_one_another_in_a_circle():
+    graph = imports()
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
+
+
+def test_the_top_of_the_package_holds_only_what_users_call():
+    modules = {path.stem for path in PACKAGE.glob("[!_]*.py")}
+    assert modules == VERBS | {"portfolio", "plot"}
 
 
 def test_the_api_page_lists_every_public_name():

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxtail.generators.family import (
     by_order,
-    compiled,
     log_factorials,
     log_geometric,
     solve_tau,
@@ -17,8 +16,9 @@ from jaxtail.generators.family import (
 )
 from jaxtail.generators.polylog import PolylogFamily, log_eulerian
 from jaxtail.numerics.arguments import parameter
+from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import expm1, log, log1p
-from jaxtail.numerics.tracing import Numeric, namespace
+from jaxtail.numerics.tracing import Numeric, xp
 
 _LEAST_TAU = (5 - 8 * math.log(2)) / 3
 
@@ -43,7 +43,7 @@ class AMH(PolylogFamily):
     def from_tau(cls, tau: float) -> Self:
         hint = "jt.Frank and jt.Clayton reach any tau."
         tau = parameter("tau", tau, _LEAST_TAU - 1e-15, 1 / 3, hint=hint)
-        farthest = namespace(tau).clip(6 * tau, -1, 1 - 1e-16)
+        farthest = xp.clip(6 * tau, -1, 1 - 1e-16)
         return cls(solve_tau(_tau, tau, 2 * tau, farthest))
 
     @property
@@ -54,11 +54,11 @@ class AMH(PolylogFamily):
     def _negative_phi(theta: Numeric, t: Array) -> Array:
         return (1 - theta) / (jnp.exp(t) - theta)
 
-    @compiled
+    @compiled(STEP)
     def _hazard(self, log_t: Array) -> Array:
         return _stretch(t_of(log_t), 1 / (1 - self.theta))
 
-    @compiled
+    @compiled(STEP)
     def _log_t(self, hazard: Array) -> Array:
         # t can underflow, though its logarithm is an ordinary number.
         small = hazard < 1e-100
@@ -69,13 +69,13 @@ class AMH(PolylogFamily):
         """1 - θ exp(-t)."""
         return (1 - self.theta) - self.theta * expm1(-t)
 
-    @compiled
+    @compiled(STEP)
     def _log_coefficients(self, log_t: Array, orders: range) -> Array:
         k, t = by_order(orders, log_t), t_of(log_t)
-        powers = k * (log_t - log(self._gap(t))) - log_factorials(k)
-        return powers + log_eulerian(orders, self.theta, t) - self._hazard(log_t)
+        powers = k * (log_t - log(self._gap(t)))[None] - log_factorials(k)
+        return powers + log_eulerian(orders, self.theta, t) - self._hazard(log_t)[None]
 
-    @compiled
+    @compiled(STEP)
     def _drop(self, log_t: Array, log_step: Array) -> Array:
         step = t_of(log_step)
         return jnp.exp(-self._hazard(log_t)) * (-expm1(-step) / self._gap(t_of(log_t) + step))
@@ -91,7 +91,6 @@ def _stretch(x: Array, factor: Numeric) -> Array:
 
 
 def _tau(theta: Numeric) -> Numeric:
-    xp = namespace(theta)
     near, j = abs(theta) < 0.5, np.arange(50.0, 0, -1)
     series = theta * xp.polyval(4 / (3 * j * (j + 1) * (j + 2)), theta)
     far = xp.where(near, 0.5, theta)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtail.generators.family import Family, by_order, compiled
+from jaxtail.generators.family import Family, by_order
 from jaxtail.numerics.arguments import parameter
+from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import (
     LOG_ZERO,
     TINY,
@@ -17,7 +18,7 @@ from jaxtail.numerics.elementary import (
     log1p,
     log_near_one,
 )
-from jaxtail.numerics.tracing import Numeric, namespace
+from jaxtail.numerics.tracing import Numeric, xp
 
 _NEAR_ZERO = 1e-20
 
@@ -62,13 +63,13 @@ class Clayton(Family):
         base = jnp.where(negative, -expm1(inner), 1 + small)
         return jnp.where(large, log_t, 0.0) + log_near_one(base, jnp.where(negative, -small, small))
 
-    @compiled
+    @compiled(STEP)
     def _hazard(self, log_t: Array) -> Array:
         theta, shift = self._regular()
         hazard = self._log_base(log_t + shift) * (1 / theta)
         return jnp.where((theta < 0) & (log_t >= 0), -LOG_ZERO, hazard)
 
-    @compiled
+    @compiled(STEP)
     def _log_t(self, hazard: Array) -> Array:
         theta, shift = self._regular()
         size = jnp.abs(theta) * hazard
@@ -80,12 +81,12 @@ class Clayton(Family):
 
     def _factors(self, order: int) -> Array:
         """c_(k+1) / c_k, apart from the power of t, for k below `order`."""
-        theta, k = self._regular()[0], np.arange(order)
+        theta, k = self._regular()[0], np.arange(float(order))
         factors = (1 + k * theta) / (jnp.abs(theta) * (k + 1))
         # A theta of -1/k, however it was rounded, makes Φ a polynomial.
         return jnp.where(jnp.abs(1 + k * theta) < 1e-14, 0.0, factors)
 
-    @compiled
+    @compiled(STEP)
     def _log_coefficients(self, log_t: Array, orders: range) -> Array:
         theta, shift = self._regular()
         sizes = jnp.abs(self._factors(orders[-1]))
@@ -94,24 +95,26 @@ class Clayton(Family):
         k = by_order(orders, log_t)
         log_odds = log_t + shift - self._log_base(log_t + shift)
         log_odds = jnp.where((theta > 0) & (log_t + shift > 40), 0.0, log_odds)
-        return log_binomials.reshape(k.shape) + k * log_odds - self._hazard(log_t)
+        return log_binomials.reshape(k.shape) + k * log_odds[None] - self._hazard(log_t)[None]
 
     def _signed_coefficient(self, log_t: Array, k: int) -> tuple[Numeric, Array]:
         return jnp.sign(self._factors(k)).prod(), super()._signed_coefficient(log_t, k)[1]
 
-    @compiled
+    @compiled(STEP)
     def _drop(self, log_t: Array, log_step: Array) -> Array:
         theta, shift = self._regular()
         log_base = self._log_base(log_t + shift)
         log_ratio = log_step + shift - log_base
         ratio = jnp.exp(jnp.minimum(log_ratio, 40.0))
         growth = log1p(jnp.where(theta < 0, -jnp.minimum(ratio, 1.0), ratio))
-        gain = (growth + jnp.maximum(log_ratio - 40.0, 0.0) * (theta > 0)) * (1 / theta)
+        gain = (growth + jnp.where(theta > 0, jnp.maximum(log_ratio - 40.0, 0.0), 0.0)) * (
+            1 / theta
+        )
         drop = -jnp.exp(log_base * (-1 / theta)) * expm1(-gain)
         return jnp.where((theta < 0) & (log_t >= 0), 0.0, drop)
 
     def _log_end(self) -> Numeric:
-        return namespace(self).where(self.theta < 0, 0.0, np.inf)
+        return xp.where(self.theta < 0, 0.0, np.inf)
 
     def _check_monotone(self, n: int) -> None:
         if self.theta * (n - 1) < -1 - 1e-14:

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 from jax import Array
 
+from jaxtail.formulas.formula import Formula
 from jaxtail.generators.base import AbstractGenerator
 from jaxtail.numerics.arguments import real_array, regular_variation_index
-from jaxtail.numerics.formula import Formula
 from jaxtail.numerics.tracing import Numeric, eagerly, is_concrete
 
 

@@ -1,10 +1,9 @@
 """What the built-in families share: closed forms in place of the generic route."""
 
 import abc
-import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -14,42 +13,19 @@ from jax import Array, lax
 
 from jaxtail.generators.base import AbstractGenerator
 from jaxtail.numerics.arguments import refuse_override
+from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import LOG_ZERO, log, log1p, log_sum_exp
 from jaxtail.numerics.roots import find_root
-from jaxtail.numerics.tracing import Numeric, is_concrete, namespace
+from jaxtail.numerics.tracing import Numeric, is_concrete, xp
 
 MAX_RISKS = 2000
 
 
-def compiled(method: Callable[..., Any]) -> Any:
-    """Jit a closed form, so that an eager call is one compilation and not one an operation."""
-    static = ["orders"] if "orders" in method.__code__.co_varnames else []
-    jitted = jax.jit(method, static_argnames=static)
-
-    @functools.wraps(method)
-    def call(*args: Any) -> Any:
-        return jitted(*args)
-
-    return call
-
-
-@functools.partial(jax.jit, static_argnums=(1, 3))
+@compiled(STEP)
 def _compiled_law(
     generator: AbstractGenerator, law: Callable[..., Array], x: Array, sizes: tuple[int, ...]
 ) -> Array:
     return law(generator, x, *sizes)
-
-
-class ClosedForms(NamedTuple):
-    """A family's own formulas, in the shape that kernels expect."""
-
-    generator: AbstractGenerator
-
-    def hazard(self, log_t: Array) -> Array:
-        return self.generator._hazard(log_t)
-
-    def log_t(self, hazard: Array) -> Array:
-        return self.generator._log_t(hazard)
 
 
 class ClosedFormGenerator(AbstractGenerator):
@@ -77,8 +53,8 @@ class ClosedFormGenerator(AbstractGenerator):
     def _log_end(self) -> Numeric:
         return np.inf
 
-    def _fast(self) -> ClosedForms:
-        return ClosedForms(self)
+    def _fast(self) -> Self:
+        return self
 
     def _check_monotone(self, n: int) -> None:
         """A completely monotone family is a copula for every n."""
@@ -111,7 +87,6 @@ def solve_tau(
     tau_of: Callable[[Numeric], Numeric], tau: Numeric, one_end: Numeric, other_end: Numeric
 ) -> Numeric:
     """The theta between two ends at which the increasing `tau_of` is `tau`."""
-    xp = namespace(tau)
     low, high = xp.minimum(one_end, other_end), xp.maximum(one_end, other_end)
     if not is_concrete(tau):
         return find_root(lambda theta, tau: tau_of(theta) - tau, tau, low, high, low, 1e-9)
@@ -168,7 +143,7 @@ def log_triangle(
 def log_polynomials(log_rows: Array, log_x: Array) -> Array:
     """log of Σ_j a[k, j] x^j for each row k, along a new first axis."""
     trailing = (slice(None),) + (None,) * log_x.ndim
-    log_powers = jnp.arange(log_rows.shape[1], dtype=float)[trailing] * log_x
+    log_powers = jnp.arange(log_rows.shape[1], dtype=float)[trailing] * log_x[None]
     return lax.map(lambda row: log_sum_exp(row[trailing] + log_powers), log_rows)
 
 

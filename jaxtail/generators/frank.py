@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtail.formulas.hazard import log_opposite_hazard
 from jaxtail.generators.family import (
     by_order,
-    compiled,
     log_factorials,
     log_geometric,
     solve_tau,
@@ -19,11 +19,11 @@ from jaxtail.generators.family import (
 )
 from jaxtail.generators.polylog import PolylogFamily, log_eulerian
 from jaxtail.numerics.arguments import parameter
+from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import expm1, log, log_near_one
-from jaxtail.numerics.hazard import log_opposite_hazard
+from jaxtail.numerics.limits import expm1_over, log1p_over
 from jaxtail.numerics.quadrature import gauss_panels
-from jaxtail.numerics.taylor.limits import expm1_over, log1p_over
-from jaxtail.numerics.tracing import Numeric, namespace
+from jaxtail.numerics.tracing import Numeric, xp
 
 _LOG_HALF = math.log(0.5)
 _LOG_LARGE = 100.0
@@ -57,7 +57,7 @@ class Frank(PolylogFamily):
     def _negative_phi(theta: Numeric, t: Array) -> Array:
         return jnp.log1p(-jnp.expm1(theta) * jnp.exp(-theta - t)) / -theta
 
-    @compiled
+    @compiled(STEP)
     def _hazard(self, log_t: Array) -> Array:
         # With E(x) = expm1(x)/x, 1 - Φ is log1p(θ E(θ) (1 - exp(-t)))/θ, which serves early on,
         # and Φ is log1p(-θ E(-θ) exp(-t))/-θ.
@@ -72,7 +72,7 @@ class Frank(PolylogFamily):
         phi = jnp.where(early, 1 - value, value)
         return -below - log_near_one(phi, jnp.where(early, -value, value - 1))
 
-    @compiled
+    @compiled(STEP)
     def _log_t(self, hazard: Array) -> Array:
         theta, rest = self.theta, -expm1(-hazard)
         # 1 - exp(-t) is expm1(θ (1 - Φ))/expm1(θ), and exp(-t) is expm1(-θ Φ)/expm1(-θ).
@@ -87,17 +87,18 @@ class Frank(PolylogFamily):
         log_gap = -self.theta * jnp.exp(-self._hazard(log_t))
         return _log_growth(-self.theta) - t_of(log_t) - log_gap, log_gap
 
-    @compiled
+    @compiled(STEP)
     def _log_coefficients(self, log_t: Array, orders: range) -> Array:
         def higher(orders: range) -> Array:
             k, (log_slope, log_gap) = by_order(orders, log_t), self._log_slope(log_t)
             factor = -expm1(-jnp.maximum(self.theta, -_LOG_LARGE))
             polynomials = log_eulerian(range(orders[0] - 1, orders[-1]), factor, t_of(log_t))
-            return log_slope + k * log_t - (k - 1) * log_gap + polynomials - log_factorials(k)
+            powers = log_slope[None] + k * log_t[None] - (k - 1) * log_gap[None]
+            return powers + polynomials - log_factorials(k)
 
         return with_order_zero(self, log_t, orders, higher)
 
-    @compiled
+    @compiled(STEP)
     def _drop(self, log_t: Array, log_step: Array) -> Array:
         # The drop is log1p(θ |Φ'(t)| (1 - exp(-step)))/θ.
         log_step = jnp.minimum(log_step, 60.0)
@@ -136,14 +137,13 @@ def _log1p_over(theta: Array, log_x: Array, factor: Array) -> Array:
 
 def _tau(theta: Numeric) -> Numeric:
     """4/θ² times the integral over (0, θ) of (x/2) coth(x/2) - 1."""
-    xp = namespace(theta)
     near = abs(theta) < 2
     # Lambert's continued fraction gives that integrand without cancellation.
     small, (nodes, weights) = xp.where(near, theta, 0.0), _TAU_RULE
     fraction = 21.0
     for odd in range(19, 1, -2):
         fraction = odd + (small * nodes / 2) ** 2 / fraction
-    size, k = xp.where(near, 2.0, abs(theta)), np.arange(1, 21)
+    size, k = xp.where(near, 2.0, abs(theta)), np.arange(1.0, 21)
     debye = np.pi**2 / 6 - (xp.exp(-k * size) * (size / k + 1 / k**2)).sum()
     far = xp.sign(theta) * (1 - 4 / size * (1 - debye / size))
     return xp.where(near, small * (nodes**2 / fraction) @ weights, far)[()]

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtail.generators.family import Family, compiled, log_polynomials, log_triangle
+from jaxtail.generators.family import Family, log_polynomials, log_triangle
 from jaxtail.numerics.arguments import parameter
+from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import TINY, expm1, log, softplus
 from jaxtail.numerics.tracing import Numeric
 
@@ -45,16 +46,16 @@ class Gumbel(Family):
     def _log_t(self, hazard: Array) -> Array:
         return self.theta * log(hazard)
 
-    @compiled
+    @compiled(STEP)
     def _log_coefficients(self, log_t: Array, orders: range) -> Array:
         # c_k is exp(-h) times a polynomial in the hazard h, from (k + 1) c_(k+1) = k c_k - t c_k'.
         def weights(k: Array, j: Array) -> tuple[Array, Array]:
             return (k - j + j * self.tau) / (k + 1), 1 / (self.theta * (k + 1))
 
         rows = log_triangle(weights, 0, orders)
-        return log_polynomials(rows, self._log_hazard(log_t)) - self._hazard(log_t)
+        return log_polynomials(rows, self._log_hazard(log_t)) - self._hazard(log_t)[None]
 
-    @compiled
+    @compiled(STEP)
     def _drop(self, log_t: Array, log_step: Array) -> Array:
         widening = softplus(log_step - log_t)
         far = self._hazard(jnp.where(log_step > log_t + 40, log_step, log_t + widening))

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtail.generators.family import ClosedFormGenerator, by_order, compiled, log_factorials, t_of
+from jaxtail.generators.family import ClosedFormGenerator, by_order, log_factorials, t_of
+from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import expm1, log
 
 
@@ -29,10 +30,10 @@ class Independence(ClosedFormGenerator):
     def _log_t(self, hazard: Array) -> Array:
         return log(hazard)
 
-    @compiled
+    @compiled(STEP)
     def _log_coefficients(self, log_t: Array, orders: range) -> Array:
         k = by_order(orders, log_t)
-        return log_t * k - self._hazard(log_t) - log_factorials(k)
+        return log_t[None] * k - self._hazard(log_t)[None] - log_factorials(k)
 
     def _drop(self, log_t: Array, log_step: Array) -> Array:
         return -jnp.exp(-self._hazard(log_t)) * expm1(-self._hazard(log_step))

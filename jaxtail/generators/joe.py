@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtail.formulas.hazard import log_opposite_hazard, opposite_hazard
 from jaxtail.generators.family import (
     Family,
-    compiled,
     log_geometric,
     log_triangle,
     solve_tau,
@@ -17,8 +17,8 @@ from jaxtail.generators.family import (
     with_order_zero,
 )
 from jaxtail.numerics.arguments import parameter
+from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import expm1, log, log1mexp, log_sum_exp, softplus
-from jaxtail.numerics.hazard import log_opposite_hazard, opposite_hazard
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.tracing import Numeric
 
@@ -49,19 +49,19 @@ class Joe(Family):
     def tau(self) -> Numeric:
         return _tau(self.theta)
 
-    @compiled
+    @compiled(STEP)
     def _hazard(self, log_t: Array) -> Array:
         far = log_t > np.log(_LINEAR)
         near = -log1mexp(opposite_hazard(jnp.where(far, 0.0, log_t)) * (1 / self.theta))
         return jnp.where(far, t_of(log_t) + jnp.log(self.theta), near)
 
-    @compiled
+    @compiled(STEP)
     def _log_t(self, hazard: Array) -> Array:
         far = hazard > _LINEAR
         near = log_opposite_hazard(-self.theta * log1mexp(jnp.where(far, 1.0, hazard)))
         return jnp.where(far, log(jnp.where(far, hazard - jnp.log(self.theta), 1.0)), near)
 
-    @compiled
+    @compiled(STEP)
     def _log_coefficients(self, log_t: Array, orders: range) -> Array:
         # |Φ^(k)| is 1 - Φ times a polynomial in y = 1/expm1(t), whose slope is -y (1 + y).
         def weights(row: Array, j: Array) -> tuple[Array, Array]:
@@ -73,16 +73,18 @@ class Joe(Family):
             j = np.arange(rows.shape[1], dtype=float).reshape(column)
             opposite = opposite_hazard(log_t)
             # t^k y^j as (t y)^j t^(k-j), so that the large logarithms of a small t never cancel.
-            powers = j * (log_t + opposite - t_of(log_t))
+            powers = j * (log_t + opposite - t_of(log_t))[None]
             sums = lax.map(
-                lambda row: log_sum_exp(row[1].reshape(column) + powers + (row[0] - j) * log_t),
+                lambda row: log_sum_exp(
+                    row[1].reshape(column) + powers + (row[0] - j) * log_t[None]
+                ),
                 (np.array(orders, float), rows),
             )
-            return sums - opposite / self.theta - jnp.log(self.theta)
+            return sums - opposite[None] / self.theta - jnp.log(self.theta)
 
         return with_order_zero(self, log_t, orders, higher)
 
-    @compiled
+    @compiled(STEP)
     def _drop(self, log_t: Array, log_step: Array) -> Array:
         widening = softplus(opposite_hazard(log_t) - opposite_hazard(log_step) - t_of(log_t))
         far = opposite_hazard(jnp.logaddexp(log_t, log_step))

@@ -4,29 +4,26 @@ Arguments have been checked. A formula that has run out of range gives NaN.
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtail.generators.core import GeneratorCore
 from jaxtail.numerics.elementary import LOG_ZERO, TINY, log, log_sum_exp
 from jaxtail.numerics.mesh import REACH
 from jaxtail.numerics.quadrature import gauss_panels, half_line
 from jaxtail.numerics.tracing import Numeric
 
-if TYPE_CHECKING:
-    from jaxtail.generators.base import AbstractGenerator
-
 _LOG_ORIGIN = -3000.0
 
 
-def inverse(generator: "AbstractGenerator", u: Numeric) -> Array:
+def inverse(generator: GeneratorCore, u: Numeric) -> Array:
     return jnp.exp(generator._log_t(-log(u)))
 
 
-def derivative(generator: "AbstractGenerator", t: Numeric, k: int) -> Array:
+def derivative(generator: GeneratorCore, t: Numeric, k: int) -> Array:
     # One more point, nearer still to 0, tells a limit there from slow growth without bound.
     log_t = jnp.append(_finite_log(t), 2 * _LOG_ORIGIN)
     return _unscaled(t, k, math.lgamma(k + 1), log_t, *generator._signed_coefficient(log_t, k))
@@ -38,34 +35,37 @@ def _unscaled(
 ) -> Array:
     log_size = log_size - k * log_t + log_factorial
     nearest, log_size = log_size[-1], log_size[:-1].reshape(t.shape)
-    sign = (1 - 2 * (k % 2)) * jnp.broadcast_to(sign, log_t.shape)[:-1].reshape(t.shape)
+    sign = jnp.where(k % 2 == 1, -1.0, 1.0) * jnp.broadcast_to(sign, log_t.shape)[:-1].reshape(
+        t.shape
+    )
     limit = jnp.where(k == 0, 0.0, jnp.where(nearest > log_size + 1e-6, jnp.inf, log_size))
     return jnp.where(t == jnp.inf, 0.0, sign * jnp.exp(jnp.where(t == 0, limit, log_size)))
 
 
-def cdf(generator: "AbstractGenerator", u: Numeric) -> Array:
+def cdf(generator: GeneratorCore, u: Numeric) -> Array:
     inside = (u > 0) & (u < 1)
     log_t = jnp.where(inside, generator._log_t(-log(jnp.where(inside, u, 0.5))), LOG_ZERO)
     joint = jnp.exp(-generator._hazard(jnp.maximum(_log_sum(log_t, -1), -REACH)))
     return jnp.where((u == 0).any(-1) | ((u < 1).sum(-1) < 2), u.min(-1), joint)
 
 
-def radial_sf(generator: "AbstractGenerator", r: Numeric, n: int) -> Array:
+def radial_sf(generator: GeneratorCore, r: Numeric, n: int) -> Array:
     return _between(r, 1.0, _radial_tail(generator, _finite_log(r), n), 0.0)
 
 
-def radial_cdf(generator: "AbstractGenerator", r: Numeric, n: int) -> Array:
+def radial_cdf(generator: GeneratorCore, r: Numeric, n: int) -> Array:
     log_r = _finite_log(r)
     complement = -jnp.expm1(-generator._hazard(log_r))
     difference = complement - jnp.exp(_log_sum(generator._log_coefficients(log_r, range(1, n)), 0))
     # Where that difference cancels, the density of log R falls off fast to the left.
     nodes, weights = half_line(60.0 * n)
+    nodes, weights = (part.reshape(*[1] * log_r.ndim, -1) for part in (nodes, weights))
     density = generator._log_coefficients(log_r[..., None] - nodes / n, range(n, n + 1))[0]
     integral = jnp.exp(_log_sum(density + np.log(weights), -1))
     return _between(r, 0.0, jnp.where(difference > 0.01 * complement, difference, integral), 1.0)
 
 
-def kendall_cdf(generator: "AbstractGenerator", z: Numeric, n: int) -> Array:
+def kendall_cdf(generator: GeneratorCore, z: Numeric, n: int) -> Array:
     log_end, inside = generator._log_end(), (z > 0) & (z < 1)
     log_r = generator._log_t(-log(jnp.where(inside, z, 0.5)))
     # At a finite end the limit from the left counts the mass that sits at the end itself.
@@ -75,7 +75,7 @@ def kendall_cdf(generator: "AbstractGenerator", z: Numeric, n: int) -> Array:
     return jnp.where(inside | at_end, tail, z)
 
 
-def tau(generator: "AbstractGenerator") -> Array:
+def tau(generator: GeneratorCore) -> Array:
     # tau = 1 + 4 ∫ t(u)/t'(u) du, and t(u)/t'(u) = t Φ'(t). In logits the ends are smooth.
     logits, weights = gauss_panels(np.sinh(np.linspace(-4.2, 4.2, 1025)), 8)
     log_t = _tabulated_log_t(generator._fast(), np.logaddexp(0, logits))
@@ -83,11 +83,11 @@ def tau(generator: "AbstractGenerator") -> Array:
     return 1 - 4 * slope @ (weights / (2 + 2 * np.cosh(logits)))
 
 
-_tabulated_log_t = jax.jit(lambda table, hazard: table.log_t(hazard))
+_tabulated_log_t = jax.jit(lambda table, hazard: table._log_t(hazard))
 _log_sum = jax.jit(log_sum_exp, static_argnums=1)
 
 
-def _radial_tail(generator: "AbstractGenerator", log_r: Array, n: int) -> Array:
+def _radial_tail(generator: GeneratorCore, log_r: Array, n: int) -> Array:
     return jnp.exp(_log_sum(generator._log_coefficients(log_r, range(n)), 0))
 
 

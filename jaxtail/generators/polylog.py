@@ -16,7 +16,7 @@ from jaxtail.generators import laws
 from jaxtail.generators.custom import Generator
 from jaxtail.generators.family import Family, by_order, log_polynomials, log_triangle
 from jaxtail.numerics.elementary import TINY, log
-from jaxtail.numerics.tracing import Numeric, is_concrete, namespace
+from jaxtail.numerics.tracing import Numeric, is_concrete, xp
 
 
 class PolylogFamily(Family):
@@ -35,7 +35,7 @@ class PolylogFamily(Family):
         if law is not laws.derivative or sizes[0] <= 2 or (is_concrete(self) and self.theta >= 0):
             return super()._evaluate(law, x, *sizes)
         # At negative z the Eulerian polynomial cancels, and the Taylor recurrences do not.
-        negative, xp = self.theta < 0, namespace(self)
+        negative = self.theta < 0
         theta = xp.where(negative, self.theta, -1.0)
         expanded = Generator(lambda t: self._negative_phi(theta, t))._evaluate(law, x, *sizes)
         if is_concrete(self):

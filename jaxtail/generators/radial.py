@@ -26,10 +26,10 @@ from jaxtail.numerics.table import (
 from jaxtail.numerics.tracing import (
     Numeric,
     frozen,
-    namespace,
     on_device,
     once_per_instance,
     to_host,
+    xp,
 )
 
 _GAUSS_ORDER = 6
@@ -104,11 +104,10 @@ def _coefficients(source: Any, mesh: AnyMesh, orders: range) -> tuple[Numeric, N
 
 def _log_masses(mesh: AnyMesh, log_density: Numeric) -> tuple[Numeric, Numeric]:
     """log of the mass to the left of each node, and to its right."""
-    xp = namespace(mesh, log_density)
     # An unresolved panel's polynomial may overshoot wildly; its nodes bound it well enough.
     ceiling = frozen(log_density).max(1, keepdims=True) + 2.0
     heights = xp.exp(xp.minimum(interpolate(log_density, _PLACES), ceiling) + _LOG_LIFT)
-    pieces = heights * _WEIGHTS * mesh.panels()[1][:, None]
+    pieces = heights * _WEIGHTS[None] * mesh.panels()[1][:, None]
     pieces = pieces.reshape(-1, _GAUSS_ORDER).sum(1)
     left = xp.cumsum(pieces).reshape(-1, NODES + 1)[:, :-1]
     right = xp.cumsum(pieces[::-1])[::-1].reshape(-1, NODES + 1)[:, 1:]
@@ -119,7 +118,7 @@ def _radial_table(source: Any, mesh: AnyMesh, n: int) -> tuple[RisingTable, Nume
     generator, axis = source
     orders = range(0 if generator._sums_cheaply else n, n + 1)
     series, log_t = _coefficients(source, mesh, orders)
-    xp, x, reach = namespace(series), mesh.nodes(), _reach(generator, axis)
+    x, reach = mesh.nodes(), _reach(generator, axis)
     log_density = series[-1] + np.log(n) + (log_t - x)
     log_density = xp.where((log_density > _FLOOR) & (x < reach + 40), log_density, _FLOOR)
     log_cdf, log_sf = _log_masses(mesh, xp.minimum(log_density, 50.0))
@@ -127,7 +126,7 @@ def _radial_table(source: Any, mesh: AnyMesh, n: int) -> tuple[RisingTable, Nume
         # The series also counts atoms, which have no density.
         terms = xp.maximum(series[:-1], _FLOOR)
         largest = frozen(terms).max(0)
-        log_sf = largest + xp.log(xp.exp(terms - largest).sum(0))
+        log_sf = largest + xp.log(xp.exp(terms - largest[None]).sum(0))
         bulk = log_sf < -1e-3
         log_cdf = xp.where(bulk, xp.log(-xp.expm1(xp.where(bulk, log_sf, -1.0))), log_cdf)
     logits = log_cdf - log_sf
@@ -155,7 +154,7 @@ def conditional_law(generator: AbstractGenerator, n: int) -> ConditionalLaw:
 
     def evaluate(source: Any, mesh: AnyMesh) -> tuple[ConditionalLaw, Numeric]:
         (lower, upper), log_t = _coefficients(source[0], mesh, range(n - 1, n + 1))
-        xp, x = namespace(lower), mesh.nodes()
+        x = mesh.nodes()
         low, high = to_host(source[1])
         values = lower - (n - 1) * log_t, xp.maximum(upper - lower + np.log(n), _FLOOR)
         matters = (x[:, -1] > low) & (x[:, 0] < high)
@@ -163,5 +162,5 @@ def conditional_law(generator: AbstractGenerator, n: int) -> ConditionalLaw:
         tables = (Table.through(mesh, v, low, high) for v in values)
         return ConditionalLaw(source[0][1], *tables), xp.where(matters, error, 0.0)
 
-    low = namespace(span).minimum(to_host(span.low), -LOG_RANGE)
+    low = xp.minimum(to_host(span.low), -LOG_RANGE)
     return on_device(adapt(evaluate, (source, (low, span.high))))

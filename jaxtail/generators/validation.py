@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtail.numerics.taylor import expand, find_end, missing_rule, trace
+from jaxtail.taylor import expand, find_end, missing_rule, trace
 
 _POINTS = 8192
 _END_POINTS = 512

@@ -7,15 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtail.formulas.defined import DefinedByFunction
+from jaxtail.formulas.formula import in_range
+from jaxtail.formulas.hazard import log_hazard
 from jaxtail.marginals.tabulated import TabulatedRisk, check_survival_function
 from jaxtail.marginals.trust import Trust
 from jaxtail.numerics.arguments import real_array
-from jaxtail.numerics.defined import DefinedByFunction
 from jaxtail.numerics.elementary import expm1, log, log1p
-from jaxtail.numerics.formula import in_range
-from jaxtail.numerics.hazard import log_hazard
-from jaxtail.numerics.taylor import find_end, find_start
-from jaxtail.numerics.tracing import Numeric, is_concrete, once_per_instance, to_host
+from jaxtail.numerics.tracing import (
+    Numeric,
+    is_concrete,
+    once_per_instance,
+    to_host,
+    tolerating_nan,
+)
+from jaxtail.taylor import find_end, find_start
 
 
 class AbstractMarginal(DefinedByFunction):
@@ -37,6 +43,7 @@ class AbstractMarginal(DefinedByFunction):
     def sf(self, x: Any) -> Any:
         """P(X > x)."""
 
+    @tolerating_nan()
     def logsf(self, x: Any) -> Array:
         """log P(X > x)."""
         x = real_array("x", x)
@@ -50,11 +57,13 @@ class AbstractMarginal(DefinedByFunction):
         """P(X <= x)."""
         return jnp.abs(expm1(self.logsf(x)))
 
+    @tolerating_nan()
     def ppf(self, q: Any) -> Array:
         """The x at which P(X <= x) = q."""
         q = real_array("q", q, 0, 1)
         return in_range(self._quantile(-log1p(-q)), "q", q)
 
+    @tolerating_nan()
     def isf(self, q: Any) -> Array:
         """The x at which P(X > x) = q."""
         q = real_array("q", q, 0, 1)
@@ -86,7 +95,7 @@ class AbstractMarginal(DefinedByFunction):
         return jnp.exp(_table_of(self).forward.invert(self._formula(), self._lower(), hazard))
 
     def _fast(self) -> Any:
-        """A pytree like `ClosedForms`, cheap enough for kernels, that stacks with its like."""
+        """A pytree with `_hazard` and `_excess`, cheap enough for kernels, that stacks."""
         return _table_of(self)
 
     def _trust(self) -> Trust:

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtail.formulas.formula import Formula
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.numerics.arguments import real_array, regular_variation_index
-from jaxtail.numerics.formula import Formula
 from jaxtail.numerics.tracing import Numeric, eagerly, is_concrete
 
 

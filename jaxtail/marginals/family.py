@@ -1,7 +1,7 @@
 """What the built-in marginals share: closed forms in place of the generic route."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,18 +12,6 @@ from jaxtail.marginals.trust import EXACT, Trust
 from jaxtail.numerics.arguments import refuse_override
 from jaxtail.numerics.elementary import log
 from jaxtail.numerics.tracing import Numeric
-
-
-class ClosedForms(NamedTuple):
-    """A family's own formulas, in the shape that kernels expect."""
-
-    marginal: AbstractMarginal
-
-    def hazard(self, excess: Array) -> Array:
-        return self.marginal._hazard(excess)
-
-    def excess(self, hazard: Array) -> Array:
-        return self.marginal._excess(hazard)
 
 
 class ClosedFormMarginal(AbstractMarginal):
@@ -56,8 +44,8 @@ class ClosedFormMarginal(AbstractMarginal):
     def _trust(self) -> Trust:
         return EXACT
 
-    def _fast(self) -> ClosedForms:
-        return ClosedForms(self)
+    def _fast(self) -> "ClosedFormMarginal":
+        return self
 
 
 def log_ratio(excess: Array, scale: Numeric) -> Array:

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtail.formulas.hazard import log_opposite_hazard, opposite_hazard
 from jaxtail.marginals.family import ClosedFormMarginal, log_ratio
 from jaxtail.numerics.arguments import parameter
-from jaxtail.numerics.hazard import log_opposite_hazard, opposite_hazard
 from jaxtail.numerics.tracing import Numeric
 
 

@@ -6,8 +6,8 @@ from jax import Array
 
 from jaxtail.marginals.family import ClosedFormMarginal
 from jaxtail.numerics.arguments import parameter
-from jaxtail.numerics.taylor.limits import expm1_over, log1p_over
-from jaxtail.numerics.tracing import Numeric, namespace
+from jaxtail.numerics.limits import expm1_over, log1p_over
+from jaxtail.numerics.tracing import Numeric, xp
 
 
 class GeneralizedPareto(ClosedFormMarginal):
@@ -48,5 +48,5 @@ class GeneralizedPareto(ClosedFormMarginal):
 
 def _over_positive(numerator: Numeric, denominator: Numeric) -> Numeric:
     """The quotient where the denominator is positive, and infinity elsewhere."""
-    xp, positive = namespace(numerator, denominator), denominator > 0
+    positive = denominator > 0
     return xp.where(positive, numerator / xp.where(positive, denominator, 1.0), np.inf)[()]

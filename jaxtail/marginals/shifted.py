@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxtail.marginals.family import ClosedFormMarginal, ClosedForms
+from jaxtail.marginals.family import ClosedFormMarginal
 from jaxtail.numerics.tracing import Numeric
 
 
@@ -24,7 +24,7 @@ class Shifted(ClosedFormMarginal):
     def _excess(self, hazard: Array) -> Array:
         return self.marginal._excess(hazard)
 
-    def _fast(self) -> ClosedForms:
+    def _fast(self) -> ClosedFormMarginal:
         # The excess is unchanged, so this stacks with the rest of its family.
         return self.marginal._fast()
 

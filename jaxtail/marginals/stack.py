@@ -1,8 +1,9 @@
 """A portfolio's marginals, stacked by family so that 1,000 risks trace as fast as 5."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +11,10 @@ from jax import Array
 
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.trust import Trust
-from jaxtail.numerics.tracing import Numeric, is_concrete, namespace
+from jaxtail.numerics.tracing import Numeric, is_concrete, xp
 
 
-class Stack(NamedTuple):
+class Stack(eqx.Module):
     """Arrays that pass through it have one row a risk, with each family's rows together."""
 
     families: tuple[Any, ...]
@@ -22,15 +23,17 @@ class Stack(NamedTuple):
     trust: Trust
     position: Numeric
     """The row of each risk, in the order in which the user listed them."""
+    repeated: bool = eqx.field(static=True)
+    """Whether the risks are one object repeated. Then `families` holds one copy, which matters
+    when that holds tables, and only code for equal risks need be compiled."""
 
     @staticmethod
     def of(marginals: Sequence[AbstractMarginal]) -> "Stack":
         n = len(marginals)
-        if is_repeated(marginals) and n > 1:
-            # One copy serves all the rows, which matters when it holds tables.
+        if n > 1 and all(marginal is marginals[0] for marginal in marginals):
             one = Stack.of(marginals[:1])
             rows = jax.tree.map(lambda row: row.repeat(n, 0), (one.lower, one.width, one.trust))
-            return Stack(one.families, *rows, np.arange(n))
+            return Stack(one.families, *rows, np.arange(n), True)
         forms = _for_each(marginals, _flattened)
         members: dict[Any, list[int]] = {}
         for index, (_, kind) in enumerate(forms):
@@ -41,28 +44,28 @@ class Stack(NamedTuple):
         ]
         families, by_row = zip(*stacked, strict=True)
         position = np.argsort([index for indices in members.values() for index in indices])
-        rows = jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), *by_row)
-        return Stack(families, *rows, position)
+        rows = jax.tree.map(lambda *parts: xp.concatenate(parts), *by_row)
+        return Stack(families, *rows, position, False)
 
     def excess(self, hazard: Array) -> Array:
         """Each risk, less the lower end of its support, at this hazard."""
-        return self._by_family(lambda family, rows: family.excess(rows), hazard)
+        return self._by_family(lambda family, rows: family._excess(rows), hazard)
 
     def hazard(self, excess: Array) -> Array:
         """The inverse of `excess`."""
-        return self._by_family(lambda family, rows: family.hazard(rows), excess)
+        return self._by_family(lambda family, rows: family._hazard(rows), excess)
 
     def all_equal(self) -> Numeric:
         """Whether all the risks have one law."""
-        if len(self.families) > 1:
-            return np.False_
+        if self.repeated or len(self.families) > 1:
+            return np.array(self.repeated)
         arrays = jax.tree.leaves((self.families, self.lower, self.width))
         return (_rows_agree if is_concrete(arrays) else _agree_and_stay)(arrays) > 0
 
     def _by_family(self, function: Callable[[Any, Array], Array], rows: Array) -> Array:
         # Under `jit`, JAX fails on a NumPy array that is mapped into a `custom_jvp` function.
         rows, parts, start = jnp.array(rows), [], 0
-        if len(self.families) == 1 and len(jax.tree.leaves(self.families)[0]) == 1:
+        if self.repeated:
             only = jax.tree.map(lambda leaf: leaf[0], self.families[0])
             return jnp.broadcast_to(function(only, rows), rows.shape)
         for family in self.families:
@@ -72,13 +75,7 @@ class Stack(NamedTuple):
         return jnp.concatenate(parts)
 
 
-def is_repeated(marginals: Sequence[AbstractMarginal]) -> bool:
-    """Whether the risks are all one object."""
-    return all(marginal is marginals[0] for marginal in marginals)
-
-
 def _rows_agree(arrays: list[Numeric]) -> Numeric:
-    xp = namespace(arrays)
     return xp.stack([(array == array[:1]).all() for array in arrays]).all().astype(float)
 
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtail.formulas.formula import Formula
+from jaxtail.formulas.hazard import DEPTHS, HazardTable
 from jaxtail.numerics.adapt import AnyMesh, adapt
 from jaxtail.numerics.elementary import log
-from jaxtail.numerics.formula import Formula
-from jaxtail.numerics.hazard import DEPTHS, HazardTable
 from jaxtail.numerics.mesh import NODES, TOLERANCE, UNIT_NODES
 from jaxtail.numerics.table import (
     BULK,
@@ -21,11 +21,13 @@ from jaxtail.numerics.table import (
     panel_error,
     seam_error,
 )
-from jaxtail.numerics.taylor import expand
-from jaxtail.numerics.tracing import Numeric, frozen, namespace, to_host
+from jaxtail.numerics.tracing import Numeric, frozen, to_host, xp
+from jaxtail.taylor import expand
 
 
 class TabulatedRisk(NamedTuple):
+    """It stands in for a marginal in kernels."""
+
     forward: HazardTable
     backward: Table
     """The axis coordinate of the excess, against the log of the hazard."""
@@ -35,12 +37,12 @@ class TabulatedRisk(NamedTuple):
         forward = HazardTable.of(sf, lower, log_width)
         return TabulatedRisk(forward, adapt(_inverse_table, forward, _inverse_at))
 
-    def hazard(self, excess: Array) -> Array:
+    def _hazard(self, excess: Array) -> Array:
         x = self.forward.axis.coordinate(log(excess))
         table = self.forward.log_hazard.table
         return jnp.where(x > table.high, LOG_RANGE, jnp.exp(table(x)))
 
-    def excess(self, hazard: Array) -> Array:
+    def _excess(self, hazard: Array) -> Array:
         return jnp.exp(self.forward.axis.log_t(self.backward(log(hazard))))
 
 
@@ -51,15 +53,13 @@ def _inverse_at(hazard: HazardTable, targets: np.ndarray) -> np.ndarray:
     forward = hazard.log_hazard
     # Where the formula has lost digits the panels do not meet, which is no break of the risk's.
     noisy_from = DEPTHS[(hazard.errors > 0) & (DEPTHS >= BULK)].min(initial=np.inf)
-    wanted = (targets > forward.heights[0]) & (
-        targets < min(forward.heights[-1], np.log(noisy_from))
-    )
+    highest = np.minimum(forward.heights[-1], np.log(noisy_from))
+    wanted = (targets > forward.heights[0]) & (targets < highest)
     return np.where(wanted, _solve(forward, targets), np.nan)
 
 
 def _inverse_table(hazard: HazardTable, mesh: AnyMesh) -> tuple[Table, Numeric]:
     forward = hazard.log_hazard
-    xp = namespace(forward, mesh)
     targets = mesh.nodes()
     values = to_host(_solve(forward, targets))
     # Whole panels only: in one that straddles an end the kink would disturb the polynomial.
@@ -82,7 +82,6 @@ def _straightened(values: Numeric) -> Numeric:
     A polynomial overshoots on both sides of a jump, and a root search would stop at the false
     crossings that this makes.
     """
-    xp = namespace(values)
     falls = xp.diff(interpolate(frozen(values), np.linspace(-0.5, 0.5, 33))).min(1) < -TOLERANCE
     edges = xp.concatenate([values[:1, 0], (values[:-1, -1] + values[1:, 0]) / 2, values[-1:, -1]])
     lines = edges[:-1, None] + xp.diff(edges)[:, None] * (0.5 + UNIT_NODES[None])

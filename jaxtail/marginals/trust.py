@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtail.numerics.hazard import DEPTHS, HazardTable
-from jaxtail.numerics.tracing import Numeric, frozen, namespace, to_host
+from jaxtail.formulas.hazard import DEPTHS, HazardTable
+from jaxtail.numerics.tracing import Numeric, frozen, to_host, xp
 
 _BREAKS = 64
 
@@ -23,7 +23,7 @@ class Trust(NamedTuple):
     @staticmethod
     def of(hazard: HazardTable) -> "Trust":
         axis, table, errors = to_host(frozen(hazard))
-        xp, depth = namespace(axis, table), table.depths[1]
+        depth = table.depths[1]
         depth = xp.logaddexp(0.0, depth)
         widths = xp.diff(table.knots)
         widths = xp.where(widths > 0, widths, np.inf)

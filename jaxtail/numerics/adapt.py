@@ -42,10 +42,8 @@ def adapt(
             result, error = eagerly(evaluate, known, mesh)
     best = mesh
     if function is not None:
-        values_at = functools.partial(function, known)
-        best = eagerly(
-            lambda: cut_at_breaks(mesh, error, lambda m: evaluate(known, m)[1], values_at)
-        )
+        tabulate, values_at = functools.partial(evaluate, known), functools.partial(function, known)
+        best = eagerly(lambda: cut_at_breaks(mesh, error, lambda m: tabulate(m)[1], values_at))
     return result if best is mesh and is_concrete(source) else evaluate(source, best)[0]
 
 

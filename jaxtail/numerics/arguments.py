@@ -40,6 +40,14 @@ def real_array(name: str, value: Any, low: float = -math.inf, high: float = math
     return array
 
 
+def some_reals(name: str, value: Any) -> Numeric:
+    """`value` as a float64 array with at least one entry."""
+    array = real_array(name, value)
+    if not array.size:
+        raise ValueError(f"{name} is empty; give at least one value.")
+    return array
+
+
 def real_scalar(name: str, value: Any) -> Numeric:
     """`value` as one float64, which may be infinite."""
     array = real_array(name, value)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxtail.numerics.elementary import TINY, log1mexp, softplus
 from jaxtail.numerics.mesh import REACH
-from jaxtail.numerics.tracing import Numeric, is_concrete, namespace
+from jaxtail.numerics.tracing import Numeric, is_concrete, xp
 
 
 class Axis(NamedTuple):
@@ -33,8 +33,7 @@ class Axis(NamedTuple):
     def log_t(self, x: Numeric) -> Numeric:
         if self.log_end is None:
             return x
-        xp = namespace(x, self)
-        soft = softplus if xp is jnp else functools.partial(np.logaddexp, 0.0)
+        soft = functools.partial(np.logaddexp, 0.0) if is_concrete(x, self) else softplus
         log_end = xp.minimum(self.log_end, 1e15)
         nearer = xp.where(x < log_end, x, log_end)
         return nearer - soft(xp.where(x < log_end, x - log_end, log_end - x))
@@ -51,4 +50,4 @@ class Axis(NamedTuple):
         if self.log_end is None:
             return REACH
         limit = 639.0 if exact else self.log_end + 23.0
-        return namespace(self).where(self.log_end < jnp.inf, limit, REACH)
+        return xp.where(self.log_end < jnp.inf, limit, REACH)

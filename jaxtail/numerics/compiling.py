@@ -1,4 +1,4 @@
-"""Compiling the kernels. Nothing here changes a result.
+"""Compiling. Nothing here changes a result.
 
 Left alone, XLA's CPU backend recomputes a long polynomial for each of its consumers, fuses it into
 reductions that it cannot vectorise, and splits small loops over threads that cost more than they
@@ -7,115 +7,171 @@ save. Together those make a draw several times slower.
 
 import functools
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
+import jax.core
 import numpy as np
 from jax import lax
 
-from jaxtail.numerics.tracing import eagerly, is_concrete
+from jaxtail.numerics.threads import submit
+from jaxtail.numerics.tracing import eagerly, is_concrete, to_host
 
 T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-_CPU_OPTIONS = {
-    "xla_disable_hlo_passes": (
-        "cse_barrier_expander,cpu-parallel-task-assigner,tree_reduction_rewriter"
-    ),
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_backend_optimization_level": 1,
-    "xla_llvm_disable_expensive_passes": True,
-}
-_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+Options = tuple[tuple[str, Any], ...]
+
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
 
 
+class Role(NamedTuple):
+    """What a function is for, which decides how it is compiled."""
+
+    cpu_options: Options = ()
+    """XLA's options on the CPU. Inside a caller's trace the caller's own apply."""
+    is_large: bool = False
+    """Whether its compiled code is dropped when it has not been used for a while."""
+    most_numpy_work: int = 0
+    """Up to this many elements times passes, concrete values are left to NumPy."""
+
+
+_WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
+_KEEP_BARRIERS = (
+    (
+        "xla_disable_hlo_passes",
+        "cse_barrier_expander,cpu-parallel-task-assigner,tree_reduction_rewriter",
+    ),
+    ("xla_cpu_experimental_ynn_fusion_type", ""),
+)
+_FEW_PASSES = ("xla_backend_optimization_level", 1), ("xla_llvm_disable_expensive_passes", True)
+
+KERNEL = Role((_WIDE_VECTORS, *_KEEP_BARRIERS, *_FEW_PASSES), is_large=True)
+"""A loop over draws, or anything else that uses `held`."""
+
+PILOT = Role((*KERNEL.cpu_options, ("xla_cpu_use_fusion_emitters", False)), is_large=True)
+"""A kernel that runs briefly, and gives up some speed to compile sooner."""
+
+ARITHMETIC = Role((_WIDE_VECTORS,))
+"""A loop that is bound by arithmetic, where XLA would leave half of a 512-bit vector unit idle."""
+
+STEP = Role()
+"""A closed form, so that an eager call is one compilation and a trace is reused."""
+
+SET_UP = Role(most_numpy_work=1_000_000)
+"""A step written with `xp` that runs only a few times, so that compiling it seldom pays. A keyword
+`order` is the number of passes that it makes over its arrays."""
+
+
 def held(value: T) -> T:
-    """The same value, computed once and kept in memory, inside a `tuned_jit`."""
-    return lax.optimization_barrier(value)
+    """The same value, computed once and kept in memory, inside a `KERNEL`."""
+    return value if is_concrete(value) else lax.optimization_barrier(value)
 
 
-def tuned_jit(function: Callable[..., T], *, runs_briefly: bool = False) -> Callable[..., T]:
-    """Jit with options that suit the kernels; inside a caller's trace the caller's own apply.
+def compiled(role: Role) -> Callable[[Function], Function]:
+    """`jax.jit` for a function in this role. Leaves that are not arrays are static."""
 
-    Leaves that are not arrays are static. `runs_briefly` gives up some speed to compile sooner.
-    A call may name a function to run `meanwhile` on a blank result, in another thread, if this
-    one has yet to compile. That lets the next kernel compile at the same time.
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def call(*args: Any, **keywords: Any) -> Any:
+            if not (role.most_numpy_work and is_concrete(args)):
+                return _Call.of(function, role, args, keywords).run()
+            size = max(map(np.size, jax.tree.leaves(args)), default=0)
+            if size * keywords.get("order", 4) > role.most_numpy_work:
+                return to_host(eagerly(_Call.of(function, role, args, keywords).run))
+            with np.errstate(all="ignore"):
+                return function(*to_host(args), **keywords)
+
+        return cast(Function, call)
+
+    return decorate
+
+
+def overlapped(
+    function: Callable[..., T], role: Role, args: tuple[Any, ...], meanwhile: Callable[[T], Any]
+) -> T:
+    """`compiled(role)(function)(*args)`, with the next kernel compiling at the same time.
+
+    If the function has yet to compile, `meanwhile` runs on a blank result in another thread.
     """
+    call = _Call.of(function, role, args, {})
+    if not (call.program.is_new and is_concrete(args)):
+        return call.run()
 
-    @functools.wraps(function)
-    def call(*args: Any, meanwhile: Callable[[T], Any] | None = None) -> T:
-        leaves, structure = jax.tree.flatten(args)
-        arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
-        layout = tuple(_Slot(leaf.shape) if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves)
-        if not is_concrete(arrays):
-            return _program(function, structure, layout, None).jitted(*arrays)
-        return eagerly(
-            lambda: _program(function, structure, layout, runs_briefly).run(arrays, meanwhile)
-        )
+    def run_both() -> T:
+        # Lowering comes first, since unlike compiling it would compete for Python's lock.
+        shapes = call.program.jitted.lower(*call.arrays).out_info
+        with ThreadPoolExecutor(1) as pool:
+            # Whatever fails there will fail again, and be reported, on the true result.
+            submit(pool, meanwhile, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes))
+            return call.run()
 
-    return call
-
-
-def submit(pool: Executor, function: Callable[..., T], *args: Any) -> Future[T]:
-    """Run it in the pool, with float64 on even if the caller set that for its own thread alone."""
-
-    def task() -> T:
-        with jax.enable_x64(True):
-            return function(*args)
-
-    return pool.submit(task)
+    return eagerly(run_both)
 
 
 class _Slot(NamedTuple):
+    """Where an array goes among a function's leaves."""
+
     shape: tuple[int, ...]
 
 
 class _Program:
     def __init__(
-        self, function: Callable[..., Any], structure: Any, layout: Any, runs_briefly: bool | None
+        self, function: Callable[..., Any], structure: Any, layout: Any, options: Options
     ) -> None:
         def flat(*arrays: Any) -> Any:
             rest = iter(arrays)
             leaves = (next(rest) if isinstance(leaf, _Slot) else leaf for leaf in layout)
-            return function(*structure.unflatten(leaves))
+            args, keywords = structure.unflatten(leaves)
+            return function(*args, **keywords)
 
         flat.__name__ = function.__name__
-        options = None if runs_briefly is None else _options(runs_briefly)
-        self.jitted, self.is_new = jax.jit(flat, compiler_options=options), True
-
-    def run(self, arrays: list[Any], meanwhile: Callable[[Any], Any] | None) -> Any:
-        is_new, self.is_new = self.is_new, False
-        if not (is_new and meanwhile):
-            return self.jitted(*arrays)
-        # Lowering comes first, since unlike compiling it would compete for Python's lock.
-        shapes = self.jitted.lower(*arrays).out_info
-        with ThreadPoolExecutor(1) as pool:
-            # Whatever fails there will fail again, and be reported, on the true result.
-            submit(pool, meanwhile, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes))
-            return self.jitted(*arrays)
+        self.jitted, self.is_new = jax.jit(flat, compiler_options=_accepted(options) or None), True
 
 
 # A compiled kernel holds hundreds of memory mappings, and Linux allows a process 65,530. So each
 # has a jit of its own, which goes with it when it has not been used for a while.
-_program = functools.lru_cache(maxsize=64)(_Program)
+_large_program = functools.lru_cache(maxsize=64)(_Program)
+_small_program = functools.cache(_Program)
+
+
+class _Call(NamedTuple):
+    program: _Program
+    arrays: list[Any]
+    is_eager: bool
+
+    @staticmethod
+    def of(function: Callable[..., Any], role: Role, args: Any, keywords: Any) -> "_Call":
+        leaves, structure = jax.tree.flatten((args, keywords))
+        arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
+        layout = tuple(_Slot(leaf.shape) if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves)
+        is_eager = bool(role.cpu_options) and is_concrete(arrays)
+        program = _large_program if role.is_large else _small_program
+        options = role.cpu_options if is_eager else ()
+        return _Call(program(function, structure, layout, options), arrays, is_eager)
+
+    def run(self) -> Any:
+        self.program.is_new = False
+        # Options apply only outside any trace.
+        if self.is_eager:
+            return eagerly(self.program.jitted, *self.arrays)
+        return self.program.jitted(*self.arrays)
 
 
 @functools.cache
-def _options(runs_briefly: bool) -> dict[str, Any]:
+def _accepted(options: Options) -> dict[str, Any]:
     """The options are not a stable interface, so a release goes without those that it rejects."""
-    if jax.default_backend() != "cpu":
+    if not options or jax.default_backend() != "cpu":
         return {}
-    options = _CPU_OPTIONS | (_QUICK_TO_COMPILE if runs_briefly else {})
-    if _are_accepted(options):
-        return options
-    return {name: value for name, value in options.items() if _are_accepted({name: value})}
+    if _is_accepted(dict(options)):
+        return dict(options)
+    return {name: value for name, value in options if _is_accepted({name: value})}
 
 
-def _are_accepted(options: dict[str, Any]) -> bool:
+def _is_accepted(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(held, compiler_options=options)(np.zeros(1)).block_until_ready()
+        eagerly(jax.jit(held, compiler_options=options), np.zeros(1)).block_until_ready()
     except jax.errors.JaxRuntimeError:
         return False
     return True

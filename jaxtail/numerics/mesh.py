@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtail.numerics.tracing import Numeric, namespace
+from jaxtail.numerics.tracing import Numeric, xp
 
 NODES = 8
 """Chebyshev nodes in a panel."""
@@ -42,29 +42,25 @@ class Mesh(NamedTuple):
     @staticmethod
     def sharing(demand: Numeric) -> "Mesh":
         """One panel for each cell, and the others shared out in proportion to `demand`."""
-        xp = namespace(demand)
         share = xp.concatenate([xp.zeros(1), xp.cumsum(demand)])
         return Mesh(np.arange(2.0 * _HALF + 1) + xp.round(share / share[-1] * (PANELS - 2 * _HALF)))
 
     def panels(self) -> tuple[Numeric, Numeric]:
         """Each panel's left edge and width."""
-        xp, cell = namespace(self), self._cells()
+        cell = self._cells()
         width = (np.diff(_EDGES) / xp.diff(self.first_panel))[cell]
-        return xp.asarray(_EDGES)[cell] + (
-            np.arange(float(PANELS)) - self.first_panel[cell]
-        ) * width, width
+        place = np.arange(float(PANELS)) - self.first_panel[cell]
+        return xp.take(_EDGES, cell) + place * width, width
 
     def nodes(self) -> Numeric:
         return nodes_of(*self.panels())
 
     def locator(self) -> "Locator":
-        xp = namespace(self)
         density = xp.diff(self.first_panel) / np.diff(_EDGES)
         return Locator(xp.stack([self.first_panel[:-1] - density * _EDGES[:-1], density]))
 
     def refined(self, error: Numeric) -> "Mesh":
         """The mesh that evens out the panels' errors."""
-        xp = namespace(self, error)
         in_cell = self._cells()[None] == np.arange(2 * _HALF, dtype=np.int32)[:, None]
         worst = xp.where(in_cell, xp.clip(error, 1e-30, 1.0)[None], 0.0).max(1)
         need = xp.diff(self.first_panel) * (worst / TOLERANCE) ** (1 / (NODES - 1))
@@ -74,7 +70,7 @@ class Mesh(NamedTuple):
     def _cells(self) -> Numeric:
         """The cell of each panel."""
         index = np.arange(float(PANELS))
-        return namespace(self).searchsorted(self.first_panel, index, side="right") - 1
+        return xp.searchsorted(self.first_panel, index, side="right") - 1
 
 
 class Locator(NamedTuple):

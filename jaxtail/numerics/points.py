@@ -81,7 +81,7 @@ class Points(eqx.Module):
         A second call gives the same ones, unless it asks to `skip` the rows already used.
         """
         streams = held(hashed(self.seed, skip + np.arange(rows)))[:, None]
-        return held(to_uniform(hashed(streams, self.first + jnp.arange(self.size))))
+        return held(to_uniform(hashed(streams, self.first + jnp.arange(self.size)[None])))
 
     def exponentials(self, rows: int, skip: int = 0) -> Array:
         """The same variates, made standard exponential."""

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtail.numerics.compiling import held
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, is_concrete, xp
 
 T = TypeVar("T")
 
@@ -26,14 +26,14 @@ def value_and_slope(residual: Residual, x: Array, args: Any) -> tuple[Array, Arr
 
 
 def repeat_while(
-    condition: Callable[[T], Numeric], step: Callable[[T], T], state: T, on_host: bool
+    condition: Callable[[T], Numeric], step: Callable[[T], T], state: T, inputs: Any = None
 ) -> T:
-    """`lax.while_loop`, or with `on_host` a loop in Python, which traces nothing."""
-    if not on_host:
-        return lax.while_loop(condition, step, state)
-    while condition(state):
+    """`lax.while_loop`, but a loop in Python while neither the state nor `inputs` is traced."""
+    while is_concrete(state, inputs):
+        if not condition(state):
+            return state
         state = step(state)
-    return state
+    return lax.while_loop(condition, step, state)
 
 
 def bracketed_newton(
@@ -42,20 +42,20 @@ def bracketed_newton(
     high: Numeric,
     start: Numeric,
     tolerance: float,
-    on_host: bool = False,
+    inputs: Any = None,
 ) -> Array:
     """Where each entry of an increasing function crosses 0; `evaluate` gives value and slope.
 
     An entry is finished by a last Newton step once both its value and that step are below
     `tolerance`, so its error is near the square of that. With no crossing in [low, high] the
-    result is the nearer end. A NaN value, or running out of steps, gives NaN. With `on_host` the
-    loop is Python's, for an `evaluate` that should not be traced.
+    result is the nearer end. A NaN value, or running out of steps, gives NaN. `inputs` is what
+    else `evaluate` depends on.
     """
-    xp: Any = np if on_host else jnp
 
+    @np.errstate(all="ignore")
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, x, low, high = state
-        value, slope = evaluate(x) if on_host else held(evaluate(x))
+        value, slope = held(evaluate(x))
         finished = low >= high
         low = xp.where(value < 0, x, low)
         high = xp.where(value < 0, high, x)
@@ -76,7 +76,7 @@ def bracketed_newton(
         return (count < _MAX_STEPS) & xp.any(low < high)
 
     state = (xp.zeros((), int), *xp.broadcast_arrays(start, low, high))
-    _, x, low, high = repeat_while(unfinished, step, state, on_host)
+    _, x, low, high = repeat_while(unfinished, step, state, inputs)
     return xp.where(low < high, np.nan, x)
 
 
@@ -86,7 +86,7 @@ def _root(
 ) -> Array:
     evaluate = evaluate or functools.partial(value_and_slope, residual)
     low, high, start = points
-    return bracketed_newton(lambda x: evaluate(x, args), low, high, start, tolerance)
+    return bracketed_newton(lambda x: evaluate(x, args), low, high, start, tolerance, args)
 
 
 @_root.defjvp

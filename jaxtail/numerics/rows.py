@@ -15,7 +15,8 @@ def column(values: Array, like: Array) -> Array:
 
 def is_row(index: Array | int, rows: int) -> Array:
     """A mask that picks row `index`, which is one number or one for each column."""
-    return jnp.arange(rows)[:, None] == index
+    index = jnp.asarray(index).reshape(1, -1)
+    return jnp.arange(rows, dtype=index.dtype)[:, None] == index
 
 
 def is_largest(values: Array) -> Array:
@@ -38,8 +39,8 @@ def sum_of_others(values: Array) -> Array:
 
 def log_sum_of_others(logs: Array) -> Array:
     """`sum_of_others` for numbers that are known by their logarithms."""
-    largest, top = is_largest(logs), logs.max(0)
-    without_largest = log_sum_exp(jnp.where(largest, -jnp.inf, logs))
+    largest, top = is_largest(logs), logs.max(0, keepdims=True)
+    without_largest = log_sum_exp(jnp.where(largest, -jnp.inf, logs))[None]
     with_largest = log1p(
         jnp.exp(without_largest - top) - jnp.where(largest, 0, jnp.exp(logs - top))
     )

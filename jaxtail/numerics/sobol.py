@@ -38,14 +38,14 @@ class SobolPoints(Points):
     def uniforms(self, rows: int, skip: int = 0) -> Array:
         start = self.first // self.scrambles
         point = (start + jnp.arange(self.size // self.scrambles)).astype(jnp.uint32)
-        used = (point >> np.arange(BITS, dtype=np.uint32)[:, None]) & 1
+        used = (point[None] >> np.arange(BITS, dtype=np.uint32)[:, None]) & 1
         terms = directions()[skip : skip + rows].T[:, :, None] * used[:, None, :]
         digits = held(lax.reduce(terms, np.uint32(0), lax.bitwise_xor, [0]))
 
         streams = (skip + np.arange(rows))[:, None, None] * SCRAMBLES + np.arange(self.scrambles)
         keys = held(hashed(hashed(self.seed, start >> BITS), streams))
         leading = _reverse_bits(_scramble(digits[:, :, None], keys)).astype(jnp.uint64)
-        trailing = hashed(keys, point[:, None]) >> 32
+        trailing = hashed(keys, point[None, :, None]) >> 32
         return held(to_uniform((leading << 32) | trailing)).reshape(rows, self.size)
 
 

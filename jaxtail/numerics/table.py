@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxtail.numerics.mesh import NODES, REACH, TOLERANCE, UNIT_NODES, take
 from jaxtail.numerics.roots import find_root
-from jaxtail.numerics.tracing import Numeric, frozen, namespace
+from jaxtail.numerics.tracing import Numeric, frozen, running_maximum, xp
 
 LOG_RANGE = 720.0
 """Tables are exact for probabilities down to exp(-LOG_RANGE), the end of float64's range."""
@@ -25,14 +25,13 @@ BULK = 15.0
 
 def panel_error(values: Numeric) -> Numeric:
     """A bound on each panel's interpolation error; 1 where a value is not finite."""
-    xp = namespace(values)
     error = xp.abs(values @ _TO_LAST_CHEBYSHEV)
     return xp.where(error < 1.0, error, 1.0)
 
 
 def seam_error(values: Numeric) -> Numeric:
     """How far each panel is from meeting its neighbours, which shows a break beside its edge."""
-    xp, ends = namespace(values), interpolate(values, np.array([-0.5, 0.5]))
+    ends = interpolate(values, np.array([-0.5, 0.5]))
     seams = xp.abs(ends[1:, 0] - ends[:-1, 1])
     seams = xp.pad(xp.where(xp.isfinite(seams) & (seams > 10 * TOLERANCE), seams, 0.0), 1)
     return xp.minimum(xp.maximum(seams[:-1], seams[1:]), 1.0)
@@ -54,7 +53,6 @@ class Table(NamedTuple):
     @staticmethod
     def through(mesh: Any, values: Numeric, low: Numeric, high: Numeric) -> "Table":
         """The table through `values` at the mesh's nodes. They must be finite in [low, high]."""
-        xp = namespace(mesh, values)
         values = xp.where(xp.isfinite(values), values, 0.0)
         # Taking out one value first keeps the rounding relative to the panel's own range.
         powers = (values - values[:, :1]) @ _TO_POWERS + values[:, :1] * np.eye(NODES)[:1]
@@ -104,7 +102,6 @@ def rising_table(
     median until the probability leaves float64's range, x passes `reach`, or, in the tails, the
     values turn to noise because the formula behind them has run out of precision.
     """
-    xp = namespace(mesh, values, reach)
     left, width = mesh.panels()
     error = panel_error(frozen(values))
     logits = frozen(logits)
@@ -133,5 +130,5 @@ def rising_table(
     knots = xp.clip(xp.concatenate([left, high[None]]), low, high)
     depths = xp.stack([-logits[first, 0], logits[last, -1]])
     matters = (index >= first - 1) & (index <= last + 1) & ~beyond
-    rising = RisingTable(table, knots, xp.maximum.accumulate(heights), depths)
+    rising = RisingTable(table, knots, running_maximum(heights), depths)
     return rising, xp.where(matters, xp.maximum(error, seam_error(frozen(values))), 0.0)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtail.numerics.compiling import held
 from jaxtail.numerics.elementary import expm1, log1p
 from jaxtail.numerics.mesh import take
-from jaxtail.numerics.tracing import Numeric, namespace
+from jaxtail.numerics.tracing import Numeric, xp
 
 
 class Tilt(NamedTuple):
@@ -29,9 +29,9 @@ class Tilt(NamedTuple):
         `max_drop` is from knot to knot: a cliff may lie anywhere between two of them, so the
         density must stay up across the cell.
         """
-        xp, index = namespace(knots, log_values), np.arange(len(knots))
-        steps, distances = np.abs(index[:, None] - index), xp.abs(knots[:, None] - knots)
-        lifted = (log_values - xp.minimum(max_drop * steps, max_slope * distances)).max(1)
+        index = np.arange(float(len(knots)))
+        steps, distances = np.abs(index[:, None] - index), xp.abs(knots[:, None] - knots[None])
+        lifted = (log_values[None] - xp.minimum(max_drop * steps, max_slope * distances)).max(1)
         rise = xp.diff(lifted)
         rise = xp.where(xp.abs(rise) < 1e-14, 1e-14, rise)
         density = xp.exp(lifted - lifted.max())
@@ -44,7 +44,7 @@ class Tilt(NamedTuple):
 
     def draw_beside(self, other: "Tilt", u: Array) -> tuple[Array, Array, Array]:
         """Also the weight that makes it count as drawn from `other`, which has the same knots."""
-        cell = held((self.cdf[1:-1, None] <= u).sum(0, dtype=jnp.int32))
+        cell = held((self.cdf[1:-1, None] <= u[None]).sum(0, dtype=jnp.int32))
         low, rise = take(self.cdf, cell), take(self.rise, cell)
         growth = held((u - low) / (take(self.cdf, cell + 1) - low) * expm1(rise))
         place, density = held(log1p(growth) / rise), take(self.density, cell) * (1 + growth)
@@ -64,8 +64,8 @@ class Tilt(NamedTuple):
         score = jnp.sqrt(jnp.sqrt(jnp.diff(self.cdf) + 1e-10))
         total = _running_total(score / score.mean() + 0.25)
         targets = total[-1] * np.linspace(0, 1, len(total))[:, None]
-        covered = jnp.clip((targets - total[:-1]) / jnp.diff(total), 0.0, 1.0)
-        return self.knots[0] + (covered * jnp.diff(self.knots)).sum(1)
+        covered = jnp.clip((targets - total[None, :-1]) / jnp.diff(total)[None], 0.0, 1.0)
+        return self.knots[0] + (covered * jnp.diff(self.knots)[None]).sum(1)
 
 
 def spread_knots(reach: Numeric, count: int) -> Numeric:
@@ -76,4 +76,4 @@ def spread_knots(reach: Numeric, count: int) -> Numeric:
 
 def _running_total(values: Numeric) -> Numeric:
     """0, then the cumulative sums."""
-    return (np.tri(len(values) + 1, len(values), -1) * values).sum(1)
+    return (np.tri(len(values) + 1, len(values), -1) * values[None]).sum(1)

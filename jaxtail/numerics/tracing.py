@@ -1,17 +1,21 @@
 """Telling concrete values from traced ones, and doing set-up work once."""
 
+import contextlib
 import functools
 import weakref
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-Numeric = Any
-"""A float, NumPy array or JAX array: set-up code serves all three."""
+Numeric = jax.Array | np.ndarray
+"""An array, traced or not: set-up code serves both. One with no axis may be a NumPy scalar."""
+
+Real = Numeric | float
+"""The same, or a plain number."""
 
 T = TypeVar("T")
 
@@ -21,9 +25,33 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*trees: Any) -> Any:
-    """NumPy for concrete values, where small set-up steps then compile nothing; else JAX."""
-    return np if is_concrete(*trees) else jnp
+class _Dispatch:
+    """`jax.numpy` for a call with a traced argument, and NumPy for any other.
+
+    So one piece of set-up code can be differentiated, and yet compiles nothing for plain values.
+    """
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        plain, traced = getattr(np, name), getattr(jnp, name)
+
+        def call(*args: Any, **options: Any) -> Any:
+            return (traced if _holds_tracer(args) else plain)(*args, **options)
+
+        setattr(self, name, call)
+        return call
+
+
+def _holds_tracer(values: Sequence[Any]) -> bool:
+    return any(
+        _holds_tracer(x) if isinstance(x, list | tuple) else isinstance(x, jax.core.Tracer)
+        for x in values
+    )
+
+
+if TYPE_CHECKING:
+    xp = jnp
+else:
+    xp = _Dispatch()
 
 
 def to_host(tree: T) -> T:
@@ -52,20 +80,32 @@ def eagerly(function: Callable[..., T], *args: Any) -> T:
             return function(*args)
 
 
+@contextlib.contextmanager
+def tolerating_nan() -> Iterator[None]:
+    """For code that meets NaN on its way and reports what matters itself. It also decorates."""
+    with np.errstate(all="ignore"), jax.debug_nans(False):
+        yield
+
+
 def once_per_instance(function: Callable[..., T]) -> Callable[..., T]:
     """Remember `function(instance, *args)` for as long as the immutable instance lives."""
     results: dict[int, dict[tuple[Any, ...], T]] = {}
+    compute = tolerating_nan()(function)
 
     @functools.wraps(function)
     def remembered(instance: Any, *args: Any) -> T:
         known = results.get(id(instance))
         if known is None:
             if not is_concrete(instance):
-                return eagerly(function, instance, *args)
+                return eagerly(compute, instance, *args)
             known = results[id(instance)] = {}
             weakref.finalize(instance, results.pop, id(instance), None)
         if args not in known:
-            known[args] = eagerly(function, instance, *args)
+            known[args] = eagerly(compute, instance, *args)
         return known[args]
 
     return remembered
+
+
+def running_maximum(values: Numeric) -> Numeric:
+    return (np if is_concrete(values) else jnp).maximum.accumulate(values)

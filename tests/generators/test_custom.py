@@ -52,12 +52,12 @@ def _quantile(law, logit):
 
 @jax.jit
 def _conditional(law, log_r):
-    return law.hazard(log_r, np.array([1e-40, 1e-7, 1e-3, 0.1, 1.0])[:, None])
+    return law.hazard(log_r[None], np.array([1e-40, 1e-7, 1e-3, 0.1, 1.0])[:, None])
 
 
 @jax.jit
 def _link(fast, hazard, log_t):
-    return fast.log_t(hazard), fast.hazard(log_t)
+    return fast._log_t(hazard), fast._hazard(log_t)
 
 
 @pytest.mark.parametrize("name", RETYPED | PAIRS_ONLY)

@@ -32,7 +32,7 @@ Q = [0, 1e-200, 1e-20, 0.01, 0.5, 1 - 1e-9, 1]
 
 @jax.jit
 def _tables(risk, hazard, excess):
-    return risk.excess(hazard), risk.hazard(excess)
+    return risk._excess(hazard), risk._hazard(excess)
 
 
 @pytest.mark.parametrize("name", RETYPED)

@@ -88,7 +88,8 @@ def test_sums_of_others_do_not_cancel():
     np.testing.assert_array_equal(rows.largest_of_others(values), [[1, 2], [3e-30, 2], [1, 2]])
 
 
-def test_only_the_compiler_options_that_are_rejected_are_left_out(monkeypatch):
-    known = {"xla_backend_optimization_level": 1}
-    monkeypatch.setattr(compiling, "_CPU_OPTIONS", {"no_such_option": 1} | known)
-    assert compiling._options.__wrapped__(False) == known
+def test_only_the_compiler_options_that_are_rejected_are_left_out():
+    known = ("xla_backend_optimization_level", 1)
+    role = compiling.Role((("no_such_option", 1), known))
+    assert compiling.compiled(role)(jnp.sqrt)(np.float64(9)) == 3
+    assert compiling._accepted(role.cpu_options) == dict([known])

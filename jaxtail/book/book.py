@@ -1,0 +1,123 @@
+"""A portfolio as arrays that kernels take. This is where X and Y become one.
+
+With T_i = Φ⁻¹(U_i), risk i rises with T_i under a survival copula (the paper's Y) and falls with it
+under a copula (its X). A *level* is log T_i, negated for X, so that every risk rises with it.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtail.formulas.hazard import HazardTable
+from jaxtail.generators.base import AbstractGenerator
+from jaxtail.marginals.stack import Stack
+from jaxtail.numerics.compiling import held
+from jaxtail.numerics.elementary import TINY, log1mexp
+from jaxtail.numerics.rows import column
+from jaxtail.numerics.tracing import (
+    Numeric,
+    is_concrete,
+    on_device,
+    once_per_instance,
+    to_host,
+)
+from jaxtail.portfolio import Portfolio
+
+MAX_HAZARD = 690.0
+"""A risk counts as never passing the point at which its survival function is exp(-690)."""
+
+
+class Book(eqx.Module):
+    """Arrays with an axis of risks have it first, in the order of `risks`."""
+
+    link: Any
+    """The generator or its table, for `_hazard(log_t)` and its inverse `_log_t(hazard)`."""
+    risks: Stack
+    survival: bool = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return len(self.risks.lower)
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.survival else -1
+
+    def hazard(self, level: Array) -> Array:
+        """-log of the probability that a risk passes this level."""
+        hazard = self.link._hazard(self.sign * level)
+        return hazard if self.survival else -log1mexp(jnp.maximum(hazard, TINY))
+
+    def level(self, hazard: Array) -> Array:
+        """The inverse of `hazard`."""
+        hazard = jnp.clip(hazard, TINY, MAX_HAZARD)
+        return self.sign * self.link._log_t(hazard if self.survival else -log1mexp(hazard))
+
+    def excess(self, levels: Array) -> Array:
+        """Each risk at its level, less the lower end of its support."""
+        return self.risks.excess(jnp.clip(self.hazard(levels), TINY, 700.0))
+
+    def losses(self, levels: Array) -> Array:
+        """Each risk at its level."""
+        return held(self.excess(held(levels)) + column(self.risks.lower, levels))
+
+    def hazard_of_excess(self, excess: Array) -> Array:
+        """Each risk's hazard at an excess of any sign, given once or for each risk."""
+        excess = excess + jnp.zeros(self.size) if jnp.ndim(excess) == 0 else excess
+        hazard = self.risks.hazard(jnp.where(excess > TINY, jnp.minimum(excess, 1.7e308), 1.0))
+        return jnp.where(excess > TINY, jnp.minimum(hazard, 2 * MAX_HAZARD), 0.0)
+
+    def hazard_of_loss(self, loss: Array) -> Array:
+        """-log P(risk i > loss) for each i."""
+        return self.hazard_of_excess(loss - column(self.risks.lower, loss))
+
+    def level_of_loss(self, loss: Array) -> Array:
+        """The level at which each risk equals `loss`."""
+        return self.level(self.hazard_of_loss(loss))
+
+    def support(self) -> tuple[Numeric, Numeric]:
+        """The least and the greatest value of the sum."""
+        lower, width = to_host((self.risks.lower, self.risks.width))
+        return lower.sum(), lower.sum() + width.sum()
+
+    def generator_depths(self) -> list[Numeric]:
+        """The hazards beyond which a custom generator's tables do not reach."""
+        if not isinstance(self.link, HazardTable):
+            return []
+        return [to_host(self.link.log_hazard.depths)[int(self.survival)]]
+
+
+class Landmarks(NamedTuple):
+    """Where a threshold lies for each risk."""
+
+    s: Numeric
+    budget: Numeric
+    """s less the lower ends of all the supports."""
+    alone: Array
+    """The level at which each risk uses the whole budget."""
+    shared: Array
+    """The level at which each risk uses 1/n of it."""
+    alone_hazard: Array
+    shared_hazard: Array
+
+    @staticmethod
+    def of(book: Book, s: Numeric) -> "Landmarks":
+        budget = s - book.risks.lower.sum()
+        both = jnp.ones((book.size, 1)) * (budget * np.array([[1.0, 1.0 / book.size]]))
+        hazards = lax.stop_gradient(book.hazard_of_excess(both))
+        levels = lax.stop_gradient(book.level(hazards))
+        return Landmarks(s, budget, levels[:, 0], levels[:, 1], hazards[:, 0], hazards[:, 1])
+
+
+def generator_of(portfolio: Portfolio) -> AbstractGenerator:
+    copula = portfolio.copula
+    return copula if is_concrete(copula) else copula._for_gradients()
+
+
+@once_per_instance
+def book_of(portfolio: Portfolio) -> Book:
+    link, risks = generator_of(portfolio)._fast(), Stack.of(portfolio.marginals)
+    return Book(on_device(link), on_device(risks), portfolio.survival)

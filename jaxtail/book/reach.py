@@ -1,0 +1,60 @@
+"""Thresholds that are too far out to answer."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxtail.book.book import Book, Landmarks
+from jaxtail.book.precision import Precision
+from jaxtail.estimates.outcome import Outcome, Trouble
+from jaxtail.numerics.mesh import REACH
+from jaxtail.numerics.tracing import Numeric, Real, eagerly, frozen, is_concrete, to_host, xp
+
+_landmarks_of = jax.jit(Landmarks.of)
+
+
+class Reach(NamedTuple):
+    """Whether float64, and the user's formulas, have anything left to give at a threshold."""
+
+    s: Numeric
+    precision: Precision
+    least: Numeric
+    most: Numeric
+    """Bounds on P(S > s) under any copula."""
+    first_level: Numeric
+
+    @staticmethod
+    def at(book: Book, s: Real) -> "Reach":
+        return Reach.of(book, eagerly(_landmarks_of, book, np.float64(s)))
+
+    @staticmethod
+    def of(book: Book, landmarks: Landmarks) -> "Reach":
+        s, _, alone, _, hazard, shared_hazard = to_host(frozen(landmarks))
+        precision = Precision.of(book, hazard, book.support()[1] - s)
+        least, most = xp.exp(-hazard.min()), xp.exp(-shared_hazard).sum()
+        return Reach(s, precision, least, most, xp.abs(alone.min()))
+
+    def check(self, probability: Real = 1.0, is_credible: Numeric | bool = True) -> Numeric:
+        """Refuse a threshold that is out of reach; under a caller's trace, return whether it is.
+
+        The bounds may settle that before any draw; else it takes an estimate of the probability,
+        which counts only if it `is_credible`.
+        """
+        s, precision, least, most, first_level = self
+        floor = precision.floor
+        too_small = (most < floor) | ((probability < floor) & (least < floor) & is_credible)
+        too_far = first_level > REACH / 4
+        if is_concrete(too_small) and too_small:
+            precision.refuse(f"s = {s:g}")
+        if is_concrete(too_far) and too_far:
+            raise ValueError(
+                f"At s = {s:g} the generator's inverse is beyond exp(±1e9), the range that "
+                "jaxtail covers. Use weaker dependence, or go less far into the tail."
+            )
+        return too_small | too_far
+
+    def checked(
+        self, outcome: Outcome, probability: Real, is_credible: Numeric | bool = True
+    ) -> Outcome:
+        return outcome.with_trouble(Trouble.OUT_OF_RANGE, self.check(probability, is_credible))

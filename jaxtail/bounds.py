@@ -1,0 +1,38 @@
+"""Bounds on the tail probability that involve no sampling."""
+
+from typing import Any
+
+from jaxtail.estimates.progress import Progress
+from jaxtail.lattice.bounds.bracket import brackets
+from jaxtail.lattice.bounds.cost import choose_lattice
+from jaxtail.lattice.bounds.result import Bounds
+from jaxtail.numerics.arguments import real_array, untraced, whole_number
+from jaxtail.numerics.tracing import eagerly
+from jaxtail.portfolio import Portfolio, check_portfolio
+
+
+def tail_bounds(
+    portfolio: Portfolio, s: Any, *, m: int | None = None, progress: bool | None = None
+) -> Bounds:
+    """Bounds on P(S > s) that involve no sampling, for a few risks.
+
+    Args:
+        portfolio: the risks and their dependence.
+        s: the threshold, or an array of them.
+        m: each axis is cut into n^m steps, so one more makes the bracket n times narrower and
+            n^(n-1) times slower. None picks what takes about a second. The limit is 1e10 cells.
+        progress: whether to show a bar; None shows it on long runs.
+
+    >>> book = jt.Portfolio([jt.Lomax(2.5)] * 3, jt.Clayton(2), survival=True)
+    >>> jt.tail_bounds(book, 100.0, m=6)
+    Bounds(lower=0.00013582, upper=0.00013674, m=6)
+    """
+    check_portfolio(portfolio)
+    s = real_array("s", s)
+    untraced("tail_bounds", portfolio, s)
+    m = None if m is None else whole_number("m", m, 1)
+    n = len(portfolio.marginals)
+    lattice = choose_lattice(portfolio.copula, n, portfolio.survival, m, s.size)
+    with Progress(progress, "cell") as bar:
+        lower, upper = eagerly(lambda: brackets(portfolio, s, lattice, bar))
+    return Bounds(lower[()], upper[()], lattice.m)

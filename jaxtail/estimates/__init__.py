@@ -1,0 +1,1 @@
+"""What every route is asked, and what it gives back."""

@@ -1,0 +1,69 @@
+"""A value, its standard error, and a verdict on both."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtail.numerics.tracing import Numeric, xp
+
+RESOLUTION = 1e-9
+"""The relative error of the tables and roots, below which no standard error is reported."""
+
+
+class Trouble(enum.IntEnum):
+    """In rising order of gravity."""
+
+    NONE = 0
+    CAPPED = 1
+    IMPRECISE = 2
+    THIN = 3
+    FEW_DRAWS = 4
+    NO_SPREAD = 5
+    CONTRADICTED = 6
+    OUT_OF_RANGE = 7
+    NOT_A_NUMBER = 8
+
+
+class Outcome(NamedTuple):
+    """The first three have one entry for each output."""
+
+    value: Numeric
+    std_error: Numeric
+    deviation: Numeric
+    """The standard deviation of one draw."""
+    trouble: Numeric
+    num_samples: Numeric
+
+    @staticmethod
+    def exactly(value: Numeric) -> "Outcome":
+        zero = np.zeros(np.shape(value))
+        return Outcome(value, zero, zero, np.int64(Trouble.NONE), np.int64(0))
+
+    def select(self, index: Numeric) -> "Outcome":
+        """Only these outputs."""
+        value, error, deviation = (part[index] for part in self[:3])
+        return self._replace(value=value, std_error=error, deviation=deviation)
+
+    def with_trouble(self, trouble: Trouble, where: Numeric = True) -> "Outcome":
+        return self._replace(trouble=xp.maximum(self.trouble, xp.where(where, trouble.value, 0)))
+
+    def allowing_for(
+        self, error: Numeric, rtol: float, trouble: Trouble = Trouble.IMPRECISE
+    ) -> "Outcome":
+        """With a standard error of at least `error`, which no number of draws would reduce."""
+        error = xp.where(xp.isinf(self.value), 0.0, error)
+        missed = (error / rtol > xp.abs(self.value)).any()
+        widened = self._replace(std_error=xp.maximum(self.std_error, error))
+        return widened.with_trouble(trouble, missed)
+
+
+class Results(NamedTuple):
+    """What a route gives a verb."""
+
+    outcome: Outcome
+    """With a first axis that runs over the thresholds or levels."""
+    num_samples: int
+    degrees_of_freedom: int
+    advice: str
+    """What to try if one is unreliable."""

@@ -1,0 +1,75 @@
+"""What generators and marginals share: each is defined by one function, and never changes."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+
+from jaxtail.formulas.fingerprint import fingerprint_of, refuse_if_changed, warn_if_changed
+from jaxtail.formulas.formula import Formula
+from jaxtail.formulas.snapshot import snapshot_of_tree
+from jaxtail.numerics.printing import as_call
+from jaxtail.numerics.tracing import once_per_instance
+
+
+class DefinedByFunction(eqx.Module):
+    """A subclass's method is traced on first use, and copies and pickles keep to that trace."""
+
+    _users_method: ClassVar[str | None]
+    """The method that a user's subclass writes; None for a class whose function is not a method."""
+
+    def __check_init__(self) -> None:
+        if self._users_method:
+            self._own_fields()
+
+    def __repr__(self) -> str:
+        return as_call(self)
+
+    def __copy__(self) -> Self:
+        # A new object would trace the method again, and it may read variables that have changed.
+        return self if self._users_method else _rebuilt(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self.__copy__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        if not self._users_method:
+            return self.__dict__
+        fingerprint = fingerprint_of(self._formula())
+        warn_if_changed(self._method_name(), self._trace, fingerprint)
+        return self.__dict__ | {"_fingerprint": fingerprint}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        fingerprint = self.__dict__.pop("_fingerprint", None)
+        if self._users_method:
+            self._own_fields()
+        if fingerprint is not None:
+            refuse_if_changed(self._method_name(), self._formula, fingerprint)
+
+    def _formula(self) -> Formula:
+        """The function as a pytree."""
+        return _formula_of(self)
+
+    def _trace(self) -> Formula:
+        assert self._users_method
+        # On a detached copy, so that what is remembered does not keep this object alive.
+        return Formula(getattr(_rebuilt(self), self._users_method), self._users_method)
+
+    def _method_name(self) -> str:
+        return f"{type(self).__name__}.{self._users_method}"
+
+    def _own_fields(self) -> None:
+        fields = snapshot_of_tree(self.__dict__, lambda part: isinstance(part, DefinedByFunction))
+        self.__dict__.update(fields)
+
+
+@once_per_instance
+def _formula_of(owner: DefinedByFunction) -> Formula:
+    return owner._trace()
+
+
+def _rebuilt(owner: Any) -> Any:
+    """A new object with the same fields."""
+    fields, structure = eqx.tree_flatten_one_level(owner)
+    return jax.tree.unflatten(structure, fields)

@@ -1,0 +1,1 @@
+"""The routes that need no draws: the bounds and the asymptote."""

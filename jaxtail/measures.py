@@ -1,0 +1,104 @@
+"""The four risk measures that users call."""
+
+from typing import Any
+
+from jaxtail.estimates.estimate import Estimate
+from jaxtail.estimates.labels import labelled
+from jaxtail.estimates.levels import checked_levels
+from jaxtail.estimates.request import Request
+from jaxtail.numerics.arguments import some_reals
+from jaxtail.portfolio import Portfolio, check_portfolio
+from jaxtail.simulation.measures.excess import simulate_shortfalls, simulate_stop_losses
+from jaxtail.simulation.measures.quantile import simulate_values_at_risk
+
+
+def value_at_risk(
+    portfolio: Portfolio,
+    level: Any,
+    *,
+    num_samples: float | None = None,
+    rtol: float | None = None,
+    key: Any = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """The s at which P(S <= s) equals `level`, which may be an array.
+
+    The other arguments are those of `tail_probability`.
+
+    >>> book = jt.Portfolio([jt.Lomax(2.5, scale) for scale in (1, 2, 4)], jt.Clayton(0.4), True)
+    >>> print(f"{jt.value_at_risk(book, 0.999, rtol=1e-4):.1f}")
+    84.5
+    """
+    check_portfolio(portfolio)
+    levels, request = checked_levels(level), Request.of(num_samples, rtol, key, progress)
+    results = simulate_values_at_risk(portfolio, levels, request)
+    return labelled(results, "level", levels)
+
+
+def expected_shortfall(
+    portfolio: Portfolio,
+    level: Any,
+    *,
+    num_samples: float | None = None,
+    rtol: float | None = None,
+    key: Any = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """E[S | S > VaR] at `level`, which may be an array; infinite if a risk has no mean.
+
+    The other arguments are those of `tail_probability`.
+
+    >>> book = jt.Portfolio([jt.Lomax(2.5, scale) for scale in (1, 2, 4)], jt.Clayton(0.4), True)
+    >>> print(f"{jt.expected_shortfall(book, 0.999, rtol=1e-4):.0f}")
+    144
+    """
+    check_portfolio(portfolio)
+    levels, request = checked_levels(level), Request.of(num_samples, rtol, key, progress)
+    results = simulate_shortfalls(portfolio, levels, request, by_risk=False)
+    return labelled(results, "level", levels)
+
+
+def allocate(
+    portfolio: Portfolio,
+    level: Any,
+    *,
+    num_samples: float | None = None,
+    rtol: float | None = None,
+    key: Any = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """The Euler contributions E[X_i | S > VaR], which sum to the expected shortfall.
+
+    They lie along a last axis, after those of `level`, and each is taken to `rtol`. A risk with
+    no mean gets an infinite one. The other arguments are those of `tail_probability`.
+
+    >>> book = jt.Portfolio([jt.Lomax(2.5, scale) for scale in (1, 2, 4)], jt.Clayton(0.4), True)
+    >>> jt.allocate(book, 0.999, rtol=1e-4).value.round()
+    array([15., 35., 93.])
+    """
+    check_portfolio(portfolio)
+    levels, request = checked_levels(level), Request.of(num_samples, rtol, key, progress)
+    results = simulate_shortfalls(portfolio, levels, request, by_risk=True)
+    return labelled(results, "level", levels, by_risk=True)
+
+
+def stop_loss(
+    portfolio: Portfolio,
+    s: Any,
+    *,
+    num_samples: float | None = None,
+    rtol: float | None = None,
+    key: Any = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """E[(S - s)+], where `s` may be an array; infinite if a risk has no mean.
+
+    The other arguments are those of `tail_probability`.
+
+    >>> print(f"{jt.stop_loss(jt.Portfolio([jt.Lomax(2.5)] * 5, jt.Gumbel(2)), 20):.2f}")
+    0.26
+    """
+    check_portfolio(portfolio)
+    thresholds, request = some_reals("s", s), Request.of(num_samples, rtol, key, progress)
+    results = simulate_stop_losses(portfolio, thresholds, request)
+    return labelled(results, "s", thresholds)

@@ -1,1 +1,0 @@
-"""Value at risk, expected shortfall, stop-loss premiums and allocation."""

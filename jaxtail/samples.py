@@ -1,0 +1,72 @@
+"""Samples for users."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxtail.numerics.arguments import real_scalar, whole_number
+from jaxtail.numerics.points import seed_of
+from jaxtail.numerics.tracing import is_concrete
+from jaxtail.portfolio import Portfolio, check_portfolio
+from jaxtail.simulation.sampling.rows import conditional_rows, plain_rows
+
+_METHODS = ("radial", "kendall", "frailty")
+
+
+def sample(
+    portfolio: Portfolio, num_samples: float, *, key: Any = None, method: str | None = None
+) -> Array:
+    """Draws of the risks, of shape (num_samples, n).
+
+    Args:
+        portfolio: the risks and their dependence.
+        num_samples: how many vectors to draw.
+        key: a JAX key or an int; 0 by default.
+        method: "radial" (McNeil and Nešlehová), "kendall" (Brechmann) or "frailty" (Marshall
+            and Olkin; for built-in families without negative dependence). The default is the
+            fastest for the copula.
+
+    >>> jt.sample(jt.Portfolio([jt.Lomax(2.5)] * 3, jt.Gumbel(2)), 1000, key=1).shape
+    (1000, 3)
+    """
+    check_portfolio(portfolio)
+    count, seed = whole_number("num_samples", num_samples, 1), seed_of(key)
+    copula = portfolio.copula
+    has_frailty = is_concrete(copula) and copula._has_frailty()
+    if method is None:
+        method = "frailty" if has_frailty and copula._frailty_is_quick else "radial"
+    if not isinstance(method, str) or method not in _METHODS:
+        raise ValueError(f"method must be one of {_METHODS} or None, not {method!r}.")
+    if method == "frailty" and not has_frailty:
+        raise ValueError(
+            f'method="frailty" needs a built-in family without negative dependence, whose theta '
+            f'is not traced, but the copula is {copula!r}. Use method="radial".'
+        )
+    return plain_rows(portfolio, method, count, seed)
+
+
+def sample_conditional(
+    portfolio: Portfolio,
+    num_samples: float,
+    index: int,
+    lower: float,
+    upper: float,
+    *,
+    key: Any = None,
+) -> Array:
+    """Draws of the risks given `lower < risk[index] <= upper`, of shape (num_samples, n).
+
+    The interval may be as unlikely as 1e-250, and `upper` may be infinite.
+
+    >>> book = jt.Portfolio([jt.Lomax(2.5)] * 3, jt.Gumbel(2))
+    >>> bool(jt.sample_conditional(book, 1000, 0, 1e6, np.inf)[:, 0].min() > 1e6)
+    True
+    """
+    check_portfolio(portfolio)
+    n = len(portfolio.marginals)
+    count, seed = whole_number("num_samples", num_samples, 1), seed_of(key)
+    index = whole_number("index", index, -n, n - 1) % n
+    lower, upper = real_scalar("lower", lower), real_scalar("upper", upper)
+    if is_concrete(lower, upper) and lower >= upper:
+        raise ValueError(f"lower must be below upper, but they are {lower:g} and {upper:g}.")
+    return conditional_rows(portfolio, index, lower, upper, count, seed)

@@ -1,0 +1,56 @@
+"""Drawing until there are enough draws, or the error is small enough."""
+
+import math
+
+import numpy as np
+
+from jaxtail.estimates.outcome import RESOLUTION, Outcome, Trouble
+from jaxtail.estimates.request import Request
+from jaxtail.numerics.tracing import is_concrete
+from jaxtail.simulation.driver.chunks import traced_moments
+from jaxtail.simulation.driver.kernel import AbstractKernel
+from jaxtail.simulation.driver.moments import Moments
+from jaxtail.simulation.driver.verdict import outcome_of
+from jaxtail.simulation.driver.workers import blocks
+
+_FIRST_SOBOL_DRAWS = 2**12
+_FIRST_RANDOM_DRAWS = 2**14
+_CAP_NANOSECONDS = 2e11
+
+
+def cap(kernel: AbstractKernel) -> int:
+    """The most draws that `rtol` may take: a few minutes' worth on one core, at most."""
+    return 2 ** min(max(round(math.log2(_CAP_NANOSECONDS / kernel.cost)), 12), 26)
+
+
+def run(kernel: AbstractKernel, request: Request) -> Outcome:
+    if not is_concrete(kernel, request.seed):
+        assert request.num_samples is not None
+        moments = traced_moments(kernel, request.seed, request.num_samples)
+        return outcome_of(kernel, moments, request.num_samples)
+
+    first = _FIRST_SOBOL_DRAWS if kernel.quasi_random else _FIRST_RANDOM_DRAWS
+    moments: Moments | None = None
+    done, target = 0, request.num_samples or min(first, cap(kernel))
+    while True:
+        request.progress.expect(target - done)
+        for more in blocks(kernel, request.seed, done, target):
+            request.progress.advance(int(more.count[0]))
+            moments = more if moments is None else moments.joined_by(more)
+            if np.isnan(moments.sums).any():
+                break
+        assert moments is not None
+        done, outcome = target, outcome_of(kernel, moments, target)
+        if request.num_samples or outcome.trouble == Trouble.NOT_A_NUMBER:
+            return outcome
+
+        watched = outcome.select(slice(kernel.watched))
+        error = np.max(watched.std_error / np.maximum(np.abs(watched.value), 1e-300))
+        if error <= request.rtol and not outcome.trouble:
+            return outcome
+        if done >= cap(kernel) or (error <= 1.01 * RESOLUTION and not outcome.trouble):
+            return outcome.with_trouble(Trouble.CAPPED)
+        # Sobol points are at their best in powers of two.
+        doubles = kernel.quasi_random or outcome.trouble
+        growth = 2 if doubles else np.clip(1.05 * min(error / request.rtol, 10) ** 2, 1.1, 16)
+        target = min(math.ceil(done * growth), cap(kernel))

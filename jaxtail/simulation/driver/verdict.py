@@ -1,0 +1,42 @@
+"""From the moments of some draws to an outcome."""
+
+import numpy as np
+
+from jaxtail.estimates.outcome import RESOLUTION, Outcome, Trouble
+from jaxtail.numerics.elementary import TINY
+from jaxtail.numerics.sobol import SCRAMBLES
+from jaxtail.numerics.tracing import Numeric, frozen, xp
+from jaxtail.simulation.driver.kernel import AbstractKernel
+from jaxtail.simulation.driver.moments import Moments
+
+_FEWEST_DRAWS = 25
+"""How many draws must share the variance, counted as (Σ d²)² / Σ d⁴ over their deviations d."""
+
+
+def outcome_of(kernel: AbstractKernel, moments: Moments, count: int) -> Outcome:
+    known = xp.asarray(kernel.known)
+    value = known + moments.mean
+    known, moments = frozen((known, moments))
+    deviation = moments.scale * xp.sqrt(moments.squares / (count - 1))
+    error = _between_scrambles(moments, count) if kernel.quasi_random else deviation / count**0.5
+    floor = RESOLUTION * xp.abs(known + moments.mean)
+
+    few = moments.squares**2 < _FEWEST_DRAWS * moments.fourths
+    trouble = xp.where(few, Trouble.FEW_DRAWS.value, Trouble.NONE.value)
+    # The mean's own rounding leaves equal draws a spread of a few units in the last place.
+    flat = deviation <= 1e-14 * xp.abs(moments.mean)
+    trouble = xp.where(flat, Trouble.NO_SPREAD.value, trouble)
+    if kernel.quasi_random:
+        trouble = xp.where(xp.abs(moments.mean) + deviation < floor, 0, trouble)
+    trouble = xp.where(xp.isinf(known), 0, trouble)
+    trouble = xp.where(xp.isnan(value + deviation), Trouble.NOT_A_NUMBER.value, trouble)
+    error = xp.where(xp.isinf(known), 0.0, xp.maximum(error, floor))
+    return Outcome(value, error, deviation, trouble[: kernel.watched].max(), np.int64(count))
+
+
+def _between_scrambles(moments: Moments, count: int) -> Numeric:
+    used = min(count, SCRAMBLES)
+    sizes = (count - 1 - np.arange(used)) // SCRAMBLES + 1
+    unit = xp.maximum(moments.scale, TINY)
+    means = moments.sums[:, :used] / sizes[None].astype(float)
+    return unit * xp.sqrt(((means - means[:, :1]) / unit[:, None]).var(1, ddof=1) / used)

@@ -1,0 +1,102 @@
+"""Sharing chunks among all the devices, or among the cores of a single CPU device."""
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxtail.numerics.batching import batch_size
+from jaxtail.numerics.compiling import KERNEL, compiled
+from jaxtail.numerics.threads import submit
+from jaxtail.numerics.tracing import Numeric
+from jaxtail.simulation.driver.chunks import block, chunks_a_block
+from jaxtail.simulation.driver.kernel import AbstractKernel
+from jaxtail.simulation.driver.moments import Moments
+
+_NANOSECONDS_A_THREAD = 5e6
+"""With less work than this, a thread is not worth starting."""
+
+Workers = tuple[int, Callable[[np.ndarray], np.ndarray]]
+"""How many there are, and a function from one span for each to all their rows of moments."""
+
+_tuned_block = compiled(KERNEL)(block)
+
+
+def blocks(kernel: AbstractKernel, seed: Numeric, start: int, stop: int) -> Iterator[Moments]:
+    """The moments of the draws numbered from `start` to `stop`, a short while at a time."""
+    size = batch_size(kernel.rows)
+    if jax.device_count() > 1:
+        count, draw = _devices(kernel, seed)
+    else:
+        count, draw = _threads(kernel, seed, (stop - start) * kernel.cost)
+    while start < stop:
+        first = start // size
+        each = min(chunks_a_block(kernel), math.ceil((stop / size - first) / count))
+        edges = np.clip((first + each * np.arange(count + 1)) * size, start, stop)
+        rows = draw(np.stack([edges[:-1], edges[1:]], 1))
+        yield Moments.unpack(rows[rows[:, 0, 0] > 0]).merged()
+        start = int(edges[-1])
+
+
+def compile_ahead(kernel: AbstractKernel, seed: Numeric) -> None:
+    """Have the kernel ready for one device. It makes no draw, so its values do not matter."""
+    if jax.device_count() == 1:
+        _tuned_block(kernel, seed, np.zeros(2, int))
+
+
+def _threads(kernel: AbstractKernel, seed: Numeric, nanoseconds: float) -> Workers:
+    def one(span: np.ndarray) -> np.ndarray:
+        return np.asarray(_tuned_block(kernel, seed, span))
+
+    def all_at_once(spans: np.ndarray) -> np.ndarray:
+        with ThreadPoolExecutor(len(spans)) as pool:
+            return np.concatenate([task.result() for task in [submit(pool, one, s) for s in spans]])
+
+    count = min(_cores(), int(nanoseconds / _NANOSECONDS_A_THREAD))
+    if count < 2 or jax.default_backend() != "cpu":
+        return 1, lambda spans: one(spans[0])
+    compile_ahead(kernel, seed)  # Or else every thread would.
+    return count, all_at_once
+
+
+def _cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def _devices(kernel: AbstractKernel, seed: Numeric) -> Workers:
+    mesh = Mesh(np.array(jax.devices()), ("draws",))
+    inputs = _replicated(mesh, (kernel, seed))
+
+    def all_at_once(spans: np.ndarray) -> np.ndarray:
+        rows = _shared_block(mesh, *inputs, _replicated(mesh, spans))
+        return np.asarray(rows.addressable_data(0))
+
+    return mesh.size, all_at_once
+
+
+@compiled(KERNEL)
+def _shared_block(mesh: Mesh, kernel: AbstractKernel, seed: Numeric, spans: Numeric) -> Array:
+    def own_share(kernel: AbstractKernel, seed: Array, spans: Array) -> Array:
+        rows = block(kernel, seed, spans[lax.axis_index("draws")])
+        return lax.all_gather(rows, "draws", tiled=True)
+
+    everywhere = PartitionSpec()
+    return jax.shard_map(
+        own_share, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+    )(kernel, seed, spans)
+
+
+def _replicated(mesh: Mesh, tree: Any) -> Any:
+    """Every process holds the same values, so each fills its own devices."""
+    sharding = NamedSharding(mesh, PartitionSpec())
+    return jax.tree.map(
+        lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__),
+        jax.tree.map(np.asarray, tree),
+    )

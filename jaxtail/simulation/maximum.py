@@ -1,0 +1,107 @@
+"""The probability that the largest risk exceeds s."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtail.book.book import MAX_HAZARD
+from jaxtail.book.precision import Precision
+from jaxtail.numerics.compiling import KERNEL, compiled
+from jaxtail.numerics.elementary import TINY, expm1, log1mexp, log_sum_exp, sigmoid
+from jaxtail.numerics.quadrature import gauss_panels
+from jaxtail.numerics.tilt import spread_knots
+from jaxtail.numerics.tracing import Numeric, is_concrete, to_host
+from jaxtail.simulation.model import Model
+
+_MOST_FOR_SUBSETS = 10
+
+
+def max_probabilities(model: Model, thresholds: Numeric) -> Array:
+    """At each of a vector of thresholds, refusing those that are too far out."""
+    values, hazards, rooms = _max_probabilities(model, thresholds)
+    if is_concrete(values):
+        for s, value, hazard, room in zip(
+            *to_host((thresholds, values, hazards, rooms)), strict=True
+        ):
+            precision = Precision.of(model, hazard, room)
+            if room > 0 and value < precision.floor:
+                precision.refuse(f"s = {s:g}")
+    return values
+
+
+@compiled(KERNEL)
+def _max_probabilities(model: Model, thresholds: Array) -> tuple[Array, Array, Array]:
+    """Also each risk's hazard at each threshold, and how far beyond it the largest can go."""
+    values, hazards = lax.map(
+        lambda s: (max_probability(model, s), model.hazard_of_loss(s)), thresholds
+    )
+    greatest = (model.risks.lower + model.risks.width).max()
+    rooms = jnp.where(thresholds < greatest, greatest - thresholds, 0.0)
+    values = jnp.where(jnp.isnan(thresholds), jnp.nan, jnp.where(rooms > 0, values, 0.0))
+    return values, hazards, rooms
+
+
+def max_probability(model: Model, s: Array) -> Array:
+    hazard = model.hazard_of_loss(s)
+    log_t = model.sign * model.level(hazard)
+    if not model.survival:
+        value = -expm1(-model.link._hazard(log_sum_exp(log_t)))
+    elif model.size <= _MOST_FOR_SUBSETS:
+        value = _over_subsets(model, log_t)
+    else:
+        value = _over_radii(model, log_t, lax.stop_gradient(hazard.min()))
+    # The exact value lies between these, and is one of them where a level was cut short.
+    single = jnp.where(hazard < MAX_HAZARD, jnp.exp(-hazard), 0.0)
+    low, high = single.max(), jnp.minimum(single.sum(), 1.0)
+    return jnp.where(value <= low, low, jnp.where(value >= high, high, value))
+
+
+def _over_subsets(model: Model, log_t: Array) -> Array:
+    """Inclusion and exclusion: all the risks in a set A exceed s with probability Φ(Σ_A t_i)."""
+    members = (np.arange(1, 2**model.size) >> np.arange(model.size)[:, None]) & 1
+    joint = model.link._hazard(log_sum_exp(jnp.where(members == 1, log_t[:, None], -jnp.inf)))
+    return jnp.exp(-joint) @ np.where(members.sum(0) % 2, 1.0, -1.0)
+
+
+def _over_radii(model: Model, log_t: Array, depth: Array) -> Array:
+    """The mean over R of P(some W_i > t_i/R), by quadrature in the logit of R's cdf."""
+    n, reach = model.size, 30.0 + jnp.minimum(depth, MAX_HAZARD - 30.0)
+    # Panels follow both factors: the radial density, and the rise of the integrand from 0 to 1.
+    least = log_t.min()
+    rise = np.concatenate([np.linspace(0, math.log(n) + 2, 32), math.log(n) + 2.5 ** np.r_[1:5]])
+    rise = jnp.minimum(least + rise, log_sum_exp(log_t))
+    parts = model.radial_logit(rise), spread_knots(40.0, 24), reach * np.linspace(0, 1, 49)
+    edges = lax.stop_gradient(jnp.sort(jnp.clip(jnp.concatenate(parts), -40.0, reach)))
+    nodes, weights = gauss_panels(np.array([0.0, 1.0]), 8)
+    logits = (edges[:-1, None] + jnp.outer(jnp.diff(edges), nodes)).ravel()
+    masses = jnp.outer(jnp.diff(edges), weights).ravel() * sigmoid(logits) * sigmoid(-logits)
+    return masses @ _any_above(log_t[:, None] - model.radial_quantile(logits)[None])
+
+
+def _any_above(log_caps: Array) -> Array:
+    """P(W_i > a_i for some i) for W uniform on the simplex, given a column of log a."""
+    n = len(log_caps)
+    union = jnp.exp((n - 1) * log1mexp(jnp.maximum(-log_caps, TINY))).sum(0)
+    caps = jnp.exp(jnp.minimum(log_caps, 1.0))
+
+    # P(W <= a) is (n - 1)! times the inverse Laplace transform, at 1, of Π (1 - exp(-z a_i))/z.
+    # On the line through the saddle point z = n no term is larger than the first.
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def term(z: Array) -> Array:
+        return 1 - (1 - jnp.exp(-z * caps.astype(complex))).prod(0)
+
+    z, weights = _contour(n)
+    inverted = (weights @ lax.map(term, z)).real
+    # The union bound is off by less than half its square, and the inversion by about 1e-15.
+    return jnp.where(union < 1e-8, union, inverted)
+
+
+def _contour(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The trapezoidal rule for the inversion, with errors near exp(-36)."""
+    step = 2 * math.pi / (72 + math.sqrt(72 * n))
+    u = np.arange(0, 1.5 * math.sqrt(math.expm1(60 / n)), step)
+    weights = np.exp(n * (1j * u - np.log(1 + 1j * u))) * np.where(u > 0, 2.0, 1.0)
+    return n * (1 + 1j * u), weights / weights.sum().real

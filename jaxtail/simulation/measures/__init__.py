@@ -1,0 +1,1 @@
+"""Value at risk, expected shortfall, stop-loss premiums and allocation, by simulation."""

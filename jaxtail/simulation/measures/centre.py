@@ -1,0 +1,79 @@
+"""Finding a threshold close to the value at risk."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtail.estimates.request import Request
+from jaxtail.numerics.roots import bracketed_newton
+from jaxtail.numerics.tracing import Numeric, xp
+from jaxtail.simulation.measures.kernels import SurveyKernel
+from jaxtail.simulation.measures.survey import Quantile, Survey, Target, checked_quantile
+from jaxtail.simulation.model import Model
+
+_SEARCH_DRAWS = 2048
+_SEARCH_TOLERANCE = 0.02
+_CENTRE_NOISE = 1e-4
+"""A centre need be no closer than this, in the logit of its probability."""
+
+
+class Centre(NamedTuple):
+    """A threshold close to the value at risk, found on draws of its own.
+
+    The measures are expanded about it, so where it is regular its error enters only as a square.
+    """
+
+    quantile: Quantile
+    density: Numeric
+    """That of S."""
+    shares: Numeric
+    """E[X_i | S = s] by row of the model, if it was asked for; in any case they sum to s."""
+
+
+def centre_for_shortfall(model: Model, tail: Numeric, request: Request, by_risk: bool) -> Centre:
+    target = Target.of(model, tail)
+    centre = find_centre(target, request, by_risk)
+    if request.num_samples or centre.quantile.is_regular:
+        return centre
+    # The error of the centre's probability now enters the measure itself, so it must be small.
+    closer = request.preliminary(None, max(request.rtol / (8 * model.size if by_risk else 8), 1e-6))
+    survey = Survey.at(model, centre.quantile.s, target.width, closer, by_risk)
+    quantile = checked_quantile(
+        target, survey, centre.quantile.s, centre.density, survey.noise, False
+    )
+    shares = centre.shares * quantile.s / centre.quantile.s
+    return Centre(quantile, centre.density, shares)
+
+
+def find_centre(target: Target, request: Request, by_risk: bool) -> Centre:
+    """A bracketed root search on a few shared draws, then one Newton step on many."""
+    model, tail, low, high, start, width = target
+
+    def miss_and_slope(survey: Survey) -> tuple[Numeric, Numeric]:
+        # On the logit scale the equation is nearly linear at both ends.
+        p = xp.clip(survey.probability, 1e-300, 1 - 1e-16)
+        rate = survey.outcome.value[SurveyKernel.RATE]
+        return xp.log(tail / p * (1 - p) / (1 - tail)), rate / (p * (1 - p))
+
+    def evaluate(log_budget: Numeric) -> tuple[Numeric, Numeric]:
+        quick = request.preliminary(_SEARCH_DRAWS, request.rtol)
+        return miss_and_slope(Survey.at(model, target.threshold(log_budget), width, quick, False))
+
+    rough = bracketed_newton(evaluate, low, high, start, _SEARCH_TOLERANCE, (target, request.seed))
+    count = request.num_samples and max(request.num_samples // 4, _SEARCH_DRAWS)
+    closer = request.preliminary(count, min(max(4 * request.rtol, 1e-5), 0.004))
+    survey = Survey.at(model, target.threshold(rough), width, closer, by_risk)
+    target.check(survey.reach)
+    miss, slope = miss_and_slope(survey)
+    slope = xp.maximum(slope, 1e-9)
+    log_budget = rough - xp.where(xp.abs(miss) < xp.minimum(0.25, slope), miss, 0.0) / slope
+    spread = tail * (1 - tail)
+    density = slope * spread / xp.exp(log_budget)
+    noise = xp.maximum(survey.noise, _CENTRE_NOISE * spread)
+    quantile = checked_quantile(target, survey, target.threshold(log_budget), density, noise, True)
+
+    shares = survey.outcome.value[SurveyKernel.SHARES] if by_risk else np.ones(model.size)
+    # Within a gap no draw has a share to give, and any shares serve.
+    shares = xp.where(shares.sum() > 0, shares, 1.0)
+    density = xp.where(quantile.is_regular, density, noise / quantile.error)
+    return Centre(quantile, density, quantile.s * shares / shares.sum())

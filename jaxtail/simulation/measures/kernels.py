@@ -1,0 +1,126 @@
+"""Draws for the risk measures, on the default method's directions."""
+
+import dataclasses
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtail.numerics.elementary import TINY, log, log1mexp, sigmoid, softplus
+from jaxtail.numerics.points import Points
+from jaxtail.numerics.tracing import Numeric
+from jaxtail.simulation.driver.kernel import AbstractKernel
+from jaxtail.simulation.methods.proposal import Proposal
+from jaxtail.simulation.methods.tilted_radial import TiltedRadial
+from jaxtail.simulation.model import mass_between
+from jaxtail.simulation.problem import Problem
+from jaxtail.simulation.sampling.strata import variates
+
+_NODES = 4
+
+
+class _TiltedKernel(AbstractKernel):
+    problem: Problem
+    proposal: Proposal
+    by_risk: bool = eqx.field(static=True)
+
+    @property
+    def rows(self) -> int:
+        return self.problem.size
+
+    @property
+    def cost(self) -> float:
+        return 2 * TiltedRadial()._cost(self.rows)
+
+    @property
+    def quasi_random(self) -> bool:
+        return True
+
+
+class SurveyKernel(_TiltedKernel):
+    """P(S > s) across a window about s, and how fast it falls there."""
+
+    TAIL: ClassVar = 0
+    TAILS: ClassVar = np.array([1, 0, 2])
+    """The outputs that are P(S > s) at the window's near side, its middle and its far side."""
+    RATE: ClassVar = 3
+    """The rate at which the probability falls with the log of the budget."""
+    SHARES: ClassVar = slice(4, None)
+    """With `by_risk`, that rate times E[X_i | S = s]."""
+
+    width: Numeric
+    """Half the window, in the log of the budget. A derivative at one point would miss the atoms
+    of the radial law."""
+
+    @staticmethod
+    def on(problem: Problem, proposal: Proposal, width: Numeric, by_risk: bool) -> "SurveyKernel":
+        is_tail = np.arange(4 + by_risk * problem.size) < 3
+        known = proposal.known * is_tail.astype(float)
+        return SurveyKernel(known, problem, proposal, by_risk, width)
+
+    def moved(self, s: Numeric, budget: Numeric, width: Numeric) -> "SurveyKernel":
+        """The same draws, about another threshold."""
+        landmarks = self.problem.landmarks._replace(s=s, budget=budget)
+        problem = Problem(self.problem.model, landmarks)
+        return dataclasses.replace(self, problem=problem, width=width)
+
+    @property
+    def watched(self) -> int:
+        return 1
+
+    def draw(self, points: Points) -> Array:
+        model, (s, budget, *_) = self.problem
+        batch = self.proposal.batch(model, points)
+
+        def solve(s: Array) -> tuple[Array, Array]:
+            root = Problem.of(model, s).radius_at_threshold(batch.direction)
+            return root, model.radial_logit(root)
+
+        window = s + budget * jnp.expm1(self.width * np.array([-1.0, 0.0, 1.0]))
+        roots, logits = lax.map(solve, window)
+        low, high, root, model = lax.stop_gradient((logits[0], logits[2], roots[0], model))
+        tails = [self.proposal.value(batch, logit) for logit in (logits[1], low, high)]
+        rate = batch.weight * mass_between(low, high) / (2 * self.width)
+        outputs = jnp.stack([*tails, rate])
+        if not self.by_risk:
+            return outputs
+        # A direction may reach the near side of the window, and never reach s itself.
+        losses = jnp.minimum(model.losses(root[None] + batch.direction), lax.stop_gradient(s))
+        return jnp.concatenate([outputs, rate[None] * model.symmetrised(losses)])
+
+
+class ExcessKernel(_TiltedKernel):
+    """E[min(X_i, s) - share_i; S > s] times `factor`: for each risk, or summed over them.
+
+    A risk above s lifts the sum above s, so what the minimum cuts off is that risk's own
+    stop-loss. What is left is bounded, and so has a variance for any tail index.
+    """
+
+    shares: Numeric
+    """They sum to s."""
+    factor: Numeric
+
+    @property
+    def watched(self) -> int:
+        return self.rows if self.by_risk else 1
+
+    def draw(self, points: Points) -> Array:
+        problem, model = self.problem, self.problem.model
+        batch = self.proposal.batch(model, points)
+        logit = model.radial_logit(problem.radius_at_threshold(batch.direction))
+        log_tail, shift = -softplus(logit), points.uniforms(1, skip=variates(model))[0]
+
+        # The integral over R is a randomly shifted rule, so it is unbiased. It runs over the cube
+        # root of the tail that is left, which crowds the nodes where the losses grow.
+        def add(total: Array, node: Array) -> tuple[Array, None]:
+            root = (node + shift) / _NODES
+            hazard = jnp.maximum(-log_tail - 3 * log(root), TINY)
+            radius = model.radial_quantile(hazard + log1mexp(hazard))
+            capped = jnp.minimum(model.losses(radius[None] + batch.direction), problem.s)
+            return total + 3 * root[None] ** 2 / _NODES * (capped - self.shares[:, None]), None
+
+        total = lax.scan(add, jnp.zeros_like(batch.direction), jnp.arange(float(_NODES)))[0]
+        total = model.symmetrised(total) if self.by_risk else total.sum(0, keepdims=True)
+        return (self.factor * batch.weight * sigmoid(-logit))[None] * total

@@ -1,0 +1,52 @@
+"""What a method must provide."""
+
+import abc
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+from jax import Array
+
+from jaxtail.numerics.points import Points
+from jaxtail.numerics.printing import as_call
+from jaxtail.numerics.tracing import Numeric
+from jaxtail.simulation.problem import Problem
+
+
+class AbstractMethod(eqx.Module):
+    """An unbiased estimator of P(S > s). Subclass it, and write `draw`.
+
+    >>> class GivenDirection(jt.AbstractMethod):
+    ...     def draw(self, problem, state, points):
+    ...         return problem.tail_given(problem.direction(points))
+    >>> book = jt.Portfolio([jt.Lomax(2.5)] * 5, jt.Clayton(2), survival=True)
+    >>> print(f"{jt.tail_probability(book, 200, method=GivenDirection()):.1e}")
+    8.6e-05
+    """
+
+    differentiable: ClassVar[bool] = False
+    """Whether the gradient of a draw is unbiased, which an indicator prevents."""
+    _quasi_random: ClassVar[bool] = False
+    _needs_conditional_law: ClassVar[bool] = False
+    _may_miss_mass: ClassVar[bool] = False
+    """Whether a steady spread from one part of the event can hide another that is never hit."""
+    _outputs: ClassVar[int] = 1
+    """Rows that `draw` gives. Any after the first are parts that must be well sampled too."""
+
+    def prepare(self, problem: Problem, seed: Numeric) -> tuple[Numeric, Any]:
+        """The part of the probability that is known exactly, and a pytree for `draw`."""
+        return 0.0, None
+
+    @abc.abstractmethod
+    def draw(self, problem: Problem, state: Any, points: Points) -> Array:
+        """One value for each of the points, whose mean is the rest of the probability."""
+
+    def _for_size(self, n: int) -> Self:
+        """The method with its parameters filled in and checked for n risks."""
+        return self
+
+    def _cost(self, n: int) -> float:
+        """Roughly the nanoseconds that a draw takes on one CPU core."""
+        return 50.0 + 20.0 * n
+
+    def __repr__(self) -> str:
+        return as_call(self)

@@ -1,0 +1,57 @@
+"""The paper's first estimator."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtail.numerics.points import Points
+from jaxtail.numerics.tracing import Numeric
+from jaxtail.simulation.methods.base import AbstractMethod
+from jaxtail.simulation.problem import Problem
+from jaxtail.simulation.sampling.conditional import Interval
+
+
+class NR1(AbstractMethod):
+    """P(max > s), plus one conditional draw for each risk that may be the largest.
+
+    For heavy tails its relative error is bounded under any copula, but large. A draw costs n
+    vectors.
+
+    >>> book = jt.Portfolio([jt.Lomax(2.5)] * 5, jt.Gumbel(2))
+    >>> print(f"{jt.tail_probability(book, 200, method=jt.NR1(), rtol=0.002):.0e}")
+    8e-05
+    """
+
+    _may_miss_mass: ClassVar[bool] = True
+
+    def prepare(self, problem: Problem, seed: Numeric) -> tuple[Array, Interval]:
+        return problem.max_probability(), intervals_above(problem, 1 / problem.size)
+
+    def draw(self, problem: Problem, state: Interval, points: Points) -> Array:
+        return one_large_risk(problem, state, points)
+
+    def _cost(self, n: int) -> float:
+        return n * (100.0 + 15.0 * n)
+
+
+def intervals_above(problem: Problem, share: Numeric) -> Interval:
+    """For each risk, the interval from this share of s up to s."""
+    model = problem.model
+    hazards = model.hazard_of_loss(share * problem.s), model.hazard_of_loss(problem.s)
+    return jax.vmap(Interval.between, (None, 0, 0))(model, *hazards)
+
+
+def one_large_risk(problem: Problem, intervals: Interval, points: Points) -> Array:
+    """Unbiased for the probability that S > s and the largest risk lies in its interval."""
+    model = problem.model
+
+    def add(total: Array, item: tuple[Array, Interval]) -> tuple[Array, None]:
+        index, interval = item
+        levels, weight = interval.weighted_levels(model, index, points.fork(index))
+        losses = model.losses(levels)
+        hit = (losses.sum(0) > problem.s) & (losses[index] >= losses.max(0))
+        return total + weight * hit.astype(float), None
+
+    return lax.scan(add, jnp.zeros(points.size), (jnp.arange(model.size), intervals))[0]

@@ -1,0 +1,103 @@
+"""One scan of the pilot: the integrand along one axis, for a few draws of all the rest."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtail.numerics.compiling import held
+from jaxtail.numerics.elementary import TINY, log, log_logistic_density, softplus
+from jaxtail.numerics.sobol import SobolPoints
+from jaxtail.numerics.tilt import Tilt
+from jaxtail.simulation.methods.proposal import Controls, Proposal
+from jaxtail.simulation.problem import Problem
+
+Companion = Callable[[Problem, Array, Array], Array]
+"""log of a further integrand for the proposal to cover, from the direction and the root."""
+
+
+class Curve(NamedTuple):
+    """An integrand times its weight, by knot and by draw."""
+
+    values: Array
+    """At most 1."""
+    log_unit: Array
+
+
+class Scan(NamedTuple):
+    """Every knot sees the same draws, so the curves are smooth."""
+
+    knots: Array
+    tail: Curve
+    """P(S > s) given the direction."""
+    complement: Curve
+    companion: Curve | None
+    guide: Array
+    """Each draw's weight under the guides of the other axes."""
+    frame_weight: Array
+
+    @staticmethod
+    def along(
+        on_axis: Array,
+        knots: Array,
+        problem: Problem,
+        proposal: Proposal,
+        points: SobolPoints,
+        companion: Companion | None,
+    ) -> "Scan":
+        model, strata = problem.model, proposal.strata
+        frame, u = strata.frame(model, points), points.uniforms(len(on_axis))
+        logits, *weights = jax.vmap(Tilt.draw_beside)(proposal.tilts, proposal.guides, u)
+        logits = jnp.where(on_axis[:, :, None], knots[None, :, None], logits[:, None])
+        weight, guide = jnp.where(on_axis[None], 1.0, jnp.stack(weights)).prod(1)
+        frames = jax.tree.map(lambda part: jnp.tile(part, len(knots)), frame)
+        direction, jacobian = strata.direction(frames, logits.reshape(len(u), -1))
+        log_weight = log(jacobian.reshape(len(knots), -1) * weight[None] + TINY)
+        log_weight = held(log_weight + log_logistic_density(knots)[:, None])
+
+        root = problem.radius_at_threshold(direction)
+        logit = model.radial_logit(root)
+        log_tail = held(-softplus(logit))
+        logs = [log_tail, log_tail + logit]
+        logs += [companion(problem, direction, root)] if companion else []
+        tail, complement, *further = _curves(logs, log_weight)
+        return Scan(knots, tail, complement, further[0] if further else None, guide, frame.weight)
+
+    def controls(self) -> Controls:
+        tail, complement = self._integrals(self.tail), self._integrals(self.complement)
+        of_complement = tail.sum() > complement.sum()
+        integrals = jnp.where(of_complement, complement, tail)
+        mean, share = integrals.sum(), self.guide / self.guide.sum()
+        centre = (self.frame_weight * share).sum()
+        covariance = (integrals * (self.frame_weight - centre)).sum()
+        variance = ((self.frame_weight - centre) ** 2 * share).sum()
+        slope = jnp.where(variance > 1e-6, jnp.clip(covariance / variance, 0.0, mean / centre), 0.0)
+        return Controls(of_complement, mean - slope * (centre - 1), slope)
+
+    def means(self, of_complement: Array) -> Array:
+        """By knot, in proportion to the mean of what will be estimated."""
+        return jnp.where(of_complement, self.complement.values, self.tail.values).sum(-1)
+
+    def root_mean_squares(self, of_complement: Array) -> Array:
+        """By knot, the largest among the curves that must be covered; at most 1."""
+        squares = (self.tail.values**2).sum(-1)
+        with_complement = jnp.maximum(squares, (self.complement.values**2).sum(-1))
+        squares = jnp.where(of_complement, with_complement, squares)
+        if self.companion is not None:
+            squares = jnp.maximum(squares, (self.companion.values**2).sum(-1))
+        return jnp.sqrt(squares / squares.max())
+
+    def _integrals(self, curve: Curve) -> Array:
+        """Each draw's share of the curve's integral, by the trapezoidal rule."""
+        knots = self.knots
+        widths = jnp.diff(knots, prepend=knots[:1]) + jnp.diff(knots, append=knots[-1:])
+        sums = (widths[:, None] * curve.values).sum(0)
+        return sums * jnp.exp(curve.log_unit) * (0.5 / self.guide.sum())
+
+
+def _curves(logs: list[Array], log_weight: Array) -> list[Curve]:
+    weighted = held(jnp.stack(logs).reshape(-1, *log_weight.shape) + log_weight[None])
+    peaks = weighted.max((1, 2))
+    return list(map(Curve, jnp.exp(weighted - peaks[:, None, None]), peaks))

@@ -1,0 +1,39 @@
+"""The default method."""
+
+from typing import ClassVar
+
+from jax import Array
+
+from jaxtail.numerics.points import Points
+from jaxtail.numerics.tracing import Numeric
+from jaxtail.simulation.methods.base import AbstractMethod
+from jaxtail.simulation.methods.pilot import fit_proposal
+from jaxtail.simulation.methods.proposal import Proposal
+from jaxtail.simulation.problem import Problem
+
+
+class TiltedRadial(AbstractMethod):
+    """Integrate R out exactly, and importance-sample W with scrambled Sobol points.
+
+    A pilot shapes the proposal and is no part of the mean, so the estimate is unbiased. The
+    standard error is the spread of 16 independent scrambles.
+
+    >>> book = jt.Portfolio([jt.Lomax(2.5)] * 5, jt.Clayton(2))
+    >>> print(f"{jt.tail_probability(book, 200, method=jt.TiltedRadial(), rtol=1e-5):.3e}")
+    9.398e-06
+    """
+
+    differentiable: ClassVar[bool] = True
+    _quasi_random: ClassVar[bool] = True
+
+    def prepare(self, problem: Problem, seed: Numeric) -> tuple[Array, Proposal]:
+        proposal = fit_proposal(problem, seed)
+        return proposal.known, proposal
+
+    def draw(self, problem: Problem, state: Proposal, points: Points) -> Array:
+        batch = state.batch(problem.model, points)
+        root = problem.radius_at_threshold(batch.direction)
+        return state.value(batch, problem.model.radial_logit(root))
+
+    def _cost(self, n: int) -> float:
+        return 70.0 + 35.0 * n

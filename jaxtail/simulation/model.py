@@ -1,0 +1,91 @@
+"""A book with the radial law of its generator, which is what draws are made from.
+
+T = R W, where W is uniform on the simplex. Like levels, the quantities here are logarithms, negated
+for X: a *radius* is ±log R, and a *direction* is ±log W. So level = radius + direction, and large
+losses are always the upper tail of the radius.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtail.book.book import Book, book_of, generator_of
+from jaxtail.generators.radial import ConditionalLaw, RadialLaw, conditional_law, radial_law
+from jaxtail.numerics.compiling import held
+from jaxtail.numerics.elementary import TINY, expm1, log, sigmoid, softplus
+from jaxtail.numerics.tracing import Numeric, once_per_instance, to_host
+from jaxtail.portfolio import Portfolio
+
+
+class Model(Book):
+    radial: RadialLaw
+    exchangeable: Numeric
+    """Whether all the risks have one law. It is a leaf, so that a new alpha compiles nothing."""
+    conditional: ConditionalLaw | None = None
+
+    def direction(self, spacings: Array) -> Array:
+        """The direction of a vector of positive numbers, such as standard exponentials."""
+        spacings = held(spacings)
+        return held(self.sign * log(spacings * held(1 / spacings.sum(0, keepdims=True))))
+
+    def radial_logit(self, radius: Array) -> Array:
+        """The logit of the radius's cdf."""
+        return held(self.sign * self.radial.logit(held(self.sign * radius)))
+
+    def radial_quantile(self, logit: Array) -> Array:
+        """The inverse of `radial_logit`."""
+        return held(self.sign * self.radial.quantile(held(self.sign * logit)))
+
+    def radial_tail(self, radius: Array) -> Array:
+        """The probability of a larger radius."""
+        return sigmoid(-self.radial_logit(radius))
+
+    def radial_mass(self, low: Array, high: Array) -> Array:
+        """The probability of a radius between two values; 0 if they are the wrong way round."""
+        return mass_between(*self.radial_logit(jnp.stack([low, high])))
+
+    def radius_between(self, logits: Array, share: Array) -> Array:
+        """The radius that has this share of the mass between two radial logits below it."""
+        low, high = logits
+        mass = mass_between(low, high)
+        below, above = sigmoid(low) + share * mass, sigmoid(-high) + (1 - share) * mass
+        return self.radial_quantile(log(below + TINY) - log(above + TINY))
+
+    def symmetrised(self, rows: Array) -> Array:
+        """Means by risk, given that equal risks may have been drawn in sorted order."""
+        return jnp.where(self.exchangeable, rows.mean(0, keepdims=True), rows)
+
+    def conditional_tail(self, others: Array, level: Array) -> Array:
+        """The probability that a risk passes `level`, given log Σ T_j over all other risks."""
+        assert self.conditional is not None
+        others = jnp.expand_dims(others, range(level.ndim - others.ndim))
+        hazard = self.conditional.hazard(others, softplus(self.sign * level - others))
+        return jnp.exp(-hazard) if self.survival else -expm1(-hazard)
+
+    def generator_depths(self) -> list[Numeric]:
+        depths = super().generator_depths()
+        if depths and self.radial.axis.log_end is None:
+            depths.append(to_host(self.radial.table.depths)[int(self.survival)])
+        return depths
+
+
+def mass_between(low: Array, high: Array) -> Array:
+    """The probability between two logits of a cdf, with neither tail lost to cancellation."""
+    return sigmoid(high) * sigmoid(-low) * -expm1(jnp.minimum(low - high, 0.0))
+
+
+def model_of(portfolio: Portfolio, conditional: bool = False) -> Model:
+    """The portfolio's model, with the tables for `conditional_tail` if they are asked for."""
+    model = _model_of(portfolio)
+    if not conditional:
+        return model
+    law = conditional_law(generator_of(portfolio), model.size)
+    return dataclasses.replace(model, conditional=law)
+
+
+@once_per_instance
+def _model_of(portfolio: Portfolio) -> Model:
+    book = book_of(portfolio)
+    radial = radial_law(generator_of(portfolio), book.size)
+    return Model(book.link, book.risks, book.survival, radial, book.risks.all_equal())

@@ -1,0 +1,109 @@
+"""Samples as users take them: one row a draw, with the risks in the portfolio's order."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtail.book.book import generator_of
+from jaxtail.book.precision import SMALLEST_PROBABILITY, Precision
+from jaxtail.generators.base import AbstractGenerator
+from jaxtail.numerics.batching import batch_size
+from jaxtail.numerics.compiling import KERNEL, compiled
+from jaxtail.numerics.elementary import expm1
+from jaxtail.numerics.points import Points, Purpose, hashed
+from jaxtail.numerics.tracing import Numeric, is_concrete
+from jaxtail.portfolio import Portfolio
+from jaxtail.simulation.model import Model, model_of
+from jaxtail.simulation.sampling.conditional import Interval
+from jaxtail.simulation.sampling.vectors import frailty_levels, kendall_levels, radial_levels
+
+
+def plain_rows(portfolio: Portfolio, method: str, count: int, seed: Numeric) -> Array:
+    generator = None if method == "radial" else generator_of(portfolio)
+    return _collect(
+        functools.partial(_plain, method), (model_of(portfolio), generator, seed), count
+    )
+
+
+def conditional_rows(
+    portfolio: Portfolio, index: int, lower: Numeric, upper: Numeric, count: int, seed: Numeric
+) -> Array:
+    model = model_of(portfolio)
+    interval, chance = _interval(model, np.int64(index), lower, upper)
+    if is_concrete(chance):
+        # Given the event, any risk may lie anywhere in its range.
+        precision = Precision.of(model, np.full(model.size, np.inf), np.inf)
+        if precision.floor > max(chance, SMALLEST_PROBABILITY):
+            precision.refuse(f"which {lower:g} < risk {index} <= {upper:g}")
+        if not chance >= SMALLEST_PROBABILITY:
+            raise ValueError(
+                f"Risk {index} lies between lower = {lower:g} and upper = {upper:g} with "
+                "probability 0, or with one too small to compute. Choose an interval inside its "
+                "support."
+            )
+    inputs = (model, interval, np.int64(index), lower, upper, seed)
+    return _collect(_conditional, inputs, count)
+
+
+def _collect(draw: Callable[..., Array], inputs: tuple[Any, ...], count: int) -> Array:
+    """Rows from `draw(*inputs, first, size)`, in chunks, so that a new count compiles nothing."""
+    n = inputs[0].size
+    size = 4 * batch_size(n)
+    firsts = np.arange(0, count, size)
+    if not is_concrete(inputs):
+        chunks = jax.lax.map(lambda first: draw(*inputs, first, size), firsts)
+        return chunks.reshape(-1, n)[:count]
+    rows = np.empty((count, n))
+    for first in firsts:
+        rows[first : first + size] = np.asarray(draw(*inputs, first, size))[: count - first]
+    if not np.isfinite(rows).all():
+        raise FloatingPointError(
+            "A draw is beyond float64's range or precision. Use lighter tails, a smaller scale, "
+            "or a wider interval to condition on."
+        )
+    return jax.device_put(rows)
+
+
+def _in_users_order(model: Model, levels: Array) -> Array:
+    return model.losses(levels)[model.risks.position].T
+
+
+@compiled(KERNEL)
+def _plain(
+    method: str, model: Model, generator: AbstractGenerator, seed: Numeric, first: Array, size: int
+) -> Array:
+    points = Points(hashed(seed, Purpose.SAMPLE), first, size)
+    if method == "radial":
+        return _in_users_order(model, radial_levels(model, points))
+    levels = kendall_levels if method == "kendall" else frailty_levels
+    return _in_users_order(model, levels(model, generator, points))
+
+
+@compiled(KERNEL)
+def _interval(model: Model, index: Array, lower: Array, upper: Array) -> tuple[Interval, Array]:
+    row = model.risks.position[index]
+    low, high = model.hazard_of_loss(lower)[row], model.hazard_of_loss(upper)[row]
+    chance = -jnp.exp(-low) * expm1(low - high)
+    return Interval.between(model, low, high), chance
+
+
+@compiled(KERNEL)
+def _conditional(
+    model: Model,
+    interval: Interval,
+    index: Array,
+    lower: Array,
+    upper: Array,
+    seed: Array,
+    first: Array,
+    size: int,
+) -> Array:
+    points = Points(hashed(seed, Purpose.SAMPLE), first, size)
+    rows = _in_users_order(model, interval.levels(model, model.risks.position[index], points))
+    # Rounding, and nothing more, can leave the risk just outside its interval.
+    return rows.at[:, index].set(jnp.clip(rows[:, index], jnp.nextafter(lower, upper), upper))

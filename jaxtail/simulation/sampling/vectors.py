@@ -1,0 +1,64 @@
+"""Three ways to draw the levels of all the risks."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtail.generators.base import AbstractGenerator
+from jaxtail.numerics.elementary import LOG_ZERO, log, log1mexp, log_sum_exp, logit, softplus
+from jaxtail.numerics.points import Points, hashed
+from jaxtail.numerics.roots import bracketed_newton
+from jaxtail.numerics.rows import running_sum
+from jaxtail.simulation.model import Model
+
+
+def radial_levels(model: Model, points: Points) -> Array:
+    """McNeil and Nešlehová's algorithm: T = R W."""
+    u = points.uniforms(model.size + 1)
+    return model.radial_quantile(logit(u[0]))[None] + model.direction(-log(u[1:]))
+
+
+def frailty_levels(model: Model, generator: AbstractGenerator, points: Points) -> Array:
+    """Marshall and Olkin's algorithm: T = E/V, where Φ is the Laplace transform of V."""
+    bits = hashed(points.fork(0).seed, points.first)
+    words = jnp.stack([bits >> 32, bits]).astype(jnp.uint32)
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+    log_frailty = generator._log_frailty(key, (points.size,))
+    return model.sign * (log(points.exponentials(model.size)) - log_frailty[None])
+
+
+def kendall_levels(model: Model, generator: AbstractGenerator, points: Points) -> Array:
+    """Brechmann's algorithm: U_1, then Z = C(U) given U_1, then each coordinate given those."""
+    n, e = model.size, points.exponentials(model.size)
+    first = model.link._log_t(e[0])
+    rest = _rest_given_first(model, generator, first, e[1])
+    # Each coordinate takes a Beta share of what is left, and the last one takes it all.
+    kept = e[2:] / np.arange(n - 2.0, 0, -1)[:, None]
+    zero = jnp.zeros((1, points.size))
+    shares = jnp.concatenate([log1mexp(kept), zero]) - running_sum(jnp.concatenate([zero, kept]))
+    return model.sign * jnp.concatenate([first[None], rest[None] + shares])
+
+
+def _rest_given_first(
+    model: Model, generator: AbstractGenerator, log_t: Array, hazard: Array
+) -> Array:
+    """The log(R - T_1) at which its law given T_1 = t has this hazard. Z is then Φ(R)."""
+    n = model.size
+    k = np.arange(1.0, n + 1)[:, None]
+    log_slope = generator._log_coefficients(log_t, range(1, 2))[0]
+
+    def miss(log_rest: Array) -> tuple[Array, Array]:
+        # P(R > r | t) is (t/r) Σ k c_k(r) (1 - t/r)^(k-1) / c_1(t) over 0 < k < n.
+        widening = softplus(log_rest - log_t)
+        series = generator._log_coefficients(log_t + widening, range(1, n + 1))
+        terms = (
+            jnp.maximum(series, LOG_ZERO) + np.log(k) - (k - 1) * softplus(log_t - log_rest)[None]
+        )
+        total = log_sum_exp(terms[:-1])
+        reached = jnp.maximum(widening + log_slope - total, 1e-17)
+        rate = (n - 1) * jnp.exp(terms[-1] - total)
+        return log(reached / hazard), rate / reached
+
+    high = jnp.maximum(model.radial.quantile(jnp.full(1, 80.0)), log_t) + 1.0
+    return bracketed_newton(miss, log_t - 100.0, high, log_t, 1e-6)

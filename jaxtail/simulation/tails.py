@@ -1,0 +1,95 @@
+"""P(S > s) by simulation."""
+
+import dataclasses
+import functools
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxtail.book.placement import ONE, ZERO, Placement
+from jaxtail.estimates.outcome import Outcome, Results, Trouble
+from jaxtail.estimates.request import Request
+from jaxtail.numerics.tracing import Numeric, is_concrete
+from jaxtail.portfolio import Portfolio
+from jaxtail.simulation.driver.entries import for_each
+from jaxtail.simulation.driver.run import run
+from jaxtail.simulation.methods.base import AbstractMethod
+from jaxtail.simulation.methods.proposal import Proposal
+from jaxtail.simulation.methods.tilted_radial import TiltedRadial
+from jaxtail.simulation.model import Model, model_of
+from jaxtail.simulation.preparation import prepare
+
+T = TypeVar("T")
+
+_CHECK_DRAWS = 2**13
+
+
+def simulate_tails(
+    portfolio: Portfolio, method: AbstractMethod, thresholds: Numeric, request: Request
+) -> Results:
+    if not method.differentiable:
+        portfolio, thresholds = _without_gradient(method, (portfolio, thresholds))
+        method = _without_gradient(method, method)
+    advice = "Try the default method, jt.TiltedRadial(), or more draws with num_samples."
+    if isinstance(method, TiltedRadial):
+        advice = "Give more draws with num_samples, or compare with method=jt.NR4()."
+    inputs = method, model_of(portfolio, method._needs_conditional_law)
+    return for_each(
+        _tail, inputs, thresholds, request, quasi_random=method._quasi_random, advice=advice
+    )
+
+
+def _tail(method: AbstractMethod, model: Model, s: Numeric, request: Request) -> Outcome:
+    place = Placement.of(model, s)
+    if place.is_below or place.is_above:
+        return ONE if place.is_below else ZERO
+    outcome = _estimate(method, model, place.inside, request)
+    if place.is_traced:
+        return place.merged(ONE, outcome)
+    if method._may_miss_mass and is_concrete(outcome) and not outcome.trouble:
+        return _cross_checked(outcome, model, s, request)
+    return outcome
+
+
+def _estimate(method: AbstractMethod, model: Model, s: Numeric, request: Request) -> Outcome:
+    kernel, reach = prepare(method, model, s, request.seed, will_run=True)
+    if isinstance(kernel.state, Proposal):
+        reach.check(kernel.state.ceiling)
+    outcome = run(kernel, request).select(slice(1))
+    probability = outcome.value[0]
+    # Plain draws that saw too little do not show that the probability is tiny.
+    saw_enough = method._quasi_random | (outcome.trouble <= Trouble.CAPPED.value)
+    outcome = reach.checked(outcome, probability, is_credible=saw_enough)
+    return outcome.allowing_for(reach.precision.error(probability), request.wanted)
+
+
+def _cross_checked(outcome: Outcome, model: Model, s: Numeric, request: Request) -> Outcome:
+    """No test of a sample can see what was never drawn, but importance sampling can."""
+    # Without the conditional law this is the model that the default method is compiled for.
+    model = dataclasses.replace(model, conditional=None)
+    other = _estimate(TiltedRadial(), model, s, request.preliminary(_CHECK_DRAWS, request.rtol))
+    apart = abs(outcome.value - other.value) > 6 * np.hypot(outcome.std_error, other.std_error)
+    return outcome.with_trouble(Trouble.CONTRADICTED, apart[0])
+
+
+def _without_gradient(method: AbstractMethod, inputs: T) -> T:
+    """The inputs, set to raise if the caller differentiates with respect to any of them."""
+    if is_concrete(inputs):
+        return inputs
+    guard = functools.partial(_guarded, type(method).__name__)
+    return jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else guard(leaf), inputs)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _guarded(name: str, value: Array) -> Array:
+    return value
+
+
+@_guarded.defjvp
+def _refuse_gradient(name: str, primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        f"method={name}() cannot be differentiated: its draws hold indicators, so the gradient "
+        "would be wrong. Use the default, jt.TiltedRadial(), or jt.NR2()."
+    )

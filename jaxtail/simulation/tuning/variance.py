@@ -1,0 +1,98 @@
+"""The true variance of NR3 or NR4, as a differentiable function of the parameter.
+
+A sample variance will not do: the parameter sits in indicators, whose gradient is 0, and most of
+the variance can sit in directions too rare for plain draws. So directions are importance-sampled,
+and R is integrated out. The parts of an estimator are independent, which gives
+
+    variance = Var(radial part) + Σ_i (E[Z_i²] - E[Z_i]²),
+
+where E[Z_i] is the probability of the event that Z_i estimates, and E[Z_i²] is the mean over that
+event of the value that Z_i takes.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtail.numerics.compiling import KERNEL, compiled, held
+from jaxtail.numerics.elementary import TINY, log
+from jaxtail.numerics.points import Purpose, hashed
+from jaxtail.numerics.sobol import SobolPoints
+from jaxtail.simulation.methods.pilot import fit_proposal
+from jaxtail.simulation.methods.split import AbstractSplit
+from jaxtail.simulation.model import Model, mass_between
+from jaxtail.simulation.problem import Problem, first_radius
+
+_PIECES = 4
+_LEAST_VARIANCE = 1e-24
+"""Relative to the square of the probability. Anything smaller is rounding."""
+
+
+class Draws(NamedTuple):
+    """Directions, each with its interval of radii on which S > s and no risk exceeds s."""
+
+    problem: Problem
+    direction: Array
+    weight: Array
+    ends: Array
+    """The radial logits of the interval."""
+    largest: Array
+    """The largest risk in the middle of each of some equally likely pieces of the interval."""
+    size: Array
+    """The `_size_of_hit` there."""
+    probability: Array
+
+
+@compiled(KERNEL)
+def draws_for(kind: type[AbstractSplit], model: Model, s: Array, seed: Array) -> Draws:
+    problem, seed = Problem.of(model, s), hashed(seed, Purpose.TUNING)
+    proposal = fit_proposal(problem, hashed(seed, Purpose.PILOT), _log_square)
+    count = min(2**15, 2 ** int(math.log2(2**22 / model.size)))
+    batch = proposal.batch(model, SobolPoints(seed, 0, count))
+    ends = _ends(problem, batch.direction, problem.radius_at_threshold(batch.direction))
+
+    def middle(share: Array) -> tuple[Array, Array]:
+        levels = model.radius_between(ends, share)[None] + batch.direction
+        largest = model.losses(levels).argmax(0)
+        return largest, kind._size_of_hit(problem, levels, largest) + jnp.zeros(count)
+
+    largest, size = lax.map(middle, (np.arange(_PIECES) + 0.5) / _PIECES)
+    probability = problem.max_probability() + (batch.weight * mass_between(*ends)).mean()
+    return Draws(problem, batch.direction, batch.weight / count, ends, largest, size, probability)
+
+
+def _ends(problem: Problem, direction: Array, root: Array) -> Array:
+    top = first_radius(problem.levels_at(1.0), direction)
+    return problem.model.radial_logit(jnp.stack([root, jnp.maximum(root, top)]))
+
+
+def _log_square(problem: Problem, direction: Array, root: Array) -> Array:
+    """This bounds the square of the radial part, whatever the parameter."""
+    return 2 * log(mass_between(*_ends(problem, direction, root)) + TINY)
+
+
+def log_cv(kind: type[AbstractSplit], draws: Draws, value: Array) -> Array:
+    """log of one draw's standard deviation over its mean."""
+    problem, (low, high), unit = draws.problem, draws.ends, 1 / draws.probability
+    model = problem.model
+    cut = jnp.clip(model.radial_logit(kind._cut(problem, value, draws.direction)), low, high)
+    below, above = held((unit * mass_between(low, cut), unit * mass_between(cut, high)))
+    radial, rest = (below, above) if kind._exact_below_cut else (above, below)
+    variance = draws.weight @ (radial - draws.weight @ radial) ** 2
+
+    piece = unit * mass_between(low, high) / _PIECES
+    from_end = np.arange(float(_PIECES))[:: -1 if kind._exact_below_cut else 1, None]
+    masses = jnp.clip(rest[None] - from_end * piece[None], 0.0, piece[None])
+    masses = held(draws.weight[None] * masses)
+
+    def by_risk(values: Array) -> Array:
+        sums = jax.ops.segment_sum(values.ravel(), draws.largest.ravel(), model.size)
+        return model.symmetrised(sums)
+
+    squares = by_risk(masses * draws.size) * (unit * kind._size_by_risk(problem, value))
+    variance += jnp.maximum(squares - by_risk(masses) ** 2, 0.0).sum()
+    return 0.5 * jnp.log(variance + _LEAST_VARIANCE)

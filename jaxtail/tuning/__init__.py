@@ -1,1 +1,0 @@
-"""Choosing the λ of NR3 and the κ of NR4."""
