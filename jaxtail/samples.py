@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxtail.numerics.arguments import real_scalar, whole_number
 from jaxtail.numerics.points import seed_of
-from jaxtail.numerics.tracing import is_concrete
+from jaxtail.numerics.tracing import Real, is_concrete
 from jaxtail.portfolio import Portfolio, check_portfolio
 from jaxtail.simulation.sampling.rows import conditional_rows, plain_rows
 
@@ -49,8 +49,8 @@ def sample_conditional(
     portfolio: Portfolio,
     num_samples: float,
     index: int,
-    lower: float,
-    upper: float,
+    lower: Real,
+    upper: Real,
     *,
     key: Any = None,
 ) -> Array:

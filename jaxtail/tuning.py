@@ -5,6 +5,7 @@ from typing import Any
 from jaxtail.estimates.progress import Progress
 from jaxtail.numerics.arguments import instance, parameter, untraced, whole_number
 from jaxtail.numerics.points import seed_of
+from jaxtail.numerics.tracing import Real
 from jaxtail.portfolio import Portfolio, check_portfolio
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.split import AbstractSplit
@@ -16,7 +17,7 @@ from jaxtail.simulation.tuning.search import tuned
 
 def autotune(
     portfolio: Portfolio,
-    s: float,
+    s: Real,
     method: AbstractMethod,
     *,
     optimizer: Any = None,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxtail.formulas.hazard import HazardTable
 from jaxtail.generators.base import AbstractGenerator
@@ -46,35 +46,35 @@ class Book(eqx.Module):
     def sign(self) -> int:
         return 1 if self.survival else -1
 
-    def hazard(self, level: Array) -> Array:
+    def hazard(self, level: Numeric) -> Numeric:
         """-log of the probability that a risk passes this level."""
         hazard = self.link._hazard(self.sign * level)
         return hazard if self.survival else -log1mexp(jnp.maximum(hazard, TINY))
 
-    def level(self, hazard: Array) -> Array:
+    def level(self, hazard: Numeric) -> Numeric:
         """The inverse of `hazard`."""
         hazard = jnp.clip(hazard, TINY, MAX_HAZARD)
         return self.sign * self.link._log_t(hazard if self.survival else -log1mexp(hazard))
 
-    def excess(self, levels: Array) -> Array:
+    def excess(self, levels: Numeric) -> Numeric:
         """Each risk at its level, less the lower end of its support."""
         return self.risks.excess(jnp.clip(self.hazard(levels), TINY, 700.0))
 
-    def losses(self, levels: Array) -> Array:
+    def losses(self, levels: Numeric) -> Numeric:
         """Each risk at its level."""
         return held(self.excess(held(levels)) + column(self.risks.lower, levels))
 
-    def hazard_of_excess(self, excess: Array) -> Array:
+    def hazard_of_excess(self, excess: Numeric) -> Numeric:
         """Each risk's hazard at an excess of any sign, given once or for each risk."""
         excess = excess + jnp.zeros(self.size) if jnp.ndim(excess) == 0 else excess
         hazard = self.risks.hazard(jnp.where(excess > TINY, jnp.minimum(excess, 1.7e308), 1.0))
         return jnp.where(excess > TINY, jnp.minimum(hazard, 2 * MAX_HAZARD), 0.0)
 
-    def hazard_of_loss(self, loss: Array) -> Array:
+    def hazard_of_loss(self, loss: Numeric) -> Numeric:
         """-log P(risk i > loss) for each i."""
         return self.hazard_of_excess(loss - column(self.risks.lower, loss))
 
-    def level_of_loss(self, loss: Array) -> Array:
+    def level_of_loss(self, loss: Numeric) -> Numeric:
         """The level at which each risk equals `loss`."""
         return self.level(self.hazard_of_loss(loss))
 
@@ -96,12 +96,12 @@ class Landmarks(NamedTuple):
     s: Numeric
     budget: Numeric
     """s less the lower ends of all the supports."""
-    alone: Array
+    alone: Numeric
     """The level at which each risk uses the whole budget."""
-    shared: Array
+    shared: Numeric
     """The level at which each risk uses 1/n of it."""
-    alone_hazard: Array
-    shared_hazard: Array
+    alone_hazard: Numeric
+    shared_hazard: Numeric
 
     @staticmethod
     def of(book: Book, s: Numeric) -> "Landmarks":

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtail.book.book import Book
 from jaxtail.formulas.hazard import DEPTHS
 from jaxtail.numerics.table import BULK
-from jaxtail.numerics.tracing import Numeric, frozen, to_host, xp
+from jaxtail.numerics.tracing import Numeric, Real, frozen, to_host, xp
 
 SMALLEST_PROBABILITY = 1e-250
 """The stated limit. It leaves room for weights, and for terms far smaller than their sum."""
@@ -28,7 +28,7 @@ class Precision(NamedTuple):
     generator."""
 
     @staticmethod
-    def of(book: Book, hazard: Numeric, room: Numeric) -> "Precision":
+    def of(book: Book, hazard: Numeric, room: Real) -> "Precision":
         """For an event in which each risk matters up to its `hazard`.
 
         `room` is the distance from the threshold to the greatest value that can be reached.

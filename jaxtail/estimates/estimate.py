@@ -31,7 +31,7 @@ class Estimate(eqx.Module):
     value: Numeric
     std_error: Numeric
     cv: Numeric
-    reliable: Numeric
+    reliable: Numeric | bool
     num_samples: int = eqx.field(static=True)
     _degrees_of_freedom: int = eqx.field(static=True)
 
@@ -44,8 +44,8 @@ class Estimate(eqx.Module):
         """The lower and upper ends of a confidence interval, by Student's t."""
         from scipy.special import stdtrit
 
-        level = parameter("level", level, 0, 1, hint="For 95 % write 0.95.")
-        half = -stdtrit(self._degrees_of_freedom, (1 - level) / 2) * self.std_error
+        beyond = 1 - parameter("level", level, 0, 1, hint="For 95 % write 0.95.")
+        half = -stdtrit(self._degrees_of_freedom, beyond / 2) * self.std_error
         return self.value - half, self.value + half
 
     def __float__(self) -> float:
@@ -91,7 +91,7 @@ class Estimate(eqx.Module):
         return ["", "value", "std_error", "reliable"], rows
 
 
-def ratio_to(value: Numeric, size: Numeric, reliable: Numeric) -> Numeric:
+def ratio_to(value: Numeric, size: Numeric, reliable: Numeric | bool) -> Numeric:
     """size/|value|. Where the value is 0, it is 0 if that is exact and infinite if not."""
     zero = value == 0
     at_zero = xp.where(reliable, 0.0, np.inf)

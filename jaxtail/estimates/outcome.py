@@ -4,6 +4,7 @@ import enum
 from typing import NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxtail.numerics.tracing import Numeric, xp
 
@@ -38,14 +39,14 @@ class Outcome(NamedTuple):
     @staticmethod
     def exactly(value: Numeric) -> "Outcome":
         zero = np.zeros(np.shape(value))
-        return Outcome(value, zero, zero, np.int64(Trouble.NONE), np.int64(0))
+        return Outcome(value, zero, zero, np.array(Trouble.NONE.value), np.array(0))
 
-    def select(self, index: Numeric) -> "Outcome":
+    def select(self, index: Numeric | slice) -> "Outcome":
         """Only these outputs."""
         value, error, deviation = (part[index] for part in self[:3])
         return self._replace(value=value, std_error=error, deviation=deviation)
 
-    def with_trouble(self, trouble: Trouble, where: Numeric = True) -> "Outcome":
+    def with_trouble(self, trouble: Trouble, where: ArrayLike = True) -> "Outcome":
         return self._replace(trouble=xp.maximum(self.trouble, xp.where(where, trouble.value, 0)))
 
     def allowing_for(

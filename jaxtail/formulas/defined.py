@@ -34,14 +34,14 @@ class DefinedByFunction(eqx.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         if not self._users_method:
-            return self.__dict__
+            return vars(self)
         fingerprint = fingerprint_of(self._formula())
         warn_if_changed(self._method_name(), self._trace, fingerprint)
-        return self.__dict__ | {"_fingerprint": fingerprint}
+        return vars(self) | {"_fingerprint": fingerprint}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        fingerprint = self.__dict__.pop("_fingerprint", None)
+        vars(self).update(state)
+        fingerprint = vars(self).pop("_fingerprint", None)
         if self._users_method:
             self._own_fields()
         if fingerprint is not None:
@@ -60,8 +60,8 @@ class DefinedByFunction(eqx.Module):
         return f"{type(self).__name__}.{self._users_method}"
 
     def _own_fields(self) -> None:
-        fields = snapshot_of_tree(self.__dict__, lambda part: isinstance(part, DefinedByFunction))
-        self.__dict__.update(fields)
+        fields = snapshot_of_tree(vars(self), lambda part: isinstance(part, DefinedByFunction))
+        vars(self).update(fields)
 
 
 @once_per_instance

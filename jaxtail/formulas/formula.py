@@ -44,7 +44,7 @@ class Formula(eqx.Module):
         self.program = _Program(function, name, traced.jaxpr)
 
     def __call__(self, x: Numeric) -> Array:
-        def scalar(x: Array) -> Array:
+        def scalar(x: Numeric) -> Array:
             return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x)[0]
 
         x = jnp.asarray(x, float)
@@ -94,7 +94,7 @@ def _restore(
     return retrace()
 
 
-def in_range(result: Array, name: str, argument: Numeric) -> Array:
+def in_range(result: Numeric, name: str, argument: Numeric) -> Array:
     """`result`, unless a NaN in it shows that a user's formula has given out."""
     if is_concrete(result, argument) and (lost := np.isnan(result)).any():
         raise FloatingPointError(
@@ -103,4 +103,4 @@ def in_range(result: Array, name: str, argument: Numeric) -> Array:
             "arithmetic, powers, exp, log, expm1, log1p and erfc, which jaxtail evaluates in "
             "extended range, and with no difference of nearly equal terms."
         )
-    return result
+    return jnp.asarray(result)

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtail.numerics.adapt import AnyMesh, adapt
 from jaxtail.numerics.axis import Axis
@@ -17,10 +16,10 @@ from jaxtail.numerics.elementary import log, log1mexp
 from jaxtail.numerics.mesh import TOLERANCE
 from jaxtail.numerics.roots import value_and_slope
 from jaxtail.numerics.table import LOG_RANGE, RisingTable, rising_table
-from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, to_host, xp
+from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, to_host, xp
 from jaxtail.taylor import expand
 
-Falling = Callable[[Array], Array]
+Falling = Callable[[Numeric], Numeric]
 
 DEPTHS = np.append(np.arange(40.0), np.geomspace(40, 620, 24))
 """The hazards that start the ranges over which a table's errors are recorded."""
@@ -31,20 +30,20 @@ _FAR = 50.0
 """exp(-_FAR) is lost in rounding beside 1."""
 
 
-def opposite_hazard(log_hazard: Numeric) -> Array:
+def opposite_hazard(log_hazard: Numeric) -> Numeric:
     """The hazard of an event's complement, from the log of the event's own."""
     hazard = jnp.exp(jnp.clip(log_hazard, -_FAR, 10.0))
     return jnp.where(log_hazard <= -_FAR, -log_hazard, -log1mexp(hazard))
 
 
-def log_opposite_hazard(hazard: Numeric) -> Array:
+def log_opposite_hazard(hazard: Numeric) -> Numeric:
     """The inverse of `opposite_hazard`."""
     far = hazard > _FAR
     return jnp.where(far, -hazard, log(-log1mexp(jnp.where(far, 1.0, hazard))))
 
 
 @jax.jit
-def _log_hazard(log_value: Array, log_complement: Array) -> tuple[Array, Array]:
+def _log_hazard(log_value: Numeric, log_complement: Numeric) -> tuple[Numeric, Numeric]:
     early = log_complement < -1.0
     small = log_opposite_hazard(jnp.where(early, -log_complement, 1.0))
     large = log(jnp.where(early, 1.0, jnp.minimum(-log_value, 1e30)))
@@ -52,7 +51,7 @@ def _log_hazard(log_value: Array, log_complement: Array) -> tuple[Array, Array]:
     return jnp.where(log_value == -jnp.inf, jnp.inf, log_hazard), log_complement - log_value
 
 
-def log_hazard(function: Falling, log_t: Numeric, origin: Numeric = 0.0) -> tuple[Array, Array]:
+def log_hazard(function: Falling, log_t: Numeric, origin: Real = 0.0) -> tuple[Numeric, Numeric]:
     """log(-log f) and logit(1 - f) at origin + t, both exact at both ends."""
     series = expand(function, log_t, 0, origin)
     return _log_hazard(series.log_abs[0], series.log_complement)
@@ -70,17 +69,17 @@ class HazardTable(NamedTuple):
     """The largest relative error of f from each of `DEPTHS` to the next; 0 if it is negligible."""
 
     @staticmethod
-    def of(function: Falling, origin: Numeric, log_end: Numeric) -> "HazardTable":
+    def of(function: Falling, origin: Real, log_end: Real) -> "HazardTable":
         """`function` must be a pytree, through which gradients then flow."""
         return adapt(_tabulate, (function, origin, Axis.ending_at(log_end)), _log_hazard_at)
 
-    def _hazard(self, log_t: Array) -> Array:
+    def _hazard(self, log_t: Numeric) -> Numeric:
         return jnp.exp(self.log_hazard(self.axis.coordinate(log_t)))
 
-    def _log_t(self, hazard: Array) -> Array:
+    def _log_t(self, hazard: Numeric) -> Numeric:
         return self.axis.log_t(self.log_hazard.solve(log(hazard)))
 
-    def invert(self, function: Falling, origin: Numeric, hazard: Numeric) -> Array:
+    def invert(self, function: Falling, origin: Real, hazard: Numeric) -> Numeric:
         """`_log_t`, polished on the function itself; NaN where that has run out of precision."""
         log_t, slope, target = _first_guess(frozen(self), hazard)
         miss = log_hazard(function, log_t, origin)[0] - target
@@ -97,7 +96,7 @@ class HazardTable(NamedTuple):
 
 
 @jax.jit
-def _first_guess(table: HazardTable, hazard: Array) -> tuple[Array, Array, Array]:
+def _first_guess(table: HazardTable, hazard: Numeric) -> tuple[Numeric, Numeric, Numeric]:
     """log t by the table, the slope of the log hazard there, and the log hazard that is sought."""
     hazard = jnp.where((hazard > 0) & (hazard < jnp.inf), hazard, 1.0)
     # Aiming a rounding error short gives the first t of a stretch on which f is constant.
@@ -109,8 +108,13 @@ def _first_guess(table: HazardTable, hazard: Array) -> tuple[Array, Array, Array
 
 @jax.jit
 def _polish(
-    table: HazardTable, hazard: Array, log_t: Array, slope: Array, miss: Array, allowed: float
-) -> Array:
+    table: HazardTable,
+    hazard: Numeric,
+    log_t: Numeric,
+    slope: Numeric,
+    miss: Numeric,
+    allowed: float,
+) -> Numeric:
     log_end = jnp.inf if table.axis.log_end is None else table.axis.log_end
     close = (jnp.abs(miss) < allowed) & (slope > 0)
     root = log_t - jnp.where(close, miss, 0.0) / jnp.where(close, slope, 1.0)

@@ -5,7 +5,6 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtail.generators.family import (
     by_order,
@@ -18,7 +17,7 @@ from jaxtail.generators.polylog import PolylogFamily, log_eulerian
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import expm1, log, log1p
-from jaxtail.numerics.tracing import Numeric, xp
+from jaxtail.numerics.tracing import Numeric, Real, xp
 
 _LEAST_TAU = (5 - 8 * math.log(2)) / 3
 
@@ -35,56 +34,56 @@ class AMH(PolylogFamily):
     _positive_range: ClassVar[str] = "[0, 1)"
     _frailty_is_quick: ClassVar[bool] = True
 
-    def __init__(self, theta: float) -> None:
+    def __init__(self, theta: Real) -> None:
         hint = "Its limit at 1 is jt.Clayton(1)."
         self.theta = parameter("theta", theta, -1, 1, include_low=True, hint=hint)
 
     @classmethod
-    def from_tau(cls, tau: float) -> Self:
+    def from_tau(cls, tau: Real) -> Self:
         hint = "jt.Frank and jt.Clayton reach any tau."
         tau = parameter("tau", tau, _LEAST_TAU - 1e-15, 1 / 3, hint=hint)
         farthest = xp.clip(6 * tau, -1, 1 - 1e-16)
         return cls(solve_tau(_tau, tau, 2 * tau, farthest))
 
     @property
-    def tau(self) -> Numeric:
+    def tau(self) -> Real:
         return _tau(self.theta)
 
     @staticmethod
-    def _negative_phi(theta: Numeric, t: Array) -> Array:
+    def _negative_phi(theta: Numeric, t: Numeric) -> Numeric:
         return (1 - theta) / (jnp.exp(t) - theta)
 
     @compiled(STEP)
-    def _hazard(self, log_t: Array) -> Array:
+    def _hazard(self, log_t: Numeric) -> Numeric:
         return _stretch(t_of(log_t), 1 / (1 - self.theta))
 
     @compiled(STEP)
-    def _log_t(self, hazard: Array) -> Array:
+    def _log_t(self, hazard: Numeric) -> Numeric:
         # t can underflow, though its logarithm is an ordinary number.
         small = hazard < 1e-100
         t = jnp.where(small, hazard, _stretch(hazard, 1 - self.theta))
         return log(t) + jnp.where(small, jnp.log1p(-self.theta), 0.0)
 
-    def _gap(self, t: Array) -> Array:
+    def _gap(self, t: Numeric) -> Numeric:
         """1 - θ exp(-t)."""
         return (1 - self.theta) - self.theta * expm1(-t)
 
     @compiled(STEP)
-    def _log_coefficients(self, log_t: Array, orders: range) -> Array:
+    def _log_coefficients(self, log_t: Numeric, orders: range) -> Numeric:
         k, t = by_order(orders, log_t), t_of(log_t)
         powers = k * (log_t - log(self._gap(t)))[None] - log_factorials(k)
         return powers + log_eulerian(orders, self.theta, t) - self._hazard(log_t)[None]
 
     @compiled(STEP)
-    def _drop(self, log_t: Array, log_step: Array) -> Array:
+    def _drop(self, log_t: Numeric, log_step: Numeric) -> Numeric:
         step = t_of(log_step)
         return jnp.exp(-self._hazard(log_t)) * (-expm1(-step) / self._gap(t_of(log_t) + step))
 
-    def _log_frailty(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:
         return log_geometric(key, jnp.full(shape, log(-log(self.theta))))
 
 
-def _stretch(x: Array, factor: Numeric) -> Array:
+def _stretch(x: Numeric, factor: Numeric) -> Numeric:
     """log(1 + factor expm1(x)), which rises as x does once x is large."""
     large = x > 100
     return log1p(factor * expm1(jnp.where(large, 100.0, x))) + jnp.where(large, x - 100, 0.0)

@@ -13,6 +13,7 @@ from jaxtail.generators.validation import check_generator
 from jaxtail.numerics.arguments import real_array, whole_number
 from jaxtail.numerics.tracing import (
     Numeric,
+    Real,
     eagerly,
     is_concrete,
     once_per_instance,
@@ -90,12 +91,12 @@ class AbstractGenerator(GeneratorCore):
 
     @property
     @tolerating_nan()
-    def tau(self) -> Numeric:
+    def tau(self) -> Real:
         """Kendall's tau of any two coordinates."""
         self._check_dimension(2)
         return laws.tau(self)
 
-    def _evaluate(self, law: Callable[..., Array], x: Numeric, *sizes: int) -> Array:
+    def _evaluate(self, law: Callable[..., Numeric], x: Numeric, *sizes: int) -> Numeric:
         """Apply one of `laws`."""
         return eagerly(law, self, x, *sizes)
 
@@ -121,14 +122,14 @@ class AbstractGenerator(GeneratorCore):
         """What stands in for this generator while its parameters are traced."""
         return self
 
-    def _log_frailty(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:
         """Draws of log V, where Φ is the Laplace transform of V."""
         raise NotImplementedError
 
     def _has_frailty(self) -> bool:
         return False
 
-    def _variation(self, survival: bool) -> float | None:
+    def _variation(self, survival: bool) -> Real | None:
         """The index of regular variation that governs joint large losses, if it is known.
 
         With `survival` it is the β of Φ(t) ~ t^-β at infinity, infinite if Φ falls faster than

@@ -5,7 +5,6 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtail.generators.family import Family, by_order
 from jaxtail.numerics.arguments import parameter
@@ -18,7 +17,7 @@ from jaxtail.numerics.elementary import (
     log1p,
     log_near_one,
 )
-from jaxtail.numerics.tracing import Numeric, xp
+from jaxtail.numerics.tracing import Numeric, Real, xp
 
 _NEAR_ZERO = 1e-20
 
@@ -36,24 +35,24 @@ class Clayton(Family):
     _independent_at: ClassVar[float] = 0.0
     _may_end: ClassVar[bool] = True
 
-    def __init__(self, theta: float) -> None:
+    def __init__(self, theta: Real) -> None:
         self.theta = parameter("theta", theta, -1, include_low=True)
 
     @classmethod
-    def from_tau(cls, tau: float) -> Self:
+    def from_tau(cls, tau: Real) -> Self:
         tau = parameter("tau", tau, -1, 1, include_low=True)
         return cls(2 * tau / (1 - tau))
 
     @property
-    def tau(self) -> Numeric:
+    def tau(self) -> Real:
         return self.theta / (self.theta + 2)
 
-    def _regular(self) -> tuple[Array, Array]:
+    def _regular(self) -> tuple[Numeric, Numeric]:
         """theta and a shift of log t. At theta = 0, (1 + εt)^(-1/ε) stands in for exp(-t)."""
         zero = self.theta == 0
         return jnp.where(zero, _NEAR_ZERO, self.theta), jnp.where(zero, np.log(_NEAR_ZERO), 0.0)
 
-    def _log_base(self, log_t: Array) -> Array:
+    def _log_base(self, log_t: Numeric) -> Numeric:
         """log(1 + t), or log(1 - t) for negative theta, where it stops just short of the end."""
         negative = self.theta < 0
         log_t = jnp.where(negative & (log_t > -TINY), -TINY, log_t)
@@ -64,13 +63,13 @@ class Clayton(Family):
         return jnp.where(large, log_t, 0.0) + log_near_one(base, jnp.where(negative, -small, small))
 
     @compiled(STEP)
-    def _hazard(self, log_t: Array) -> Array:
+    def _hazard(self, log_t: Numeric) -> Numeric:
         theta, shift = self._regular()
         hazard = self._log_base(log_t + shift) * (1 / theta)
         return jnp.where((theta < 0) & (log_t >= 0), -LOG_ZERO, hazard)
 
     @compiled(STEP)
-    def _log_t(self, hazard: Array) -> Array:
+    def _log_t(self, hazard: Numeric) -> Numeric:
         theta, shift = self._regular()
         size = jnp.abs(theta) * hazard
         # The product can underflow, though its logarithm is an ordinary number.
@@ -79,7 +78,7 @@ class Clayton(Family):
         log_t = jnp.where(theta < 0, 0.0, size) + log1mexp(jnp.where(small, 1.0, size))
         return jnp.where(small, log_size, log_t) - shift
 
-    def _factors(self, order: int) -> Array:
+    def _factors(self, order: int) -> Numeric:
         """c_(k+1) / c_k, apart from the power of t, for k below `order`."""
         theta, k = self._regular()[0], np.arange(float(order))
         factors = (1 + k * theta) / (jnp.abs(theta) * (k + 1))
@@ -87,7 +86,7 @@ class Clayton(Family):
         return jnp.where(jnp.abs(1 + k * theta) < 1e-14, 0.0, factors)
 
     @compiled(STEP)
-    def _log_coefficients(self, log_t: Array, orders: range) -> Array:
+    def _log_coefficients(self, log_t: Numeric, orders: range) -> Numeric:
         theta, shift = self._regular()
         sizes = jnp.abs(self._factors(orders[-1]))
         log_sizes = jnp.where(sizes > 0, jnp.log(jnp.where(sizes > 0, sizes, 1.0)), LOG_ZERO)
@@ -97,11 +96,11 @@ class Clayton(Family):
         log_odds = jnp.where((theta > 0) & (log_t + shift > 40), 0.0, log_odds)
         return log_binomials.reshape(k.shape) + k * log_odds[None] - self._hazard(log_t)[None]
 
-    def _signed_coefficient(self, log_t: Array, k: int) -> tuple[Numeric, Array]:
+    def _signed_coefficient(self, log_t: Numeric, k: int) -> tuple[Real, Numeric]:
         return jnp.sign(self._factors(k)).prod(), super()._signed_coefficient(log_t, k)[1]
 
     @compiled(STEP)
-    def _drop(self, log_t: Array, log_step: Array) -> Array:
+    def _drop(self, log_t: Numeric, log_step: Numeric) -> Numeric:
         theta, shift = self._regular()
         log_base = self._log_base(log_t + shift)
         log_ratio = log_step + shift - log_base
@@ -113,7 +112,7 @@ class Clayton(Family):
         drop = -jnp.exp(log_base * (-1 / theta)) * expm1(-gain)
         return jnp.where((theta < 0) & (log_t >= 0), 0.0, drop)
 
-    def _log_end(self) -> Numeric:
+    def _log_end(self) -> Real:
         return xp.where(self.theta < 0, 0.0, np.inf)
 
     def _check_monotone(self, n: int) -> None:
@@ -126,9 +125,9 @@ class Clayton(Family):
     def _has_frailty(self) -> bool:
         return bool(self.theta >= 0)
 
-    def _log_frailty(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:
         theta = self._regular()[0]
         return jnp.where(self.theta == 0, 0.0, jax.random.loggamma(key, 1 / theta, shape))
 
-    def _variation(self, survival: bool) -> float:
+    def _variation(self, survival: bool) -> Real:
         return 1 / self.theta if survival and self.theta > 0 else super()._variation(survival)

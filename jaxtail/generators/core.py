@@ -4,39 +4,38 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtail.formulas.defined import DefinedByFunction
 from jaxtail.formulas.hazard import HazardTable, log_hazard
 from jaxtail.numerics.elementary import log1mexp
 from jaxtail.numerics.quadrature import gauss_panels
-from jaxtail.numerics.tracing import Numeric, once_per_instance
+from jaxtail.numerics.tracing import Numeric, Real, once_per_instance
 from jaxtail.taylor import expand, find_end, missing_rule
 
 
 class GeneratorCore(DefinedByFunction):
     """All that `laws` needs. A family overrides a step only to be more exact or faster."""
 
-    def _hazard(self, log_t: Array) -> Array:
+    def _hazard(self, log_t: Numeric) -> Numeric:
         """-log Φ(t), to full relative precision."""
         return jnp.exp(log_hazard(self._formula(), log_t)[0])
 
-    def _log_t(self, hazard: Array) -> Array:
+    def _log_t(self, hazard: Numeric) -> Numeric:
         """The inverse of `_hazard`."""
         return _table_of(self).invert(self._formula(), 0.0, hazard)
 
-    def _log_end(self) -> Numeric:
+    def _log_end(self) -> Real:
         """log of the t at which Φ reaches 0; infinite if it never does."""
         return _end_of(self)
 
-    def _log_coefficients(self, log_t: Array, orders: range) -> Array:
+    def _log_coefficients(self, log_t: Numeric, orders: range) -> Numeric:
         """log of c_k = t^k |Φ^(k)(t)| / k! for each k in `orders`, along a new first axis.
 
         Their sum over k < n is P(R > t), and n c_n is the density of log R.
         """
         return expand(self._formula(), log_t, orders[-1]).log_abs[orders[0] :]
 
-    def _signed_coefficient(self, log_t: Array, k: int) -> tuple[Numeric, Array]:
+    def _signed_coefficient(self, log_t: Numeric, k: int) -> tuple[Real, Numeric]:
         """The sign of (-1)^k Φ^(k)(t), and log c_k, at any order."""
         series = expand(self._formula(), log_t, k)
         sign, log_size = series.sign[k], series.log_abs[k]
@@ -45,7 +44,7 @@ class GeneratorCore(DefinedByFunction):
             log_size = jnp.where((sign == 0) & (k * log_t < -600), jnp.nan, log_size)
         return sign, log_size
 
-    def _drop(self, log_t: Array, log_step: Array) -> Array:
+    def _drop(self, log_t: Numeric, log_step: Numeric) -> Numeric:
         """Φ(t) - Φ(t + step), to nearly full relative precision."""
         log_far = jnp.logaddexp(log_t, log_step)
         near, far = self._hazard(jnp.stack([log_t, log_far]))

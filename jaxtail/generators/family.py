@@ -16,15 +16,15 @@ from jaxtail.numerics.arguments import refuse_override
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import LOG_ZERO, log, log1p, log_sum_exp
 from jaxtail.numerics.roots import find_root
-from jaxtail.numerics.tracing import Numeric, is_concrete, xp
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete, xp
 
 MAX_RISKS = 2000
 
 
 @compiled(STEP)
 def _compiled_law(
-    generator: AbstractGenerator, law: Callable[..., Array], x: Array, sizes: tuple[int, ...]
-) -> Array:
+    generator: AbstractGenerator, law: Callable[..., Numeric], x: Numeric, sizes: tuple[int, ...]
+) -> Numeric:
     return law(generator, x, *sizes)
 
 
@@ -44,13 +44,13 @@ class ClosedFormGenerator(AbstractGenerator):
     def phi(self, t: Any) -> Array:
         return self.derivative(t, 0)
 
-    def _evaluate(self, law: Callable[..., Array], x: Numeric, *sizes: int) -> Array:
+    def _evaluate(self, law: Callable[..., Numeric], x: Numeric, *sizes: int) -> Numeric:
         return _compiled_law(self, law, x, sizes)
 
-    def _signed_coefficient(self, log_t: Array, k: int) -> tuple[Numeric, Array]:
+    def _signed_coefficient(self, log_t: Numeric, k: int) -> tuple[Real, Numeric]:
         return 1.0, self._log_coefficients(log_t, range(k, k + 1))[0]
 
-    def _log_end(self) -> Numeric:
+    def _log_end(self) -> Real:
         return np.inf
 
     def _fast(self) -> Self:
@@ -62,7 +62,7 @@ class ClosedFormGenerator(AbstractGenerator):
     def _has_frailty(self) -> bool:
         return True
 
-    def _variation(self, survival: bool) -> float:
+    def _variation(self, survival: bool) -> Real:
         return np.inf if survival else 1.0
 
 
@@ -74,7 +74,7 @@ class Family(ClosedFormGenerator):
 
     @classmethod
     @abc.abstractmethod
-    def from_tau(cls, tau: float) -> Self:
+    def from_tau(cls, tau: Real) -> Self:
         """The member of the family with this Kendall's tau."""
 
     def _for_gradients(self) -> Self:
@@ -95,20 +95,20 @@ def solve_tau(
     return low
 
 
-def t_of(log_t: Array) -> Array:
+def t_of(log_t: Numeric) -> Numeric:
     """t, held at a size where exp(-t) is 0 times any power of t."""
     return jnp.exp(jnp.minimum(log_t, 60.0))
 
 
-def log_geometric(key: Array, log_rate: Array) -> Array:
+def log_geometric(key: Numeric, log_rate: Numeric) -> Numeric:
     """Draws of log V for whole V with P(V > k) = exp(-k rate), even where V would overflow."""
     log_wait = log(-log(jax.random.uniform(key, log_rate.shape, minval=1e-17))) - log_rate
     return jnp.where(log_wait > 40, log_wait, log1p(jnp.floor(jnp.exp(log_wait))))
 
 
 def with_order_zero(
-    generator: AbstractGenerator, log_t: Array, orders: range, higher: Callable[[range], Array]
-) -> Array:
+    generator: AbstractGenerator, log_t: Numeric, orders: range, higher: Callable[[range], Numeric]
+) -> Numeric:
     """`_log_coefficients`, from a formula that holds from order 1 up."""
     rows = [-generator._hazard(log_t)[None]] if orders[0] == 0 else []
     if orders[-1] > 0:
@@ -117,8 +117,8 @@ def with_order_zero(
 
 
 def log_triangle(
-    weights: Callable[[Array, Array], tuple[Array, Array]], first: int, orders: range
-) -> Array:
+    weights: Callable[[Numeric, Numeric], tuple[Numeric, Numeric]], first: int, orders: range
+) -> Numeric:
     """Rows `orders` of log a, for a[k+1, j] = stay a[k, j] + step a[k, j-1].
 
     `weights(k, j)` gives stay and step, which must not be negative where a[k, j] is positive.
@@ -127,10 +127,10 @@ def log_triangle(
     """
     j = jnp.arange(orders[-1] + first + 1, dtype=float)
 
-    def log_weight(weight: Array) -> Array:
+    def log_weight(weight: Numeric) -> Numeric:
         return jnp.where(weight > 0, jnp.log(jnp.where(weight > 0, weight, 1.0)), LOG_ZERO)
 
-    def advance(row: Array, k: Array) -> tuple[Array, Array]:
+    def advance(row: Numeric, k: Numeric) -> tuple[Numeric, Numeric]:
         stay, step = weights(k, j)
         shifted = jnp.concatenate([jnp.full(1, LOG_ZERO), row[:-1]])
         ahead = jnp.logaddexp(row + log_weight(stay), shifted + log_weight(step))
@@ -140,14 +140,14 @@ def log_triangle(
     return lax.scan(advance, start, jnp.arange(orders[-1] + 1, dtype=float))[1][orders[0] :]
 
 
-def log_polynomials(log_rows: Array, log_x: Array) -> Array:
+def log_polynomials(log_rows: Numeric, log_x: Numeric) -> Numeric:
     """log of Σ_j a[k, j] x^j for each row k, along a new first axis."""
     trailing = (slice(None),) + (None,) * log_x.ndim
     log_powers = jnp.arange(log_rows.shape[1], dtype=float)[trailing] * log_x[None]
     return lax.map(lambda row: log_sum_exp(row[trailing] + log_powers), log_rows)
 
 
-def by_order(orders: range, like: Array) -> np.ndarray:
+def by_order(orders: range, like: Numeric) -> np.ndarray:
     """The orders as a column that broadcasts against `like`."""
     return np.array(orders, float).reshape(-1, *[1] * jnp.ndim(like))
 

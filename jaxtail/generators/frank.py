@@ -6,7 +6,6 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtail.formulas.hazard import log_opposite_hazard
 from jaxtail.generators.family import (
@@ -23,7 +22,7 @@ from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import expm1, log, log_near_one
 from jaxtail.numerics.limits import expm1_over, log1p_over
 from jaxtail.numerics.quadrature import gauss_panels
-from jaxtail.numerics.tracing import Numeric, xp
+from jaxtail.numerics.tracing import Numeric, Real, xp
 
 _LOG_HALF = math.log(0.5)
 _LOG_LARGE = 100.0
@@ -40,25 +39,25 @@ class Frank(PolylogFamily):
 
     _positive_range: ClassVar[str] = "[0, inf)"
 
-    def __init__(self, theta: float) -> None:
+    def __init__(self, theta: Real) -> None:
         self.theta = parameter("theta", theta)
 
     @classmethod
-    def from_tau(cls, tau: float) -> Self:
+    def from_tau(cls, tau: Real) -> Self:
         tau = parameter("tau", tau, -1, 1)
         scale = tau / (1 - abs(tau))
         return cls(solve_tau(_tau, tau, 3 * scale, 10 * scale))
 
     @property
-    def tau(self) -> Numeric:
+    def tau(self) -> Real:
         return _tau(self.theta)
 
     @staticmethod
-    def _negative_phi(theta: Numeric, t: Array) -> Array:
+    def _negative_phi(theta: Numeric, t: Numeric) -> Numeric:
         return jnp.log1p(-jnp.expm1(theta) * jnp.exp(-theta - t)) / -theta
 
     @compiled(STEP)
-    def _hazard(self, log_t: Array) -> Array:
+    def _hazard(self, log_t: Numeric) -> Numeric:
         # With E(x) = expm1(x)/x, 1 - Φ is log1p(θ E(θ) (1 - exp(-t)))/θ, which serves early on,
         # and Φ is log1p(-θ E(-θ) exp(-t))/-θ.
         t = t_of(log_t)
@@ -73,7 +72,7 @@ class Frank(PolylogFamily):
         return -below - log_near_one(phi, jnp.where(early, -value, value - 1))
 
     @compiled(STEP)
-    def _log_t(self, hazard: Array) -> Array:
+    def _log_t(self, hazard: Numeric) -> Numeric:
         theta, rest = self.theta, -expm1(-hazard)
         # 1 - exp(-t) is expm1(θ (1 - Φ))/expm1(θ), and exp(-t) is expm1(-θ Φ)/expm1(-θ).
         log_rise = log(rest) + _log_growth(theta * rest) - _log_growth(theta)
@@ -82,14 +81,14 @@ class Frank(PolylogFamily):
         small = log_opposite_hazard(jnp.where(early, -log_rise, 1.0))
         return jnp.where(early, small, log(jnp.where(early, 1.0, late)))
 
-    def _log_slope(self, log_t: Array) -> tuple[Array, Array]:
+    def _log_slope(self, log_t: Numeric) -> tuple[Numeric, Numeric]:
         """log |Φ'(t)|, and log(1 - z), by which each later derivative is divided once more."""
         log_gap = -self.theta * jnp.exp(-self._hazard(log_t))
         return _log_growth(-self.theta) - t_of(log_t) - log_gap, log_gap
 
     @compiled(STEP)
-    def _log_coefficients(self, log_t: Array, orders: range) -> Array:
-        def higher(orders: range) -> Array:
+    def _log_coefficients(self, log_t: Numeric, orders: range) -> Numeric:
+        def higher(orders: range) -> Numeric:
             k, (log_slope, log_gap) = by_order(orders, log_t), self._log_slope(log_t)
             factor = -expm1(-jnp.maximum(self.theta, -_LOG_LARGE))
             polynomials = log_eulerian(range(orders[0] - 1, orders[-1]), factor, t_of(log_t))
@@ -99,7 +98,7 @@ class Frank(PolylogFamily):
         return with_order_zero(self, log_t, orders, higher)
 
     @compiled(STEP)
-    def _drop(self, log_t: Array, log_step: Array) -> Array:
+    def _drop(self, log_t: Numeric, log_step: Numeric) -> Numeric:
         # The drop is log1p(θ |Φ'(t)| (1 - exp(-step)))/θ.
         log_step = jnp.minimum(log_step, 60.0)
         log_x, shrinkage = self._log_slope(log_t)[0] + log_step, _shrinkage(t_of(log_step))
@@ -110,25 +109,25 @@ class Frank(PolylogFamily):
         exact = _log1p_over(jnp.where(large, 0.0, self.theta), log_x, shrinkage)
         return jnp.where(large, plain, exact)
 
-    def _log_frailty(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:
         # The logarithmic law is geometric with a chance of success of exp(-θ U) (Kemp).
         first, second = jax.random.split(key)
         hazard = self.theta * jax.random.uniform(first, shape)
         return log_geometric(second, log_opposite_hazard(hazard))
 
 
-def _log_growth(x: Numeric) -> Array:
+def _log_growth(x: Numeric) -> Numeric:
     """log(expm1(x)/x), for x of any size."""
     positive = x > 0
     return jnp.where(positive, x, 0.0) + log(expm1_over(jnp.where(positive, -x, x), 1.0))
 
 
-def _shrinkage(t: Array) -> Array:
+def _shrinkage(t: Numeric) -> Numeric:
     """(1 - exp(-t))/t."""
     return expm1_over(-t, 1.0)
 
 
-def _log1p_over(theta: Array, log_x: Array, factor: Array) -> Array:
+def _log1p_over(theta: Numeric, log_x: Numeric, factor: Numeric) -> Numeric:
     """log(1 + theta factor x)/theta, where x may overflow for a large theta."""
     large = log_x > _LOG_LARGE
     value = log1p_over(theta, factor * jnp.exp(jnp.where(large, _LOG_LARGE, log_x)))

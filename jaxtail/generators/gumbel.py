@@ -4,13 +4,12 @@ from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxtail.generators.family import Family, log_polynomials, log_triangle
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import TINY, expm1, log, softplus
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, Real
 
 
 class Gumbel(Family):
@@ -25,44 +24,44 @@ class Gumbel(Family):
     _independent_at: ClassVar[float] = 1.0
     _sums_cheaply: ClassVar[bool] = False
 
-    def __init__(self, theta: float) -> None:
+    def __init__(self, theta: Real) -> None:
         hint = "The paper's b is 1/theta."
         self.theta = parameter("theta", theta, 1, include_low=True, hint=hint)
 
     @classmethod
-    def from_tau(cls, tau: float) -> Self:
+    def from_tau(cls, tau: Real) -> Self:
         return cls(1 / (1 - parameter("tau", tau, 0, 1, include_low=True)))
 
     @property
-    def tau(self) -> Numeric:
+    def tau(self) -> Real:
         return (self.theta - 1) / self.theta
 
-    def _log_hazard(self, log_t: Array) -> Array:
+    def _log_hazard(self, log_t: Numeric) -> Numeric:
         return jnp.minimum(log_t * (1 / self.theta), 60.0)
 
-    def _hazard(self, log_t: Array) -> Array:
+    def _hazard(self, log_t: Numeric) -> Numeric:
         return jnp.exp(self._log_hazard(log_t))
 
-    def _log_t(self, hazard: Array) -> Array:
+    def _log_t(self, hazard: Numeric) -> Numeric:
         return self.theta * log(hazard)
 
     @compiled(STEP)
-    def _log_coefficients(self, log_t: Array, orders: range) -> Array:
+    def _log_coefficients(self, log_t: Numeric, orders: range) -> Numeric:
         # c_k is exp(-h) times a polynomial in the hazard h, from (k + 1) c_(k+1) = k c_k - t c_k'.
-        def weights(k: Array, j: Array) -> tuple[Array, Array]:
+        def weights(k: Numeric, j: Numeric) -> tuple[Numeric, Numeric]:
             return (k - j + j * self.tau) / (k + 1), 1 / (self.theta * (k + 1))
 
         rows = log_triangle(weights, 0, orders)
         return log_polynomials(rows, self._log_hazard(log_t)) - self._hazard(log_t)[None]
 
     @compiled(STEP)
-    def _drop(self, log_t: Array, log_step: Array) -> Array:
+    def _drop(self, log_t: Numeric, log_step: Numeric) -> Numeric:
         widening = softplus(log_step - log_t)
         far = self._hazard(jnp.where(log_step > log_t + 40, log_step, log_t + widening))
         gain = -far * expm1(widening * (-1 / self.theta))
         return -jnp.exp(-self._hazard(log_t)) * expm1(-gain)
 
-    def _log_frailty(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:
         # Kanter's representation of the positive stable law.
         turn, level = jax.random.uniform(key, (2, *shape), minval=1e-17)
         power, angle = 1 / self.theta, jnp.pi * turn
@@ -71,5 +70,5 @@ class Gumbel(Family):
             self.tau * log(ratio) - log(jnp.sin(angle))
         )
 
-    def _variation(self, survival: bool) -> float:
+    def _variation(self, survival: bool) -> Real:
         return super()._variation(survival) if survival else 1 / self.theta

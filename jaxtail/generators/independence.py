@@ -4,11 +4,11 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtail.generators.family import ClosedFormGenerator, by_order, log_factorials, t_of
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import expm1, log
+from jaxtail.numerics.tracing import Numeric, Real
 
 
 class Independence(ClosedFormGenerator):
@@ -21,22 +21,22 @@ class Independence(ClosedFormGenerator):
     _frailty_is_quick: ClassVar[bool] = True
 
     @property
-    def tau(self) -> float:
+    def tau(self) -> Real:
         return np.float64(0.0)
 
-    def _hazard(self, log_t: Array) -> Array:
+    def _hazard(self, log_t: Numeric) -> Numeric:
         return t_of(log_t)
 
-    def _log_t(self, hazard: Array) -> Array:
+    def _log_t(self, hazard: Numeric) -> Numeric:
         return log(hazard)
 
     @compiled(STEP)
-    def _log_coefficients(self, log_t: Array, orders: range) -> Array:
+    def _log_coefficients(self, log_t: Numeric, orders: range) -> Numeric:
         k = by_order(orders, log_t)
         return log_t[None] * k - self._hazard(log_t)[None] - log_factorials(k)
 
-    def _drop(self, log_t: Array, log_step: Array) -> Array:
+    def _drop(self, log_t: Numeric, log_step: Numeric) -> Numeric:
         return -jnp.exp(-self._hazard(log_t)) * expm1(-self._hazard(log_step))
 
-    def _log_frailty(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:
         return jnp.zeros(shape)

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxtail.formulas.hazard import log_opposite_hazard, opposite_hazard
 from jaxtail.generators.family import (
@@ -20,7 +20,7 @@ from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import expm1, log, log1mexp, log_sum_exp, softplus
 from jaxtail.numerics.quadrature import gauss_panels
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, Real
 
 _LINEAR = 100.0
 """Beyond this the hazard and t differ by the constant log(theta)."""
@@ -36,38 +36,38 @@ class Joe(Family):
     _independent_at: ClassVar[float] = 1.0
     _sums_cheaply: ClassVar[bool] = False
 
-    def __init__(self, theta: float) -> None:
+    def __init__(self, theta: Real) -> None:
         self.theta = parameter("theta", theta, 1, include_low=True)
 
     @classmethod
-    def from_tau(cls, tau: float) -> Self:
+    def from_tau(cls, tau: Real) -> Self:
         tau = parameter("tau", tau, 0, 1, include_low=True)
         odds = tau / (1 - tau)
         return cls(solve_tau(_tau, tau, 1 + odds, 1 + 3 * odds))
 
     @property
-    def tau(self) -> Numeric:
+    def tau(self) -> Real:
         return _tau(self.theta)
 
     @compiled(STEP)
-    def _hazard(self, log_t: Array) -> Array:
+    def _hazard(self, log_t: Numeric) -> Numeric:
         far = log_t > np.log(_LINEAR)
         near = -log1mexp(opposite_hazard(jnp.where(far, 0.0, log_t)) * (1 / self.theta))
         return jnp.where(far, t_of(log_t) + jnp.log(self.theta), near)
 
     @compiled(STEP)
-    def _log_t(self, hazard: Array) -> Array:
+    def _log_t(self, hazard: Numeric) -> Numeric:
         far = hazard > _LINEAR
         near = log_opposite_hazard(-self.theta * log1mexp(jnp.where(far, 1.0, hazard)))
         return jnp.where(far, log(jnp.where(far, hazard - jnp.log(self.theta), 1.0)), near)
 
     @compiled(STEP)
-    def _log_coefficients(self, log_t: Array, orders: range) -> Array:
+    def _log_coefficients(self, log_t: Numeric, orders: range) -> Numeric:
         # |Φ^(k)| is 1 - Φ times a polynomial in y = 1/expm1(t), whose slope is -y (1 + y).
-        def weights(row: Array, j: Array) -> tuple[Array, Array]:
+        def weights(row: Numeric, j: Numeric) -> tuple[Numeric, Numeric]:
             return j / (row + 2), (j - 2 + (self.theta - 1) / self.theta) / (row + 2)
 
-        def higher(orders: range) -> Array:
+        def higher(orders: range) -> Numeric:
             rows = log_triangle(weights, 1, range(orders[0] - 1, orders[-1]))
             column = (-1, *[1] * jnp.ndim(log_t))
             j = np.arange(rows.shape[1], dtype=float).reshape(column)
@@ -85,12 +85,12 @@ class Joe(Family):
         return with_order_zero(self, log_t, orders, higher)
 
     @compiled(STEP)
-    def _drop(self, log_t: Array, log_step: Array) -> Array:
+    def _drop(self, log_t: Numeric, log_step: Numeric) -> Numeric:
         widening = softplus(opposite_hazard(log_t) - opposite_hazard(log_step) - t_of(log_t))
         far = opposite_hazard(jnp.logaddexp(log_t, log_step))
         return -jnp.exp(far * (-1 / self.theta)) * expm1(widening * (-1 / self.theta))
 
-    def _log_frailty(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:
         # Sibuya's law is geometric with a Beta(1/θ, 1 - 1/θ) chance of success.
         first, second, third = jax.random.split(key, 3)
         other = jnp.where(self.theta == 1, 1.0, (self.theta - 1) / self.theta)
@@ -99,7 +99,7 @@ class Joe(Family):
         log_rate = jnp.where(logit < -40, logit, log(softplus(logit)))
         return jnp.where(self.theta == 1, 0.0, log_geometric(third, log_rate))
 
-    def _variation(self, survival: bool) -> float:
+    def _variation(self, survival: bool) -> Real:
         return super()._variation(survival) if survival else 1 / self.theta
 
 

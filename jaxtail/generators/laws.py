@@ -8,22 +8,21 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtail.generators.core import GeneratorCore
 from jaxtail.numerics.elementary import LOG_ZERO, TINY, log, log_sum_exp
 from jaxtail.numerics.mesh import REACH
 from jaxtail.numerics.quadrature import gauss_panels, half_line
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, Real
 
 _LOG_ORIGIN = -3000.0
 
 
-def inverse(generator: GeneratorCore, u: Numeric) -> Array:
+def inverse(generator: GeneratorCore, u: Numeric) -> Numeric:
     return jnp.exp(generator._log_t(-log(u)))
 
 
-def derivative(generator: GeneratorCore, t: Numeric, k: int) -> Array:
+def derivative(generator: GeneratorCore, t: Numeric, k: int) -> Numeric:
     # One more point, nearer still to 0, tells a limit there from slow growth without bound.
     log_t = jnp.append(_finite_log(t), 2 * _LOG_ORIGIN)
     return _unscaled(t, k, math.lgamma(k + 1), log_t, *generator._signed_coefficient(log_t, k))
@@ -31,8 +30,8 @@ def derivative(generator: GeneratorCore, t: Numeric, k: int) -> Array:
 
 @jax.jit
 def _unscaled(
-    t: Array, k: int, log_factorial: float, log_t: Array, sign: Numeric, log_size: Array
-) -> Array:
+    t: Numeric, k: int, log_factorial: float, log_t: Numeric, sign: Numeric, log_size: Numeric
+) -> Numeric:
     log_size = log_size - k * log_t + log_factorial
     nearest, log_size = log_size[-1], log_size[:-1].reshape(t.shape)
     sign = jnp.where(k % 2 == 1, -1.0, 1.0) * jnp.broadcast_to(sign, log_t.shape)[:-1].reshape(
@@ -42,18 +41,18 @@ def _unscaled(
     return jnp.where(t == jnp.inf, 0.0, sign * jnp.exp(jnp.where(t == 0, limit, log_size)))
 
 
-def cdf(generator: GeneratorCore, u: Numeric) -> Array:
+def cdf(generator: GeneratorCore, u: Numeric) -> Numeric:
     inside = (u > 0) & (u < 1)
     log_t = jnp.where(inside, generator._log_t(-log(jnp.where(inside, u, 0.5))), LOG_ZERO)
     joint = jnp.exp(-generator._hazard(jnp.maximum(_log_sum(log_t, -1), -REACH)))
     return jnp.where((u == 0).any(-1) | ((u < 1).sum(-1) < 2), u.min(-1), joint)
 
 
-def radial_sf(generator: GeneratorCore, r: Numeric, n: int) -> Array:
+def radial_sf(generator: GeneratorCore, r: Numeric, n: int) -> Numeric:
     return _between(r, 1.0, _radial_tail(generator, _finite_log(r), n), 0.0)
 
 
-def radial_cdf(generator: GeneratorCore, r: Numeric, n: int) -> Array:
+def radial_cdf(generator: GeneratorCore, r: Numeric, n: int) -> Numeric:
     log_r = _finite_log(r)
     complement = -jnp.expm1(-generator._hazard(log_r))
     difference = complement - jnp.exp(_log_sum(generator._log_coefficients(log_r, range(1, n)), 0))
@@ -65,7 +64,7 @@ def radial_cdf(generator: GeneratorCore, r: Numeric, n: int) -> Array:
     return _between(r, 0.0, jnp.where(difference > 0.01 * complement, difference, integral), 1.0)
 
 
-def kendall_cdf(generator: GeneratorCore, z: Numeric, n: int) -> Array:
+def kendall_cdf(generator: GeneratorCore, z: Numeric, n: int) -> Numeric:
     log_end, inside = generator._log_end(), (z > 0) & (z < 1)
     log_r = generator._log_t(-log(jnp.where(inside, z, 0.5)))
     # At a finite end the limit from the left counts the mass that sits at the end itself.
@@ -75,7 +74,7 @@ def kendall_cdf(generator: GeneratorCore, z: Numeric, n: int) -> Array:
     return jnp.where(inside | at_end, tail, z)
 
 
-def tau(generator: GeneratorCore) -> Array:
+def tau(generator: GeneratorCore) -> Real:
     # tau = 1 + 4 ∫ t(u)/t'(u) du, and t(u)/t'(u) = t Φ'(t). In logits the ends are smooth.
     logits, weights = gauss_panels(np.sinh(np.linspace(-4.2, 4.2, 1025)), 8)
     log_t = _tabulated_log_t(generator._fast(), np.logaddexp(0, logits))
@@ -87,16 +86,16 @@ _tabulated_log_t = jax.jit(lambda table, hazard: table._log_t(hazard))
 _log_sum = jax.jit(log_sum_exp, static_argnums=1)
 
 
-def _radial_tail(generator: GeneratorCore, log_r: Array, n: int) -> Array:
+def _radial_tail(generator: GeneratorCore, log_r: Numeric, n: int) -> Numeric:
     return jnp.exp(_log_sum(generator._log_coefficients(log_r, range(n)), 0))
 
 
 @jax.jit
-def _between(r: Array, at_zero: float, value: Array, at_infinity: float) -> Array:
+def _between(r: Numeric, at_zero: float, value: Numeric, at_infinity: float) -> Numeric:
     return jnp.where(r <= 0, at_zero, jnp.where(r == jnp.inf, at_infinity, value))
 
 
 @jax.jit
-def _finite_log(t: Array) -> Array:
+def _finite_log(t: Numeric) -> Numeric:
     """log t, with stand-ins for 0 and infinity."""
     return jnp.where(t <= 0, _LOG_ORIGIN, log(jnp.where((t <= 0) | (t == jnp.inf), 1.0, t)))

@@ -10,7 +10,6 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxtail.generators import laws
 from jaxtail.generators.custom import Generator
@@ -28,10 +27,10 @@ class PolylogFamily(Family):
 
     @staticmethod
     @abc.abstractmethod
-    def _negative_phi(theta: Numeric, t: Array) -> Array:
+    def _negative_phi(theta: Numeric, t: Numeric) -> Numeric:
         """Φ for a negative theta, in operations that have Taylor rules."""
 
-    def _evaluate(self, law: Callable[..., Array], x: Numeric, *sizes: int) -> Array:
+    def _evaluate(self, law: Callable[..., Numeric], x: Numeric, *sizes: int) -> Numeric:
         if law is not laws.derivative or sizes[0] <= 2 or (is_concrete(self) and self.theta >= 0):
             return super()._evaluate(law, x, *sizes)
         # At negative z the Eulerian polynomial cancels, and the Taylor recurrences do not.
@@ -55,7 +54,7 @@ class PolylogFamily(Family):
         return bool(self.theta >= 0)
 
 
-def log_eulerian(degrees: range, factor: Array, t: Array) -> Array:
+def log_eulerian(degrees: range, factor: Numeric, t: Numeric) -> Numeric:
     """log A_m(factor exp(-t)) for each m, along a new first axis.
 
     From m = 3 on a negative factor gives NaN, as it does no copula.

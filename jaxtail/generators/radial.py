@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtail.generators.base import AbstractGenerator
 from jaxtail.generators.family import ClosedFormGenerator
@@ -25,6 +24,7 @@ from jaxtail.numerics.table import (
 )
 from jaxtail.numerics.tracing import (
     Numeric,
+    Real,
     frozen,
     on_device,
     once_per_instance,
@@ -47,12 +47,12 @@ class RadialLaw(NamedTuple):
     axis: Axis
     table: RisingTable
 
-    def logit(self, log_r: Array) -> Array:
+    def logit(self, log_r: Numeric) -> Numeric:
         """log P(R <= r) - log P(R > r)."""
         value = self.table(self.axis.coordinate(log_r))
         return jnp.where(self.axis.is_past_end(log_r), -_FLOOR, value)
 
-    def quantile(self, logit: Array) -> Array:
+    def quantile(self, logit: Numeric) -> Numeric:
         """The inverse of `logit`."""
         x = self.table.solve(logit)
         if self.axis.log_end is not None:
@@ -73,7 +73,7 @@ class ConditionalLaw(NamedTuple):
     log_rate: Table
     """log of the rate at which `log_derivative` falls with log r."""
 
-    def hazard(self, log_r: Array, widening: Array) -> Array:
+    def hazard(self, log_r: Numeric, widening: Numeric) -> Numeric:
         """-log P(T_i > t), where `widening` is log(1 + t/r)."""
         near, far = self.axis.coordinate(log_r), self.axis.coordinate(log_r + widening)
         difference = jnp.maximum(self.log_derivative(near) - self.log_derivative(far), 0.0)
@@ -89,7 +89,7 @@ def _source(generator: AbstractGenerator) -> tuple[AbstractGenerator, Axis]:
     return generator, Axis(log_end) if generator._may_end else Axis.ending_at(log_end)
 
 
-def _reach(generator: AbstractGenerator, axis: Axis) -> Numeric:
+def _reach(generator: AbstractGenerator, axis: Axis) -> Real:
     return axis.reach(exact=isinstance(generator, ClosedFormGenerator))
 
 

@@ -16,6 +16,7 @@ from jaxtail.numerics.arguments import real_array
 from jaxtail.numerics.elementary import expm1, log, log1p
 from jaxtail.numerics.tracing import (
     Numeric,
+    Real,
     is_concrete,
     once_per_instance,
     to_host,
@@ -69,7 +70,7 @@ class AbstractMarginal(DefinedByFunction):
         q = real_array("q", q, 0, 1)
         return in_range(self._quantile(-log(q)), "q", q)
 
-    def _quantile(self, hazard: Array) -> Array:
+    def _quantile(self, hazard: Numeric) -> Numeric:
         at_end = (hazard == 0) | (hazard == jnp.inf)
         excess = self._excess(jnp.where(at_end, 1.0, hazard))
         return self._lower() + jnp.where(at_end, jnp.where(hazard > 0, self._width(), 0.0), excess)
@@ -77,20 +78,20 @@ class AbstractMarginal(DefinedByFunction):
     # A risk is its lower end plus an excess, which is a function of the hazard -log P(X > x).
     # A family overrides what follows only to be more exact or faster.
 
-    def _lower(self) -> Numeric:
+    def _lower(self) -> Real:
         """The lower end of the support."""
         return _support_of(self)[0]
 
-    def _width(self) -> Numeric:
+    def _width(self) -> Real:
         """The largest possible excess."""
         width = jnp.exp(_support_of(self)[1])
         return jnp.where(self._trust().sliver < np.inf, width, np.inf)
 
-    def _hazard(self, excess: Array) -> Array:
+    def _hazard(self, excess: Numeric) -> Numeric:
         """The hazard at a positive, finite excess; infinite beyond the support."""
         return jnp.exp(log_hazard(self._formula(), log(excess), self._lower())[0])
 
-    def _excess(self, hazard: Array) -> Array:
+    def _excess(self, hazard: Numeric) -> Numeric:
         """The inverse of `_hazard`."""
         return jnp.exp(_table_of(self).forward.invert(self._formula(), self._lower(), hazard))
 
@@ -102,7 +103,7 @@ class AbstractMarginal(DefinedByFunction):
         """How far `_fast` can be trusted."""
         return _trust_of(self)
 
-    def _variation(self) -> Numeric | None:
+    def _variation(self) -> Real | None:
         """The α of P(X > x) ~ x^-α, infinite for a lighter tail; None if it is not known."""
         return getattr(self, "tail_index", None)
 

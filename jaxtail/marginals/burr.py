@@ -1,12 +1,11 @@
 """Burr's law of type XII."""
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxtail.marginals.family import ClosedFormMarginal, log_ratio
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.elementary import log_expm1, softplus
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, Real
 
 
 class Burr(ClosedFormMarginal):
@@ -20,16 +19,16 @@ class Burr(ClosedFormMarginal):
     k: Numeric
     scale: Numeric
 
-    def __init__(self, c: float, k: float, scale: float = 1) -> None:
+    def __init__(self, c: Real, k: Real, scale: Real = 1) -> None:
         self.c = parameter("c", c, 0)
         self.k = parameter("k", k, 0)
         self.scale = parameter("scale", scale, 0)
 
-    def _hazard(self, excess: Array) -> Array:
+    def _hazard(self, excess: Numeric) -> Numeric:
         return self.k * softplus(self.c * log_ratio(excess, self.scale))
 
-    def _excess(self, hazard: Array) -> Array:
+    def _excess(self, hazard: Numeric) -> Numeric:
         return self.scale * jnp.exp(log_expm1(hazard * (1 / self.k)) * (1 / self.c))
 
-    def _variation(self) -> Numeric:
+    def _variation(self) -> Real:
         return self.c * self.k

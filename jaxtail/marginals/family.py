@@ -11,7 +11,7 @@ from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.trust import EXACT, Trust
 from jaxtail.numerics.arguments import refuse_override
 from jaxtail.numerics.elementary import log
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, Real
 
 
 class ClosedFormMarginal(AbstractMarginal):
@@ -30,15 +30,15 @@ class ClosedFormMarginal(AbstractMarginal):
         return jnp.exp(self.logsf(x))
 
     @abc.abstractmethod
-    def _hazard(self, excess: Array) -> Array: ...
+    def _hazard(self, excess: Numeric) -> Numeric: ...
 
     @abc.abstractmethod
-    def _excess(self, hazard: Array) -> Array: ...
+    def _excess(self, hazard: Numeric) -> Numeric: ...
 
-    def _lower(self) -> Numeric:
+    def _lower(self) -> Real:
         return 0.0
 
-    def _width(self) -> Numeric:
+    def _width(self) -> Real:
         return np.inf
 
     def _trust(self) -> Trust:
@@ -48,6 +48,6 @@ class ClosedFormMarginal(AbstractMarginal):
         return self
 
 
-def log_ratio(excess: Array, scale: Numeric) -> Array:
+def log_ratio(excess: Numeric, scale: Numeric) -> Numeric:
     """log(excess/scale), even where that quotient is outside float64's range."""
     return log(excess) - jnp.log(scale)

@@ -1,12 +1,11 @@
 """The Fréchet law."""
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxtail.formulas.hazard import log_opposite_hazard, opposite_hazard
 from jaxtail.marginals.family import ClosedFormMarginal, log_ratio
 from jaxtail.numerics.arguments import parameter
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, Real
 
 
 class Frechet(ClosedFormMarginal):
@@ -19,15 +18,15 @@ class Frechet(ClosedFormMarginal):
     alpha: Numeric
     scale: Numeric
 
-    def __init__(self, alpha: float, scale: float = 1) -> None:
+    def __init__(self, alpha: Real, scale: Real = 1) -> None:
         self.alpha = parameter("alpha", alpha, 0)
         self.scale = parameter("scale", scale, 0)
 
-    def _hazard(self, excess: Array) -> Array:
+    def _hazard(self, excess: Numeric) -> Numeric:
         return opposite_hazard(-self.alpha * log_ratio(excess, self.scale))
 
-    def _excess(self, hazard: Array) -> Array:
+    def _excess(self, hazard: Numeric) -> Numeric:
         return self.scale * jnp.exp(log_opposite_hazard(hazard) * (-1 / self.alpha))
 
-    def _variation(self) -> Numeric:
+    def _variation(self) -> Real:
         return self.alpha

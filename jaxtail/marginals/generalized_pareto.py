@@ -2,12 +2,11 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtail.marginals.family import ClosedFormMarginal
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.limits import expm1_over, log1p_over
-from jaxtail.numerics.tracing import Numeric, xp
+from jaxtail.numerics.tracing import Numeric, Real, xp
 
 
 class GeneralizedPareto(ClosedFormMarginal):
@@ -23,30 +22,30 @@ class GeneralizedPareto(ClosedFormMarginal):
     scale: Numeric
     loc: Numeric
 
-    def __init__(self, xi: float, scale: float = 1, loc: float = 0) -> None:
+    def __init__(self, xi: Real, scale: Real = 1, loc: Real = 0) -> None:
         self.xi = parameter("xi", xi)
         self.scale = parameter("scale", scale, 0)
         self.loc = parameter("loc", loc, 0, include_low=True, hint="A risk cannot be negative.")
 
-    def _lower(self) -> Numeric:
+    def _lower(self) -> Real:
         return self.loc
 
-    def _width(self) -> Numeric:
+    def _width(self) -> Real:
         return _over_positive(self.scale, -self.xi)
 
-    def _hazard(self, excess: Array) -> Array:
+    def _hazard(self, excess: Numeric) -> Numeric:
         x = excess / self.scale
         beyond = (self.xi * x <= -1) | (x == jnp.inf)
         return jnp.where(beyond, jnp.inf, log1p_over(self.xi, jnp.where(beyond, 0.0, x)))
 
-    def _excess(self, hazard: Array) -> Array:
+    def _excess(self, hazard: Numeric) -> Numeric:
         return self.scale * expm1_over(self.xi, hazard)
 
-    def _variation(self) -> Numeric:
+    def _variation(self) -> Real:
         return _over_positive(1.0, self.xi)
 
 
-def _over_positive(numerator: Numeric, denominator: Numeric) -> Numeric:
+def _over_positive(numerator: Real, denominator: Numeric) -> Numeric:
     """The quotient where the denominator is positive, and infinity elsewhere."""
     positive = denominator > 0
     return xp.where(positive, numerator / xp.where(positive, denominator, 1.0), np.inf)[()]

@@ -5,13 +5,13 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.scipy.special import ndtri
 
 from jaxtail.marginals.family import ClosedFormMarginal
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.elementary import expm1, log, log_near_one
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, Real
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -26,21 +26,21 @@ class LogNormal(ClosedFormMarginal):
     mu: Numeric
     sigma: Numeric
 
-    def __init__(self, mu: float, sigma: float) -> None:
+    def __init__(self, mu: Real, sigma: Real) -> None:
         self.mu = parameter("mu", mu)
         self.sigma = parameter("sigma", sigma, 0)
 
-    def _hazard(self, excess: Array) -> Array:
+    def _hazard(self, excess: Numeric) -> Numeric:
         return _normal_hazard((log(excess) - self.mu) / self.sigma)
 
-    def _excess(self, hazard: Array) -> Array:
+    def _excess(self, hazard: Numeric) -> Numeric:
         return jnp.exp(self.mu + self.sigma * _normal_score(hazard))
 
-    def _variation(self) -> Numeric:
+    def _variation(self) -> Real:
         return np.inf
 
 
-def _normal_hazard(z: Array) -> Array:
+def _normal_hazard(z: Numeric) -> Numeric:
     """-log P(Z > z). JAX's `log_ndtr` loses the digits of a small hazard."""
     upper, far = z > 0, z > 20
     tail = 0.5 * lax.erfc(jnp.where(far, 0.0, jnp.where(upper, z, -z)) * math.sqrt(0.5))
@@ -54,7 +54,7 @@ def _normal_hazard(z: Array) -> Array:
 
 
 @jax.custom_jvp
-def _normal_score(hazard: Array) -> Array:
+def _normal_score(hazard: Numeric) -> Numeric:
     """The inverse of `_normal_hazard`."""
     upper = hazard > math.log(2)
     score = ndtri(jnp.where(upper, jnp.exp(-hazard), -expm1(-hazard)))
@@ -62,7 +62,7 @@ def _normal_score(hazard: Array) -> Array:
 
 
 @_normal_score.defjvp
-def _normal_score_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _normal_score_jvp(primals: tuple[Numeric], tangents: tuple[Numeric]) -> tuple[Numeric, Numeric]:
     # Mills's ratio in one piece: by the chain rule its two factors overflow and underflow.
     z = _normal_score(*primals)
     return z, tangents[0] * jnp.exp(0.5 * z**2 - primals[0] + _LOG_ROOT_TWO_PI)

@@ -1,11 +1,9 @@
 """The Lomax law."""
 
-from jax import Array
-
 from jaxtail.marginals.family import ClosedFormMarginal
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.elementary import expm1, log1p
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, Real
 
 
 class PowerLaw(ClosedFormMarginal):
@@ -14,17 +12,17 @@ class PowerLaw(ClosedFormMarginal):
     alpha: Numeric
     scale: Numeric
 
-    def __init__(self, alpha: float, scale: float = 1) -> None:
+    def __init__(self, alpha: Real, scale: Real = 1) -> None:
         self.alpha = parameter("alpha", alpha, 0)
         self.scale = parameter("scale", scale, 0)
 
-    def _hazard(self, excess: Array) -> Array:
+    def _hazard(self, excess: Numeric) -> Numeric:
         return self.alpha * log1p(excess / self.scale)
 
-    def _excess(self, hazard: Array) -> Array:
+    def _excess(self, hazard: Numeric) -> Numeric:
         return self.scale * expm1(hazard * (1 / self.alpha))
 
-    def _variation(self) -> Numeric:
+    def _variation(self) -> Real:
         return self.alpha
 
 

@@ -1,7 +1,7 @@
 """The Pareto law."""
 
 from jaxtail.marginals.lomax import PowerLaw
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Real
 
 
 class Pareto(PowerLaw):
@@ -11,5 +11,5 @@ class Pareto(PowerLaw):
     0.01
     """
 
-    def _lower(self) -> Numeric:
+    def _lower(self) -> Real:
         return self.scale

@@ -1,9 +1,7 @@
 """A built-in marginal moved to the right, for SciPy's `loc`."""
 
-from jax import Array
-
 from jaxtail.marginals.family import ClosedFormMarginal
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, Real
 
 
 class Shifted(ClosedFormMarginal):
@@ -12,21 +10,21 @@ class Shifted(ClosedFormMarginal):
     marginal: ClosedFormMarginal
     loc: Numeric
 
-    def _lower(self) -> Numeric:
+    def _lower(self) -> Real:
         return self.marginal._lower() + self.loc
 
-    def _width(self) -> Numeric:
+    def _width(self) -> Real:
         return self.marginal._width()
 
-    def _hazard(self, excess: Array) -> Array:
+    def _hazard(self, excess: Numeric) -> Numeric:
         return self.marginal._hazard(excess)
 
-    def _excess(self, hazard: Array) -> Array:
+    def _excess(self, hazard: Numeric) -> Numeric:
         return self.marginal._excess(hazard)
 
     def _fast(self) -> ClosedFormMarginal:
         # The excess is unchanged, so this stacks with the rest of its family.
         return self.marginal._fast()
 
-    def _variation(self) -> Numeric | None:
+    def _variation(self) -> Real | None:
         return self.marginal._variation()

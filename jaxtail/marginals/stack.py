@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.trust import Trust
@@ -32,8 +31,9 @@ class Stack(eqx.Module):
         n = len(marginals)
         if n > 1 and all(marginal is marginals[0] for marginal in marginals):
             one = Stack.of(marginals[:1])
-            rows = jax.tree.map(lambda row: row.repeat(n, 0), (one.lower, one.width, one.trust))
-            return Stack(one.families, *rows, np.arange(n), True)
+            by_row = one.lower, one.width, one.trust
+            lower, width, trust = jax.tree.map(lambda row: row.repeat(n, 0), by_row)
+            return Stack(one.families, lower, width, trust, np.arange(n), True)
         forms = _for_each(marginals, _flattened)
         members: dict[Any, list[int]] = {}
         for index, (_, kind) in enumerate(forms):
@@ -44,14 +44,14 @@ class Stack(eqx.Module):
         ]
         families, by_row = zip(*stacked, strict=True)
         position = np.argsort([index for indices in members.values() for index in indices])
-        rows = jax.tree.map(lambda *parts: xp.concatenate(parts), *by_row)
-        return Stack(families, *rows, position, False)
+        lower, width, trust = jax.tree.map(lambda *parts: xp.concatenate(parts), *by_row)
+        return Stack(families, lower, width, trust, position, False)
 
-    def excess(self, hazard: Array) -> Array:
+    def excess(self, hazard: Numeric) -> Numeric:
         """Each risk, less the lower end of its support, at this hazard."""
         return self._by_family(lambda family, rows: family._excess(rows), hazard)
 
-    def hazard(self, excess: Array) -> Array:
+    def hazard(self, excess: Numeric) -> Numeric:
         """The inverse of `excess`."""
         return self._by_family(lambda family, rows: family._hazard(rows), excess)
 
@@ -62,7 +62,7 @@ class Stack(eqx.Module):
         arrays = jax.tree.leaves((self.families, self.lower, self.width))
         return (_rows_agree if is_concrete(arrays) else _agree_and_stay)(arrays) > 0
 
-    def _by_family(self, function: Callable[[Any, Array], Array], rows: Array) -> Array:
+    def _by_family(self, function: Callable[[Any, Numeric], Numeric], rows: Numeric) -> Numeric:
         # Under `jit`, JAX fails on a NumPy array that is mapped into a `custom_jvp` function.
         rows, parts, start = jnp.array(rows), [], 0
         if self.repeated:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtail.formulas.formula import Formula
 from jaxtail.formulas.hazard import DEPTHS, HazardTable
@@ -37,19 +36,19 @@ class TabulatedRisk(NamedTuple):
         forward = HazardTable.of(sf, lower, log_width)
         return TabulatedRisk(forward, adapt(_inverse_table, forward, _inverse_at))
 
-    def _hazard(self, excess: Array) -> Array:
+    def _hazard(self, excess: Numeric) -> Numeric:
         x = self.forward.axis.coordinate(log(excess))
         table = self.forward.log_hazard.table
         return jnp.where(x > table.high, LOG_RANGE, jnp.exp(table(x)))
 
-    def _excess(self, hazard: Array) -> Array:
+    def _excess(self, hazard: Numeric) -> Numeric:
         return jnp.exp(self.forward.axis.log_t(self.backward(log(hazard))))
 
 
 _solve = jax.jit(RisingTable.solve)
 
 
-def _inverse_at(hazard: HazardTable, targets: np.ndarray) -> np.ndarray:
+def _inverse_at(hazard: HazardTable, targets: Numeric) -> Numeric:
     forward = hazard.log_hazard
     # Where the formula has lost digits the panels do not meet, which is no break of the risk's.
     noisy_from = DEPTHS[(hazard.errors > 0) & (DEPTHS >= BULK)].min(initial=np.inf)

@@ -33,7 +33,7 @@ class Trust(NamedTuple):
         narrowest = xp.argsort(xp.where(is_narrowest, widths, np.inf))[:_BREAKS]
         breaks = xp.where(is_narrowest[narrowest], xp.exp(axis.log_t(table.knots[narrowest])), 0.0)
         if axis.log_end is None:
-            return Trust(errors, depth, np.inf, breaks)
+            return Trust(errors, depth, np.array(np.inf), breaks)
 
         # A formula such as 1 - cdf gives 0 where its digits run out, though the risk goes on. Its
         # table stops in noise well short of that point, and one of a true end runs right up to it.
@@ -47,4 +47,4 @@ class Trust(NamedTuple):
         return Trust(errors, depth, xp.where(ends, sliver, np.inf), breaks)
 
 
-EXACT = Trust(np.zeros(len(DEPTHS)), np.inf, np.inf, np.zeros(_BREAKS))
+EXACT = Trust(np.zeros(len(DEPTHS)), np.array(np.inf), np.array(np.inf), np.zeros(_BREAKS))

@@ -2,12 +2,11 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtail.marginals.family import ClosedFormMarginal, log_ratio
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.elementary import log
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, Real
 
 
 class Weibull(ClosedFormMarginal):
@@ -20,18 +19,18 @@ class Weibull(ClosedFormMarginal):
     shape: Numeric
     scale: Numeric
 
-    def __init__(self, shape: float, scale: float = 1) -> None:
+    def __init__(self, shape: Real, scale: Real = 1) -> None:
         self.shape = parameter("shape", shape, 0)
         self.scale = parameter("scale", scale, 0)
 
-    def _hazard(self, excess: Array) -> Array:
+    def _hazard(self, excess: Numeric) -> Numeric:
         log_hazard = self.shape * log_ratio(excess, self.scale)
         # An overflow in exp would turn the gradient of a survival function of 0 into NaN.
         beyond = log_hazard > 700
         return jnp.where(beyond, jnp.inf, jnp.exp(jnp.where(beyond, 0.0, log_hazard)))
 
-    def _excess(self, hazard: Array) -> Array:
+    def _excess(self, hazard: Numeric) -> Numeric:
         return self.scale * jnp.exp(log(hazard) * (1 / self.shape))
 
-    def _variation(self) -> Numeric:
+    def _variation(self) -> Real:
         return np.inf

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtail.numerics.tracing import Numeric, is_concrete
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete
 
 
 def require_float64() -> None:
@@ -62,8 +62,8 @@ def real_scalar(name: str, value: Any) -> Numeric:
 def parameter(
     name: str,
     value: Any,
-    low: float = -math.inf,
-    high: float = math.inf,
+    low: Real = -math.inf,
+    high: Real = math.inf,
     *,
     include_low: bool = False,
     hint: str = "",

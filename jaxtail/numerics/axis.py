@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtail.numerics.elementary import TINY, log1mexp, softplus
 from jaxtail.numerics.mesh import REACH
-from jaxtail.numerics.tracing import Numeric, is_concrete, xp
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete, xp
 
 
 class Axis(NamedTuple):
@@ -18,14 +17,14 @@ class Axis(NamedTuple):
     With no end that is log t. With one, it straightens the power laws that meet there.
     """
 
-    log_end: Numeric | None
+    log_end: Real | None
 
     @staticmethod
-    def ending_at(log_end: Numeric) -> "Axis":
+    def ending_at(log_end: Real) -> "Axis":
         """An axis that costs nothing where the end is known to be infinite."""
         return Axis(None if is_concrete(log_end) and log_end == jnp.inf else log_end)
 
-    def coordinate(self, log_t: Array) -> Array:
+    def coordinate(self, log_t: Numeric) -> Numeric:
         if self.log_end is None:
             return log_t
         return log_t - log1mexp(jnp.clip(self.log_end - log_t, TINY, 1e3))
@@ -38,10 +37,10 @@ class Axis(NamedTuple):
         nearer = xp.where(x < log_end, x, log_end)
         return nearer - soft(xp.where(x < log_end, x - log_end, log_end - x))
 
-    def is_past_end(self, log_t: Array) -> Array:
+    def is_past_end(self, log_t: Numeric) -> Numeric:
         return log_t >= (jnp.inf if self.log_end is None else self.log_end)
 
-    def reach(self, exact: bool) -> Numeric:
+    def reach(self, exact: bool) -> Real:
         """How far x can go before t is lost in the end.
 
         Closed forms end at t = 1, where log t resolves any distance; other formulas lose

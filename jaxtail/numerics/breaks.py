@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxtail.numerics.mesh import NODES, PANELS, TOLERANCE, UNIT_NODES, Mesh, nodes_of, take
 from jaxtail.numerics.table import interpolate, panel_error
@@ -27,7 +27,7 @@ _MOST_PANELS = 16 * PANELS
 _MOST_ROUNDS = 8
 _PLACES = np.append(UNIT_NODES, [-0.5, 0.5])
 
-Function = Callable[[np.ndarray], np.ndarray]
+Function = Callable[[Numeric], Numeric]
 """The tabulated function on an array of shape (PANELS, NODES); NaN where it is not wanted."""
 
 
@@ -37,10 +37,10 @@ class UnevenMesh(NamedTuple):
     edges: Numeric
 
     @staticmethod
-    def through(edges: np.ndarray) -> "UnevenMesh":
+    def through(edges: Numeric) -> "UnevenMesh":
         # Spare panels go to the far end, so that there are few sizes to compile for.
         spare = 2 ** math.ceil(math.log2(len(edges) - 1)) + 1 - len(edges)
-        return UnevenMesh(np.append(edges[:-2], np.linspace(*edges[-2:], spare + 2)))
+        return UnevenMesh(np.append(edges[:-2], np.linspace(edges[-2], edges[-1], spare + 2)))
 
     def panels(self) -> tuple[Numeric, Numeric]:
         """Each panel's left edge and width."""
@@ -52,7 +52,7 @@ class UnevenMesh(NamedTuple):
     def locator(self) -> "UnevenMesh":
         return self
 
-    def locate(self, x: Array) -> tuple[Array, Array]:
+    def locate(self, x: Numeric) -> tuple[Numeric, Numeric]:
         """The panel of each x, and x's place in it, from -1/2 to 1/2."""
         panel = jnp.searchsorted(self.edges[1:-1], lax.stop_gradient(x), side="right")
         left, right = take(self.edges, panel), take(self.edges, panel + 1)
@@ -61,8 +61,8 @@ class UnevenMesh(NamedTuple):
 
 def cut_at_breaks(
     mesh: Mesh,
-    error: np.ndarray,
-    error_on: Callable[[UnevenMesh], np.ndarray],
+    error: Numeric,
+    error_on: Callable[[UnevenMesh], Numeric],
     function: Function,
 ) -> Mesh | UnevenMesh:
     """The mesh, cut finely about each break; itself if there is none.
@@ -91,7 +91,7 @@ def cut_at_breaks(
     return best
 
 
-def _cuts(function: Function, left: np.ndarray, width: np.ndarray, room: int) -> np.ndarray:
+def _cuts(function: Function, left: Numeric, width: Numeric, room: int) -> Numeric:
     """At most `room` new edges within these panels."""
     cuts = np.empty(0)
     misfit = _misfit(function, left, width)
@@ -112,7 +112,7 @@ def _cuts(function: Function, left: np.ndarray, width: np.ndarray, room: int) ->
         left, width, misfit = left[again], width[again], misfit[again]
 
 
-def _misfit(function: Function, left: np.ndarray, width: np.ndarray) -> np.ndarray:
+def _misfit(function: Function, left: Numeric, width: Numeric) -> Numeric:
     """Each panel's error, with its ends counted: a break may lie beyond the outermost node."""
     x = left[..., None] + width[..., None] * (0.5 + _PLACES)
     # Batches of the mesh's own shape compile nothing new.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, Real
 
 TINY = 1e-300
 """A positive stand-in for zero whose reciprocal is finite."""
@@ -25,15 +25,15 @@ _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
 def _by_platform(
-    polynomial: Callable[..., Array], native: Callable[..., Array], *args: Array
-) -> Array:
+    polynomial: Callable[..., Numeric], native: Callable[..., Numeric], *args: Numeric
+) -> Numeric:
     # On a short array the polynomial would only add to the time that compiling takes.
     if args[0].size < 64:
         return native(*args)
     return lax.platform_dependent(*args, cpu=polynomial, default=native)
 
 
-def _horner(coefficients: Sequence[float], x: Array) -> Array:
+def _horner(coefficients: Sequence[float], x: Numeric) -> Array:
     """The highest power first. Written with `lax`, which traces several times faster."""
     value = lax.mul(x, np.float64(coefficients[0]))
     for coefficient in coefficients[1:-1]:
@@ -41,7 +41,7 @@ def _horner(coefficients: Sequence[float], x: Array) -> Array:
     return lax.add(value, np.float64(coefficients[-1]))
 
 
-def _polynomial_log(x: Array, x_minus_one: Array) -> Array:
+def _polynomial_log(x: Numeric, x_minus_one: Numeric) -> Array:
     # x = m 2^k with m in [sqrt(1/2), sqrt(2)), and log m = 2 atanh((m - 1)/(m + 1)).
     bits = lax.bitcast_convert_type(x, jnp.int64)
     k = (bits - _SQRT_HALF_BITS) >> 52
@@ -54,49 +54,51 @@ def _polynomial_log(x: Array, x_minus_one: Array) -> Array:
     return lax.select((x > 0) & (x < jnp.inf), value, special)
 
 
-def _native_log(x: Array, x_minus_one: Array) -> Array:
+def _native_log(x: Numeric, x_minus_one: Numeric) -> Array:
     return lax.select(jnp.abs(x_minus_one) < 0.4, jnp.log1p(x_minus_one), jnp.log(x))
 
 
 @jax.custom_jvp
 @jax.jit
-def log_near_one(x: Array, x_minus_one: Array) -> Array:
+def log_near_one(x: Numeric, x_minus_one: Numeric) -> Numeric:
     """log x, given also x - 1 to full relative precision."""
     return _by_platform(_polynomial_log, _native_log, x, x_minus_one)
 
 
 @log_near_one.defjvp
-def _log_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _log_jvp(
+    primals: tuple[Numeric, Numeric], tangents: tuple[Numeric, Numeric]
+) -> tuple[Numeric, Numeric]:
     x = primals[0]
     return log_near_one(*primals), tangents[0] / jnp.where(x == 0, 1.0, x)
 
 
-def _polynomial_expm1(x: Array) -> Array:
+def _polynomial_expm1(x: Numeric) -> Array:
     series = _horner([1 / math.factorial(j) for j in range(13, 0, -1)], x)
     return lax.select(jnp.abs(x) < 0.35, series * x, jnp.exp(x) - 1.0)
 
 
 @jax.custom_jvp
 @jax.jit
-def _expm1(x: Array) -> Array:
+def _expm1(x: Numeric) -> Numeric:
     return _by_platform(_polynomial_expm1, jnp.expm1, x)
 
 
 @_expm1.defjvp
-def _expm1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _expm1_jvp(primals: tuple[Numeric], tangents: tuple[Numeric]) -> tuple[Numeric, Numeric]:
     return _expm1(*primals), tangents[0] * jnp.exp(*primals)
 
 
-def expm1(x: Numeric) -> Array:
+def expm1(x: Real) -> Array:
     return _expm1(jnp.asarray(x, float))
 
 
-def log(x: Numeric) -> Array:
+def log(x: Real) -> Array:
     x = jnp.asarray(x, float)
     return log_near_one(x, x - 1.0)
 
 
-def log1p(x: Numeric) -> Array:
+def log1p(x: Real) -> Array:
     x = jnp.asarray(x, float)
     return log_near_one(1.0 + x, x)
 
@@ -113,7 +115,7 @@ def softplus(x: Numeric) -> Array:
     return jnp.where(positive, x, 0.0) + log1p(jnp.exp(jnp.where(positive, -x, x)))
 
 
-def log_expm1(x: Numeric) -> Array:
+def log_expm1(x: Numeric) -> Numeric:
     """log(exp(x) - 1), the inverse of `softplus`."""
     return x + log1mexp(x)
 
@@ -129,12 +131,12 @@ def sigmoid(x: Numeric) -> Array:
     return jnp.where(positive, 1.0, small) / (1.0 + small)
 
 
-def log_logistic_density(x: Numeric) -> Array:
+def log_logistic_density(x: Numeric) -> Numeric:
     """The log density of the logit of a uniform variate."""
     return x - 2.0 * softplus(x)
 
 
-def log_sum_exp(terms: Array, axis: int = 0) -> Array:
+def log_sum_exp(terms: Numeric, axis: int = 0) -> Array:
     """log of the sum of exp(terms) along an axis; about `LOG_ZERO` for a sum of zeros."""
     terms = jnp.maximum(terms, LOG_ZERO)
     largest = lax.stop_gradient(terms.max(axis, keepdims=True))

@@ -10,27 +10,27 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtail.numerics.elementary import expm1, log1p
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, Real
 
 _NEAR = 1e-3
 _LOG1P = [(-1) ** k / (k + 1) for k in range(6)]
 _EXPM1 = [1 / math.factorial(k + 1) for k in range(6)]
 
 
-def log1p_over(a: Numeric, x: Numeric) -> Array:
+def log1p_over(a: Real, x: Real) -> Array:
     """log(1 + a x)/a, which is x at a = 0."""
     return _over(log1p, _LOG1P, a, x)
 
 
-def expm1_over(a: Numeric, x: Numeric) -> Array:
+def expm1_over(a: Real, x: Real) -> Array:
     """(exp(a x) - 1)/a, which is x at a = 0."""
     return _over(expm1, _EXPM1, a, x)
 
 
 def _over(
-    function: Callable[[Array], Array], coefficients: Sequence[float], a: Numeric, x: Numeric
+    function: Callable[[Numeric], Numeric], coefficients: Sequence[float], a: Real, x: Real
 ) -> Array:
-    product = a * x
+    product = jnp.asarray(a * x)
     near = jnp.abs(product) < _NEAR
     small, series = jnp.where(near, product, 0.0), 0.0
     for coefficient in reversed(coefficients):

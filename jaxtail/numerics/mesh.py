@@ -30,7 +30,7 @@ REACH = float(_EDGES[-1]) * (1 - 1e-9)
 """The mesh covers |x| up to this, about 4e9."""
 
 
-def take(values: Array, index: Array) -> Array:
+def take(values: Numeric, index: Numeric) -> Array:
     """`values[index]` for indices known to be in range, without the cost of checking."""
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -77,7 +77,7 @@ class Locator(NamedTuple):
     lines: Numeric
     """For each cell, the a and b with which a + b x counts panels."""
 
-    def locate(self, x: Array) -> tuple[Array, Array]:
+    def locate(self, x: Numeric) -> tuple[Array, Array]:
         """The panel of each x within `REACH`, and x's place in it, from -1/2 to 1/2."""
         bits = lax.bitcast_convert_type(1.0 + jnp.abs(lax.stop_gradient(x)), jnp.int64)
         # The masks only keep a NaN's indices in range; its place stays NaN.

@@ -34,7 +34,7 @@ def seed_of(key: Any) -> Numeric:
     """64 bits from a JAX key of either style, or from the int that would make that key."""
     key = 0 if key is None else key
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
-        return np.uint64(int(key) % 2**64)
+        return np.array(int(key) % 2**64, np.uint64)
     dtype = getattr(key, "dtype", np.dtype(object))
     if jnp.issubdtype(dtype, jax.dtypes.prng_key):
         if key.shape == ():
@@ -54,7 +54,7 @@ def _join_words(words: Numeric) -> Numeric:
     return (words[0] << np.uint64(32)) | words[-1]
 
 
-def hashed(seed: Numeric, counter: Numeric) -> Array:
+def hashed(seed: Numeric, counter: Numeric | int) -> Numeric:
     """Output number `counter` of the SplitMix64 generator that starts from `seed`."""
     z = seed + (jnp.asarray(counter).astype(jnp.uint64) + np.uint64(1)) * _GOLDEN
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
@@ -62,7 +62,7 @@ def hashed(seed: Numeric, counter: Numeric) -> Array:
     return z ^ (z >> 31)
 
 
-def to_uniform(bits: Array) -> Array:
+def to_uniform(bits: Numeric) -> Array:
     """The middle of one of 2^52 cells of (0, 1), so that u and 1 - u are both exact."""
     from_one_to_two = lax.bitcast_convert_type((bits >> 12) | np.uint64(1023 << 52), jnp.float64)
     return from_one_to_two - (1 - 2.0**-53)
@@ -72,7 +72,7 @@ class Points(eqx.Module):
     """A batch of draws: those numbered from `first` to `first + size`."""
 
     seed: Numeric
-    first: Numeric
+    first: Numeric | int
     size: int = eqx.field(static=True)
 
     def uniforms(self, rows: int, skip: int = 0) -> Array:
@@ -87,6 +87,6 @@ class Points(eqx.Module):
         """The same variates, made standard exponential."""
         return -log(self.uniforms(rows, skip))
 
-    def fork(self, number: Numeric) -> Self:
+    def fork(self, number: Numeric | int) -> Self:
         """The same batch with fresh variates, independent for each `number`."""
         return eqx.tree_at(lambda points: points.seed, self, hashed(~self.seed, number))

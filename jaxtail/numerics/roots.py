@@ -14,14 +14,14 @@ from jaxtail.numerics.tracing import Numeric, is_concrete, xp
 
 T = TypeVar("T")
 
-Residual = Callable[[Array, Any], Array]
-Evaluation = Callable[[Array, Any], tuple[Array, Array]]
+Residual = Callable[[Numeric, Any], Numeric]
+Evaluation = Callable[[Numeric, Any], tuple[Numeric, Numeric]]
 
 _MAX_STEPS = 240
 _FREE_NEWTON_STEPS = 12
 
 
-def value_and_slope(residual: Residual, x: Array, args: Any) -> tuple[Array, Array]:
+def value_and_slope(residual: Residual, x: Numeric, args: Any) -> tuple[Array, Array]:
     return jax.jvp(lambda x: residual(x, args), (x,), (jnp.ones_like(x),))
 
 
@@ -37,7 +37,7 @@ def repeat_while(
 
 
 def bracketed_newton(
-    evaluate: Callable[[Array], tuple[Numeric, Numeric]],
+    evaluate: Callable[[Numeric], tuple[Numeric, Numeric]],
     low: Numeric,
     high: Numeric,
     start: Numeric,
@@ -53,7 +53,7 @@ def bracketed_newton(
     """
 
     @np.errstate(all="ignore")
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple[Numeric, ...]) -> tuple[Numeric, ...]:
         count, x, low, high = state
         value, slope = held(evaluate(x))
         finished = low >= high
@@ -71,7 +71,7 @@ def bracketed_newton(
         # A finished entry is marked by a closed bracket, so later steps leave it alone.
         return count + 1, ahead, low, xp.where(going, high, -np.inf)
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
+    def unfinished(state: tuple[Numeric, ...]) -> Numeric:
         count, _, low, high = state
         return (count < _MAX_STEPS) & xp.any(low < high)
 
@@ -109,9 +109,9 @@ def _root_jvp(
 def find_root(
     residual: Residual,
     args: Any,
-    low: Array,
-    high: Array,
-    start: Array,
+    low: Numeric,
+    high: Numeric,
+    start: Numeric,
     tolerance: float = 1e-6,
     evaluate: Evaluation | None = None,
 ) -> Array:

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxtail.numerics.compiling import held
 from jaxtail.numerics.points import Points, hashed, to_uniform
+from jaxtail.numerics.tracing import Numeric
 
 SCRAMBLES = 16
 
@@ -49,7 +50,7 @@ class SobolPoints(Points):
         return held(to_uniform((leading << 32) | trailing)).reshape(rows, self.size)
 
 
-def _scramble(digits: Array, key: Array) -> Array:
+def _scramble(digits: Numeric, key: Numeric) -> Numeric:
     """Owen's nested scramble as a hash, after Laine and Karras, with Vegdahl's constants.
 
     Each step changes a bit only by the bits below it, which are the earlier digits. Adding the
@@ -61,7 +62,7 @@ def _scramble(digits: Array, key: Array) -> Array:
     return digits ^ (digits * np.uint32(0x53A22864))
 
 
-def _reverse_bits(word: Array) -> Array:
+def _reverse_bits(word: Numeric) -> Numeric:
     for width in (1, 2, 4, 8, 16):
         mask = np.uint32((2**32 - 1) // (2**width + 1))
         word = ((word >> width) & mask) | ((word & mask) << width)

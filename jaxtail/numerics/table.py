@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxtail.numerics.mesh import NODES, REACH, TOLERANCE, UNIT_NODES, take
 from jaxtail.numerics.roots import find_root
-from jaxtail.numerics.tracing import Numeric, frozen, running_maximum, xp
+from jaxtail.numerics.tracing import Numeric, Real, frozen, running_maximum, xp
 
 LOG_RANGE = 720.0
 """Tables are exact for probabilities down to exp(-LOG_RANGE), the end of float64's range."""
@@ -58,7 +58,7 @@ class Table(NamedTuple):
         powers = (values - values[:, :1]) @ _TO_POWERS + values[:, :1] * np.eye(NODES)[:1]
         return Table(mesh.locator(), powers.reshape(-1), low, high)
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Numeric) -> Array:
         inside = jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
         panel, place = self.locator.locate(inside)
         value = take(self.powers, panel * NODES + (NODES - 1))
@@ -76,10 +76,10 @@ class RisingTable(NamedTuple):
     depths: Numeric
     """-log of the probability that lies beyond each end of the table."""
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Numeric) -> Array:
         return self.table(x)
 
-    def solve(self, target: Array) -> Array:
+    def solve(self, target: Numeric) -> Array:
         """The x at which the function is `target`, or the nearer end of the table."""
         panel = jnp.searchsorted(self.heights[1:-1], target, side="right")
         low, high = take(self.knots, panel), take(self.knots, panel + 1)
@@ -88,13 +88,13 @@ class RisingTable(NamedTuple):
         return find_root(_miss, (self.table, target), low, high, low + share * (high - low))
 
 
-def _miss(x: Array, args: tuple[Table, Array]) -> Array:
+def _miss(x: Numeric, args: tuple[Table, Numeric]) -> Array:
     table, target = args
     return table(x) - target
 
 
 def rising_table(
-    mesh: Any, values: Numeric, logits: Numeric, reach: Numeric = REACH
+    mesh: Any, values: Numeric, logits: Numeric, reach: Real = REACH
 ) -> tuple[RisingTable, Numeric]:
     """Tabulate `values` where they can be trusted, and give the panel errors that matter.
 

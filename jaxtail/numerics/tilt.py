@@ -9,20 +9,20 @@ from jax import Array
 from jaxtail.numerics.compiling import held
 from jaxtail.numerics.elementary import expm1, log1p
 from jaxtail.numerics.mesh import take
-from jaxtail.numerics.tracing import Numeric, xp
+from jaxtail.numerics.tracing import Numeric, Real, xp
 
 
 class Tilt(NamedTuple):
-    knots: Array
-    density: Array
+    knots: Numeric
+    density: Numeric
     """The density at each knot."""
-    rise: Array
+    rise: Numeric
     """The change in its logarithm from each knot to the next; never exactly 0."""
-    cdf: Array
+    cdf: Numeric
 
     @staticmethod
     def through(
-        knots: Numeric, log_values: Numeric, max_drop: Numeric, max_slope: Numeric = 1e9
+        knots: Numeric, log_values: Numeric, max_drop: Real, max_slope: Real = 1e9
     ) -> "Tilt":
         """The density that follows `log_values`, but whose logarithm falls at most so fast.
 
@@ -38,11 +38,11 @@ class Tilt(NamedTuple):
         cdf = _running_total(density[:-1] * xp.diff(knots) * xp.expm1(rise) / rise)
         return Tilt(knots, density / cdf[-1], rise, cdf / cdf[-1])
 
-    def draw(self, u: Array) -> tuple[Array, Array]:
+    def draw(self, u: Numeric) -> tuple[Array, Array]:
         """The logit for each uniform u, and the weight that makes it count as untilted."""
         return self.draw_beside(self, u)[:2]
 
-    def draw_beside(self, other: "Tilt", u: Array) -> tuple[Array, Array, Array]:
+    def draw_beside(self, other: "Tilt", u: Numeric) -> tuple[Array, Array, Array]:
         """Also the weight that makes it count as drawn from `other`, which has the same knots."""
         cell = held((self.cdf[1:-1, None] <= u[None]).sum(0, dtype=jnp.int32))
         low, rise = take(self.cdf, cell), take(self.rise, cell)
@@ -68,7 +68,7 @@ class Tilt(NamedTuple):
         return self.knots[0] + (covered * jnp.diff(self.knots)[None]).sum(1)
 
 
-def spread_knots(reach: Numeric, count: int) -> Numeric:
+def spread_knots(reach: Real, count: int) -> Numeric:
     """Knots from -reach to reach, at distances that grow in proportion away from the middle."""
     middle = np.linspace(-1, 1, count)
     return np.sign(middle) * 3.0 * ((1 + reach / 3.0) ** np.abs(middle) - 1)

@@ -33,7 +33,7 @@ def max_probabilities(model: Model, thresholds: Numeric) -> Array:
 
 
 @compiled(KERNEL)
-def _max_probabilities(model: Model, thresholds: Array) -> tuple[Array, Array, Array]:
+def _max_probabilities(model: Model, thresholds: Numeric) -> tuple[Array, Array, Array]:
     """Also each risk's hazard at each threshold, and how far beyond it the largest can go."""
     values, hazards = lax.map(
         lambda s: (max_probability(model, s), model.hazard_of_loss(s)), thresholds
@@ -44,7 +44,7 @@ def _max_probabilities(model: Model, thresholds: Array) -> tuple[Array, Array, A
     return values, hazards, rooms
 
 
-def max_probability(model: Model, s: Array) -> Array:
+def max_probability(model: Model, s: Numeric) -> Array:
     hazard = model.hazard_of_loss(s)
     log_t = model.sign * model.level(hazard)
     if not model.survival:
@@ -59,14 +59,14 @@ def max_probability(model: Model, s: Array) -> Array:
     return jnp.where(value <= low, low, jnp.where(value >= high, high, value))
 
 
-def _over_subsets(model: Model, log_t: Array) -> Array:
+def _over_subsets(model: Model, log_t: Numeric) -> Array:
     """Inclusion and exclusion: all the risks in a set A exceed s with probability Φ(Σ_A t_i)."""
     members = (np.arange(1, 2**model.size) >> np.arange(model.size)[:, None]) & 1
     joint = model.link._hazard(log_sum_exp(jnp.where(members == 1, log_t[:, None], -jnp.inf)))
     return jnp.exp(-joint) @ np.where(members.sum(0) % 2, 1.0, -1.0)
 
 
-def _over_radii(model: Model, log_t: Array, depth: Array) -> Array:
+def _over_radii(model: Model, log_t: Numeric, depth: Numeric) -> Array:
     """The mean over R of P(some W_i > t_i/R), by quadrature in the logit of R's cdf."""
     n, reach = model.size, 30.0 + jnp.minimum(depth, MAX_HAZARD - 30.0)
     # Panels follow both factors: the radial density, and the rise of the integrand from 0 to 1.
@@ -75,13 +75,13 @@ def _over_radii(model: Model, log_t: Array, depth: Array) -> Array:
     rise = jnp.minimum(least + rise, log_sum_exp(log_t))
     parts = model.radial_logit(rise), spread_knots(40.0, 24), reach * np.linspace(0, 1, 49)
     edges = lax.stop_gradient(jnp.sort(jnp.clip(jnp.concatenate(parts), -40.0, reach)))
-    nodes, weights = gauss_panels(np.array([0.0, 1.0]), 8)
+    nodes, weights = map(jnp.asarray, gauss_panels(np.array([0.0, 1.0]), 8))
     logits = (edges[:-1, None] + jnp.outer(jnp.diff(edges), nodes)).ravel()
     masses = jnp.outer(jnp.diff(edges), weights).ravel() * sigmoid(logits) * sigmoid(-logits)
     return masses @ _any_above(log_t[:, None] - model.radial_quantile(logits)[None])
 
 
-def _any_above(log_caps: Array) -> Array:
+def _any_above(log_caps: Numeric) -> Array:
     """P(W_i > a_i for some i) for W uniform on the simplex, given a column of log a."""
     n = len(log_caps)
     union = jnp.exp((n - 1) * log1mexp(jnp.maximum(-log_caps, TINY))).sum(0)
@@ -90,7 +90,7 @@ def _any_above(log_caps: Array) -> Array:
     # P(W <= a) is (n - 1)! times the inverse Laplace transform, at 1, of Π (1 - exp(-z a_i))/z.
     # On the line through the saddle point z = n no term is larger than the first.
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def term(z: Array) -> Array:
+    def term(z: Numeric) -> Array:
         return 1 - (1 - jnp.exp(-z * caps.astype(complex))).prod(0)
 
     z, weights = _contour(n)

@@ -24,39 +24,39 @@ class Model(Book):
     """Whether all the risks have one law. It is a leaf, so that a new alpha compiles nothing."""
     conditional: ConditionalLaw | None = None
 
-    def direction(self, spacings: Array) -> Array:
+    def direction(self, spacings: Numeric) -> Array:
         """The direction of a vector of positive numbers, such as standard exponentials."""
         spacings = held(spacings)
         return held(self.sign * log(spacings * held(1 / spacings.sum(0, keepdims=True))))
 
-    def radial_logit(self, radius: Array) -> Array:
+    def radial_logit(self, radius: Numeric) -> Numeric:
         """The logit of the radius's cdf."""
         return held(self.sign * self.radial.logit(held(self.sign * radius)))
 
-    def radial_quantile(self, logit: Array) -> Array:
+    def radial_quantile(self, logit: Numeric) -> Numeric:
         """The inverse of `radial_logit`."""
         return held(self.sign * self.radial.quantile(held(self.sign * logit)))
 
-    def radial_tail(self, radius: Array) -> Array:
+    def radial_tail(self, radius: Numeric) -> Array:
         """The probability of a larger radius."""
         return sigmoid(-self.radial_logit(radius))
 
-    def radial_mass(self, low: Array, high: Array) -> Array:
+    def radial_mass(self, low: Numeric, high: Numeric) -> Array:
         """The probability of a radius between two values; 0 if they are the wrong way round."""
         return mass_between(*self.radial_logit(jnp.stack([low, high])))
 
-    def radius_between(self, logits: Array, share: Array) -> Array:
+    def radius_between(self, logits: Numeric, share: Numeric) -> Numeric:
         """The radius that has this share of the mass between two radial logits below it."""
         low, high = logits
         mass = mass_between(low, high)
         below, above = sigmoid(low) + share * mass, sigmoid(-high) + (1 - share) * mass
         return self.radial_quantile(log(below + TINY) - log(above + TINY))
 
-    def symmetrised(self, rows: Array) -> Array:
+    def symmetrised(self, rows: Numeric) -> Array:
         """Means by risk, given that equal risks may have been drawn in sorted order."""
         return jnp.where(self.exchangeable, rows.mean(0, keepdims=True), rows)
 
-    def conditional_tail(self, others: Array, level: Array) -> Array:
+    def conditional_tail(self, others: Numeric, level: Numeric) -> Array:
         """The probability that a risk passes `level`, given log Σ T_j over all other risks."""
         assert self.conditional is not None
         others = jnp.expand_dims(others, range(level.ndim - others.ndim))
@@ -70,7 +70,7 @@ class Model(Book):
         return depths
 
 
-def mass_between(low: Array, high: Array) -> Array:
+def mass_between(low: Numeric, high: Numeric) -> Array:
     """The probability between two logits of a cdf, with neither tail lost to cancellation."""
     return sigmoid(high) * sigmoid(-low) * -expm1(jnp.minimum(low - high, 0.0))
 

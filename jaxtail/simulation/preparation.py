@@ -78,7 +78,7 @@ class _Prepared(NamedTuple):
     """It leaves out the model, whose tables would be copied."""
 
     landmarks: Landmarks
-    known: Array
+    known: Numeric
     state: Any
 
 

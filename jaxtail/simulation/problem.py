@@ -9,7 +9,7 @@ from jaxtail.numerics.compiling import held
 from jaxtail.numerics.elementary import log
 from jaxtail.numerics.points import Points
 from jaxtail.numerics.roots import find_root, value_and_slope
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, Real
 from jaxtail.simulation.maximum import max_probability
 from jaxtail.simulation.model import Model
 from jaxtail.simulation.sampling.vectors import radial_levels
@@ -38,7 +38,7 @@ class Problem(NamedTuple):
         """The number of risks."""
         return self.model.size
 
-    def losses(self, points: Points) -> Array:
+    def losses(self, points: Points) -> Numeric:
         """Plain draws of the risks."""
         return self.model.losses(radial_levels(self.model, points))
 
@@ -46,11 +46,11 @@ class Problem(NamedTuple):
         """Plain draws of the paper's W."""
         return self.model.direction(points.exponentials(self.size))
 
-    def tail_given(self, direction: Array) -> Array:
+    def tail_given(self, direction: Numeric) -> Array:
         """P(S > s) given each direction."""
         return self.model.radial_tail(self.radius_at_threshold(direction))
 
-    def radius_at_threshold(self, direction: Array) -> Array:
+    def radius_at_threshold(self, direction: Numeric) -> Array:
         """The radius at which the sum equals s; the paper's U^X or L^Y."""
         _, budget, alone, shared, *_ = self.landmarks
         low, high = first_radius(shared, direction), first_radius(alone, direction)
@@ -59,7 +59,7 @@ class Problem(NamedTuple):
             log_overshoot, args, low, high, high, _ROOT_TOLERANCE, _overshoot_and_slope
         )
 
-    def levels_at(self, share: Array | float) -> Array:
+    def levels_at(self, share: Real) -> Numeric:
         """The level at which each risk equals this share of s."""
         return self.model.level_of_loss(share * self.s)
 
@@ -68,18 +68,20 @@ class Problem(NamedTuple):
         return max_probability(self.model, self.s)
 
 
-def first_radius(levels: Array, direction: Array) -> Array:
+def first_radius(levels: Numeric, direction: Numeric) -> Array:
     """The radius at which the first risk reaches its level; the paper's L^X or U^Y."""
     return held((levels[:, None] - direction).min(0))
 
 
-def log_overshoot(radius: Array, args: tuple[Model, Array, Array]) -> Array:
+def log_overshoot(radius: Numeric, args: tuple[Model, Numeric, Numeric]) -> Array:
     """log of the sum of the excesses over the budget, which is nearly linear in the radius."""
     model, direction, budget = args
     return log(model.excess(radius[None] + direction).sum(0) / budget)
 
 
-def _overshoot_and_slope(radius: Array, args: tuple[Model, Array, Array]) -> tuple[Array, Array]:
+def _overshoot_and_slope(
+    radius: Numeric, args: tuple[Model, Numeric, Numeric]
+) -> tuple[Array, Array]:
     # As the two parts of one complex array, values and slopes come from one pass over the risks.
     model, direction, budget = args
     both = value_and_slope(lambda radius, _: model.excess(radius[None] + direction), radius, None)

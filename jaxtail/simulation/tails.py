@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxtail.book.placement import ONE, ZERO, Placement
 from jaxtail.estimates.outcome import Outcome, Results, Trouble
@@ -83,7 +82,7 @@ def _without_gradient(method: AbstractMethod, inputs: T) -> T:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _guarded(name: str, value: Array) -> Array:
+def _guarded(name: str, value: Numeric) -> Numeric:
     return value
 
 

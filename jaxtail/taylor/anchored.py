@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtail.numerics.compiling import SET_UP, compiled
-from jaxtail.numerics.tracing import Numeric, frozen, xp
+from jaxtail.numerics.tracing import Numeric, Real, frozen, xp
 from jaxtail.taylor import wide
 from jaxtail.taylor.wide import Wide
 
@@ -41,7 +41,7 @@ def settle(offset: Wide, rest: Wide) -> Anchored:
 
 
 @compiled(SET_UP)
-def constant(value: Numeric, *, size: int) -> Anchored:
+def constant(value: Real, *, size: int) -> Anchored:
     offset = Wide(*(xp.broadcast_to(x, (size,)) for x in wide.from_float(value)))
     return Anchored(offset, wide.full_like(offset, 0.0))
 
@@ -113,7 +113,7 @@ def log1p(x: Anchored) -> Anchored:
 
 
 @compiled(SET_UP)
-def power(x: Anchored, p: Numeric) -> Anchored:
+def power(x: Anchored, p: Real) -> Anchored:
     """x**p for a float p; a negative x needs an integer p."""
     has_offset, exponent = x.offset.m != 0, wide.from_float(p)
     centre = wide.where(has_offset, x.offset, total(x))

@@ -10,7 +10,7 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr
 
 from jaxtail.numerics.compiling import SET_UP, compiled
-from jaxtail.numerics.tracing import Numeric, frozen, xp
+from jaxtail.numerics.tracing import Numeric, Real, frozen, xp
 from jaxtail.taylor import anchored, fallback, recurrences, wide
 from jaxtail.taylor.anchored import Anchored
 from jaxtail.taylor.backend import floats
@@ -47,7 +47,7 @@ def expand(
     fn: ScalarFunction,
     log_t: Numeric,
     order: int,
-    origin: Numeric = 0.0,
+    origin: Real = 0.0,
     *,
     name: str = "the function",
 ) -> Expansion:
@@ -81,7 +81,7 @@ def expand(
         t = xp.where(flat < -708, 0.0, xp.exp(xp.minimum(flat, 709.0)))
         result = expand_plainly(traced.jaxpr, traced.consts, t, order, origin)
         beyond = (flat > 709) | (flat < -708)
-    at_infinity = _call(traced.jaxpr, frozen(traced.consts), np.float64(np.inf))
+    at_infinity = _call(traced.jaxpr, frozen(traced.consts), np.array(np.inf))
     result = _take_limits(result, flat, beyond, at_infinity == 0)
     return jax.tree.map(lambda x: x.reshape((*x.shape[:-1], *log_t.shape)), result)
 
@@ -98,11 +98,11 @@ def missing_rule(fn: ScalarFunction) -> str | None:
 
 @np.errstate(all="ignore")
 def expand_exactly(
-    jaxpr: Jaxpr, consts: Sequence[Any], t: Wide, order: int, origin: Numeric
+    jaxpr: Jaxpr, consts: Sequence[Any], t: Wide, order: int, origin: Real
 ) -> Expansion:
     """The expansion at a vector of points, by the interpreter."""
     # With fn(0) = 1 for all parameters, a derivative of the offset would be rounding noise.
-    offset_is_fixed = isinstance(origin, int | float) and origin == 0
+    offset_is_fixed = bool(isinstance(origin, int | float) and origin == 0)
     origin = floats(origin)
     value, slope = _argument(origin, t)
     y = evaluate(jaxpr, consts, Series(value, order, lambda: slope))
@@ -114,7 +114,7 @@ def expand_exactly(
 
 
 def expand_plainly(
-    jaxpr: Jaxpr, consts: Sequence[Any], t: Numeric, order: int, origin: Numeric
+    jaxpr: Jaxpr, consts: Sequence[Any], t: Numeric, order: int, origin: Real
 ) -> Expansion:
     """The expansion at a vector of points, by forward mode in float64."""
     origin = floats(origin)
@@ -131,7 +131,7 @@ def _exp(log_t: Numeric) -> Wide:
 
 
 @compiled(SET_UP)
-def _argument(origin: Numeric, t: Wide) -> tuple[Anchored, Wide]:
+def _argument(origin: Real, t: Wide) -> tuple[Anchored, Wide]:
     """The value and tail of h -> origin + t * (1 - h)."""
     offset = anchored.constant(origin, size=t.m.size).offset
     return anchored.settle(offset, t), Wide(-t.m[None], t.e[None])

@@ -6,21 +6,24 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+
+from jaxtail.numerics.tracing import Numeric
 
 # The cost of nested forward mode grows exponentially with the order.
 MAX_ORDER = 6
 
 
-def _derivatives(lower: Callable[[Array], list[Array]], h: Array) -> list[Array]:
+def _derivatives(lower: Callable[[Numeric], list[Numeric]], h: Numeric) -> list[Numeric]:
     values, slopes = jax.jvp(lower, (h,), (jnp.ones_like(h),))
     return [*values, slopes[-1]]
 
 
-def coefficients(fn: Callable[[Array], Array], origin: Array, t: Array, order: int) -> Array:
+def coefficients(
+    fn: Callable[[Numeric], Numeric], origin: Numeric, t: Numeric, order: int
+) -> Numeric:
     """The coefficients of h -> fn(origin + t * (1 - h)), of shape (order + 1, points)."""
 
-    def value(h: Array) -> list[Array]:
+    def value(h: Numeric) -> list[Numeric]:
         return [jax.vmap(fn)(origin + t * (1 - h))]
 
     derivatives = value

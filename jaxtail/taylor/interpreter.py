@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from jaxtail.numerics.tracing import xp
+from jaxtail.numerics.tracing import Numeric, xp
 from jaxtail.taylor import series, wide
 from jaxtail.taylor.rules import ON_DISCRETE, ON_JAX_FUNCTIONS, ON_SERIES
 from jaxtail.taylor.series import Series
@@ -184,7 +184,7 @@ def _map(rule: Callable[..., Any], inputs: Sequence[Any], x: Series) -> np.ndarr
     return _build(shape, lambda i: rule(*(_element(operand, i) for operand in operands)))
 
 
-def _select(which: jax.Array, *cases: Any) -> Any:
+def _select(which: Numeric, *cases: Any) -> Any:
     choose: Callable[..., Any] = series.select if isinstance(cases[0], Series) else wide.where
     result: Any = cases[0]
     for index, case in enumerate(cases[1:], 1):

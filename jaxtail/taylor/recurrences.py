@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxtail.numerics.compiling import SET_UP, compiled
-from jaxtail.numerics.tracing import Numeric, is_concrete, xp
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete, xp
 from jaxtail.taylor import wide
 from jaxtail.taylor.backend import scan
 from jaxtail.taylor.wide import Wide
@@ -94,7 +94,7 @@ def _in_blocks(kernel: Callable[..., Wide], length: int, *arguments: Any) -> Wid
     return jax.tree.map(lambda x: xp.moveaxis(x, 0, 1).reshape(x.shape[1], -1)[:, :size], blocks)
 
 
-def _push(pending: Wide, u: Wide, w: Wide, weights: Numeric) -> Wide:
+def _push(pending: Wide, u: Wide, w: Wide, weights: Real) -> Wide:
     """Drop the finished sum, and add the terms that hold `w` to the sums of the next orders."""
     shifted = pad(_rows(pending, slice(1, None)), *u.m.shape)
     return wide.accumulate(shifted, Wide(u.m * w.m * weights, u.e + w.e))
@@ -122,9 +122,7 @@ def _convolve(a0: Wide, a: Wide, b0: Wide, b: Wide, *, order: int) -> Wide:
 
 
 @compiled(SET_UP)
-def _solve(
-    w0: Wide, a: Tail, u: Wide, d: Wide, alpha: Numeric, beta: Numeric, *, order: int
-) -> Wide:
+def _solve(w0: Wide, a: Tail, u: Wide, d: Wide, alpha: Real, beta: Real, *, order: int) -> Wide:
     """w_k = (a_k + sum_j (alpha * j + beta * (k - j)) * u_j * w_(k-j) / k) / d, for k >= 1."""
     j = np.arange(1.0, _length(u) + 1)[:, None]
 
@@ -149,7 +147,7 @@ def exp(w0: Wide, u: Tail, order: int) -> Tail:
     )
 
 
-def power(w0: Wide, u0: Wide, u: Tail, p: Numeric, order: int) -> Tail:
+def power(w0: Wide, u0: Wide, u: Tail, p: Real, order: int) -> Tail:
     """The tail of (u0 + u)**p, whose value is w0, from u w' = p w u'."""
     return None if u is None else _solve(w0, None, u, u0, p, -1.0, order=order)
 

@@ -4,14 +4,12 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from jax import Array
-
-from jaxtail.numerics.tracing import xp
+from jaxtail.numerics.tracing import Numeric, xp
 from jaxtail.taylor import anchored, series, special, wide
 from jaxtail.taylor.series import Series
 
 
-def _comparison(compare: Callable[[Any, Any], Array]) -> Callable[[Series, Series], Array]:
+def _comparison(compare: Callable[[Any, Any], Numeric]) -> Callable[[Series, Series], Numeric]:
     return lambda a, b: compare(anchored.sign(anchored.add(a.value, anchored.neg(b.value))), 0.0)
 
 
@@ -24,7 +22,7 @@ def _identity(x: Series) -> Series:
 
 
 # From series to a series, or to one boolean a point.
-ON_SERIES: dict[str, Callable[..., Series | Array]] = {
+ON_SERIES: dict[str, Callable[..., Series | Numeric]] = {
     "abs": series.absolute,
     "acosh": special.acosh,
     "add": series.add,

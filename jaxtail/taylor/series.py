@@ -8,11 +8,10 @@ and logarithms act linearly. Both forms are lazy: only those that the result nee
 from collections.abc import Callable
 from functools import cache, cached_property
 
-import numpy as np
 from jax.core import Tracer
 
 from jaxtail.numerics.compiling import SET_UP, compiled
-from jaxtail.numerics.tracing import Numeric, frozen, xp
+from jaxtail.numerics.tracing import Numeric, Real, frozen, xp
 from jaxtail.taylor import anchored, recurrences, wide
 from jaxtail.taylor.anchored import Anchored
 from jaxtail.taylor.backend import floats
@@ -68,7 +67,7 @@ class Series:
     def _flatten(self) -> Tail:
         return _times_exp(self.head, *self.factors(), self.order)
 
-    def constant(self, value: Numeric) -> "Series":
+    def constant(self, value: Real) -> "Series":
         """A constant at the same points."""
         value = floats(value)
         return Series(
@@ -229,7 +228,7 @@ def integer_power(x: Series, p: int) -> Series:
     return mul(mul(half, half), x) if p % 2 else mul(half, half)
 
 
-def _real_power(x: Series, p: Numeric) -> Series:
+def _real_power(x: Series, p: Real) -> Series:
     value = anchored.power(x.value, p)
 
     def factors() -> Factors:
@@ -240,7 +239,7 @@ def _real_power(x: Series, p: Numeric) -> Series:
     return _from_factors(value, factors, x)
 
 
-def power(x: Series, p: Numeric) -> Series:
+def power(x: Series, p: Real) -> Series:
     """x**p for a constant p.
 
     At a whole power the recurrence reaches coefficients that are 0, or nearly, by cancellation,
@@ -249,7 +248,7 @@ def power(x: Series, p: Numeric) -> Series:
     if not isinstance(p, Tracer):
         p = float(p)
         if p.is_integer():
-            return integer_power(x, int(p)) if abs(p) < 2**31 else _real_power(x, np.float64(p))
+            return integer_power(x, int(p)) if abs(p) < 2**31 else _real_power(x, floats(p))
         return _real_power(x, floats(p))
     p = floats(p)
     y = _real_power(x, p)

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxtail.numerics.tracing import Numeric, frozen, xp
+from jaxtail.numerics.tracing import Numeric, Real, frozen, xp
 from jaxtail.taylor.backend import bitcast, floats
 
 Tree = TypeVar("Tree")
@@ -59,7 +59,7 @@ def from_finite(x: Numeric) -> Wide:
     return normalize(x, xp.zeros_like(x))
 
 
-def from_float(x: Numeric) -> Wide:
+def from_float(x: Real) -> Wide:
     x = floats(x)
     finite = xp.isfinite(x)
     e = xp.where(finite, 0.0, xp.where(xp.isnan(x), np.nan, _INFINITE))
@@ -125,7 +125,7 @@ def mul(a: Wide, b: Wide) -> Wide:
     return normalize(a.m * b.m, a.e + b.e)
 
 
-def scale(x: Wide, factor: Numeric) -> Wide:
+def scale(x: Wide, factor: Real) -> Wide:
     """x times a float of moderate size."""
     return normalize(x.m * factor, x.e)
 

@@ -8,6 +8,7 @@ from jaxtail.estimates.progress import Progress
 from jaxtail.generators.base import AbstractGenerator
 from jaxtail.lattice.bounds.lattice import Lattice
 from jaxtail.lattice.bounds.stream import exact_form, lattice_sums
+from jaxtail.numerics.tracing import Real
 from jaxtail.portfolio import Portfolio
 
 _TABLE_ERROR = 1e-9
@@ -31,11 +32,11 @@ def brackets(
 
 def _bracket(
     book: Book, generator: AbstractGenerator, lattice: Lattice, s: float, bar: Progress
-) -> tuple[float, float]:
+) -> tuple[Real, Real]:
     # The marginals alone give a first bracket, which holds for any copula.
     _, precision, lower, upper, _ = Reach.at(book, s)
     while True:
-        sums = lattice_sums(book, generator, lattice, s - book.support()[0], bar)
+        sums = lattice_sums(book, generator, lattice, float(s - book.support()[0]), bar)
         if not np.isfinite(sums).all():
             raise FloatingPointError(
                 f"The bounds at s = {s:g} are not finite. Check that the generator and the "

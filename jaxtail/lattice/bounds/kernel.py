@@ -20,7 +20,7 @@ from jaxtail.numerics.compiling import ARITHMETIC, compiled
 from jaxtail.numerics.elementary import softplus
 from jaxtail.numerics.tracing import Numeric
 
-Terms = Callable[[Array, Array], Array]
+Terms = Callable[[Numeric, Numeric], Numeric]
 """A tile's terms, from the values of its rows and those along them."""
 
 
@@ -53,12 +53,12 @@ def sum_block(generator: AbstractGenerator, block: Block, survival: bool) -> Arr
     logs = block.log_across, block.log_along
     plain = tuple(map(jnp.exp, logs))
 
-    def strip(start: Array) -> Array:
-        def window(table: Array, at: Array | int) -> Array:
+    def strip(start: Numeric) -> Array:
+        def window(table: Numeric, at: Numeric | int) -> Array:
             return lax.dynamic_slice_in_dim(table, start + at, width)
 
-        def over_tiles(terms: Terms, count: int, across: Array, along: Array) -> Array:
-            def add_tile(index: Array, sums: Array) -> Array:
+        def over_tiles(terms: Terms, count: int, across: Numeric, along: Numeric) -> Array:
+            def add_tile(index: Numeric, sums: Numeric) -> Numeric:
                 others, shifts, lengths = (
                     lax.dynamic_slice_in_dim(by_row, index * height, height)
                     for by_row in (across, block.shifts, block.lengths)
@@ -72,7 +72,7 @@ def sum_block(generator: AbstractGenerator, block: Block, survival: bool) -> Arr
 
         log_column = jnp.stack([window(block.log_column, k) for k in range(layers)])
 
-        def orthants(across: Array, along: Array) -> Array:
+        def orthants(across: Numeric, along: Numeric) -> Numeric:
             others = _log_add(across, along)[None]
             return _orthants(generator, others, log_column[:, None], survival)
 
@@ -92,12 +92,14 @@ def sum_block(generator: AbstractGenerator, block: Block, survival: bool) -> Arr
     return lax.fori_loop(0, strips, lambda i, sums: sums + strip(i * width), jnp.zeros(3))
 
 
-def _orthants(generator: AbstractGenerator, others: Array, column: Array, survival: bool) -> Array:
+def _orthants(
+    generator: AbstractGenerator, others: Numeric, column: Numeric, survival: bool
+) -> Numeric:
     """The lattice's H, from log Σt over the other risks and the column risk's log t."""
     if survival:
         return jnp.exp(-generator._hazard(_log_add(others, column)))
     return generator._drop(*jnp.broadcast_arrays(others, column))
 
 
-def _log_add(a: Array, b: Array) -> Array:
+def _log_add(a: Numeric, b: Numeric) -> Array:
     return jnp.maximum(a, b) + softplus(-jnp.abs(a - b))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtail.numerics.elementary import TINY, log1p
+from jaxtail.numerics.tracing import Numeric
 
 _DEGREE = 8
 _RATIO = 1 / 128
@@ -18,8 +19,8 @@ _RATIO = 1 / 128
 
 
 def clayton_series(
-    theta: Array, column: Array, weights: Array, survival: bool
-) -> Callable[[Array], Array]:
+    theta: Numeric, column: Numeric, weights: Numeric, survival: bool
+) -> Callable[[Numeric], Numeric]:
     """A tile's weighted sums as a function of Σt over the other risks; NaN where out of reach.
 
     Args:
@@ -41,7 +42,7 @@ def clayton_series(
         coefficients.append(jnp.vstack([weights[:2] @ term, size])[:, None])
     least = jnp.where(theta > 1e-9, spread * jnp.maximum(power, 1.0) / _RATIO - 1, jnp.inf)
 
-    def sums(others: Array) -> Array:
+    def sums(others: Numeric) -> Array:
         t = others + middle
         x, series = unit / (1 + t), 0.0
         for coefficient in reversed(coefficients):

@@ -18,7 +18,7 @@ from jaxtail.lattice.bounds.cost import cell_seconds
 from jaxtail.lattice.bounds.kernel import Block, sum_block, tile_shape
 from jaxtail.lattice.bounds.lattice import Lattice, Sheet, simplex_points
 from jaxtail.numerics.elementary import expm1
-from jaxtail.numerics.tracing import on_device
+from jaxtail.numerics.tracing import Numeric, on_device
 
 _BLOCK_SECONDS = 0.2
 """Python sees Ctrl-C only between blocks."""
@@ -85,7 +85,7 @@ def lattice_sums(
 
 
 @jax.jit
-def _anchors(book: Book, generator: AbstractGenerator, log_t: Array) -> Array:
+def _anchors(book: Book, generator: AbstractGenerator, log_t: Numeric) -> Array:
     """The probability that the last risk passes K, for Y; that any passes the floor, for X."""
     if book.survival:
         return jnp.exp(-generator._hazard(log_t[-1, :2]))
@@ -93,7 +93,7 @@ def _anchors(book: Book, generator: AbstractGenerator, log_t: Array) -> Array:
 
 
 @jax.jit
-def _log_t(book: Book, excess: Array) -> Array:
+def _log_t(book: Book, excess: Numeric) -> Array:
     log_t = book.sign * book.level(book.hazard_of_excess(excess))
     return jnp.where(excess > 0, log_t, book.sign * _LOG_NOTHING)
 

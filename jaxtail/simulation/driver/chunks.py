@@ -4,6 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtail.numerics.batching import batch_size, speed_up
@@ -20,7 +21,7 @@ _BLOCK_NANOSECONDS = 2e8
 _MOST_CHUNKS = 256
 
 
-def _chunk(kernel: AbstractKernel, seed: Numeric, span: Numeric, number: Array) -> Array:
+def _chunk(kernel: AbstractKernel, seed: Numeric, span: Numeric, number: Numeric) -> Numeric:
     """The packed moments of those draws of one chunk whose numbers lie in the span."""
     size = batch_size(kernel.rows)
     kind = SobolPoints if kernel.quasi_random else Points
@@ -49,5 +50,5 @@ def block(kernel: AbstractKernel, seed: Numeric, span: Numeric) -> Array:
 def traced_moments(kernel: AbstractKernel, seed: Numeric, count: int) -> Moments:
     """The same draws as one loop on one device, which a caller can `jit`, `vmap` and `grad`."""
     # Redoing a chunk on the way back keeps a gradient's memory at that of one chunk.
-    chunk = jax.checkpoint(lambda number: _chunk(kernel, seed, (0, count), number))  # pyright: ignore[reportPrivateImportUsage]
+    chunk = jax.checkpoint(lambda number: _chunk(kernel, seed, np.array([0, count]), number))  # pyright: ignore[reportPrivateImportUsage]
     return Moments.unpack(lax.map(chunk, jnp.arange(-(-count // batch_size(kernel.rows))))).merged()

@@ -3,7 +3,6 @@
 import abc
 
 import equinox as eqx
-from jax import Array
 
 from jaxtail.numerics.points import Points
 from jaxtail.numerics.tracing import Numeric
@@ -36,5 +35,5 @@ class AbstractKernel(eqx.Module):
         """How many of the leading outputs decide when to stop, and whether a run is reliable."""
 
     @abc.abstractmethod
-    def draw(self, points: Points) -> Array:
+    def draw(self, points: Points) -> Numeric:
         """Shape (outputs, points.size)."""

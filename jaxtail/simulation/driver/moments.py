@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxtail.numerics.compiling import held
 from jaxtail.numerics.elementary import TINY
@@ -14,7 +14,7 @@ from jaxtail.numerics.tracing import Numeric, frozen, xp
 class Moments(NamedTuple):
     """Of some draws of several outputs. Deviations from the mean are kept in units of `scale`."""
 
-    count: Numeric
+    draws: Numeric
     scale: Numeric
     squares: Numeric
     fourths: Numeric
@@ -22,7 +22,7 @@ class Moments(NamedTuple):
     """A last axis holds the sum of every sixteenth draw: one scramble, for Sobol points."""
 
     @staticmethod
-    def of(values: Array, valid: Array) -> "Moments":
+    def of(values: Numeric, valid: Numeric) -> "Moments":
         """From an array of shape (outputs, draws), of which some draws are padding."""
         values = held(jnp.where(valid[None], values, 0.0))
         sums = values.reshape(len(values), -1, SCRAMBLES).sum(1)
@@ -44,20 +44,20 @@ class Moments(NamedTuple):
 
     @property
     def mean(self) -> Numeric:
-        return self.sums.sum(-1) / self.count
+        return self.sums.sum(-1) / self.draws
 
     def joined_by(self, other: "Moments") -> "Moments":
         return Moments.unpack(xp.stack([self.pack(), other.pack()])).merged()
 
     def merged(self) -> "Moments":
         """The moments of the union of the sets along the first axis, none of them empty."""
-        count, sums = self.count.sum(0), self.sums.sum(0)
+        count, sums = self.draws.sum(0), self.sums.sum(0)
         shift = frozen(self.mean - (sums.sum(-1) / count)[None])
         scale = xp.maximum(self.scale, xp.abs(shift)).max(0)
         within, between = (
             (part / xp.maximum(scale, TINY)[None]) ** 2 for part in (self.scale, shift)
         )
-        squares = within * self.squares + between * self.count
+        squares = within * self.squares + between * self.draws
         # Without its term in the third moment this is rough, which is enough for a diagnostic.
         fourths = within**2 * self.fourths + between * (squares + 5 * within * self.squares)
         return Moments(count, scale, squares.sum(0), fourths.sum(0), sums)

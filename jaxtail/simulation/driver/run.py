@@ -35,7 +35,7 @@ def run(kernel: AbstractKernel, request: Request) -> Outcome:
     while True:
         request.progress.expect(target - done)
         for more in blocks(kernel, request.seed, done, target):
-            request.progress.advance(int(more.count[0]))
+            request.progress.advance(int(more.draws[0]))
             moments = more if moments is None else moments.joined_by(more)
             if np.isnan(moments.sums).any():
                 break

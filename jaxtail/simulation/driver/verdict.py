@@ -31,7 +31,7 @@ def outcome_of(kernel: AbstractKernel, moments: Moments, count: int) -> Outcome:
     trouble = xp.where(xp.isinf(known), 0, trouble)
     trouble = xp.where(xp.isnan(value + deviation), Trouble.NOT_A_NUMBER.value, trouble)
     error = xp.where(xp.isinf(known), 0.0, xp.maximum(error, floor))
-    return Outcome(value, error, deviation, trouble[: kernel.watched].max(), np.int64(count))
+    return Outcome(value, error, deviation, trouble[: kernel.watched].max(), np.array(count))
 
 
 def _between_scrambles(moments: Moments, count: int) -> Numeric:

@@ -72,10 +72,10 @@ def _cores() -> int:
 
 def _devices(kernel: AbstractKernel, seed: Numeric) -> Workers:
     mesh = Mesh(np.array(jax.devices()), ("draws",))
-    inputs = _replicated(mesh, (kernel, seed))
+    kernel, seed = _replicated(mesh, (kernel, seed))
 
     def all_at_once(spans: np.ndarray) -> np.ndarray:
-        rows = _shared_block(mesh, *inputs, _replicated(mesh, spans))
+        rows = _shared_block(mesh, kernel, seed, _replicated(mesh, spans))
         return np.asarray(rows.addressable_data(0))
 
     return mesh.size, all_at_once
@@ -83,7 +83,7 @@ def _devices(kernel: AbstractKernel, seed: Numeric) -> Workers:
 
 @compiled(KERNEL)
 def _shared_block(mesh: Mesh, kernel: AbstractKernel, seed: Numeric, spans: Numeric) -> Array:
-    def own_share(kernel: AbstractKernel, seed: Array, spans: Array) -> Array:
+    def own_share(kernel: AbstractKernel, seed: Numeric, spans: Numeric) -> Array:
         rows = block(kernel, seed, spans[lax.axis_index("draws")])
         return lax.all_gather(rows, "draws", tiled=True)
 

@@ -74,7 +74,7 @@ class SurveyKernel(_TiltedKernel):
         model, (s, budget, *_) = self.problem
         batch = self.proposal.batch(model, points)
 
-        def solve(s: Array) -> tuple[Array, Array]:
+        def solve(s: Numeric) -> tuple[Numeric, Numeric]:
             root = Problem.of(model, s).radius_at_threshold(batch.direction)
             return root, model.radial_logit(root)
 
@@ -106,7 +106,7 @@ class ExcessKernel(_TiltedKernel):
     def watched(self) -> int:
         return self.rows if self.by_risk else 1
 
-    def draw(self, points: Points) -> Array:
+    def draw(self, points: Points) -> Numeric:
         problem, model = self.problem, self.problem.model
         batch = self.proposal.batch(model, points)
         logit = model.radial_logit(problem.radius_at_threshold(batch.direction))
@@ -114,7 +114,7 @@ class ExcessKernel(_TiltedKernel):
 
         # The integral over R is a randomly shifted rule, so it is unbiased. It runs over the cube
         # root of the tail that is left, which crowds the nodes where the losses grow.
-        def add(total: Array, node: Array) -> tuple[Array, None]:
+        def add(total: Numeric, node: Numeric) -> tuple[Numeric, None]:
             root = (node + shift) / _NODES
             hazard = jnp.maximum(-log_tail - 3 * log(root), TINY)
             radius = model.radial_quantile(hazard + log1mexp(hazard))

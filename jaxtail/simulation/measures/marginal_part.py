@@ -19,7 +19,7 @@ from jaxtail.numerics.compiling import KERNEL, compiled
 from jaxtail.numerics.elementary import TINY, log
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.table import BULK
-from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, to_host
+from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, to_host
 from jaxtail.portfolio import Portfolio
 
 _LAST_HAZARD = 600.0
@@ -54,7 +54,7 @@ class OwnStopLosses(NamedTuple):
         return OwnStopLosses(*to_host((values, errors)), book)
 
     def allowed_for(
-        self, outcome: Outcome, factor: Numeric, request: Request, by_risk: bool
+        self, outcome: Outcome, factor: Real, request: Request, by_risk: bool
     ) -> Outcome:
         """An outcome that holds `factor` times these, with their errors in its own."""
         errors = frozen(factor) * (self.errors if by_risk else self.errors.sum(keepdims=True))
@@ -82,7 +82,7 @@ class OwnStopLosses(NamedTuple):
 
 
 @compiled(KERNEL)
-def _integrate(book: Book, s: Array, has_no_mean: Array) -> tuple[Array, Array]:
+def _integrate(book: Book, s: Numeric, has_no_mean: Numeric) -> tuple[Array, Array]:
     risks, trust = book.risks, book.risks.trust
     gap = jnp.maximum(s - risks.lower, 0.0)
     # Past its table a bounded risk is within a sliver of its upper end.
@@ -108,7 +108,7 @@ def _integrate(book: Book, s: Array, has_no_mean: Array) -> tuple[Array, Array]:
     return jnp.where(infinite, jnp.inf, total), jax.lax.stop_gradient(error)
 
 
-def _integral_of_tail(book: Book, gap: Array, start: Array, end: Array) -> Array:
+def _integral_of_tail(book: Book, gap: Numeric, start: Numeric, end: Numeric) -> Array:
     """∫ P(excess > x) dx, from `gap`, whose hazard is `start`, to where the hazard is `end`."""
     # Panels are narrow both in the hazard and in log x, since a spliced law may be steep or flat.
     hazards = start[:, None] + (end - start)[:, None] * _HAZARD_SHARES[None]

@@ -92,7 +92,7 @@ def checked_quantile(
     newton: Numeric,
     density: Numeric,
     noise: Numeric,
-    may_be_regular: Numeric,
+    may_be_regular: Numeric | bool,
 ) -> Quantile:
     """Newton's threshold and error if the survey's draws bear them out, and else the band's."""
     kernel, request = frozen(survey.kernel), survey.request
@@ -119,7 +119,7 @@ def checked_quantile(
 
 
 @jax.jit
-def _bracket(model: Model, tail: Array) -> Array:
+def _bracket(model: Model, tail: Numeric) -> Array:
     """For the log of the budget: bounds under any copula, a start, and a small step."""
     hazard = -jnp.log(tail)
     nearby = jnp.logaddexp(0.0, jnp.log(jnp.expm1(hazard)) + 0.005)

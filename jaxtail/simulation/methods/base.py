@@ -4,11 +4,10 @@ import abc
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-from jax import Array
 
 from jaxtail.numerics.points import Points
 from jaxtail.numerics.printing import as_call
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, Real
 from jaxtail.simulation.problem import Problem
 
 
@@ -32,12 +31,12 @@ class AbstractMethod(eqx.Module):
     _outputs: ClassVar[int] = 1
     """Rows that `draw` gives. Any after the first are parts that must be well sampled too."""
 
-    def prepare(self, problem: Problem, seed: Numeric) -> tuple[Numeric, Any]:
+    def prepare(self, problem: Problem, seed: Numeric) -> tuple[Real, Any]:
         """The part of the probability that is known exactly, and a pytree for `draw`."""
         return 0.0, None
 
     @abc.abstractmethod
-    def draw(self, problem: Problem, state: Any, points: Points) -> Array:
+    def draw(self, problem: Problem, state: Any, points: Points) -> Numeric:
         """One value for each of the points, whose mean is the rest of the probability."""
 
     def _for_size(self, n: int) -> Self:

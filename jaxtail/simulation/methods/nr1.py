@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtail.numerics.points import Points
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, Real
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.problem import Problem
 from jaxtail.simulation.sampling.conditional import Interval
@@ -29,25 +29,25 @@ class NR1(AbstractMethod):
     def prepare(self, problem: Problem, seed: Numeric) -> tuple[Array, Interval]:
         return problem.max_probability(), intervals_above(problem, 1 / problem.size)
 
-    def draw(self, problem: Problem, state: Interval, points: Points) -> Array:
+    def draw(self, problem: Problem, state: Interval, points: Points) -> Numeric:
         return one_large_risk(problem, state, points)
 
     def _cost(self, n: int) -> float:
         return n * (100.0 + 15.0 * n)
 
 
-def intervals_above(problem: Problem, share: Numeric) -> Interval:
+def intervals_above(problem: Problem, share: Real) -> Interval:
     """For each risk, the interval from this share of s up to s."""
     model = problem.model
     hazards = model.hazard_of_loss(share * problem.s), model.hazard_of_loss(problem.s)
     return jax.vmap(Interval.between, (None, 0, 0))(model, *hazards)
 
 
-def one_large_risk(problem: Problem, intervals: Interval, points: Points) -> Array:
+def one_large_risk(problem: Problem, intervals: Interval, points: Points) -> Numeric:
     """Unbiased for the probability that S > s and the largest risk lies in its interval."""
     model = problem.model
 
-    def add(total: Array, item: tuple[Array, Interval]) -> tuple[Array, None]:
+    def add(total: Numeric, item: tuple[Numeric, Interval]) -> tuple[Numeric, None]:
         index, interval = item
         levels, weight = interval.weighted_levels(model, index, points.fork(index))
         losses = model.losses(levels)

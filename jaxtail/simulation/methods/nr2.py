@@ -22,14 +22,14 @@ class NR2(AbstractMethod):
 
     differentiable: ClassVar[bool] = True
 
-    def prepare(self, problem: Problem, seed: Numeric) -> tuple[Array, Array]:
+    def prepare(self, problem: Problem, seed: Numeric) -> tuple[Numeric, Numeric]:
         return problem.max_probability(), problem.levels_at(1.0)
 
-    def draw(self, problem: Problem, state: Array, points: Points) -> Array:
+    def draw(self, problem: Problem, state: Numeric, points: Points) -> Array:
         return no_risk_above(problem, state, problem.direction(points))
 
 
-def no_risk_above(problem: Problem, levels: Array, direction: Array) -> Array:
+def no_risk_above(problem: Problem, levels: Numeric, direction: Numeric) -> Array:
     """The chance, given the direction, that S > s while every risk stays under its level."""
     root = problem.radius_at_threshold(direction)
     return problem.model.radial_mass(root, first_radius(levels, direction))

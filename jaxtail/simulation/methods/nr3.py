@@ -49,7 +49,7 @@ class NR3(AbstractSplit):
         two_large = model.radial_mass(low, first_radius(problem.levels_at(1.0), direction))
         small = problem.levels_at(self._value)[:, None]
 
-        def add(total: Array, index: Array) -> tuple[Array, None]:
+        def add(total: Numeric, index: Numeric) -> tuple[Numeric, None]:
             levels = radial_levels(model, points.fork(index))
             rest_small = (is_row(index, model.size) | (levels <= small)).all(0)
             return total + jnp.where(rest_small, self._size_of_hit(problem, levels, index), 0), None
@@ -58,7 +58,7 @@ class NR3(AbstractSplit):
         return jnp.stack([lax.scan(add, two_large, jnp.arange(model.size))[0], two_large])
 
     @staticmethod
-    def _size_of_hit(problem: Problem, levels: Array, largest: Array) -> Array:
+    def _size_of_hit(problem: Problem, levels: Numeric, largest: Numeric) -> Array:
         """The paper's Ψ: the chance that one risk, given the others, makes S > s but stays <= s."""
         model, own = problem.model, is_row(largest, problem.size)
         needed = problem.s - jnp.where(own, 0.0, model.losses(levels)).sum(0)
@@ -70,7 +70,7 @@ class NR3(AbstractSplit):
         return jnp.maximum(tails[0] - tails[1], 0.0)
 
     @staticmethod
-    def _cut(problem: Problem, value: Array, direction: Array) -> Array:
+    def _cut(problem: Problem, value: Numeric, direction: Numeric) -> Array:
         return -second_largest(direction - problem.levels_at(value)[:, None])
 
     @staticmethod

@@ -45,11 +45,11 @@ class NR4(AbstractSplit):
         return radial_part + one_large_risk(problem, state, points)
 
     @staticmethod
-    def _cut(problem: Problem, value: Array, direction: Array) -> Array:
+    def _cut(problem: Problem, value: Numeric, direction: Numeric) -> Array:
         return first_radius(problem.levels_at(value), direction)
 
     @staticmethod
-    def _size_by_risk(problem: Problem, value: Array) -> Array:
+    def _size_by_risk(problem: Problem, value: Numeric) -> Array:
         hazard = problem.model.hazard_of_loss
         return jnp.exp(-hazard(value * problem.s)) - jnp.exp(-hazard(problem.s))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxtail.numerics.elementary import TINY, log
 from jaxtail.numerics.rows import is_row
@@ -41,7 +41,7 @@ _TILT_FALL, _GUIDE_FALL = _Fall(1.5, 1.0), _Fall(2.5, 1e9)
 
 
 class _Fit(NamedTuple):
-    knots: Array
+    knots: Numeric
     """For the next scan of each axis."""
     proposal: Proposal
 
@@ -51,7 +51,7 @@ def fit_proposal(problem: Problem, seed: Numeric, companion: Companion | None = 
     problem, count = lax.stop_gradient(problem), axes(problem.model)
     points = SobolPoints(seed, 0, _DRAWS_A_KNOT, scrambles=1)
 
-    def step(old: _Fit, turn: tuple[Array, Array]) -> tuple[_Fit, None]:
+    def step(old: _Fit, turn: tuple[Numeric, Numeric]) -> tuple[_Fit, None]:
         axis, is_first = turn
         on_axis, strata = is_row(axis, count), old.proposal.strata
         scan = Scan.along(on_axis, old.knots[axis], problem, old.proposal, points, companion)
@@ -67,8 +67,8 @@ def fit_proposal(problem: Problem, seed: Numeric, companion: Companion | None = 
         )
         return _Fit(knots, Proposal(strata, tilts, guides, controls)), None
 
-    scanned = np.array(_SCANS[count])
-    return lax.scan(step, _start(problem), (scanned, np.arange(len(scanned)) == 0))[0].proposal
+    turns = np.array(_SCANS[count]), np.arange(len(_SCANS[count])) == 0
+    return lax.scan(step, _start(problem), turns)[0].proposal
 
 
 def _start(problem: Problem) -> _Fit:
@@ -84,7 +84,7 @@ def _start(problem: Problem) -> _Fit:
     return _Fit(jnp.tile(knots, (axes(model), 1)), Proposal(strata, broad, broad, controls))
 
 
-def _tilts(knots: Array, tilt_shape: Array, guide_shape: Array) -> tuple[Tilt, Tilt]:
+def _tilts(knots: Numeric, tilt_shape: Numeric, guide_shape: Numeric) -> tuple[Tilt, Tilt]:
     # Fitted as one batch, the two compile as one.
     shapes = log(jnp.stack([tilt_shape, guide_shape]) + TINY)
     falls = np.transpose([_TILT_FALL, _GUIDE_FALL])
@@ -92,5 +92,5 @@ def _tilts(knots: Array, tilt_shape: Array, guide_shape: Array) -> tuple[Tilt, T
     return tilt, guide
 
 
-def _where(condition: Array, new: T, old: T) -> T:
+def _where(condition: Numeric, new: T, old: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)

@@ -16,9 +16,9 @@ from jaxtail.simulation.sampling.strata import Strata, axes
 
 
 class Batch(NamedTuple):
-    direction: Array
-    weight: Array
-    noise: Array
+    direction: Numeric
+    weight: Numeric
+    noise: Numeric
     """The part of a draw of the probability that the pilot can predict. Its mean is 0."""
 
 
@@ -66,7 +66,7 @@ class Proposal(NamedTuple):
         direction, weight = self.strata.direction(frame, logits)
         return Batch(direction, *held((weights.prod(0) * weight, noise)))
 
-    def value(self, batch: Batch, radial_logit: Array) -> Array:
+    def value(self, batch: Batch, radial_logit: Numeric) -> Array:
         """Unbiased for P(S > s) - `known`, given the radial logit at each direction's root."""
         side = jnp.where(self.controls.of_complement, -1.0, 1.0)
         return side * (batch.weight * sigmoid(-side * radial_logit) - batch.noise)

@@ -11,37 +11,38 @@ from jaxtail.numerics.compiling import held
 from jaxtail.numerics.elementary import TINY, log, log_logistic_density, softplus
 from jaxtail.numerics.sobol import SobolPoints
 from jaxtail.numerics.tilt import Tilt
+from jaxtail.numerics.tracing import Numeric
 from jaxtail.simulation.methods.proposal import Controls, Proposal
 from jaxtail.simulation.problem import Problem
 
-Companion = Callable[[Problem, Array, Array], Array]
+Companion = Callable[[Problem, Numeric, Numeric], Numeric]
 """log of a further integrand for the proposal to cover, from the direction and the root."""
 
 
 class Curve(NamedTuple):
     """An integrand times its weight, by knot and by draw."""
 
-    values: Array
+    values: Numeric
     """At most 1."""
-    log_unit: Array
+    log_unit: Numeric
 
 
 class Scan(NamedTuple):
     """Every knot sees the same draws, so the curves are smooth."""
 
-    knots: Array
+    knots: Numeric
     tail: Curve
     """P(S > s) given the direction."""
     complement: Curve
     companion: Curve | None
-    guide: Array
+    guide: Numeric
     """Each draw's weight under the guides of the other axes."""
-    frame_weight: Array
+    frame_weight: Numeric
 
     @staticmethod
     def along(
-        on_axis: Array,
-        knots: Array,
+        on_axis: Numeric,
+        knots: Numeric,
         problem: Problem,
         proposal: Proposal,
         points: SobolPoints,
@@ -76,11 +77,11 @@ class Scan(NamedTuple):
         slope = jnp.where(variance > 1e-6, jnp.clip(covariance / variance, 0.0, mean / centre), 0.0)
         return Controls(of_complement, mean - slope * (centre - 1), slope)
 
-    def means(self, of_complement: Array) -> Array:
+    def means(self, of_complement: Numeric) -> Array:
         """By knot, in proportion to the mean of what will be estimated."""
         return jnp.where(of_complement, self.complement.values, self.tail.values).sum(-1)
 
-    def root_mean_squares(self, of_complement: Array) -> Array:
+    def root_mean_squares(self, of_complement: Numeric) -> Array:
         """By knot, the largest among the curves that must be covered; at most 1."""
         squares = (self.tail.values**2).sum(-1)
         with_complement = jnp.maximum(squares, (self.complement.values**2).sum(-1))
@@ -97,7 +98,7 @@ class Scan(NamedTuple):
         return sums * jnp.exp(curve.log_unit) * (0.5 / self.guide.sum())
 
 
-def _curves(logs: list[Array], log_weight: Array) -> list[Curve]:
+def _curves(logs: list[Numeric], log_weight: Numeric) -> list[Curve]:
     weighted = held(jnp.stack(logs).reshape(-1, *log_weight.shape) + log_weight[None])
     peaks = weighted.max((1, 2))
     return list(map(Curve, jnp.exp(weighted - peaks[:, None, None]), peaks))

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 from jax import Array
 
 from jaxtail.numerics.arguments import parameter
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, Real
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.problem import Problem
 
@@ -33,16 +33,16 @@ class AbstractSplit(AbstractMethod):
 
     @staticmethod
     @abc.abstractmethod
-    def _cut(problem: Problem, value: Array, direction: Array) -> Array:
+    def _cut(problem: Problem, value: Numeric, direction: Numeric) -> Array:
         """The radius of the cut."""
 
     @staticmethod
-    def _size_of_hit(problem: Problem, levels: Array, largest: Array) -> Numeric:
+    def _size_of_hit(problem: Problem, levels: Numeric, largest: Numeric) -> Real:
         """The value that Z_i takes when it sees these levels, up to `_size_by_risk`."""
         return 1.0
 
     @staticmethod
-    def _size_by_risk(problem: Problem, value: Array) -> Numeric:
+    def _size_by_risk(problem: Problem, value: Numeric) -> Real:
         """The factor in each Z_i that depends on the parameter."""
         return 1.0
 

@@ -26,7 +26,7 @@ class TiltedRadial(AbstractMethod):
     differentiable: ClassVar[bool] = True
     _quasi_random: ClassVar[bool] = True
 
-    def prepare(self, problem: Problem, seed: Numeric) -> tuple[Array, Proposal]:
+    def prepare(self, problem: Problem, seed: Numeric) -> tuple[Numeric, Proposal]:
         proposal = fit_proposal(problem, seed)
         return proposal.known, proposal
 

@@ -25,6 +25,7 @@ from jaxtail.numerics.elementary import (
 from jaxtail.numerics.points import Points
 from jaxtail.numerics.rows import is_row
 from jaxtail.numerics.tilt import Tilt, spread_knots
+from jaxtail.numerics.tracing import Numeric
 from jaxtail.simulation.model import Model, mass_between
 
 _KNOTS = 96
@@ -36,13 +37,13 @@ _MOST_STEPS = 5000
 class Interval(NamedTuple):
     """The levels between which one risk must lie."""
 
-    low: Array
-    high: Array
+    low: Numeric
+    high: Numeric
     tilt: Tilt
     """A close fit to the law of the logit of W_i's cdf, given the event."""
 
     @staticmethod
-    def between(model: Model, low_hazard: Array, high_hazard: Array) -> "Interval":
+    def between(model: Model, low_hazard: Numeric, high_hazard: Numeric) -> "Interval":
         chance = -expm1(low_hazard - high_hazard)
         middle = low_hazard - log1p(-0.5 * chance)
         levels = model.level(jnp.stack([low_hazard, middle, high_hazard]))
@@ -58,7 +59,7 @@ class Interval(NamedTuple):
         anchors = log_expm1(-(model.size - 1) * log1mexp(jnp.clip(-log_w, TINY, 690.0)))
         knots = jnp.sort(jnp.concatenate([grid, jnp.clip(anchors, -reach, reach)]))
 
-        def fit(knots: Array, _: None) -> tuple[Array, Tilt]:
+        def fit(knots: Numeric, _: None) -> tuple[Array, Tilt]:
             mass = mass_between(*_radial_logits(model, low, high, knots))
             log_density = jnp.maximum(log(mass), -2000.0) + log_logistic_density(knots)
             tilt = Tilt.through(knots, log_density, _MAX_DROP)
@@ -67,23 +68,25 @@ class Interval(NamedTuple):
         tilts = lax.scan(fit, knots, length=3)[1]
         return Interval(low, high, Tilt(*(part[-1] for part in tilts)))
 
-    def weighted_levels(self, model: Model, index: Array, points: Points) -> tuple[Array, Array]:
+    def weighted_levels(
+        self, model: Model, index: Numeric, points: Points
+    ) -> tuple[Numeric, Numeric]:
         """Levels of all the risks, and weights that stay close to the interval's probability."""
         u = points.uniforms(model.size + 2)
         logit, weight = self._propose(model, u[0])
         return self._complete(model, index, logit, u[1:]), weight
 
-    def levels(self, model: Model, index: Array, points: Points) -> Array:
+    def levels(self, model: Model, index: Numeric, points: Points) -> Array:
         """Levels of all the risks. Metropolis steps remove what error the fit has."""
 
-        def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def step(state: tuple[Numeric, Numeric, Numeric]) -> tuple[Numeric, Numeric, Numeric]:
             count, logit, weight = state
             u = points.fork(count).uniforms(2)
             new_logit, new_weight = self._propose(model, u[0])
             move = u[1] * weight <= new_weight
             return count + 1, jnp.where(move, new_logit, logit), jnp.where(move, new_weight, weight)
 
-        def unmixed(state: tuple[Array, Array, Array]) -> Array:
+        def unmixed(state: tuple[Numeric, Numeric, Numeric]) -> Numeric:
             count, _, weight = state
             return count < jnp.where((weight > 0).all(), _MIXING_STEPS, _MOST_STEPS)
 
@@ -92,11 +95,11 @@ class Interval(NamedTuple):
         levels = self._complete(model, index, logit, points.uniforms(model.size + 1))
         return jnp.where(weight > 0, levels, jnp.nan)
 
-    def _propose(self, model: Model, u: Array) -> tuple[Array, Array]:
+    def _propose(self, model: Model, u: Numeric) -> tuple[Numeric, Numeric]:
         logit, weight = self.tilt.draw(u)
         return logit, weight * mass_between(*_radial_logits(model, self.low, self.high, logit))
 
-    def _complete(self, model: Model, index: Array, logit: Array, u: Array) -> Array:
+    def _complete(self, model: Model, index: Numeric, logit: Numeric, u: Numeric) -> Numeric:
         radius = model.radius_between(_radial_logits(model, self.low, self.high, logit), u[0])
         own, kept = is_row(index, model.size), _kept(model, logit)
         spacings = held(jnp.where(own, 0.0, -log(u[1:])))
@@ -106,11 +109,11 @@ class Interval(NamedTuple):
         return held(radius[None] + model.sign * log_w)
 
 
-def _kept(model: Model, logit: Array) -> Array:
+def _kept(model: Model, logit: Numeric) -> Array:
     """-log(1 - W_i) at this logit of its cdf."""
     return held(softplus(logit) / (model.size - 1))
 
 
-def _radial_logits(model: Model, low: Array, high: Array, logit: Array) -> Array:
+def _radial_logits(model: Model, low: Numeric, high: Numeric, logit: Numeric) -> Numeric:
     direction = held(model.sign * log1mexp(_kept(model, logit)))
     return model.radial_logit(jnp.stack([low - direction, high - direction]))

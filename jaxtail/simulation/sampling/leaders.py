@@ -9,16 +9,17 @@ import numpy as np
 from jax import Array
 
 from jaxtail.numerics.mesh import take
+from jaxtail.numerics.tracing import Numeric
 
 
 class Lottery(NamedTuple):
     """A choice of risk whose chances are dyadic, so that Sobol points honour them exactly."""
 
-    tickets: Array
-    chance: Array
+    tickets: Numeric
+    chance: Numeric
 
     @staticmethod
-    def favouring(log_merit: Array) -> "Lottery":
+    def favouring(log_merit: Numeric) -> "Lottery":
         """One ticket for each risk, and the others shared out by merit."""
         n = len(log_merit)
         total = 4 * 2 ** math.ceil(math.log2(n))
@@ -27,18 +28,18 @@ class Lottery(NamedTuple):
         tickets = jnp.searchsorted(last, np.arange(total, dtype=float), side="right")
         return Lottery(tickets.astype(jnp.int32), jnp.diff(last, prepend=0.0) / total)
 
-    def draw(self, u: Array) -> Array:
+    def draw(self, u: Numeric) -> Array:
         return take(self.tickets, (u * len(self.tickets)).astype(jnp.int32))
 
 
 class Leaders(NamedTuple):
     first: Lottery
     second: Lottery
-    substitute: Array
+    substitute: Numeric
     """The second risk, for each first one, when the lottery names that one again."""
 
     @staticmethod
-    def favouring(as_first: Array, as_second: Array) -> "Leaders":
+    def favouring(as_first: Numeric, as_second: Numeric) -> "Leaders":
         """From the log of each risk's merit in either place; both rank the risks alike."""
         best = as_second.argmax().astype(jnp.int32)
         is_best = jnp.arange(len(as_second), dtype=jnp.int32) == best
@@ -47,11 +48,11 @@ class Leaders(NamedTuple):
         first, second = map(Lottery, *jax.vmap(Lottery.favouring)(merits))
         return Leaders(first, second, jnp.where(is_best, runner_up, best))
 
-    def draw(self, u: Array) -> tuple[Array, Array]:
+    def draw(self, u: Numeric) -> tuple[Array, Array]:
         first, second = self.first.draw(u[0]), self.second.draw(u[1])
         return first, jnp.where(second == first, take(self.substitute, first), second)
 
-    def chance(self, first: Array, second: Array) -> Array:
+    def chance(self, first: Numeric, second: Numeric) -> Array:
         chance = self.second.chance
         again = jnp.where(second == take(self.substitute, first), take(chance, first), 0.0)
         return take(self.first.chance, first) * (take(chance, second) + again)

@@ -34,7 +34,7 @@ def conditional_rows(
     portfolio: Portfolio, index: int, lower: Numeric, upper: Numeric, count: int, seed: Numeric
 ) -> Array:
     model = model_of(portfolio)
-    interval, chance = _interval(model, np.int64(index), lower, upper)
+    interval, chance = _interval(model, np.array(index), lower, upper)
     if is_concrete(chance):
         # Given the event, any risk may lie anywhere in its range.
         precision = Precision.of(model, np.full(model.size, np.inf), np.inf)
@@ -46,18 +46,18 @@ def conditional_rows(
                 "probability 0, or with one too small to compute. Choose an interval inside its "
                 "support."
             )
-    inputs = (model, interval, np.int64(index), lower, upper, seed)
+    inputs = (model, interval, np.array(index), lower, upper, seed)
     return _collect(_conditional, inputs, count)
 
 
-def _collect(draw: Callable[..., Array], inputs: tuple[Any, ...], count: int) -> Array:
+def _collect(draw: Callable[..., Numeric], inputs: tuple[Any, ...], count: int) -> Array:
     """Rows from `draw(*inputs, first, size)`, in chunks, so that a new count compiles nothing."""
     n = inputs[0].size
     size = 4 * batch_size(n)
     firsts = np.arange(0, count, size)
     if not is_concrete(inputs):
         chunks = jax.lax.map(lambda first: draw(*inputs, first, size), firsts)
-        return chunks.reshape(-1, n)[:count]
+        return jnp.reshape(chunks, (-1, n))[:count]
     rows = np.empty((count, n))
     for first in firsts:
         rows[first : first + size] = np.asarray(draw(*inputs, first, size))[: count - first]
@@ -69,13 +69,18 @@ def _collect(draw: Callable[..., Array], inputs: tuple[Any, ...], count: int) ->
     return jax.device_put(rows)
 
 
-def _in_users_order(model: Model, levels: Array) -> Array:
+def _in_users_order(model: Model, levels: Numeric) -> Array:
     return model.losses(levels)[model.risks.position].T
 
 
 @compiled(KERNEL)
 def _plain(
-    method: str, model: Model, generator: AbstractGenerator, seed: Numeric, first: Array, size: int
+    method: str,
+    model: Model,
+    generator: AbstractGenerator,
+    seed: Numeric,
+    first: Numeric,
+    size: int,
 ) -> Array:
     points = Points(hashed(seed, Purpose.SAMPLE), first, size)
     if method == "radial":
@@ -85,7 +90,9 @@ def _plain(
 
 
 @compiled(KERNEL)
-def _interval(model: Model, index: Array, lower: Array, upper: Array) -> tuple[Interval, Array]:
+def _interval(
+    model: Model, index: Numeric, lower: Numeric, upper: Numeric
+) -> tuple[Interval, Array]:
     row = model.risks.position[index]
     low, high = model.hazard_of_loss(lower)[row], model.hazard_of_loss(upper)[row]
     chance = -jnp.exp(-low) * expm1(low - high)
@@ -96,11 +103,11 @@ def _interval(model: Model, index: Array, lower: Array, upper: Array) -> tuple[I
 def _conditional(
     model: Model,
     interval: Interval,
-    index: Array,
-    lower: Array,
-    upper: Array,
-    seed: Array,
-    first: Array,
+    index: Numeric,
+    lower: Numeric,
+    upper: Numeric,
+    seed: Numeric,
+    first: Numeric,
     size: int,
 ) -> Array:
     points = Points(hashed(seed, Purpose.SAMPLE), first, size)

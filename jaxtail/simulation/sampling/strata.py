@@ -19,13 +19,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxtail.numerics.compiling import held
 from jaxtail.numerics.elementary import TINY, expm1, log, softplus
 from jaxtail.numerics.points import Points
 from jaxtail.numerics.rows import is_row, running_sum, sum_of_others
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, Real
 from jaxtail.simulation.model import Model
 from jaxtail.simulation.sampling.leaders import Leaders
 
@@ -45,21 +45,21 @@ def variates(model: Model) -> int:
 class Frame(NamedTuple):
     """All of a batch of directions but d1 and d2."""
 
-    first: Array
-    second: Array
-    base: Array
-    weight: Array
+    first: Numeric
+    second: Numeric
+    base: Numeric
+    weight: Numeric
     """It makes up for how the leaders were chosen; its mean is 1."""
-    log_jacobian: Array
+    log_jacobian: Numeric
     """The base's share of the Jacobian of any map that the directions go through."""
 
 
 class Mixture(NamedTuple):
     """The shares of v1, v2 and the base in W."""
 
-    d1: Array
-    d2: Array
-    rest: Array
+    d1: Numeric
+    d2: Numeric
+    rest: Numeric
 
 
 class Strata(eqx.Module):
@@ -72,7 +72,7 @@ class Strata(eqx.Module):
     """None if the risks are one object repeated."""
 
     @classmethod
-    def of(cls, model: Model, levels: Array, hazard: Array) -> Self:
+    def of(cls, model: Model, levels: Numeric, hazard: Numeric) -> Self:
         """`levels` and `hazard` are those at which each risk reaches s."""
         n = model.size
         if model.risks.repeated:
@@ -92,7 +92,7 @@ class Strata(eqx.Module):
             lambda: self._drawn_frame(leaders, points),
         )
 
-    def direction(self, frame: Frame, logits: Array) -> tuple[Array, Array]:
+    def direction(self, frame: Frame, logits: Numeric) -> tuple[Numeric, Numeric]:
         """Directions and their weights, given the logits of the variates behind d1 and d2."""
         n = len(self.t)
         # Each variate breaks a Beta share off what is left of a stick, and keeps exp(-kept) of it.
@@ -102,12 +102,12 @@ class Strata(eqx.Module):
             return self._mixed(frame, Mixture(d1, left, jnp.zeros_like(left)))
         return self._mixed(frame, Mixture(d1, -left * expm1(-kept[1]), left * jnp.exp(-kept[1])))
 
-    def fitted_to(self, first_logit: Array) -> Self:
+    def fitted_to(self, first_logit: Numeric) -> Self:
         """The strata for an integrand whose mass lies about this logit of the first variate."""
         return self
 
     @abc.abstractmethod
-    def flattened(self, ideal: Array, axis: Array) -> Array:
+    def flattened(self, ideal: Numeric, axis: Numeric) -> Numeric:
         """The tilt's shape on an axis, from the one that would be ideal if the pilot saw all.
 
         It is that to a power below 1, which keeps the error bar honest. The constants were chosen
@@ -132,30 +132,30 @@ class Strata(eqx.Module):
 
     @staticmethod
     @abc.abstractmethod
-    def _merit_to_lead(gap: Array, hazard: Array) -> Array:
+    def _merit_to_lead(gap: Numeric, hazard: Numeric) -> Numeric:
         """The log of how often each risk should lead. `gap` is its level at s, over the least."""
 
     @abc.abstractmethod
-    def _sorted_base(self, sticks: Array) -> tuple[Array, Array | float]:
+    def _sorted_base(self, sticks: Numeric) -> tuple[Numeric, Real]:
         """The base whose sorted coordinates have these scaled gaps, and its log Jacobian."""
 
     @abc.abstractmethod
-    def _frame_from(self, leaders: Leaders, u: Array, spacings: Array) -> Frame:
+    def _frame_from(self, leaders: Leaders, u: Numeric, spacings: Numeric) -> Frame:
         """From three rows of uniforms for the leaders, and an exponential for each risk."""
 
     @abc.abstractmethod
-    def _mixed(self, frame: Frame, mixture: Mixture) -> tuple[Array, Array]:
+    def _mixed(self, frame: Frame, mixture: Mixture) -> tuple[Numeric, Numeric]:
         """The direction of W, and its weight."""
 
 
-def is_leader(first: Array, second: Array, n: int) -> Array:
+def is_leader(first: Numeric, second: Numeric, n: int) -> Numeric:
     return is_row(first, n) | is_row(second, n)
 
 
-def uniform_on_the_rest(spacings: Array, leads: Array) -> Array:
+def uniform_on_the_rest(spacings: Numeric, leads: Numeric) -> Numeric:
     """A uniform point of the face on which the leaders are 0."""
     return jnp.where(leads, 0.0, spacings) * held(1 / (sum_without(spacings, leads) + TINY))[None]
 
 
-def sum_without(values: Array, left_out: Array) -> Array:
+def sum_without(values: Numeric, left_out: Numeric) -> Numeric:
     return held(jnp.where(left_out, 0.0, values)).sum(0)

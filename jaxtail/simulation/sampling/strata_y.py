@@ -20,7 +20,7 @@ from jaxtail.numerics.compiling import held
 from jaxtail.numerics.elementary import TINY, expm1, log, log1p, log_near_one, softplus
 from jaxtail.numerics.mesh import take
 from jaxtail.numerics.rows import is_row, running_sum
-from jaxtail.numerics.tracing import Real
+from jaxtail.numerics.tracing import Numeric, Real
 from jaxtail.simulation.sampling.leaders import Leaders
 from jaxtail.simulation.sampling.strata import (
     Frame,
@@ -35,26 +35,26 @@ from jaxtail.simulation.sampling.strata import (
 class SurvivalStrata(Strata):
     lean: Real = np.float64(0.0)
 
-    def fitted_to(self, first_logit: Array) -> Self:
+    def fitted_to(self, first_logit: Numeric) -> Self:
         odds = expm1(softplus(jnp.stack([0.0, first_logit])) / (len(self.t) - 1))
         return dataclasses.replace(self, lean=jnp.clip(1 - odds[0] / odds[1], 0.0, 0.95))
 
-    def flattened(self, ideal: Array, axis: Array) -> Array:
+    def flattened(self, ideal: Numeric, axis: Numeric) -> Array:
         # The more it leans, the more the axes interact, and the heavier their tails should be.
         # With no lean the second axis matters little, and heavy tails there would add noise.
         share = jnp.where(axis == 1, jnp.minimum(0.3 + 1.4 * self.lean, 1.0), 1.0)
         return share * ideal ** (0.6 - 0.12 * self.lean) + (1 - share) * ideal
 
     @staticmethod
-    def _merit_to_lead(gap: Array, hazard: Array) -> Array:
+    def _merit_to_lead(gap: Numeric, hazard: Numeric) -> Numeric:
         return -hazard
 
-    def _sorted_base(self, sticks: Array) -> tuple[Array, Array]:
+    def _sorted_base(self, sticks: Numeric) -> tuple[Numeric, Numeric]:
         ranks = np.arange(1.0, len(sticks) + 1)
         base = running_sum(sticks * (1 / (ranks - self.lean))[:, None], reverse=True)
         return base, -jnp.log1p(-self.lean / ranks[1:]).sum()
 
-    def _frame_from(self, leaders: Leaders, u: Array, spacings: Array) -> Frame:
+    def _frame_from(self, leaders: Leaders, u: Numeric, spacings: Numeric) -> Frame:
         n, t = len(self.t), self.t[:, None]
         first, second = leaders.draw(u)
         # The weight of a forced pair grows noisy with n, so half the draws keep their own.
@@ -76,7 +76,7 @@ class SurvivalStrata(Strata):
         chance = natural * density + (1 - natural) * leaders.chance(first, second)
         return Frame(first, second, base, density / chance, log_leaning - log_plain)
 
-    def _mixed(self, frame: Frame, mixture: Mixture) -> tuple[Array, Array]:
+    def _mixed(self, frame: Frame, mixture: Mixture) -> tuple[Numeric, Numeric]:
         n, (first, second, base, weight, log_jacobian) = len(self.t), frame
         d1, d2, rest = held(mixture._replace(d2=mixture.d2 / self._leaning_pair(first, second)))
         is_first, leads = is_row(first, n), is_leader(first, second, n)
@@ -89,5 +89,5 @@ class SurvivalStrata(Strata):
         direction = log_near_one(w, jnp.where(is_first, (-others * shrink)[None], w - 1))
         return held((direction, weight * jnp.exp(log_jacobian + n * log(shrink))))
 
-    def _leaning_pair(self, first: Array, second: Array) -> Array:
+    def _leaning_pair(self, first: Numeric, second: Numeric) -> Numeric:
         return (1 - self.lean) * take(self.t, first) + take(self.t, second)

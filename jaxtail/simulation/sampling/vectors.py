@@ -10,10 +10,11 @@ from jaxtail.numerics.elementary import LOG_ZERO, log, log1mexp, log_sum_exp, lo
 from jaxtail.numerics.points import Points, hashed
 from jaxtail.numerics.roots import bracketed_newton
 from jaxtail.numerics.rows import running_sum
+from jaxtail.numerics.tracing import Numeric
 from jaxtail.simulation.model import Model
 
 
-def radial_levels(model: Model, points: Points) -> Array:
+def radial_levels(model: Model, points: Points) -> Numeric:
     """McNeil and Nešlehová's algorithm: T = R W."""
     u = points.uniforms(model.size + 1)
     return model.radial_quantile(logit(u[0]))[None] + model.direction(-log(u[1:]))
@@ -41,14 +42,14 @@ def kendall_levels(model: Model, generator: AbstractGenerator, points: Points) -
 
 
 def _rest_given_first(
-    model: Model, generator: AbstractGenerator, log_t: Array, hazard: Array
+    model: Model, generator: AbstractGenerator, log_t: Numeric, hazard: Numeric
 ) -> Array:
     """The log(R - T_1) at which its law given T_1 = t has this hazard. Z is then Φ(R)."""
     n = model.size
     k = np.arange(1.0, n + 1)[:, None]
     log_slope = generator._log_coefficients(log_t, range(1, 2))[0]
 
-    def miss(log_rest: Array) -> tuple[Array, Array]:
+    def miss(log_rest: Numeric) -> tuple[Array, Array]:
         # P(R > r | t) is (t/r) Σ k c_k(r) (1 - t/r)^(k-1) / c_1(t) over 0 < k < n.
         widening = softplus(log_rest - log_t)
         series = generator._log_coefficients(log_t + widening, range(1, n + 1))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtail.numerics.compiling import KERNEL, compiled
-from jaxtail.numerics.tracing import Numeric, xp
+from jaxtail.numerics.tracing import Numeric, Real, xp
 from jaxtail.simulation.methods.split import AbstractSplit
 from jaxtail.simulation.tuning.variance import Draws, log_cv
 
@@ -32,17 +32,17 @@ def to_value(kind: Kind, n: int, logit: Numeric) -> Numeric:
     return low + (high - low) / (1 + xp.exp(-logit))
 
 
-def to_logit(kind: Kind, n: int, value: float) -> float:
+def to_logit(kind: Kind, n: int, value: Real) -> Real:
     low, high = kind._range(n)
     return np.log((value - low) / (high - value))
 
 
-def objective(kind: Kind, draws: Draws, logit: Array) -> Array:
+def objective(kind: Kind, draws: Draws, logit: Numeric) -> Array:
     return log_cv(kind, draws, to_value(kind, draws.problem.size, logit))
 
 
 @compiled(KERNEL)
-def scan(kind: Kind, draws: Draws, logits: Array) -> Array:
+def scan(kind: Kind, draws: Draws, logits: Numeric) -> Array:
     """The objective at each logit."""
     return lax.map(functools.partial(objective, kind, draws), logits)
 
@@ -56,18 +56,20 @@ def descend(
     # The row for the start comes first, and is not a step.
     for done in range(0, steps + 1, _STEPS_A_BLOCK):
         count = min(steps + 1 - done, _STEPS_A_BLOCK)
-        state, rows = _block(kind, optimizer, draws, state, np.int64(count))
+        state, rows = _block(kind, optimizer, draws, state, np.array(count))
         yield np.asarray(rows)[int(done == 0) : count]
 
 
 @compiled(KERNEL)
-def _block(kind: Kind, optimizer: Any, draws: Draws, state: Any, count: Array) -> tuple[Any, Array]:
+def _block(
+    kind: Kind, optimizer: Any, draws: Draws, state: Any, count: Numeric
+) -> tuple[Any, Array]:
     import optax
 
     function = functools.partial(objective, kind, draws)
     update = optax.with_extra_args_support(optimizer).update
 
-    def step(index: Array, carried: tuple[Any, Array]) -> tuple[Any, Array]:
+    def step(index: Numeric, carried: tuple[Any, Array]) -> tuple[Any, Array]:
         (logit, inner), rows = carried
         value, slope = jax.jvp(function, (logit,), (jnp.ones(()),))
         # Line searches, such as that of optax.lbfgs, need the extra arguments.

@@ -3,15 +3,14 @@
 import dataclasses
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxtail.numerics.printing import html_table
+from jaxtail.numerics.tracing import Numeric
 from jaxtail.simulation.methods.split import AbstractSplit
 
 
 class History(NamedTuple):
-    parameter: np.ndarray
-    cv: np.ndarray
+    parameter: Numeric
+    cv: Numeric
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -22,6 +22,7 @@ from jaxtail.numerics.compiling import KERNEL, compiled, held
 from jaxtail.numerics.elementary import TINY, log
 from jaxtail.numerics.points import Purpose, hashed
 from jaxtail.numerics.sobol import SobolPoints
+from jaxtail.numerics.tracing import Numeric
 from jaxtail.simulation.methods.pilot import fit_proposal
 from jaxtail.simulation.methods.split import AbstractSplit
 from jaxtail.simulation.model import Model, mass_between
@@ -36,26 +37,26 @@ class Draws(NamedTuple):
     """Directions, each with its interval of radii on which S > s and no risk exceeds s."""
 
     problem: Problem
-    direction: Array
-    weight: Array
-    ends: Array
+    direction: Numeric
+    weight: Numeric
+    ends: Numeric
     """The radial logits of the interval."""
-    largest: Array
+    largest: Numeric
     """The largest risk in the middle of each of some equally likely pieces of the interval."""
-    size: Array
+    size: Numeric
     """The `_size_of_hit` there."""
-    probability: Array
+    probability: Numeric
 
 
 @compiled(KERNEL)
-def draws_for(kind: type[AbstractSplit], model: Model, s: Array, seed: Array) -> Draws:
+def draws_for(kind: type[AbstractSplit], model: Model, s: Numeric, seed: Numeric) -> Draws:
     problem, seed = Problem.of(model, s), hashed(seed, Purpose.TUNING)
     proposal = fit_proposal(problem, hashed(seed, Purpose.PILOT), _log_square)
     count = min(2**15, 2 ** int(math.log2(2**22 / model.size)))
     batch = proposal.batch(model, SobolPoints(seed, 0, count))
     ends = _ends(problem, batch.direction, problem.radius_at_threshold(batch.direction))
 
-    def middle(share: Array) -> tuple[Array, Array]:
+    def middle(share: Numeric) -> tuple[Numeric, Numeric]:
         levels = model.radius_between(ends, share)[None] + batch.direction
         largest = model.losses(levels).argmax(0)
         return largest, kind._size_of_hit(problem, levels, largest) + jnp.zeros(count)
@@ -65,17 +66,17 @@ def draws_for(kind: type[AbstractSplit], model: Model, s: Array, seed: Array) ->
     return Draws(problem, batch.direction, batch.weight / count, ends, largest, size, probability)
 
 
-def _ends(problem: Problem, direction: Array, root: Array) -> Array:
+def _ends(problem: Problem, direction: Numeric, root: Numeric) -> Numeric:
     top = first_radius(problem.levels_at(1.0), direction)
     return problem.model.radial_logit(jnp.stack([root, jnp.maximum(root, top)]))
 
 
-def _log_square(problem: Problem, direction: Array, root: Array) -> Array:
+def _log_square(problem: Problem, direction: Numeric, root: Numeric) -> Array:
     """This bounds the square of the radial part, whatever the parameter."""
     return 2 * log(mass_between(*_ends(problem, direction, root)) + TINY)
 
 
-def log_cv(kind: type[AbstractSplit], draws: Draws, value: Array) -> Array:
+def log_cv(kind: type[AbstractSplit], draws: Draws, value: Numeric) -> Array:
     """log of one draw's standard deviation over its mean."""
     problem, (low, high), unit = draws.problem, draws.ends, 1 / draws.probability
     model = problem.model
@@ -89,7 +90,7 @@ def log_cv(kind: type[AbstractSplit], draws: Draws, value: Array) -> Array:
     masses = jnp.clip(rest[None] - from_end * piece[None], 0.0, piece[None])
     masses = held(draws.weight[None] * masses)
 
-    def by_risk(values: Array) -> Array:
+    def by_risk(values: Numeric) -> Array:
         sums = jax.ops.segment_sum(values.ravel(), draws.largest.ravel(), model.size)
         return model.symmetrised(sums)
 

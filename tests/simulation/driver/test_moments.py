@@ -15,7 +15,7 @@ def test_merged_moments_neither_cancel_nor_underflow(scale, offset, count):
     values = ((offset + noise) * 10.0**scale).reshape(3, 1, 64)
     chunks = of_chunks(values, (np.arange(192) < count).reshape(3, 64))
     moments = Moments.unpack(np.asarray(chunks.pack())).merged()
-    assert moments.count == count
+    assert moments.draws == count
     assert moments.mean / 10.0**scale == pytest.approx(offset + noise[:count].mean(), rel=1e-13)
     deviation = moments.scale * np.sqrt(moments.squares / count) / 10.0**scale
     assert deviation == pytest.approx(noise[:count].std(), rel=1e-6)
