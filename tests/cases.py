@@ -45,6 +45,11 @@ def rows(*groups, where=lambda row: True):
     return [row for row in ROWS if (not groups or row["group"] in groups) and where(row)]
 
 
+def slow_unless(is_quick, *values):
+    """A test's parameters, for the slow run alone unless they are quick."""
+    return pytest.param(*values, marks=() if is_quick else pytest.mark.slow)
+
+
 def cases(selected, quick=lambda row: True):
     """Pytest parameters for the rows; those that are not `quick` run only as slow tests."""
     return [

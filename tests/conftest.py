@@ -1,16 +1,33 @@
+import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import hypothesis
 import jax
 import pytest
 
-jax.config.update("jax_numpy_rank_promotion", "raise")
-jax.config.update("jax_numpy_dtype_promotion", "strict")
-
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def _set(name, value):
+    """For this process, and for those that it starts."""
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
+
+
+def pytest_configure(config):
+    _set("jax_numpy_rank_promotion", "raise")
+    _set("jax_numpy_dtype_promotion", "strict")
+    if not hasattr(config, "workerinput"):
+        # Compiling is most of a run's time, so its processes share what they compile.
+        directory = tempfile.mkdtemp(prefix="jaxtail-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(directory, ignore_errors=True))
+        _set("jax_compilation_cache_dir", directory)
+        _set("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -24,7 +41,7 @@ def _release_compiled_code():
 
 @pytest.fixture
 def compilations():
-    """A list that grows by one with each compilation."""
+    """A list that grows by one with each compilation, or each load from the shared cache."""
     seen = []
 
     def listen(event, duration, **_):

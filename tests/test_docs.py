@@ -1,10 +1,13 @@
 """The code in the docstrings, the README, the docs, the examples and the notebooks runs."""
 
+import collections
+import decimal
 import doctest
 import importlib
 import pkgutil
 import re
 import runpy
+import sys
 from pathlib import Path
 
 import jax
@@ -14,11 +17,14 @@ import nbformat
 import numpy as np
 import pytest
 from nbclient import NotebookClient
+from scipy import stats
 
 import jaxtail as jt
+from tests.coverage import variance_gains
 
 matplotlib.use("Agg")
 
+NUMBER = r"(?<![\w.])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [importlib.import_module(m.name) for m in pkgutil.walk_packages(jt.__path__, "jaxtail.")]
@@ -27,6 +33,33 @@ DOCTESTS = [test for m in MODULES for test in doctest.DocTestFinder().find(m) if
 
 def code_in(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def printed_by_line(code):
+    """Run the code, and give what each of its lines printed."""
+    printed = collections.defaultdict(str)
+
+    def record(*things):
+        printed[sys._getframe(1).f_lineno] += " ".join(map(str, things)) + "\n"
+
+    exec(code, {"__name__": "__main__", "print": record})
+    return printed
+
+
+def missing_figures(quote, output):
+    """The quoted numbers that the output lacks, in order, to a unit of their last digit."""
+    found = map(float, re.findall(NUMBER, output))
+    return [
+        figure
+        for figure in map(decimal.Decimal, re.findall(NUMBER, quote))
+        if not any(abs(x - float(figure)) < 10.0 ** figure.as_tuple().exponent for x in found)
+    ]
+
+
+def test_a_wrong_figure_would_be_noticed():
+    assert not missing_figures("9.40e-06, then 47.89", "Estimate(9.3981e-06 ± 1.2e-09) 47.8903")
+    assert missing_figures("9.42e-06", "Estimate(9.3981e-06 ± 1.2e-09)")
+    assert missing_figures("47.89, then 9.40e-06", "9.3981e-06 47.8903")
 
 
 @pytest.mark.filterwarnings("error:The estimate at")
@@ -41,13 +74,48 @@ def test_every_public_name_has_an_example():
     assert not [thing for thing in things if ">>>" not in (thing.__doc__ or "")]
 
 
+@pytest.mark.slow
+@pytest.mark.pages
 @pytest.mark.filterwarnings("error:The estimate at")
 @pytest.mark.parametrize("page", list(filter(code_in, PAGES)), ids=lambda page: page.name)
-def test_page(page, capsys):
-    exec("\n".join(code_in(page)), {"__name__": "__main__"})
-    printed = capsys.readouterr().out
-    assert printed
-    assert "nan" not in printed
+def test_page(page):
+    """Every line that prints quotes its figures in a comment, and they are right."""
+    code = "\n".join(code_in(page))
+    printed = printed_by_line(code)
+    quotes = {
+        number: line.partition("  # ")[2]
+        for number, line in enumerate(code.splitlines(), 1)
+        if "print(" in line
+    }
+    assert quotes and quotes.keys() == printed.keys()
+    for number, quote in quotes.items():
+        assert re.search(NUMBER, quote), f"no figure is quoted for {printed[number]}"
+        assert not missing_figures(quote, printed[number]), (quote, printed[number])
+        assert "nan" not in printed[number]
+
+
+@pytest.mark.parametrize("survival", [False, True])
+def test_the_table_of_the_largest_m(survival):
+    page = (ROOT / "docs" / "bounds.md").read_text(encoding="utf-8")
+    header, row = (
+        re.search(rf"^\| {start} \| (.*) \|$", page, re.M)[1].split(" | ")
+        for start in ("Risks", f"Largest `m`, `survival={survival}`")
+    )
+    for sizes, largest in zip(header, row, strict=True):
+        for n in map(int, re.findall(r"\d+", sizes)):
+            book = jt.Portfolio([jt.Lomax(2.5)] * n, jt.Clayton(2), survival)
+            words = "No m fits" if largest == "none" else rf"that fits is {largest}\."
+            with pytest.raises(ValueError, match=words):
+                jt.tail_bounds(book, 1.0, m=99)
+
+
+@pytest.mark.slow
+@pytest.mark.pages
+def test_the_quoted_gain_in_variance():
+    page = (ROOT / "docs" / "accuracy.md").read_text(encoding="utf-8")
+    quote = re.search(r"\| ([\d,]+ times in the geometric mean.*) \|", page)[1].replace(",", "")
+    gains = variance_gains()
+    assert not missing_figures(quote, f"{stats.gmean(gains)} {min(gains)}")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

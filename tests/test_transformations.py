@@ -27,7 +27,7 @@ def test_sensitivities(family, survival, expected):
         return jt.tail_probability(book, 200.0, num_samples=2**18).value
 
     gradient = jax.jit(jax.grad(probability, (0, 1)))(2.0, 2.5)
-    assert gradient == pytest.approx(expected, rel=0.01)
+    assert gradient == pytest.approx(expected, rel=0.01, abs=0)
 
 
 @slow
@@ -80,7 +80,7 @@ def test_the_gradient_in_s_is_the_density(method):
     def probability(s):
         return jt.tail_probability(BOOK, s, method=method, num_samples=2**19).value
 
-    assert jax.grad(probability)(5.0) == pytest.approx(-TOTAL.pdf(5.0), rel=0.02)
+    assert jax.grad(probability)(5.0) == pytest.approx(-TOTAL.pdf(5.0), rel=0.02, abs=0)
     assert jax.grad(probability)(-1.0) == 0
 
 
@@ -99,8 +99,8 @@ def test_gradient_in_the_level(measure, slope):
     at_risk = TOTAL.ppf(0.99)
     shortfall = TOTAL.expect(lb=at_risk, conditional=True)
     value, gradient = jax.jit(jax.value_and_grad(total))(0.99)
-    assert value == pytest.approx(total(0.99), rel=1e-8)
-    assert gradient == pytest.approx(slope(at_risk, shortfall), rel=2e-3)
+    assert value == pytest.approx(total(0.99), rel=1e-8, abs=0)
+    assert gradient == pytest.approx(slope(at_risk, shortfall), rel=2e-3, abs=0)
 
 
 @slow
@@ -135,7 +135,7 @@ def test_gradient_through_a_subclass():
     above, below = (
         exact_tail(lambda t, b=b: (1 + t) ** -b, (1, 2, 4), 50) for b in (2.5001, 2.4999)
     )
-    assert jax.grad(probability)(2.5) == pytest.approx((above - below) / 2e-4, rel=2e-3)
+    assert jax.grad(probability)(2.5) == pytest.approx((above - below) / 2e-4, rel=2e-3, abs=0)
 
 
 @pytest.mark.parametrize("method", [jt.NR1(), jt.NR3(), jt.NR4(), jt.Crude()], ids=repr)
@@ -165,8 +165,8 @@ def test_a_portfolio_as_the_argument():
 
     book = five(jt.Clayton(2), True)
     compiled = jax.jit(probability)
-    assert compiled(book) == pytest.approx(probability(book), rel=1e-8)
+    assert compiled(book) == pytest.approx(probability(book), rel=1e-8, abs=0)
     gradient = jax.grad(compiled)(book)
-    assert gradient.copula.theta == pytest.approx(5.507261e-6, rel=0.02)
+    assert gradient.copula.theta == pytest.approx(5.507261e-6, rel=0.02, abs=0)
     alphas = [float(marginal.alpha) for marginal in gradient.marginals]
-    assert alphas == pytest.approx([-6.449629e-5] * 5, rel=0.02)
+    assert alphas == pytest.approx([-6.449629e-5] * 5, rel=0.02, abs=0)

@@ -95,9 +95,10 @@ def check_survival_function(sf: Formula) -> None:
     known = np.flatnonzero(~np.isnan(values))
     if known.size:
         x, values = (a[known[0] : known[-1] + 1] for a in (x, values))
+    overflows = np.isinf(values) & ~(np.isfinite(values) & (values > 2)).any()
     faults = [
         (np.isnan(values), "is NaN", "Guard the formula with jnp.where."),
-        (np.isinf(values), "is infinite", "If a constant overflows, add logarithms inside exp."),
+        (overflows, "is infinite", "If a constant overflows, add logarithms inside exp."),
         (values < -1e-12, "is negative", "End it with jnp.maximum(..., 0)."),
         (values > 1 + 1e-9, "is above 1", "Start it with jnp.minimum(..., 1)."),
         (np.diff(values, prepend=1.0) > 1e-9, "rises", "Pass P(X > x), not the cdf or density."),

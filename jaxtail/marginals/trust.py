@@ -18,7 +18,8 @@ class Trust(NamedTuple):
     sliver: Numeric
     """How far beyond them the risk is known to end; infinite if it is not known to."""
     breaks: Numeric
-    """Excesses at which the tail has a kink, for quadratures to place edges at. Others are 0."""
+    """Excesses at which the tail has a kink, for quadratures to place edges at. The rest are 1,
+    where a kink would fall on an edge of every mesh and so go unnoticed."""
 
     @staticmethod
     def of(hazard: HazardTable) -> "Trust":
@@ -31,7 +32,7 @@ class Trust(NamedTuple):
         is_narrowest = (2 * widths < xp.roll(widths, 1)) & (2 * widths < xp.roll(widths, -8))
         is_narrowest &= (widths < 2 * xp.roll(widths, -7)) & (widths < 1e-5)
         narrowest = xp.argsort(xp.where(is_narrowest, widths, np.inf))[:_BREAKS]
-        breaks = xp.where(is_narrowest[narrowest], xp.exp(axis.log_t(table.knots[narrowest])), 0.0)
+        breaks = xp.where(is_narrowest[narrowest], xp.exp(axis.log_t(table.knots[narrowest])), 1.0)
         if axis.log_end is None:
             return Trust(errors, depth, np.array(np.inf), breaks)
 

@@ -41,7 +41,11 @@ def pad(tail: Tail, length: int, size: int) -> Wide:
 
 
 def prepend(head: Wide, tail: Wide) -> Wide:
-    return _join(Wide(head.m[None], head.e[None]), tail)
+    return _join(_as_row(head), tail)
+
+
+def _as_row(x: Wide) -> Wide:
+    return Wide(x.m.reshape(1, -1), x.e.reshape(1, -1))
 
 
 def _join(*parts: Wide) -> Wide:
@@ -67,7 +71,7 @@ def neg(a: Tail) -> Tail:
 
 @compiled(SET_UP)
 def scale(a: Tail, factor: Wide) -> Tail:
-    return None if a is None else wide.mul(a, factor)
+    return None if a is None else wide.mul(a, _as_row(factor))
 
 
 @compiled(SET_UP)
@@ -97,7 +101,7 @@ def _in_blocks(kernel: Callable[..., Wide], length: int, *arguments: Any) -> Wid
 def _push(pending: Wide, u: Wide, w: Wide, weights: Real) -> Wide:
     """Drop the finished sum, and add the terms that hold `w` to the sums of the next orders."""
     shifted = pad(_rows(pending, slice(1, None)), *u.m.shape)
-    return wide.accumulate(shifted, Wide(u.m * w.m * weights, u.e + w.e))
+    return wide.accumulate(shifted, Wide(u.m * w.m[None] * weights, u.e + w.e[None]))
 
 
 def product(a0: Wide, a: Tail, b0: Wide, b: Tail, order: int) -> Tail:
@@ -116,7 +120,7 @@ def _convolve(a0: Wide, a: Wide, b0: Wide, b: Wide, *, order: int) -> Wide:
             return _push(pending, b, a_k, 1.0), _rows(pending, 0)
 
         a = pad(a, order, a0.m.size)
-        return wide.add(scan(step, wide.mul(b, a0), a), wide.mul(a, b0))
+        return wide.add(scan(step, wide.mul(b, _as_row(a0)), a), wide.mul(a, _as_row(b0)))
 
     return _in_blocks(kernel, _length(b), a0, a, b0, b)
 
@@ -133,7 +137,7 @@ def _solve(w0: Wide, a: Tail, u: Wide, d: Wide, alpha: Real, beta: Real, *, orde
             w = wide.div(w if a_k is None else wide.accumulate(w, a_k), d)
             return _push(pending, u, w, alpha * j + beta * k), w
 
-        first = Wide(u.m * w0.m * (alpha * j), u.e + w0.e)
+        first = Wide(u.m * w0.m[None] * (alpha * j), u.e + w0.e[None])
         a = None if a is None else pad(a, order, w0.m.size)
         return scan(step, first, (np.arange(1.0, order + 1), a))
 
@@ -160,7 +164,7 @@ def log(u0: Wide, u: Tail, order: int) -> Tail:
 def quotient(w0: Wide, a: Tail, u0: Wide, u: Tail, order: int) -> Tail:
     """The tail of (a0 + a) / (u0 + u), whose value is w0, from u w = a."""
     if u is None:
-        return None if a is None else _divide(a, u0)
+        return None if a is None else _divide(a, _as_row(u0))
     return _solve(w0, a, u, u0, -1.0, -1.0, order=order)
 
 

@@ -14,7 +14,6 @@ from hypothesis import strategies as st
 from jax.scipy import special
 
 import jaxtail as jt
-from tests.cases import assert_near
 from tests.generators.reference import assert_close
 
 HERE = sys.modules[__name__]
@@ -73,9 +72,10 @@ def test_a_deep_copy_of_a_book_built_in_a_loop():
     alphas = 1.5, 2.5, 4.0
     risks = [jt.Marginal(lambda x: (1 + x) ** -a) for a in alphas]  # noqa: B023
     book = jt.Portfolio(risks, jt.Clayton(2))
-    truth = jt.tail_probability(jt.Portfolio(map(jt.Lomax, alphas), jt.Clayton(2)), 200, rtol=1e-5)
-    assert truth.value == pytest.approx(3.58e-4, rel=2e-3, abs=0)
-    assert_near(jt.tail_probability(copy.deepcopy(book), 200), truth.value, slack=5e-5)
+    twin = copy.deepcopy(book)
+    assert_close([risk.sf(1.0) for risk in twin.marginals], 2 ** -np.array(alphas))
+    bounds = jt.tail_bounds(jt.Portfolio(map(jt.Lomax, alphas), jt.Clayton(2)), 200, m=7)
+    assert 3.57e-4 < bounds.lower < jt.tail_probability(twin, 200).value < bounds.upper < 3.59e-4
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import jaxtail as jt
 from jaxtail.generators.radial import conditional_law, radial_law
-from tests.cases import in_plain_float64
+from tests.cases import in_plain_float64, slow_unless
 from tests.generators import reference
 from tests.generators.reference import assert_close
 
@@ -72,7 +72,7 @@ def test_retyped_family_has_the_same_hazard(name):
 
 @pytest.mark.parametrize(
     ("name", "n"),
-    [(name, 5) for name in RETYPED]
+    [slow_unless(" " not in name, name, 5) for name in RETYPED]
     + [(name, 2) for name in PAIRS_ONLY]
     + [("joe", 50), pytest.param("gumbel", 100, marks=slow), pytest.param("frank", 200, marks=slow)]
     + [pytest.param(name, n, marks=slow) for name in RETYPED for n in (2, 50)],
@@ -103,7 +103,13 @@ def test_derivatives_and_radial_tails_against_mpmath(name):
         assert_close(mine.radial_sf(t, n), tail)
 
 
-@pytest.mark.parametrize("name", ["gumbel", "frank", "joe", "clayton maximum", "negative amh"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "joe",
+        *(slow_unless(False, x) for x in ("gumbel", "frank", "clayton maximum", "negative amh")),
+    ],
+)
 def test_public_methods(name):
     family, phi = (RETYPED | PAIRS_ONLY)[name]
     mine, u = jt.Generator(phi), [0, 1e-20, 1e-3, 0.5, 1 - 1e-12, 1]
@@ -174,18 +180,17 @@ def _radial_logit(generator):
     return _logit(radial_law(generator, 3), np.array([-30.0, 1.0, 60.0])).sum()
 
 
+@slow
 @pytest.mark.parametrize(
     ("make", "transform"),
     [
         (MyClayton, jax.value_and_grad),
-        pytest.param(closure, jax.value_and_grad, marks=slow),
-        pytest.param(MyClayton, lambda f: jax.jit(jax.value_and_grad(f)), marks=slow),
-        pytest.param(closure, lambda f: lambda x: jax.vmap(f)(np.array([x, 2 * x])), marks=slow),
+        (closure, jax.value_and_grad),
+        (MyClayton, lambda f: jax.jit(jax.value_and_grad(f))),
+        (closure, lambda f: lambda x: jax.vmap(f)(np.array([x, 2 * x]))),
     ],
 )
-@pytest.mark.parametrize(
-    "quantity", [_radial_logit, pytest.param(lambda g: g.cdf([0.3, 0.6]), marks=slow)]
-)
+@pytest.mark.parametrize("quantity", [_radial_logit, lambda g: g.cdf([0.3, 0.6])])
 def test_traced_parameters(make, transform, quantity):
     found, expected = (transform(lambda x, m=m: quantity(m(x)))(2.0) for m in (make, jt.Clayton))
     assert_close(found, expected, 1e-8)

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxtail as jt
+from tests.cases import slow_unless
 from tests.generators import reference
 from tests.generators.reference import assert_close
 
@@ -23,11 +24,14 @@ THETAS = {
 ANY_SIZE = [jt.Independence()] + [kind(theta) for kind in THETAS for theta in THETAS[kind]]
 PAIRS_ONLY = [jt.Clayton(-0.7), jt.Frank(-1e-9), jt.Frank(-3), jt.Frank(-200)]
 PAIRS_ONLY += [jt.AMH(-0.4), jt.AMH(-1)]
+ONE_OF_EACH = repr(
+    [jt.Clayton(2), jt.Gumbel(10), jt.Frank(5), jt.Joe(8), jt.AMH(0.7), jt.Clayton(-0.7)]
+)
 KINDS = pytest.mark.parametrize("kind", THETAS)
 
 
 def each(families):
-    return pytest.mark.parametrize("family", families, ids=repr)
+    return pytest.mark.parametrize("family", list(families), ids=repr)
 
 
 def magnitudes(low, high):
@@ -44,9 +48,14 @@ PARAMETERS = {
 UNIFORMS = magnitudes(1e-100, 0.9) | magnitudes(1e-3, 0.9).map(lambda x: 1 - x)
 
 
-@each(ANY_SIZE + PAIRS_ONLY)
 @pytest.mark.parametrize(
-    "k", [0, 2, 50, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 3, 20))]
+    ("family", "k"),
+    [
+        slow_unless(k in (0, 2) or (k == 50 and repr(family) in ONE_OF_EACH), family, k)
+        for family in ANY_SIZE + PAIRS_ONLY
+        for k in (0, 1, 2, 3, 20, 50)
+    ],
+    ids=repr,
 )
 def test_derivatives(family, k):
     # The even derivatives of AMH(-1) cross zero at t = 0, where past order 2 only an absolute
@@ -57,8 +66,8 @@ def test_derivatives(family, k):
 
 @pytest.mark.parametrize(
     ("family", "n"),
-    [(family, 50) for family in ANY_SIZE]
-    + [(family, 2) for family in PAIRS_ONLY]
+    [slow_unless(repr(family) in ONE_OF_EACH, family, 50) for family in ANY_SIZE]
+    + [slow_unless(repr(family) in ONE_OF_EACH, family, 2) for family in PAIRS_ONLY]
     + [pytest.param(family, n, marks=pytest.mark.slow) for family in ANY_SIZE for n in (2, 5)],
     ids=repr,
 )
@@ -81,7 +90,7 @@ def test_hazard_inverts_over_the_whole_range(family):
     assert_close(family._hazard(family._log_t(hazard)), hazard, 1e-11)
 
 
-@each(ANY_SIZE[1:] + PAIRS_ONLY)
+@each(slow_unless(type(f) in (jt.Clayton, jt.Gumbel), f) for f in ANY_SIZE[1:] + PAIRS_ONLY)
 def test_closed_forms_have_finite_gradients(family):
     far = np.geomspace(1e-3, 4e9, 40)
     log_t, hazard = np.concatenate([-far, [0.0], far]), np.geomspace(1e-300, 700, 81)

@@ -34,13 +34,13 @@ def constant(alpha, scales, copula, survival):
 )
 def test_known_constants(copula, survival, n, expected, error):
     value = jt.tail_asymptote(jt.Portfolio([RISK] * n, copula, survival), FAR)
-    assert value / RISK.sf(FAR) == pytest.approx(expected, rel=error)
+    assert value / RISK.sf(FAR) == pytest.approx(expected, rel=error, abs=0)
 
 
 @pytest.mark.parametrize("row", cases(rows("deep tail")))
 def test_references(row):
     value = jt.tail_asymptote(portfolio_of(row), row["s"])
-    assert value / row["probability"] == pytest.approx(1, rel=row["relative_error"])
+    assert value / row["probability"] == pytest.approx(1, rel=row["relative_error"], abs=0)
 
 
 @pytest.mark.parametrize(
@@ -72,7 +72,7 @@ def test_two_risks_against_quadrature(alpha, beta):
     points = sorted({corner, *(sign * 4.0**k for k in range(7) for sign in (-1, 1))})
     expected = 1 + 0.4**alpha + (1 + beta) * float(mpmath.quad(cross, points))
     copula = jt.Clayton(1 / beta) if beta > 0 else jt.Gumbel(-1 / beta)
-    assert constant(alpha, [1.0, 0.4], copula, beta > 0) == pytest.approx(expected, rel=1e-7)
+    assert constant(alpha, [1.0, 0.4], copula, beta > 0) == pytest.approx(expected, rel=1e-7, abs=0)
 
 
 @pytest.mark.parametrize("alpha", [0.5, 2.0, 7.3])
@@ -81,7 +81,7 @@ def test_a_thousand_equal_risks(alpha):
     expected = math.exp(math.lgamma(1000 + alpha) - math.lgamma(1000) - math.lgamma(1 + alpha))
     risk = jt.Lomax(alpha)
     value = jt.tail_asymptote(jt.Portfolio([risk] * 1000, jt.Clayton(1 / alpha), True), 1e20)
-    assert value / risk.sf(1e20) == pytest.approx(expected, rel=1e-8)
+    assert value / risk.sf(1e20) == pytest.approx(expected, rel=1e-8, abs=0)
 
 
 @given(st.lists(st.floats(0.01, 10.0), min_size=2, max_size=30), st.floats(1.001, 50.0))
@@ -142,7 +142,7 @@ def test_declared_indices():
         (declared, True, 5.40823924),
     ):
         book = jt.Portfolio([risk, RISK], copula, survival)
-        assert jt.tail_asymptote(book, FAR) * 1e100 == pytest.approx(expected, rel=1e-8)
+        assert jt.tail_asymptote(book, FAR) * 1e100 == pytest.approx(expected, rel=1e-8, abs=0)
         name = "index_at_zero" if survival else "index_at_infinity"
         with pytest.raises(ValueError, match=rf"not known.*Generator\(phi, {name}="):
             jt.tail_asymptote(jt.Portfolio([RISK] * 2, copula, not survival), FAR)

@@ -45,8 +45,8 @@ def lambert(y):
 def test_root_and_its_gradient(y):
     exact = special.lambertw(y).real
     root, slope = jax.value_and_grad(lambert)(y)
-    assert root == pytest.approx(exact, rel=1e-12)
-    assert slope == pytest.approx(exact / (y * (1 + exact)), rel=1e-10)
+    assert root == pytest.approx(exact, rel=1e-12, abs=0)
+    assert slope == pytest.approx(exact / (y * (1 + exact)), rel=1e-10, abs=0)
 
 
 def test_bisection_takes_over_where_the_slope_is_useless():

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxtail as jt
+from tests.cases import slow_unless
 
 PHI = {
     jt.Clayton: (
@@ -42,8 +43,10 @@ def computed(family, theta, groups, s, survival):
 
 
 @pytest.mark.parametrize("survival", [False, True])
-@pytest.mark.parametrize("counts", [(2, 3), (4, 7), (20, 10)])
-@pytest.mark.parametrize(("family", "lowest"), [(jt.Clayton, -0.03), (jt.Gumbel, 1.0)])
+@pytest.mark.parametrize("counts", [(2, 3), (4, 7), slow_unless(False, (20, 10))])
+@pytest.mark.parametrize(
+    ("family", "lowest"), [(jt.Clayton, -0.03), slow_unless(False, jt.Gumbel, 1.0)]
+)
 @given(strength=st.floats(0, 15), alpha=st.floats(1, 3), decades=st.floats(-2, 60))
 def test_against_inclusion_and_exclusion(
     survival, counts, family, lowest, strength, alpha, decades
@@ -75,4 +78,4 @@ def test_gradient_with_many_risks():
         return computed(jt.Clayton, theta, [(2.5, 12)], 50.0, True)
 
     above, below = (exact(jt.Clayton, 2 + h, [(2.5, 12)], 50, True) for h in (1e-5, -1e-5))
-    assert jax.jit(jax.grad(tail))(2.0) == pytest.approx((above - below) / 2e-5, rel=1e-5)
+    assert jax.jit(jax.grad(tail))(2.0) == pytest.approx((above - below) / 2e-5, rel=1e-5, abs=0)

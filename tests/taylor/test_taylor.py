@@ -407,7 +407,9 @@ def test_untraceable_functions(fn, message):
 
 def test_find_end():
     assert find_end(lambda t: jnp.maximum(1 - t, 0) ** 400.5) == 0.0
-    assert find_end(lambda t: jnp.maximum(1 - t / 3e9, 0)) == pytest.approx(math.log(3e9), 1e-15)
+    assert find_end(lambda t: jnp.maximum(1 - t / 3e9, 0)) == pytest.approx(
+        math.log(3e9), rel=1e-15, abs=0
+    )
     assert find_end(lambda t: jnp.exp(-t)) == np.inf
     assert find_end(lambda t: special.gammaincc(2.0, t)) == np.inf
 

@@ -38,7 +38,7 @@ def clayton_series(
     for k in range(_DEGREE):
         term = term * steps * (-(power + k) / (k + 1))
         # The size of a term is what rounding the column's t can do to it.
-        size = jnp.full_like(middle, power * weights[2].sum() * (k == 0))
+        size = jnp.full_like(middle, power * weights[2].sum() if k == 0 else 0.0)
         coefficients.append(jnp.vstack([weights[:2] @ term, size])[:, None])
     least = jnp.where(theta > 1e-9, spread * jnp.maximum(power, 1.0) / _RATIO - 1, jnp.inf)
 

@@ -10,7 +10,7 @@ from jaxtail.simulation.measures.kernels import ExcessKernel, SurveyKernel
 from jaxtail.simulation.model import model_of
 from jaxtail.simulation.preparation import ProbabilityKernel
 from jaxtail.simulation.problem import Problem
-from tests.cases import METHODS
+from tests.cases import METHODS, slow_unless
 
 BOOKS = [
     jt.Portfolio([jt.Lomax(2.5), jt.LogNormal(0, 1), jt.Burr(2, 1.2)], jt.Gumbel(2)),
@@ -35,7 +35,9 @@ def assert_exports(book, method, make_kernel):
     assert "callback" not in text
 
 
-@pytest.mark.parametrize("book", BOOKS, ids=["built in", "custom"])
+@pytest.mark.parametrize(
+    "book", [BOOKS[0], slow_unless(False, BOOKS[1])], ids=["built in", "custom"]
+)
 @pytest.mark.parametrize("method", METHODS, ids=repr)
 def test_methods(method, book):
     assert_exports(

@@ -18,8 +18,8 @@ def test_rtol_extends_one_sequence(method):
     stopped = jt.tail_probability(BOOK, 200, method=method, rtol=2e-4 if method else 1e-5)
     fixed = jt.tail_probability(BOOK, 200, method=method, num_samples=stopped.num_samples)
     assert stopped.num_samples > 2**14
-    assert stopped.value == pytest.approx(fixed.value, rel=1e-13)
-    assert stopped.std_error == pytest.approx(fixed.std_error, rel=1e-8)
+    assert stopped.value == pytest.approx(fixed.value, rel=1e-13, abs=0)
+    assert stopped.std_error == pytest.approx(fixed.std_error, rel=1e-8, abs=0)
 
 
 def test_the_cap_warns(monkeypatch):

@@ -48,6 +48,7 @@ def test_two_devices():
     assert_same_as_here("jax.config.update('jax_num_cpu_devices', 2)")
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -158,4 +158,4 @@ def test_directions_that_cannot_reach_the_threshold():
 )
 def test_the_mean_of_a_spliced_risk(sf, mean):
     book = jt.Portfolio([jt.Marginal(sf)] * 2, jt.Clayton(2), True)
-    assert jt.stop_loss(book, 0).value == pytest.approx(2 * mean, rel=1e-8)
+    assert jt.stop_loss(book, 0).value == pytest.approx(2 * mean, rel=1e-8, abs=0)

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxtail as jt
-from tests.cases import METHODS, assert_near, five
+from tests.cases import METHODS, assert_near, five, slow_unless
 
 
 @pytest.mark.parametrize("method", [jt.Crude(), jt.AsmussenKroese()], ids=repr)
@@ -23,10 +23,10 @@ def test_crude_has_the_binomial_error():
     estimate = jt.tail_probability(five(jt.Clayton(2)), 5, method=jt.Crude(), num_samples=10_001)
     p = estimate.value
     assert p * 10_001 == pytest.approx(round(p * 10_001), abs=1e-8)
-    assert estimate.std_error == pytest.approx(np.sqrt(p * (1 - p) / 10_000), rel=1e-10)
+    assert estimate.std_error == pytest.approx(np.sqrt(p * (1 - p) / 10_000), rel=1e-10, abs=0)
 
 
-@pytest.mark.parametrize("method", METHODS, ids=repr)
+@pytest.mark.parametrize("method", [slow_unless(m is METHODS[0], m) for m in METHODS], ids=repr)
 @pytest.mark.parametrize("survival", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_mixed_families_whose_support_starts_above_zero(method, survival):
     first, second = stats.pareto(1.5, scale=2), stats.genpareto(-0.5, loc=1, scale=3)

@@ -5,7 +5,7 @@ import pytest
 from jax.scipy.special import erfc
 
 import jaxtail as jt
-from tests.cases import assert_near, exact_tail, in_plain_float64
+from tests.cases import assert_near, exact_tail, in_plain_float64, slow_unless
 
 RETYPED = {
     "Clayton": (jt.Clayton(2), lambda t: (1 + t) ** -0.5),
@@ -23,19 +23,11 @@ NOT_BUILT_IN = {
 }
 
 
-def slow_unless(quick, *values):
-    return pytest.param(*values, marks=() if quick else pytest.mark.slow)
-
-
 @pytest.mark.filterwarnings("ignore:The estimate at")
 @pytest.mark.parametrize("survival", [False, True])
 @pytest.mark.parametrize(
     ("name", "n"),
-    [
-        slow_unless(n == 5 and name in ("Clayton", "Gumbel"), name, n)
-        for name in RETYPED
-        for n in (2, 5, 50)
-    ],
+    [slow_unless(n == 5 and name == "Clayton", name, n) for name in RETYPED for n in (2, 5, 50)],
 )
 def test_retyped_family(name, n, survival):
     built_in, phi = RETYPED[name]

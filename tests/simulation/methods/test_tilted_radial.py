@@ -22,7 +22,7 @@ from tests.coverage import COVERAGE_ROWS, probability_coverage, variance_gains
 
 
 def is_quick(row):
-    return row["copula"] == "Clayton" and size_of(row) in (2, 5, 20, 1000)
+    return row["copula"] == "Clayton" and size_of(row) in (2, 5, 1000)
 
 
 @pytest.mark.parametrize("row", cases(ROWS, is_quick))
@@ -70,7 +70,9 @@ def test_a_probability_near_one_keeps_its_complement():
     estimate = jt.tail_probability(five(jt.Clayton(0.4), True), [1e-30, 0.03])
     assert estimate.reliable.all()
     assert estimate.value[0] == 1
-    assert 1 - estimate.value[1] == pytest.approx(stats.betaprime(5, 2.5).cdf(0.03), rel=1e-3)
+    assert 1 - estimate.value[1] == pytest.approx(
+        stats.betaprime(5, 2.5).cdf(0.03), rel=1e-3, abs=0
+    )
 
 
 @given(
@@ -118,7 +120,7 @@ def test_equal_risks_need_not_be_one_object():
     book = jt.Portfolio([jt.Lomax(2.5) for _ in range(5)], jt.Clayton(2), True)
     estimate = jt.tail_probability(book, 200)
     assert estimate.value == pytest.approx(
-        jt.tail_probability(five(jt.Clayton(2), True), 200).value, rel=1e-8
+        jt.tail_probability(five(jt.Clayton(2), True), 200).value, rel=1e-8, abs=0
     )
 
 

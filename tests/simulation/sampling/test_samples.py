@@ -42,8 +42,8 @@ def assert_law(book, draws):
     ("copula", "survival"),
     [
         (jt.Clayton(2), True),
-        (jt.Gumbel(2), False),
-        (jt.Gumbel(60), False),
+        pytest.param(jt.Gumbel(2), False, marks=slow),
+        pytest.param(jt.Gumbel(60), False, marks=slow),
         pytest.param(jt.Frank(100), False, marks=slow),
         pytest.param(jt.Joe(8), True, marks=slow),
         pytest.param(jt.AMH(0.7), False, marks=slow),
@@ -85,7 +85,9 @@ def test_keys_counts_and_tracing():
     np.testing.assert_allclose(traced, draws[:7], rtol=1e-9)
 
 
-@pytest.mark.parametrize(("copula", "survival"), [(jt.Gumbel(2), False), (jt.Clayton(2), True)])
+@pytest.mark.parametrize(
+    ("copula", "survival"), [pytest.param(jt.Gumbel(2), False, marks=slow), (jt.Clayton(2), True)]
+)
 @pytest.mark.parametrize(
     ("index", "lower", "upper"), [(1, 3.0, 8.0), (-1, 20.0, np.inf), (0, -1, 0.2)]
 )

@@ -33,13 +33,13 @@ def test_finds_the_best_parameter(book, s, method, low, high, cv):
     for key in range(5):
         tuned = jt.autotune(book, s, method, key=key)
         assert low < tuned.method._value < high
-        assert tuned.cv == pytest.approx(cv, rel=0.15)
+        assert tuned.cv == pytest.approx(cv, rel=0.15, abs=0)
 
 
 @pytest.mark.parametrize(("kappa", "cv"), [(0.3, 0.50), (0.5, 0.25), (0.7, 1.18), (0.9, 2.75)])
 def test_sees_the_variance_that_plain_draws_miss(kappa, cv):
     tuned = jt.autotune(CLAYTON, 200, jt.NR4(kappa), steps=0)
-    assert tuned.initial_cv == pytest.approx(cv, rel=0.05)
+    assert tuned.initial_cv == pytest.approx(cv, rel=0.05, abs=0)
     assert tuned.history.parameter[0] == kappa
 
 
@@ -55,7 +55,7 @@ def test_gradient_agrees_with_finite_differences(kind):
         # Each draw has kinks. A short step sees none of them, and a long one averages over them.
         for step, tolerance in (1e-7, 1e-4), (0.2, 0.1):
             difference = (function(logit + step)[0] - function(logit - step)[0]) / (2 * step)
-            assert function(logit)[1] == pytest.approx(float(difference), rel=tolerance)
+            assert function(logit)[1] == pytest.approx(float(difference), rel=tolerance, abs=0)
 
 
 @pytest.mark.parametrize("start", [0.22, 0.95])
@@ -92,7 +92,7 @@ def test_against_a_grid_on_fresh_draws(book, kind):
     tuned, n = jt.autotune(book, 30, kind()), len(book.marginals)
     grid = np.linspace(*kind._range(n), 22)[1:-1]
     assert measured(tuned.method) < 1.1 * min(measured(kind(value)) for value in grid)
-    assert tuned.cv == pytest.approx(measured(tuned.method), rel=0.1)
+    assert tuned.cv == pytest.approx(measured(tuned.method), rel=0.1, abs=0)
 
 
 def test_result_prints_and_pickles():
