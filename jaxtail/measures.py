@@ -21,7 +21,7 @@ def value_at_risk(
     key: Any = None,
     progress: bool | None = None,
 ) -> Estimate:
-    """The s at which P(S <= s) equals `level`, which may be an array.
+    """The least s at which P(S <= s) reaches `level`, which may be an array.
 
     The other arguments are those of `tail_probability`.
 

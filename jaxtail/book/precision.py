@@ -46,6 +46,11 @@ class Precision(NamedTuple):
         floors = xp.append(xp.take(lost + too_rough, position), by_generator) / LARGEST_ERROR
         return Precision(errors.sum(0), lost.sum() + by_generator, floors)
 
+    @staticmethod
+    def at_worst(book: Book) -> "Precision":
+        """For an event in which every part of every risk matters."""
+        return Precision.of(book, np.full(book.size, np.inf), 0.0)
+
     @property
     def floor(self) -> Numeric:
         """The smallest probability that can be trusted."""

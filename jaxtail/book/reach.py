@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxtail.book.book import Book, Landmarks
-from jaxtail.book.precision import Precision
+from jaxtail.book.precision import SMALLEST_PROBABILITY, Precision
 from jaxtail.estimates.outcome import Outcome, Trouble
 from jaxtail.numerics.mesh import REACH
 from jaxtail.numerics.tracing import Numeric, Real, eagerly, frozen, is_concrete, to_host, xp
@@ -53,6 +53,11 @@ class Reach(NamedTuple):
                 "jaxtail covers. Use weaker dependence, or go less far into the tail."
             )
         return too_small | too_far
+
+    def check_pilot(self, probability: Numeric) -> None:
+        """Refuse at once what a rough estimate puts far beyond the digits of a custom formula."""
+        if is_concrete(self, probability) and self.precision.floor > SMALLEST_PROBABILITY:
+            self.check(1e4 * probability)
 
     def checked(
         self, outcome: Outcome, probability: Real, is_credible: Numeric | bool = True

@@ -53,7 +53,7 @@ KERNEL = Role((_WIDE_VECTORS, *_KEEP_BARRIERS, *_FEW_PASSES), is_large=True)
 PILOT = Role((*KERNEL.cpu_options, ("xla_cpu_use_fusion_emitters", False)), is_large=True)
 """A kernel that runs briefly, and gives up some speed to compile sooner."""
 
-ARITHMETIC = Role((_WIDE_VECTORS,))
+ARITHMETIC = Role((_WIDE_VECTORS,), is_large=True)
 """A loop that is bound by arithmetic, where XLA would leave half of a 512-bit vector unit idle."""
 
 STEP = Role()
@@ -144,6 +144,9 @@ class _Call(NamedTuple):
     @staticmethod
     def of(function: Callable[..., Any], role: Role, args: Any, keywords: Any) -> "_Call":
         leaves, structure = jax.tree.flatten((args, keywords))
+        if not role.is_large:
+            # These programs are kept for good, so there must not be one for each value.
+            leaves = [np.float64(leaf) if type(leaf) is float else leaf for leaf in leaves]
         arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
         layout = tuple(_Slot(leaf.shape) if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves)
         is_eager = bool(role.cpu_options) and is_concrete(arrays)

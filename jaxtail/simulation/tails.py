@@ -55,7 +55,7 @@ def _tail(method: AbstractMethod, model: Model, s: Numeric, request: Request) ->
 def _estimate(method: AbstractMethod, model: Model, s: Numeric, request: Request) -> Outcome:
     kernel, reach = prepare(method, model, s, request.seed, will_run=True)
     if isinstance(kernel.state, Proposal):
-        reach.check(kernel.state.ceiling)
+        reach.check_pilot(kernel.state.probability)
     outcome = run(kernel, request).select(slice(1))
     probability = outcome.value[0]
     # Plain draws that saw too little do not show that the probability is tiny.

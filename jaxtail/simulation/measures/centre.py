@@ -2,14 +2,11 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxtail.estimates.request import Request
 from jaxtail.numerics.roots import bracketed_newton
 from jaxtail.numerics.tracing import Numeric, xp
 from jaxtail.simulation.measures.kernels import SurveyKernel
 from jaxtail.simulation.measures.survey import Quantile, Survey, Target, checked_quantile
-from jaxtail.simulation.model import Model
 
 _SEARCH_DRAWS = 2048
 _SEARCH_TOLERANCE = 0.02
@@ -23,26 +20,10 @@ class Centre(NamedTuple):
     The measures are expanded about it, so where it is regular its error enters only as a square.
     """
 
+    survey: Survey
     quantile: Quantile
     density: Numeric
     """That of S."""
-    shares: Numeric
-    """E[X_i | S = s] by row of the model, if it was asked for; in any case they sum to s."""
-
-
-def centre_for_shortfall(model: Model, tail: Numeric, request: Request, by_risk: bool) -> Centre:
-    target = Target.of(model, tail)
-    centre = find_centre(target, request, by_risk)
-    if request.num_samples or centre.quantile.is_regular:
-        return centre
-    # The error of the centre's probability now enters the measure itself, so it must be small.
-    closer = request.preliminary(None, max(request.rtol / (8 * model.size if by_risk else 8), 1e-6))
-    survey = Survey.at(model, centre.quantile.s, target.width, closer, by_risk)
-    quantile = checked_quantile(
-        target, survey, centre.quantile.s, centre.density, survey.noise, False
-    )
-    shares = centre.shares * quantile.s / centre.quantile.s
-    return Centre(quantile, centre.density, shares)
 
 
 def find_centre(target: Target, request: Request, by_risk: bool) -> Centre:
@@ -71,9 +52,5 @@ def find_centre(target: Target, request: Request, by_risk: bool) -> Centre:
     density = slope * spread / xp.exp(log_budget)
     noise = xp.maximum(survey.noise, _CENTRE_NOISE * spread)
     quantile = checked_quantile(target, survey, target.threshold(log_budget), density, noise, True)
-
-    shares = survey.outcome.value[SurveyKernel.SHARES] if by_risk else np.ones(model.size)
-    # Within a gap no draw has a share to give, and any shares serve.
-    shares = xp.where(shares.sum() > 0, shares, 1.0)
     density = xp.where(quantile.is_regular, density, noise / quantile.error)
-    return Centre(quantile, density, quantile.s * shares / shares.sum())
+    return Centre(survey, quantile, density)

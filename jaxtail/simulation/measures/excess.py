@@ -9,13 +9,14 @@ from jaxtail.estimates.levels import nan_if_invalid, tail_beyond
 from jaxtail.estimates.outcome import Outcome, Results, Trouble
 from jaxtail.estimates.request import Request
 from jaxtail.numerics.elementary import TINY
-from jaxtail.numerics.tracing import Numeric, Real, frozen, to_host, xp
+from jaxtail.numerics.tracing import Numeric, frozen, to_host, xp
 from jaxtail.portfolio import Portfolio
 from jaxtail.simulation.driver.entries import for_each
 from jaxtail.simulation.driver.run import run
-from jaxtail.simulation.measures.centre import centre_for_shortfall
+from jaxtail.simulation.measures.centre import find_centre
 from jaxtail.simulation.measures.kernels import ExcessKernel
 from jaxtail.simulation.measures.marginal_part import OwnStopLosses, declared_infinite
+from jaxtail.simulation.measures.survey import Target, narrowed
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 from jaxtail.simulation.model import Model, model_of
 from jaxtail.simulation.preparation import prepare
@@ -34,18 +35,22 @@ class _Excess(NamedTuple):
         return _Excess(model, declared_infinite(portfolio, model), by_risk)
 
     def estimate(
-        self, s: Numeric, shares: Numeric, offset: Real, factor: Real, request: Request
+        self, s: Numeric, shares: Numeric, tail: Numeric | None, request: Request
     ) -> Outcome:
-        """offset + factor E[X_i - share_i; S > s], for each risk or summed over them."""
+        """E[X_i - share_i; S > s], for each risk or summed over them.
+
+        Given the `tail` that s is a quantile for, it is share_i plus that over the tail.
+        """
+        offset, factor = (0.0, 1.0) if tail is None else (shares, 1 / tail)
         model, has_no_mean, by_risk = self
         base, reach = prepare(TiltedRadial(), model, s, request.seed)
-        reach.check(base.state.ceiling)
+        probability = base.state.probability if tail is None else frozen(tail)
+        reach.check_pilot(probability)
         own = OwnStopLosses.of(model, s, has_no_mean)
         known = offset + factor * own.values
         known = known if by_risk else known.sum(keepdims=True)
         shares, factor = xp.asarray(shares, float), xp.asarray(factor, float)
         kernel = ExcessKernel(known, base.problem, base.state, by_risk, shares, factor)
-        probability = base.state.probability
         outcome = reach.checked(run(kernel, request), probability)
         outcome = own.allowed_for(outcome, factor, request, by_risk)
         share = reach.precision.error(probability) / (probability + TINY)
@@ -72,18 +77,24 @@ def _stop_loss(excess: _Excess, s: Numeric, request: Request) -> Outcome:
     place, n = Placement.of(excess.model, s), excess.model.size
     if place.is_below or place.is_above:
         return excess.mean_less(s, request) if place.is_below else ZERO
-    outcome = excess.estimate(place.inside, place.inside * np.full(n, 1 / n), 0.0, 1.0, request)
+    outcome = excess.estimate(place.inside, place.inside * np.full(n, 1 / n), None, request)
     return place.merged(excess.mean_less(s, request), outcome) if place.is_traced else outcome
 
 
 def _shortfall(excess: _Excess, level: Numeric, request: Request) -> Outcome:
     model, _, by_risk = excess
     tail = tail_beyond(level)
+    target = Target.of(model, tail)
+    survey, quantile, _ = find_centre(target, request, by_risk)
+    if request.num_samples is None:
+        # A risk's part may be far below its even share of s, hence the margin.
+        rtol = request.rtol / (4 * model.size if by_risk else 2)
+        survey, quantile = narrowed(
+            target, survey, quantile, lambda q: q.misplaced(tail, by_risk) / q.s, rtol
+        )
     # s + E[(S - s)+]/tail is least at the value at risk, where it is the expected shortfall.
-    (s, error, noise, is_regular), _, shares = centre_for_shortfall(model, tail, request, by_risk)
-    outcome = excess.estimate(s, shares, shares, 1 / tail, request)
+    outcome = excess.estimate(quantile.s, survey.shares(quantile.s), tail, request)
     if by_risk:
         outcome = outcome.select(to_host(model.risks.position))
-    # The mass between s and the value at risk counts at s, and is split as the shares are.
-    misplaced = xp.where(is_regular, 0.0, 2 * noise / frozen(tail) * (s if by_risk else 2 * error))
+    misplaced = quantile.misplaced(target.tail, by_risk)
     return nan_if_invalid(outcome.allowing_for(misplaced, request.wanted, Trouble.THIN), level)

@@ -1,5 +1,6 @@
 """What the probability near a threshold says about a quantile."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,16 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtail.book.precision import Precision
 from jaxtail.book.reach import Reach
-from jaxtail.estimates.outcome import Outcome
+from jaxtail.estimates.outcome import RESOLUTION, Outcome
 from jaxtail.estimates.request import Request
 from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, to_host, xp
-from jaxtail.simulation.driver.run import run
+from jaxtail.simulation.driver.run import cap, run
 from jaxtail.simulation.measures.band import Guess, find_band
 from jaxtail.simulation.measures.kernels import SurveyKernel
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 from jaxtail.simulation.model import Model
 from jaxtail.simulation.preparation import prepare
+
+THIN_DRAWS = 2**14
+"""Where S has little density, draws start at this many and grow fourfold."""
 
 
 class Target(NamedTuple):
@@ -35,7 +40,7 @@ class Target(NamedTuple):
     def of(model: Model, tail: Numeric) -> "Target":
         model, tail = frozen((model, tail))
         target = Target(model, tail, *to_host(_bracket(model, tail)))
-        if is_concrete(target) and np.isfinite(target.low):
+        if is_concrete(target) and target.tail < Precision.at_worst(model).floor:
             target.check(Reach.at(model, target.threshold(target.low)))
         return target
 
@@ -69,6 +74,15 @@ class Survey(NamedTuple):
     def probability(self) -> Numeric:
         return self.outcome.value[SurveyKernel.TAIL]
 
+    def shares(self, s: Numeric) -> Numeric:
+        """E[X_i | S = s] by row, if the kernel gives them; in any case they sum to s."""
+        shares = self.outcome.value[SurveyKernel.SHARES]
+        if not self.kernel.by_risk:
+            shares = np.ones(self.kernel.rows)
+        # Within a gap no draw has a share to give, and any shares serve.
+        shares = xp.where(shares.sum() > 0, shares, 1.0)
+        return s * shares / shares.sum()
+
     @property
     def noise(self) -> Numeric:
         """The error of that probability, from the draws or from the tables."""
@@ -84,6 +98,14 @@ class Quantile(NamedTuple):
     """The error of the probability that it rests on."""
     is_regular: Numeric
     """Whether the density of S is about constant over its error bar."""
+
+    def misplaced(self, tail: Numeric, by_risk: bool) -> Numeric:
+        """The error that s leaves in a shortfall, or in each risk's part of it.
+
+        The mass between s and the value at risk counts at s, and is split as the shares at s are.
+        """
+        error = 2 * self.noise / tail * (self.s if by_risk else 2 * self.error)
+        return xp.where(self.is_regular, 0.0, error)
 
 
 def checked_quantile(
@@ -105,6 +127,7 @@ def checked_quantile(
     # Comonotone and bounded risks can put the quantile on a bound itself.
     limits = target.low - target.width, target.high + target.width
     budget = xp.clip(newton - least, *map(xp.exp, limits))
+    noise = xp.maximum(noise, RESOLUTION * target.tail / 2)
     error = noise / density
     is_plausible = may_be_regular & (budget == newton - least) & (error < 0.1 * budget)
     guess = Guess(xp.log(budget), xp.minimum(error / budget, 0.1), is_plausible)
@@ -113,9 +136,32 @@ def checked_quantile(
     is_regular = band.agrees
     middle = (low + high) / 2
     s = xp.where(is_regular | (xp.abs(newton - middle) < (high - low) / 8), newton, middle)
+    # A band with no width is an atom of S, and the level is reached only on its far side.
+    s = xp.where(~is_regular & (band.high - band.low < RESOLUTION), high, s)
     # Two standard errors then span the whole band, whatever the law does within it.
     error = xp.where(is_regular, error, xp.maximum(s - low, high - s) / 2)
     return Quantile(s, xp.maximum(error, 1e-12 * s), noise, is_regular)
+
+
+def narrowed(
+    target: Target,
+    survey: Survey,
+    quantile: Quantile,
+    relative_error: Callable[[Quantile], Numeric],
+    rtol: float,
+) -> tuple[Survey, Quantile]:
+    """Draw more until the error meets `rtol`, or stops shrinking, as it does across a gap."""
+    count, shrinks = int(survey.outcome.num_samples), True
+    # A band takes several runs, and a jump in a risk makes each root slow to find.
+    most = cap(survey.kernel) / 32
+    while relative_error(quantile) > rtol and shrinks and count < most:
+        count, before = max(4 * count, THIN_DRAWS), quantile
+        draws = survey.request._replace(num_samples=count)
+        survey = Survey.at(target.model, before.s, target.width, draws, survey.kernel.by_risk)
+        density = before.noise / before.error
+        quantile = checked_quantile(target, survey, before.s, density, survey.noise, False)
+        shrinks = relative_error(quantile) < 0.9 * relative_error(before)
+    return survey, quantile
 
 
 @jax.jit
@@ -123,7 +169,7 @@ def _bracket(model: Model, tail: Numeric) -> Array:
     """For the log of the budget: bounds under any copula, a start, and a small step."""
     hazard = -jnp.log(tail)
     nearby = jnp.logaddexp(0.0, jnp.log(jnp.expm1(hazard)) + 0.005)
-    # The bounds take the outer side of a gap in a risk's support that lies just at their target.
+    # The bounds take the outer side of a gap in a risk's support that lies just at their level.
     below, above = hazard * (1 - 1e-9), (hazard + np.log(model.size)) * (1 + 1e-9)
     hazards = jnp.stack([below, above, hazard, nearby])
     excess = model.risks.excess(jnp.broadcast_to(hazards, (model.size, 4)))

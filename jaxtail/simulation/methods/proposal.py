@@ -53,11 +53,6 @@ class Proposal(NamedTuple):
         of_complement, mean, _ = to_host(self.controls)
         return xp.where(of_complement, 1 - mean, mean)
 
-    @property
-    def ceiling(self) -> Numeric:
-        """A generous bound on P(S > s), by which a hopeless run can be refused before it starts."""
-        return 1e4 * self.probability
-
     def batch(self, model: Model, points: Points) -> Batch:
         frame, u = self.strata.frame(model, points), points.uniforms(axes(model))
         logits, weights, guides = jax.vmap(Tilt.draw_beside)(self.tilts, self.guides, u)

@@ -143,3 +143,21 @@ def test_kinks_far_out_in_the_tail():
 
     book = jt.Portfolio([jt.Marginal(sf)] * 2, jt.Independence())
     assert_near(jt.tail_probability(book, 1e12), 2 * float(sf(1e12)))
+
+
+@slow
+@pytest.mark.parametrize("level", [0.5, 0.9, 0.99])
+def test_a_perfect_hedge_whose_sum_is_one_point(level):
+    risks = [jt.GeneralizedPareto(-1, 1), jt.GeneralizedPareto(-1, 1, loc=2)]
+    book = jt.Portfolio(risks, jt.Clayton(-1))
+    assert_near(jt.value_at_risk(book, level, num_samples=4096), 3)
+    assert_near(jt.expected_shortfall(book, level, num_samples=4096), 3)
+    assert_near(jt.allocate(book, level, num_samples=4096), np.array([0.5, 2.5]))
+
+
+@slow
+def test_a_level_next_to_the_end_of_a_bounded_sum():
+    book, level = jt.Portfolio([jt.GeneralizedPareto(-1, 1)] * 2, jt.Clayton(0)), 1 - 1e-15
+    estimate = jt.value_at_risk(book, level)
+    assert estimate.reliable
+    assert_near(estimate, 2 - np.sqrt(2 * (1 - level)), slack=0)
