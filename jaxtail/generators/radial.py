@@ -61,6 +61,13 @@ class RadialLaw(NamedTuple):
             x = jnp.where(at_end, self.axis.log_end + 650.0, x)
         return self.axis.log_t(x)
 
+    def has_atom(self) -> Numeric:
+        """Whether some mass lies at one point, or so near it that draws cannot tell."""
+        axis, table = to_host(frozen(self))
+        cdf = 0.5 + 0.5 * xp.tanh(table.heights / 2)
+        masses, widths = xp.diff(cdf), xp.diff(axis.log_t(table.knots))
+        return xp.where(masses > 1e3 * widths, masses, 0.0).sum() + (1 - cdf[-1]) > 1e-3
+
 
 class ConditionalLaw(NamedTuple):
     """The law of one coordinate T_i given that the others sum to r.

@@ -22,6 +22,8 @@ class Model(Book):
     radial: RadialLaw
     exchangeable: Numeric
     """Whether all the risks have one law. It is a leaf, so that a new alpha compiles nothing."""
+    has_atom: Numeric
+    """Whether the radial law has one."""
     conditional: ConditionalLaw | None = None
 
     def direction(self, spacings: Numeric) -> Array:
@@ -88,4 +90,5 @@ def model_of(portfolio: Portfolio, conditional: bool = False) -> Model:
 def _model_of(portfolio: Portfolio) -> Model:
     book = book_of(portfolio)
     radial = radial_law(generator_of(portfolio), book.size)
-    return Model(book.link, book.risks, book.survival, radial, book.risks.all_equal())
+    exchangeable = book.risks.all_equal()
+    return Model(book.link, book.risks, book.survival, radial, exchangeable, radial.has_atom())

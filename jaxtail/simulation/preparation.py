@@ -40,6 +40,10 @@ class ProbabilityKernel(AbstractKernel):
     def watched(self) -> int:
         return self.method._outputs
 
+    @property
+    def has_jumps(self) -> Numeric:
+        return to_host(self.problem.model.has_atom)
+
     def draw(self, points: Points) -> Array:
         values = jnp.asarray(self.method.draw(self.problem, self.state, points), float)
         if values.size != self.watched * points.size:

@@ -34,6 +34,11 @@ class AbstractKernel(eqx.Module):
     def watched(self) -> int:
         """How many of the leading outputs decide when to stop, and whether a run is reliable."""
 
+    @property
+    def has_jumps(self) -> Numeric | bool:
+        """Whether a draw jumps as its point moves."""
+        return False
+
     @abc.abstractmethod
     def draw(self, points: Points) -> Numeric:
         """Shape (outputs, points.size)."""

@@ -19,6 +19,9 @@ def outcome_of(kernel: AbstractKernel, moments: Moments, count: int) -> Outcome:
     known, moments = frozen((known, moments))
     deviation = moments.scale * xp.sqrt(moments.squares / (count - 1))
     error = _between_scrambles(moments, count) if kernel.quasi_random else deviation / count**0.5
+    # Every scramble may put as many points before a jump, so one draw's worth is always in doubt.
+    one_draw = 2 * (xp.abs(moments.mean) + deviation) / count
+    error = xp.where(kernel.has_jumps, xp.maximum(error, one_draw), error)
     floor = RESOLUTION * xp.abs(known + moments.mean)
 
     few = moments.squares**2 < _FEWEST_DRAWS * moments.fourths

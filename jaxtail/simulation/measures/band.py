@@ -15,7 +15,7 @@ _ERRORS = 4.0
 """The band's half-width, in standard errors of the probability."""
 
 _FIRST_REACH = 5.0
-"""The band must lie within this many of Newton's standard errors for those to stand."""
+"""For Newton's step to stand, the band must hold it, and lie within this many of its errors."""
 
 _TOLERANCE = 0.06
 _NARROWEST = 1e-9
@@ -87,7 +87,8 @@ def find_band(
         not_high = xp.maximum(search.not_high, xp.where(is_high, search.not_high, at).max())
         unknown = (not_low - low) + (high - not_high)
         is_done = (unknown <= _TOLERANCE * (high - low)) | (high - low < _NARROWEST)
-        is_done |= (search.steps == 0) & guess.may_stand & is_low[0] & is_high[2]
+        is_borne_out = is_low[0] & ~is_low[1] & ~is_high[1] & is_high[2]
+        is_done |= (search.steps == 0) & guess.may_stand & is_borne_out
         # The ends are seldom far from the guess, so the probes move outward before they bisect.
         stride = reach * 4.0**search.steps
         below = xp.maximum((low + not_low) / 2, not_low - stride)
@@ -101,5 +102,5 @@ def find_band(
     end = repeat_while(
         lambda search: ~search.is_done & (search.steps < _MOST_STEPS), step, start, inputs
     )
-    farthest = xp.maximum(guess.value - end.low, end.high - guess.value)
-    return Band(end.low, end.high, guess.may_stand & (farthest <= 1.001 * reach))
+    sides = xp.stack([guess.value - end.low, end.high - guess.value]) / reach
+    return Band(end.low, end.high, guess.may_stand & (sides.min() > 0.001) & (sides.max() <= 1.001))

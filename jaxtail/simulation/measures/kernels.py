@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxtail.numerics.elementary import TINY, log, log1mexp, sigmoid, softplus
 from jaxtail.numerics.points import Points
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, to_host
 from jaxtail.simulation.driver.kernel import AbstractKernel
 from jaxtail.simulation.methods.proposal import Proposal
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
@@ -37,6 +37,10 @@ class _TiltedKernel(AbstractKernel):
     @property
     def quasi_random(self) -> bool:
         return True
+
+    @property
+    def has_jumps(self) -> Numeric:
+        return to_host(self.problem.model.has_atom)
 
 
 class SurveyKernel(_TiltedKernel):

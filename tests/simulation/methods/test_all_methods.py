@@ -68,3 +68,11 @@ def test_a_method_that_gives_nan_or_the_wrong_shape_is_refused():
         jt.tail_probability(five(jt.Clayton(2)), 5, method=Broken(1))
     with pytest.raises(ValueError, match="one value for each"):
         jt.tail_probability(five(jt.Clayton(2)), 5, method=Broken(2))
+
+
+@pytest.mark.slow
+def test_scrambles_that_agree_about_a_jump_claim_no_false_precision():
+    book = jt.Portfolio([jt.Lomax(1.0)] * 2, jt.Clayton(-1))
+    for key in range(24):
+        estimate = jt.tail_probability(book, 10, num_samples=2**18, key=key)
+        assert_near(estimate, 1 - np.sqrt(1 - 4 / 12), 4)
