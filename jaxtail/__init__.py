@@ -25,6 +25,7 @@ from jaxtail.generators.gumbel import Gumbel
 from jaxtail.generators.independence import Independence
 from jaxtail.generators.joe import Joe
 from jaxtail.lattice.bounds.result import Bounds
+from jaxtail.lattice.convolution.method import Convolution
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.burr import Burr
 from jaxtail.marginals.custom import Marginal
@@ -62,6 +63,7 @@ __all__ = [
     "Bounds",
     "Burr",
     "Clayton",
+    "Convolution",
     "Crude",
     "Estimate",
     "Frank",

@@ -6,16 +6,25 @@ from jaxtail.estimates.estimate import Estimate
 from jaxtail.estimates.labels import labelled
 from jaxtail.estimates.levels import checked_levels
 from jaxtail.estimates.request import Request
+from jaxtail.lattice.convolution.method import Convolution
+from jaxtail.lattice.convolution.readings import ALLOCATION, SHORTFALL, STOP_LOSS, VALUE_AT_RISK
 from jaxtail.numerics.arguments import some_reals
 from jaxtail.portfolio import Portfolio, check_portfolio
-from jaxtail.simulation.measures.excess import simulate_shortfalls, simulate_stop_losses
+from jaxtail.routes.choice import Routes
+from jaxtail.simulation.measures.excess import (
+    simulate_allocations,
+    simulate_shortfalls,
+    simulate_stop_losses,
+)
 from jaxtail.simulation.measures.quantile import simulate_values_at_risk
+from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 
 
 def value_at_risk(
     portfolio: Portfolio,
     level: Any,
     *,
+    method: Convolution | TiltedRadial | None = None,
     num_samples: float | None = None,
     rtol: float | None = None,
     key: Any = None,
@@ -30,8 +39,9 @@ def value_at_risk(
     84.5
     """
     check_portfolio(portfolio)
+    _check_method(method)
     levels, request = checked_levels(level), Request.of(num_samples, rtol, key, progress)
-    results = simulate_values_at_risk(portfolio, levels, request)
+    results = Routes(VALUE_AT_RISK, simulate_values_at_risk).run(portfolio, method, levels, request)
     return labelled(results, "level", levels)
 
 
@@ -39,6 +49,7 @@ def expected_shortfall(
     portfolio: Portfolio,
     level: Any,
     *,
+    method: Convolution | TiltedRadial | None = None,
     num_samples: float | None = None,
     rtol: float | None = None,
     key: Any = None,
@@ -53,8 +64,9 @@ def expected_shortfall(
     144
     """
     check_portfolio(portfolio)
+    _check_method(method)
     levels, request = checked_levels(level), Request.of(num_samples, rtol, key, progress)
-    results = simulate_shortfalls(portfolio, levels, request, by_risk=False)
+    results = Routes(SHORTFALL, simulate_shortfalls).run(portfolio, method, levels, request)
     return labelled(results, "level", levels)
 
 
@@ -62,6 +74,7 @@ def allocate(
     portfolio: Portfolio,
     level: Any,
     *,
+    method: Convolution | TiltedRadial | None = None,
     num_samples: float | None = None,
     rtol: float | None = None,
     key: Any = None,
@@ -77,8 +90,9 @@ def allocate(
     array([15., 35., 93.])
     """
     check_portfolio(portfolio)
+    _check_method(method)
     levels, request = checked_levels(level), Request.of(num_samples, rtol, key, progress)
-    results = simulate_shortfalls(portfolio, levels, request, by_risk=True)
+    results = Routes(ALLOCATION, simulate_allocations).run(portfolio, method, levels, request)
     return labelled(results, "level", levels, by_risk=True)
 
 
@@ -86,6 +100,7 @@ def stop_loss(
     portfolio: Portfolio,
     s: Any,
     *,
+    method: Convolution | TiltedRadial | None = None,
     num_samples: float | None = None,
     rtol: float | None = None,
     key: Any = None,
@@ -99,6 +114,15 @@ def stop_loss(
     0.26
     """
     check_portfolio(portfolio)
+    _check_method(method)
     thresholds, request = some_reals("s", s), Request.of(num_samples, rtol, key, progress)
-    results = simulate_stop_losses(portfolio, thresholds, request)
+    results = Routes(STOP_LOSS, simulate_stop_losses).run(portfolio, method, thresholds, request)
     return labelled(results, "s", thresholds)
+
+
+def _check_method(method: Any) -> None:
+    if not isinstance(method, Convolution | TiltedRadial | None):
+        raise TypeError(
+            f"method must be None, jt.Convolution() or jt.TiltedRadial() for a risk measure, not "
+            f"{method!r}. The other methods serve tail_probability alone."
+        )

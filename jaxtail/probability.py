@@ -7,11 +7,13 @@ from jax import Array
 from jaxtail.estimates.estimate import Estimate
 from jaxtail.estimates.labels import labelled
 from jaxtail.estimates.request import Request
+from jaxtail.lattice.convolution.method import Convolution
+from jaxtail.lattice.convolution.readings import PROBABILITY
 from jaxtail.numerics.arguments import instance, real_array, some_reals
 from jaxtail.portfolio import Portfolio, check_portfolio
+from jaxtail.routes.choice import Routes
 from jaxtail.simulation.maximum import max_probabilities
 from jaxtail.simulation.methods.base import AbstractMethod
-from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 from jaxtail.simulation.model import model_of
 from jaxtail.simulation.tails import simulate_tails
 
@@ -20,7 +22,7 @@ def tail_probability(
     portfolio: Portfolio,
     s: Any,
     *,
-    method: AbstractMethod | None = None,
+    method: AbstractMethod | Convolution | None = None,
     num_samples: float | None = None,
     rtol: float | None = None,
     key: Any = None,
@@ -30,11 +32,12 @@ def tail_probability(
 
     Args:
         portfolio: the risks and their dependence.
-        s: a threshold, or an array of them, which then share their draws.
-        method: the estimator; `TiltedRadial()` by default.
+        s: a threshold, or an array of them, which then share their lattices or draws.
+        method: by default `Convolution()` where that applies and is quick, and otherwise, or
+            with `num_samples` or `key`, `TiltedRadial()`. The result's `.method` says which.
         num_samples: a fixed number of draws. It is needed under `jit`, `vmap` and `grad`.
         rtol: the relative standard error at which to stop; 1e-3 if neither is given.
-        key: a JAX key or an int; 0 by default. The same key gives the same result.
+        key: a JAX key or an int for the draws; 0 by default. The same key gives the same result.
         progress: whether to show a bar; by default one appears after about two seconds.
 
     >>> book = jt.Portfolio([jt.Lomax(2.5)] * 5, jt.Clayton(2), survival=True)
@@ -43,11 +46,10 @@ def tail_probability(
     """
     check_portfolio(portfolio)
     thresholds = some_reals("s", s)
-    method = TiltedRadial() if method is None else method
-    instance("method", method, AbstractMethod, "jt.NR2()")
-    method = method._for_size(len(portfolio.marginals))
+    if not isinstance(method, Convolution | None):
+        instance("method", method, AbstractMethod, "jt.Convolution() or jt.NR2()")
     request = Request.of(num_samples, rtol, key, progress)
-    results = simulate_tails(portfolio, method, thresholds, request)
+    results = Routes(PROBABILITY, simulate_tails).run(portfolio, method, thresholds, request)
     return labelled(results, "s", thresholds)
 
 

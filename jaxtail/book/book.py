@@ -23,6 +23,7 @@ from jaxtail.numerics.tracing import (
     on_device,
     once_per_instance,
     to_host,
+    xp,
 )
 from jaxtail.portfolio import Portfolio
 
@@ -66,9 +67,9 @@ class Book(eqx.Module):
 
     def hazard_of_excess(self, excess: Numeric) -> Numeric:
         """Each risk's hazard at an excess of any sign, given once or for each risk."""
-        excess = excess + jnp.zeros(self.size) if jnp.ndim(excess) == 0 else excess
-        hazard = self.risks.hazard(jnp.where(excess > TINY, jnp.minimum(excess, 1.7e308), 1.0))
-        return jnp.where(excess > TINY, jnp.minimum(hazard, 2 * MAX_HAZARD), 0.0)
+        excess = excess + np.zeros(self.size) if jnp.ndim(excess) == 0 else excess
+        hazard = self.risks.hazard(xp.where(excess > TINY, xp.minimum(excess, 1.7e308), 1.0))
+        return xp.where(excess > TINY, xp.minimum(hazard, 2 * MAX_HAZARD), 0.0)
 
     def hazard_of_loss(self, loss: Numeric) -> Numeric:
         """-log P(risk i > loss) for each i."""
@@ -77,6 +78,10 @@ class Book(eqx.Module):
     def level_of_loss(self, loss: Numeric) -> Numeric:
         """The level at which each risk equals `loss`."""
         return self.level(self.hazard_of_loss(loss))
+
+    def total(self, by_row: Numeric) -> Numeric:
+        """The sum over all the risks, along a first axis of length 1."""
+        return by_row.sum(0, keepdims=True)
 
     def support(self) -> tuple[Numeric, Numeric]:
         """The least and the greatest value of the sum."""

@@ -54,6 +54,11 @@ class Reach(NamedTuple):
             )
         return too_small | too_far
 
+    def check_level(self, tail: Real) -> None:
+        """Refuse a level that is beyond the precision of the portfolio's formulas."""
+        if is_concrete(self, tail) and tail < self.precision.floor:
+            self.precision.refuse(f"level = {1 - tail:.16g}")
+
     def check_pilot(self, probability: Numeric) -> None:
         """Refuse at once what a rough estimate puts far beyond the digits of a custom formula."""
         if is_concrete(self, probability) and self.precision.floor > SMALLEST_PROBABILITY:

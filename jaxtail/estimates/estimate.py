@@ -1,4 +1,4 @@
-"""The result of a simulation."""
+"""The result of a verb."""
 
 import math
 from typing import Any
@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxtail.estimates.source import Source
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.printing import html_table, text_table
 from jaxtail.numerics.tracing import Numeric, is_concrete, xp
@@ -17,10 +18,10 @@ class Estimate(eqx.Module):
 
     Attributes:
         value: the estimate.
-        std_error: its standard error.
-        cv: the standard deviation of one draw, over the value.
+        std_error: its standard error, or for `Convolution` an estimate of its numerical error.
+        cv: the standard deviation of one draw, over the value; 0 for `Convolution`.
         reliable: False if the error bar cannot be trusted, or `rtol` was not reached.
-        num_samples: the number of draws; for an array, the most that any entry took.
+        num_samples: the number of draws or lattice points; for an array, the most for any entry.
 
     >>> book = jt.Portfolio([jt.Lomax(2.5)] * 5, jt.Gumbel(2))
     >>> low, high = jt.tail_probability(book, 200).interval(0.999)
@@ -34,6 +35,12 @@ class Estimate(eqx.Module):
     reliable: Numeric | bool
     num_samples: int = eqx.field(static=True)
     _degrees_of_freedom: int = eqx.field(static=True)
+    _source: Source = eqx.field(static=True, default=Source(None))
+
+    @property
+    def method(self) -> Any:
+        """The method that ran, such as `Convolution()` or `TiltedRadial()`."""
+        return self._source.method
 
     @property
     def relative_error(self) -> Numeric:
@@ -80,7 +87,7 @@ class Estimate(eqx.Module):
         return html_table(*self._table(), self._caption())
 
     def _caption(self) -> str:
-        return f"Estimate from {self.num_samples:,} draws"
+        return f"Estimate from {self.num_samples:,} {getattr(self.method, '_unit', 'draws')}"
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
         value, error, reliable = map(np.asarray, (self.value, self.std_error, self.reliable))

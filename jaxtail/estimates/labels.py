@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxtail.estimates.estimate import Estimate, ratio_to
 from jaxtail.estimates.outcome import RESOLUTION, Results, Trouble
+from jaxtail.estimates.source import Source
 from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, xp
 
 
@@ -25,6 +26,10 @@ _EXPLANATIONS = {
     Trouble.CAPPED: (
         f"rtol was not reached within the cap on draws, or is below the resolution of "
         f"{RESOLUTION:g}"
+    ),
+    Trouble.UNSETTLED: (
+        "the lattice had not converged to rtol at its largest size, so the error bar may be too "
+        f"small, or rtol is below the resolution of {RESOLUTION:g}"
     ),
     Trouble.FEW_DRAWS: "a few draws carry most of the variance, so the error bar may be too small",
     Trouble.NO_SPREAD: "nothing was hit (every draw gave the same value), so there is no error bar",
@@ -51,7 +56,8 @@ def labelled(results: Results, argument: str, values: Numeric, by_risk: bool = F
     parts = [outcome.value, outcome.std_error, cv, reliable]
     value, error, cv, reliable = (part.reshape(shape)[()] for part in parts)
     reliable = bool(reliable) if isinstance(reliable, np.bool_) else reliable
-    return Estimate(value, error, cv, reliable, results.num_samples, results.degrees_of_freedom)
+    counts = results.num_samples, results.degrees_of_freedom
+    return Estimate(value, error, cv, reliable, *counts, Source(results.method))
 
 
 def _report(results: Results, argument: str, values: np.ndarray) -> None:
@@ -59,7 +65,7 @@ def _report(results: Results, argument: str, values: np.ndarray) -> None:
     lost = values[(troubles == Trouble.NOT_A_NUMBER) | np.isnan(results.outcome.value).any(1)]
     if lost.size:
         raise FloatingPointError(
-            f"A draw at {argument} = {lost[0]:g} was NaN: a formula or a parameter has run out of "
+            f"The result at {argument} = {lost[0]:g} was NaN: a formula or a parameter has run out of "
             "float64's range. Rescale the risks, or write a custom formula with log1p and expm1."
         )
     for trouble, explanation in _EXPLANATIONS.items():

@@ -1,7 +1,7 @@
 """A value, its standard error, and a verdict on both."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -19,11 +19,12 @@ class Trouble(enum.IntEnum):
     CAPPED = 1
     IMPRECISE = 2
     THIN = 3
-    FEW_DRAWS = 4
-    NO_SPREAD = 5
-    CONTRADICTED = 6
-    OUT_OF_RANGE = 7
-    NOT_A_NUMBER = 8
+    UNSETTLED = 4
+    FEW_DRAWS = 5
+    NO_SPREAD = 6
+    CONTRADICTED = 7
+    OUT_OF_RANGE = 8
+    NOT_A_NUMBER = 9
 
 
 class Outcome(NamedTuple):
@@ -68,3 +69,5 @@ class Results(NamedTuple):
     degrees_of_freedom: int
     advice: str
     """What to try if one is unreliable."""
+    method: Any = None
+    """What ran."""

@@ -13,11 +13,15 @@ class Progress:
     """`progress=None` shows the bar after `DELAY` seconds, True at once, and False never."""
 
     def __init__(self, progress: bool | None, unit: str) -> None:
-        wanted = None if progress is None else flag("progress", progress)
-        self._delay = {None: DELAY, True: 0.0, False: float("inf")}[wanted]
+        self._wanted = None if progress is None else flag("progress", progress)
+        self._delay = {None: DELAY, True: 0.0, False: float("inf")}[self._wanted]
         self._unit, self._bar = unit, None
         self._done, self._total = 0, 0
         self._elapsed, self._last = 0.0, time.monotonic()
+
+    def counting(self, unit: str) -> "Progress":
+        """A new bar with the same setting, for another kind of work."""
+        return Progress(self._wanted, unit)
 
     def expect(self, count: int) -> None:
         """Add to the work that is known to lie ahead."""

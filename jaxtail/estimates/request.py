@@ -18,6 +18,8 @@ class Request(NamedTuple):
     rtol: float
     seed: Numeric
     progress: Progress
+    asks_for_draws: bool = True
+    """Whether a key or a number of draws was given."""
 
     @staticmethod
     def of(num_samples: Any, rtol: Any, key: Any, progress: Any) -> "Request":
@@ -32,7 +34,8 @@ class Request(NamedTuple):
             num_samples = whole_number("num_samples", num_samples, 2, 2**50)
         hint = "It is a relative error: 1e-3 means 0.1 %."
         rtol = DEFAULT_RTOL if rtol is None else float(parameter("rtol", rtol, 0, 1, hint=hint))
-        return Request(num_samples, rtol, seed_of(key), Progress(progress, "draws"))
+        asks_for_draws = key is not None or num_samples is not None
+        return Request(num_samples, rtol, seed_of(key), Progress(progress, "draws"), asks_for_draws)
 
     @property
     def wanted(self) -> float:

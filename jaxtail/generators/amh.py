@@ -13,6 +13,7 @@ from jaxtail.generators.family import (
     solve_tau,
     t_of,
 )
+from jaxtail.generators.frailty import CONSTANT, Rule, count_rule
 from jaxtail.generators.polylog import PolylogFamily, log_eulerian
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.compiling import STEP, compiled
@@ -78,6 +79,12 @@ class AMH(PolylogFamily):
     def _drop(self, log_t: Numeric, log_step: Numeric) -> Numeric:
         step = t_of(log_step)
         return jnp.exp(-self._hazard(log_t)) * (-expm1(-step) / self._gap(t_of(log_t) + step))
+
+    def _frailty_rule(self, step: float, depth: float) -> Rule:
+        if self.theta == 0:
+            return CONSTANT
+        rate = -math.log(self.theta)
+        return count_rule(lambda log_v: -rate * np.exp(log_v), math.log1p(depth / rate), step)
 
     def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:
         return log_geometric(key, jnp.full(shape, log(-log(self.theta))))

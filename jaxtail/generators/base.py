@@ -9,6 +9,7 @@ from jax import Array
 from jaxtail.formulas.formula import in_range
 from jaxtail.generators import laws
 from jaxtail.generators.core import GeneratorCore
+from jaxtail.generators.frailty import Rule
 from jaxtail.generators.validation import check_generator
 from jaxtail.numerics.arguments import real_array, whole_number
 from jaxtail.numerics.tracing import (
@@ -124,6 +125,10 @@ class AbstractGenerator(GeneratorCore):
 
     def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:
         """Draws of log V, where Φ is the Laplace transform of V."""
+        raise NotImplementedError
+
+    def _frailty_rule(self, step: float, depth: float) -> Rule:
+        """A rule for V that leaves out a mass of about exp(-depth), for a depth of up to 650."""
         raise NotImplementedError
 
     def _has_frailty(self) -> bool:

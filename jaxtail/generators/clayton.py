@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtail.generators.family import Family, by_order
+from jaxtail.generators.frailty import CONSTANT, Rule, gamma_rule
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import (
@@ -124,6 +125,10 @@ class Clayton(Family):
 
     def _has_frailty(self) -> bool:
         return bool(self.theta >= 0)
+
+    def _frailty_rule(self, step: float, depth: float) -> Rule:
+        # Below that, theta moves no probability by as much as the rule's own rounding would.
+        return CONSTANT if self.theta < 1e-14 else gamma_rule(1 / float(self.theta), step, depth)
 
     def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:
         theta = self._regular()[0]

@@ -16,6 +16,7 @@ from jaxtail.generators.family import (
     t_of,
     with_order_zero,
 )
+from jaxtail.generators.frailty import CONSTANT, Rule, count_rule
 from jaxtail.generators.polylog import PolylogFamily, log_eulerian
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.compiling import STEP, compiled
@@ -108,6 +109,16 @@ class Frank(PolylogFamily):
         plain = jnp.exp(-self._hazard(log_t)) - jnp.exp(-far)
         exact = _log1p_over(jnp.where(large, 0.0, self.theta), log_x, shrinkage)
         return jnp.where(large, plain, exact)
+
+    def _frailty_rule(self, step: float, depth: float) -> Rule:
+        theta = float(self.theta)
+        if theta == 0:
+            return CONSTANT
+        # P(V = k) is in proportion to exp(-k rate)/k, where exp(-rate) = 1 - exp(-θ).
+        log_gap = math.log(-math.expm1(-theta)) if theta < 1 else math.log1p(-math.exp(-theta))
+        log_rate = math.log(-log_gap) if theta < _LOG_LARGE else -theta
+        largest = float(np.logaddexp(0.0, math.log(depth) - log_rate))
+        return count_rule(lambda log_v: -np.exp(log_v + log_rate) - log_v, largest, step)
 
     def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:
         # The logarithmic law is geometric with a chance of success of exp(-θ U) (Kemp).

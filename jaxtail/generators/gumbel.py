@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxtail.generators.family import Family, log_polynomials, log_triangle
+from jaxtail.generators.frailty import CONSTANT, Rule
+from jaxtail.generators.stable import stable_rule
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import TINY, expm1, log, softplus
@@ -60,6 +62,9 @@ class Gumbel(Family):
         far = self._hazard(jnp.where(log_step > log_t + 40, log_step, log_t + widening))
         gain = -far * expm1(widening * (-1 / self.theta))
         return -jnp.exp(-self._hazard(log_t)) * expm1(-gain)
+
+    def _frailty_rule(self, step: float, depth: float) -> Rule:
+        return CONSTANT if self.theta == 1 else stable_rule(float(self.theta), step, depth)
 
     def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:
         # Kanter's representation of the positive stable law.

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtail.generators.family import ClosedFormGenerator, by_order, log_factorials, t_of
+from jaxtail.generators.frailty import CONSTANT, Rule
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import expm1, log
 from jaxtail.numerics.tracing import Numeric, Real
@@ -37,6 +38,9 @@ class Independence(ClosedFormGenerator):
 
     def _drop(self, log_t: Numeric, log_step: Numeric) -> Numeric:
         return -jnp.exp(-self._hazard(log_t)) * expm1(-self._hazard(log_step))
+
+    def _frailty_rule(self, step: float, depth: float) -> Rule:
+        return CONSTANT
 
     def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:
         return jnp.zeros(shape)

@@ -1,5 +1,7 @@
 """Joe's family."""
 
+import functools
+import math
 from typing import ClassVar, Self
 
 import jax
@@ -16,6 +18,7 @@ from jaxtail.generators.family import (
     t_of,
     with_order_zero,
 )
+from jaxtail.generators.frailty import CONSTANT, Rule, count_rule
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import expm1, log, log1mexp, log_sum_exp, softplus
@@ -90,6 +93,12 @@ class Joe(Family):
         far = opposite_hazard(jnp.logaddexp(log_t, log_step))
         return -jnp.exp(far * (-1 / self.theta)) * expm1(widening * (-1 / self.theta))
 
+    def _frailty_rule(self, step: float, depth: float) -> Rule:
+        theta = float(self.theta)
+        if theta == 1:
+            return CONSTANT
+        return count_rule(functools.partial(_log_sibuya, theta), theta * depth, step)
+
     def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:
         # Sibuya's law is geometric with a Beta(1/θ, 1 - 1/θ) chance of success.
         first, second, third = jax.random.split(key, 3)
@@ -101,6 +110,17 @@ class Joe(Family):
 
     def _variation(self, survival: bool) -> Real:
         return super()._variation(survival) if survival else 1 / self.theta
+
+
+def _log_sibuya(theta: float, log_v: np.ndarray) -> np.ndarray:
+    """log of Γ(V - 1/θ)/Γ(V + 1), to which Sibuya's masses are in proportion."""
+    is_small, power = log_v < 10, 1 + 1 / theta
+    small = [
+        math.lgamma(less_one + (theta - 1) / theta) - math.lgamma(less_one + 2)
+        for less_one in np.expm1(log_v[is_small])
+    ]
+    large = log_v[~is_small]
+    return np.append(small, -power * (large + np.log1p(-np.exp(-large) / (2 * theta))))
 
 
 def _tau_rule(terms: int = 1000) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """A portfolio's marginals, stacked by family so that 1,000 risks trace as fast as 5."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -47,13 +48,22 @@ class Stack(eqx.Module):
         lower, width, trust = jax.tree.map(lambda *parts: xp.concatenate(parts), *by_row)
         return Stack(families, lower, width, trust, position, False)
 
+    @staticmethod
+    def of_distinct(marginals: Sequence[AbstractMarginal]) -> "Stack":
+        """One row for each distinct law, so that several risks may have the same `position`."""
+        keys = _for_each(marginals, _identity)
+        distinct = dict(zip(keys, marginals, strict=True))
+        stack = Stack.of(list(distinct.values()))
+        rows = dict(zip(distinct, np.asarray(stack.position), strict=True))
+        return dataclasses.replace(stack, position=np.array([rows[key] for key in keys]))
+
     def excess(self, hazard: Numeric) -> Numeric:
         """Each risk, less the lower end of its support, at this hazard."""
-        return self._by_family(lambda family, rows: family._excess(rows), hazard)
+        return self._by_family(_excess, hazard)
 
     def hazard(self, excess: Numeric) -> Numeric:
         """The inverse of `excess`."""
-        return self._by_family(lambda family, rows: family._hazard(rows), excess)
+        return self._by_family(_hazard, excess)
 
     def all_equal(self) -> Numeric:
         """Whether all the risks have one law."""
@@ -75,6 +85,14 @@ class Stack(eqx.Module):
         return jnp.concatenate(parts)
 
 
+def _excess(family: Any, hazard: Numeric) -> Numeric:
+    return family._excess(hazard)
+
+
+def _hazard(family: Any, excess: Numeric) -> Numeric:
+    return family._hazard(excess)
+
+
 def _rows_agree(arrays: list[Numeric]) -> Numeric:
     return xp.stack([(array == array[:1]).all() for array in arrays]).all().astype(float)
 
@@ -89,6 +107,11 @@ def _flattened(marginal: AbstractMarginal) -> tuple[list[Numeric], Any]:
     form = marginal._fast(), (marginal._lower(), marginal._width(), marginal._trust())
     leaves, structure = jax.tree.flatten(form)
     return leaves, (structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
+
+
+def _identity(marginal: AbstractMarginal) -> Any:
+    leaves, kind = _flattened(marginal)
+    return kind, b"".join(np.float64(x).tobytes() for x in leaves)
 
 
 def _for_each(marginals: Sequence[AbstractMarginal], function: Callable[..., Any]) -> list[Any]:

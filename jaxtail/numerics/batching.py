@@ -1,8 +1,10 @@
 """How much work each backend likes to be given at once."""
 
 import math
+from collections.abc import Iterator
 
 import jax
+import numpy as np
 
 
 def batch_size(rows: int) -> int:
@@ -14,3 +16,15 @@ def batch_size(rows: int) -> int:
 def speed_up() -> int:
     """A cautious guess at a device's speed in CPU cores. It sizes blocks, never results."""
     return 1 if jax.default_backend() == "cpu" else 16
+
+
+def pieces(values: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    """Slices of one length along the first axis, the last one filled up with zeros."""
+    for start in range(0, len(values), size):
+        piece = values[start : start + size]
+        missing = size - len(piece)
+        yield (
+            np.concatenate([piece, np.zeros_like(piece, shape=(missing, *piece.shape[1:]))])
+            if missing
+            else piece
+        )

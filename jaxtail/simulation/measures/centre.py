@@ -44,7 +44,7 @@ def find_centre(target: Target, request: Request, by_risk: bool) -> Centre:
     count = request.num_samples and max(request.num_samples // 4, _SEARCH_DRAWS)
     closer = request.preliminary(count, min(max(4 * request.rtol, 1e-5), 0.004))
     survey = Survey.at(model, target.threshold(rough), width, closer, by_risk)
-    target.check(survey.reach)
+    survey.reach.check_level(tail)
     miss, slope = miss_and_slope(survey)
     slope = xp.maximum(slope, 1e-9)
     log_budget = rough - xp.where(xp.abs(miss) < xp.minimum(0.25, slope), miss, 0.0) / slope

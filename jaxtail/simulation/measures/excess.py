@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtail.book.own_stop_loss import OwnStopLosses, declared_infinite, mean_less
 from jaxtail.book.placement import ZERO, Placement
 from jaxtail.estimates.levels import nan_if_invalid, tail_beyond
 from jaxtail.estimates.outcome import Outcome, Results, Trouble
@@ -15,8 +16,8 @@ from jaxtail.simulation.driver.entries import for_each
 from jaxtail.simulation.driver.run import run
 from jaxtail.simulation.measures.centre import find_centre
 from jaxtail.simulation.measures.kernels import ExcessKernel
-from jaxtail.simulation.measures.marginal_part import OwnStopLosses, declared_infinite
 from jaxtail.simulation.measures.survey import Target, narrowed
+from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 from jaxtail.simulation.model import Model, model_of
 from jaxtail.simulation.preparation import prepare
@@ -57,20 +58,25 @@ class _Excess(NamedTuple):
         return outcome.allowing_for(share * abs(frozen(outcome.value)), request.wanted)
 
     def mean_less(self, s: Numeric, request: Request) -> Outcome:
-        own = OwnStopLosses.of(self.model, np.zeros(()), self.has_no_mean)
-        mean = own.values.sum(keepdims=True) + self.model.support()[0]
-        outcome = own.allowed_for(Outcome.exactly(mean), 1.0, request, by_risk=False)
-        return outcome._replace(value=mean - s)
+        return mean_less(self.model, s, self.has_no_mean, request)
 
 
-def simulate_stop_losses(portfolio: Portfolio, thresholds: Numeric, request: Request) -> Results:
+def simulate_stop_losses(
+    portfolio: Portfolio, _: AbstractMethod, thresholds: Numeric, request: Request
+) -> Results:
     return for_each(_stop_loss, (_Excess.of(portfolio, False),), thresholds, request)
 
 
 def simulate_shortfalls(
-    portfolio: Portfolio, levels: Numeric, request: Request, by_risk: bool
+    portfolio: Portfolio, _: AbstractMethod, levels: Numeric, request: Request
 ) -> Results:
-    return for_each(_shortfall, (_Excess.of(portfolio, by_risk),), levels, request)
+    return for_each(_shortfall, (_Excess.of(portfolio, False),), levels, request)
+
+
+def simulate_allocations(
+    portfolio: Portfolio, _: AbstractMethod, levels: Numeric, request: Request
+) -> Results:
+    return for_each(_shortfall, (_Excess.of(portfolio, True),), levels, request)
 
 
 def _stop_loss(excess: _Excess, s: Numeric, request: Request) -> Outcome:

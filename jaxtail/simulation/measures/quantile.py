@@ -15,10 +15,13 @@ from jaxtail.simulation.measures.survey import (
     checked_quantile,
     narrowed,
 )
+from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.model import Model, model_of
 
 
-def simulate_values_at_risk(portfolio: Portfolio, levels: Numeric, request: Request) -> Results:
+def simulate_values_at_risk(
+    portfolio: Portfolio, _: AbstractMethod, levels: Numeric, request: Request
+) -> Results:
     return for_each(_value_at_risk, (model_of(portfolio),), levels, request)
 
 

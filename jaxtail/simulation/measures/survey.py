@@ -41,16 +41,11 @@ class Target(NamedTuple):
         model, tail = frozen((model, tail))
         target = Target(model, tail, *to_host(_bracket(model, tail)))
         if is_concrete(target) and target.tail < Precision.at_worst(model).floor:
-            target.check(Reach.at(model, target.threshold(target.low)))
+            Reach.at(model, target.threshold(target.low)).check_level(target.tail)
         return target
 
     def threshold(self, log_budget: Numeric) -> Numeric:
         return self.model.support()[0] + xp.exp(log_budget)
-
-    def check(self, reach: Reach) -> None:
-        """Refuse a level that is beyond the precision of the portfolio's formulas."""
-        if is_concrete(self.tail, reach) and self.tail < reach.precision.floor:
-            reach.precision.refuse(f"level = {1 - self.tail:.16g}")
 
 
 class Survey(NamedTuple):

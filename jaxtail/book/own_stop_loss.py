@@ -1,25 +1,24 @@
 """Each risk's own stop-loss, E[(X_i - s)+], by quadrature.
 
-This is the part of a measure that may have no variance, so it is never sampled.
+This is the part of a measure that may have no variance, so it is never sampled, and no lattice
+could hold it.
 """
 
 from typing import NamedTuple, NoReturn
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtail.book.book import Book
+from jaxtail.book.host import HostBook
 from jaxtail.book.precision import LARGEST_ERROR
 from jaxtail.estimates.outcome import RESOLUTION, Outcome, Trouble
 from jaxtail.estimates.request import Request
 from jaxtail.formulas.hazard import DEPTHS
 from jaxtail.numerics.compiling import KERNEL, compiled
-from jaxtail.numerics.elementary import TINY, log
+from jaxtail.numerics.elementary import TINY
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.table import BULK
-from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, to_host
+from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, to_host, xp
 from jaxtail.portfolio import Portfolio
 
 _LAST_HAZARD = 600.0
@@ -49,15 +48,16 @@ class OwnStopLosses(NamedTuple):
 
     @staticmethod
     def of(book: Book, s: Numeric, has_no_mean: np.ndarray) -> "OwnStopLosses":
+        integrate = _integrate if isinstance(book, HostBook) else compiled(KERNEL)(_integrate)
         # The risks alone are passed on, so that a new copula compiles nothing here.
-        values, errors = _integrate(Book(None, book.risks, False), s, has_no_mean)
+        values, errors = integrate(Book(None, book.risks, False), s, has_no_mean)
         return OwnStopLosses(*to_host((values, errors)), book)
 
     def allowed_for(
         self, outcome: Outcome, factor: Real, request: Request, by_risk: bool
     ) -> Outcome:
         """An outcome that holds `factor` times these, with their errors in its own."""
-        errors = frozen(factor) * (self.errors if by_risk else self.errors.sum(keepdims=True))
+        errors = frozen(factor) * (self.errors if by_risk else self.book.total(self.errors))
         is_lost = errors > LARGEST_ERROR * abs(outcome.value)
         if is_concrete(is_lost) and is_lost.any():
             self._refuse(int(np.argmax(is_lost if by_risk else self.errors)))
@@ -81,45 +81,52 @@ class OwnStopLosses(NamedTuple):
         )
 
 
-@compiled(KERNEL)
-def _integrate(book: Book, s: Numeric, has_no_mean: Numeric) -> tuple[Array, Array]:
+def mean_less(book: Book, s: Numeric, has_no_mean: np.ndarray, request: Request) -> Outcome:
+    """The stop-loss at a threshold that S is sure to exceed."""
+    own = OwnStopLosses.of(book, np.zeros(()), has_no_mean)
+    mean = book.total(own.values) + book.support()[0]
+    outcome = own.allowed_for(Outcome.exactly(mean), 1.0, request, by_risk=False)
+    return outcome._replace(value=mean - s)
+
+
+def _integrate(book: Book, s: Numeric, has_no_mean: Numeric) -> tuple[Numeric, Numeric]:
     risks, trust = book.risks, book.risks.trust
-    gap = jnp.maximum(s - risks.lower, 0.0)
+    gap = xp.maximum(s - risks.lower, 0.0)
     # Past its table a bounded risk is within a sliver of its upper end.
-    end = jnp.clip(jnp.where(trust.sliver < np.inf, np.inf, trust.depth) - 5.0, 1.0, _LAST_HAZARD)
-    start = jax.lax.stop_gradient(jnp.minimum(book.hazard_of_excess(gap), end))
+    end = xp.clip(xp.where(trust.sliver < np.inf, np.inf, trust.depth) - 5.0, 1.0, _LAST_HAZARD)
+    start = frozen(xp.minimum(book.hazard_of_excess(gap), end))
     body = _integral_of_tail(book, gap, start, end)
 
     # Further out the risk is taken to grow as a power; a second power tells how much that matters.
     ends = risks.excess(end[:, None] * np.array([[1.0, 0.9, 0.8]]))
-    growth = jnp.maximum(-jnp.diff(log(ends), axis=1) / (0.1 * end[:, None]), 1e-9)
+    growth = xp.maximum(-xp.diff(xp.log(ends), axis=1) / (0.1 * end[:, None]), 1e-9)
     last = ends[:, :1]
-    past = log(jnp.maximum(gap[:, None], last)) - log(last)
-    at_gap = last * jnp.exp(past * (1 - 1 / growth) - end[:, None])
-    beyond = at_gap * growth / jnp.maximum(1 - growth, 1e-9)
+    past = xp.log(xp.maximum(gap[:, None], last)) - xp.log(last)
+    at_gap = last * xp.exp(past * (1 - 1 / growth) - end[:, None])
+    beyond = at_gap * growth / xp.maximum(1 - growth, 1e-9)
     total = body + beyond[:, 0]
     # Where a formula gives out early, a tail that is still thinning may yet have a mean.
     may_thin = (end < _LAST_HAZARD) & (growth[:, 0] < 0.999 * growth[:, 1])
     infinite = has_no_mean | (~(growth[:, 0] < 1 - 1e-9) & ~may_thin)
-    in_bulk = jnp.where((DEPTHS < BULK)[None], trust.errors * np.exp(-DEPTHS)[None], 0.0).max(1)
-    error = jnp.abs(beyond[:, 0] - beyond[:, 1]) + in_bulk * total
-    error = jnp.where(growth[:, 0] < 1 - 1e-9, error, total)
-    error = jnp.where(infinite | (error < RESOLUTION * total), 0.0, error)
-    return jnp.where(infinite, jnp.inf, total), jax.lax.stop_gradient(error)
+    in_bulk = xp.where((DEPTHS < BULK)[None], trust.errors * np.exp(-DEPTHS)[None], 0.0).max(1)
+    error = xp.abs(beyond[:, 0] - beyond[:, 1]) + in_bulk * total
+    error = xp.where(growth[:, 0] < 1 - 1e-9, error, total)
+    error = xp.where(infinite | (error < RESOLUTION * total), 0.0, error)
+    return xp.where(infinite, xp.inf, total), frozen(error)
 
 
-def _integral_of_tail(book: Book, gap: Numeric, start: Numeric, end: Numeric) -> Array:
+def _integral_of_tail(book: Book, gap: Numeric, start: Numeric, end: Numeric) -> Numeric:
     """∫ P(excess > x) dx, from `gap`, whose hazard is `start`, to where the hazard is `end`."""
     # Panels are narrow both in the hazard and in log x, since a spliced law may be steep or flat.
     hazards = start[:, None] + (end - start)[:, None] * _HAZARD_SHARES[None]
-    bulk = jnp.minimum(start[:, None] + np.array([[1e-3, 20.0]]), end[:, None])
-    x = book.risks.excess(jnp.maximum(jnp.concatenate([bulk, hazards], 1), TINY))
-    log_x = log(jnp.clip(x, jnp.maximum(gap, TINY)[:, None], 1e305))
+    bulk = xp.minimum(start[:, None] + np.array([[1e-3, 20.0]]), end[:, None])
+    x = book.risks.excess(xp.maximum(xp.concatenate([bulk, hazards], 1), TINY))
+    log_x = xp.log(xp.clip(x, xp.maximum(gap, TINY)[:, None], 1e305))
     evenly = log_x[:, :1] + (log_x[:, 1:2] - log_x[:, :1]) * np.linspace(0, 1, 512)[None]
-    breaks = jnp.clip(log(book.risks.trust.breaks), log_x[:, 2:3], log_x[:, -1:])
-    edges = jax.lax.stop_gradient(jnp.sort(jnp.concatenate([log_x, evenly, breaks], 1)))
-    widths = jnp.diff(edges)[:, :, None]
+    breaks = xp.clip(xp.log(book.risks.trust.breaks), log_x[:, 2:3], log_x[:, -1:])
+    edges = frozen(xp.sort(xp.concatenate([log_x, evenly, breaks], 1)))
+    widths = xp.diff(edges)[:, :, None]
     nodes = (edges[:, :-1, None] + widths * _NODES[None, None]).reshape(book.size, -1)
-    heights = jnp.exp(nodes - book.hazard_of_excess(jnp.exp(nodes)))
+    heights = xp.exp(nodes - book.hazard_of_excess(xp.exp(nodes)))
     panels = (heights * (widths * _WEIGHTS[None, None]).reshape(book.size, -1)).sum(1)
-    return jnp.where(start < end, (jnp.exp(edges[:, 0]) - gap) * jnp.exp(-start) + panels, 0.0)
+    return xp.where(start < end, (xp.exp(edges[:, 0]) - gap) * xp.exp(-start) + panels, 0.0)

@@ -1,0 +1,142 @@
+"""Any verb by convolution: share out the entries, refine each group, and add the checks."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtail.book.host import HostBook, host_book_of
+from jaxtail.book.own_stop_loss import OwnStopLosses, declared_infinite, mean_less
+from jaxtail.book.placement import ONE, ZERO, Placement
+from jaxtail.book.reach import Reach
+from jaxtail.estimates.outcome import RESOLUTION, Outcome, Results, Trouble
+from jaxtail.estimates.request import Request
+from jaxtail.lattice.convolution.curves import HEADROOM
+from jaxtail.lattice.convolution.effort import Effort, GaveUp
+from jaxtail.lattice.convolution.locate import locate, quantile_bounds
+from jaxtail.lattice.convolution.readings import Goal
+from jaxtail.lattice.convolution.refine import Group, Refined, is_astray, refine
+from jaxtail.numerics.tracing import tolerating_nan
+from jaxtail.portfolio import Portfolio
+
+_SPAN = 2.5
+"""Budgets within this factor share their lattices."""
+
+_MOST_MOVES = 4
+_NORMAL = 10**9
+"""Degrees of freedom at which Student's t is the normal law."""
+
+_ADVICE = "Ask for a larger rtol, or use method=jt.TiltedRadial()."
+
+
+class _Job(NamedTuple):
+    book: HostBook
+    has_no_mean: np.ndarray
+    goal: Goal
+    request: Request
+    effort: Effort
+
+
+@tolerating_nan()
+def convolve(
+    portfolio: Portfolio, goal: Goal, values: np.ndarray, request: Request, effort: Effort
+) -> Results:
+    """`values` are thresholds or levels."""
+    book, values = host_book_of(portfolio), np.ravel(values)
+    request = request._replace(progress=request.progress.counting("points"))
+    job = _Job(book, declared_infinite(portfolio, book), goal, request, effort)
+    with request.progress:
+        outcomes = (_at_levels if goal.at_levels else _at_thresholds)(job, values)
+    outcome = Outcome(*map(np.stack, zip(*(outcomes[i] for i in range(len(values))), strict=True)))
+    return Results(outcome, int(outcome.num_samples.max()), _NORMAL, _ADVICE)
+
+
+def _at_thresholds(job: _Job, thresholds: np.ndarray) -> dict[int, Outcome]:
+    book, has_no_mean, goal, request, _ = job
+    outcomes = {}
+    for index, s in enumerate(thresholds):
+        place = Placement.of(book, s)
+        if place.is_below:
+            outcomes[index] = mean_less(book, s, has_no_mean, request) if goal.with_means else ONE
+        elif place.is_above:
+            outcomes[index] = ZERO
+    budgets = thresholds - book.support()[0]
+    inside = np.array([index for index in range(len(budgets)) if index not in outcomes], int)
+    reaches = dict(zip(inside, book.reaches(thresholds[inside]), strict=True))
+    for reach in reaches.values():
+        reach.check()
+    while len(inside):
+        members, inside = _next_group(inside, budgets)
+        own, refined = _refined(
+            job, budgets[members], budgets[members], HEADROOM, reaches[members[0]].least
+        )
+        for k, index in enumerate(members):
+            outcomes[index] = _outcome(job, refined, k, reaches[index], own)
+    return outcomes
+
+
+def _at_levels(job: _Job, levels: np.ndarray) -> dict[int, Outcome]:
+    book, tails, outcomes = job.book, 1 - levels, {}
+    _checked_reaches(book, quantile_bounds(book, tails)[0], tails)
+    budgets = locate(book, tails, job.request.progress)
+    pending, moves = np.arange(len(tails)), np.zeros(len(tails))
+    while len(pending):
+        members, pending = _next_group(pending, budgets)
+        headroom = 1.1 * HEADROOM
+        top = headroom * budgets[members].max()
+        own, refined = _refined(job, tails[members], budgets[members], headroom, 0.0)
+        budgets[members] = np.minimum(refined.budgets, 1.2 * top)
+        reaches = _checked_reaches(book, budgets[members], tails[members])
+        # A search that stopped for a level that was astray is taken up again, about a new top.
+        is_over = refined.has_settled | ~is_astray(refined.budgets, top).any()
+        for k, index in enumerate(members):
+            if is_over[k] or moves[index] == _MOST_MOVES:
+                outcomes[index] = _outcome(job, refined, k, reaches[k], own)
+            else:
+                pending, moves[index] = np.append(pending, index), moves[index] + 1
+    return outcomes
+
+
+def _next_group(pending: np.ndarray, budgets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The entries that share the largest lattice, from the largest down, and the rest."""
+    pending = pending[np.argsort(-budgets[pending])]
+    is_member = budgets[pending] * _SPAN >= budgets[pending[0]]
+    return pending[is_member], pending[~is_member]
+
+
+def _checked_reaches(book: HostBook, budgets: np.ndarray, tails: np.ndarray) -> list[Reach]:
+    reaches = book.reaches(book.support()[0] + budgets)
+    for reach, tail in zip(reaches, tails, strict=True):
+        reach.check_level(tail)
+    return reaches
+
+
+def _refined(
+    job: _Job, entries: np.ndarray, budgets: np.ndarray, headroom: float, least: float
+) -> tuple[OwnStopLosses, Refined]:
+    book, has_no_mean, goal, request, effort = job
+    top = headroom * budgets.max()
+    own = OwnStopLosses(np.zeros(book.size), np.zeros(book.size), book)
+    if goal.with_means:
+        own = OwnStopLosses.of(book, book.risks.lower + top, has_no_mean)
+    group = Group(top, entries, budgets, least, np.asarray(own.values))
+    return own, refine(book, goal, group, request, effort)
+
+
+def _outcome(job: _Job, refined: Refined, k: int, reach: Reach, own: OwnStopLosses) -> Outcome:
+    """For entry k of a group, with the errors that no lattice would reduce."""
+    book, _, goal, request, effort = job
+    has_settled, probability = refined.has_settled[k], refined.probabilities[k]
+    if effort.has_fallback and not has_settled:
+        raise GaveUp
+    value, error, sensitivity = (part[:, k] for part in np.broadcast_arrays(*refined.reading))
+    error = np.where(np.isinf(value), 0.0, np.maximum(error, RESOLUTION * np.abs(value)))
+    outcome = Outcome.exactly(value)._replace(std_error=error, num_samples=np.array(refined.points))
+    outcome = outcome.with_trouble(Trouble.UNSETTLED, ~has_settled | (request.rtol < RESOLUTION))
+    outcome = reach.checked(outcome, probability, is_credible=has_settled)
+    outcome = own.allowed_for(
+        outcome, 1 / probability if goal.at_levels else 1.0, request, goal.by_risk
+    )
+    if goal.with_means:
+        sensitivity = np.abs(value) / probability
+    outcome = outcome.allowing_for(sensitivity * reach.precision.error(probability), request.rtol)
+    return outcome.select(book.risks.position) if goal.by_risk else outcome

@@ -1,0 +1,131 @@
+"""From each risk's law given the frailty to its tail on a lattice."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtail.book.host import HostBook
+from jaxtail.lattice.convolution.sums import LANES
+from jaxtail.numerics.batching import pieces
+from jaxtail.numerics.compiling import KERNEL, compiled, held
+from jaxtail.numerics.elementary import expm1
+from jaxtail.numerics.quadrature import gauss_panels
+from jaxtail.numerics.tracing import Numeric, once_per_instance
+
+_NODES, _WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 3)
+_PANELS = 2048
+_QUANTILES = 256
+
+
+class Cells(NamedTuple):
+    """A quadrature over every risk's cells, as panels of three points in one long list."""
+
+    shape: tuple[int, int]
+    """The numbers of distinct risks, and of cells."""
+    survival: bool
+    parts: list[tuple[int, "_Panels"]]
+    """The list in pieces of the kernel's size, each with the index of its first cell."""
+
+    @staticmethod
+    def of(book: HostBook, top: float, count: int) -> "Cells":
+        """`count` cells, which cover each risk's excess from 0 to `top`."""
+        edges = _edges(book, top, count)
+        left, width = edges[:, :-1], np.diff(edges)
+        points = left[:, :, None] + width[:, :, None] * _NODES
+        hazards = book.hazard_of_excess(points * (top / count))
+        used = width > 0
+        log_t = book.sign * book.level(hazards[used])
+        cell = left.astype(np.int32) + count * np.arange(book.size, dtype=np.int32)[:, None]
+        columns = np.column_stack([log_t, left[used] % 1, width[used]])
+        parts = [
+            (int(cells[0]), _Panels(piece, np.maximum.accumulate(cells) - cells[0]))
+            for piece, cells in zip(
+                pieces(columns, _PANELS), pieces(cell[used], _PANELS), strict=True
+            )
+        ]
+        return Cells((book.size, count), book.survival, parts)
+
+    def tails(self, log_v: np.ndarray, is_sharp: bool) -> np.ndarray:
+        """By risk, row of `log_v`, cell and lane.
+
+        Each risk is split between its two nearest points of the lattice so as to keep its mean.
+        That adds some variance, which `is_sharp` takes out again with small negative masses.
+        """
+        risks, count = self.shape
+        started = [
+            (
+                row,
+                first,
+                int(panels.cell[-1]) + 1,
+                _integrals(panels, lanes, np.array(self.survival)),
+            )
+            for row, lanes in enumerate(log_v)
+            for first, panels in self.parts
+        ]
+        sums = np.zeros((2, len(log_v), risks * count, LANES))
+        for row, first, used, integrals in started:
+            sums[:, row, first : first + used] += np.asarray(integrals)[:used].transpose(1, 0, 2)
+        tails, spread = sums.reshape(2, len(log_v), risks, count, LANES).swapaxes(1, 2)
+        if is_sharp:
+            # Half of a cell's variance is taken out at each of its ends, by a second difference.
+            # None can be at 0, and none is at the top, so that the mean beyond it stays exact.
+            at_points = (spread[:, :, :-1] + spread[:, :, 1:]) / 4
+            at_points[:, :, 0] += spread[:, :, 0] / 4
+            tails[:, :, :-1] += at_points
+            tails[:, :, 1:] -= at_points
+        return np.ascontiguousarray(tails)
+
+
+class _Panels(NamedTuple):
+    columns: Numeric
+    """log t at the three points, then where the panel starts in its cell, and its width."""
+    cell: Numeric
+
+
+def tail_given(log_t: Numeric, log_v: Numeric, survival: Numeric) -> Array:
+    """P(X > x | V), with the values of V along a new last axis; t is Φ⁻¹ of x's probability."""
+    log_v = jnp.expand_dims(log_v, range(log_t.ndim))
+    exponent = held(jnp.exp(jnp.minimum(log_t[..., None] + log_v, 7.0)))
+    return jnp.where(survival, jnp.exp(-exponent), -expm1(-exponent))
+
+
+def medians_of(book: HostBook) -> np.ndarray:
+    """Of each risk's excess."""
+    return _quantiles(book)[:, _QUANTILES // 2]
+
+
+@once_per_instance
+def _quantiles(book: HostBook) -> np.ndarray:
+    logits = 3 * np.sinh(2.5 * (2 * np.arange(_QUANTILES) / _QUANTILES - 1))
+    return np.asarray(book.risks.excess(np.tile(np.logaddexp(0.0, logits), (book.size, 1))))
+
+
+def _edges(book: HostBook, top: float, count: int) -> np.ndarray:
+    """The panels' edges, in cells: those of the cells, and more where a risk changes within one.
+
+    Their number grows with that of the cells, so that their error shows as the lattice is refined.
+    """
+    extra, step = min(count // 4, _QUANTILES), top / count
+    quantiles = _quantiles(book) / step
+    # Far out the first cell holds the whole body of the law, and a power tail beyond it.
+    least = np.clip(medians_of(book)[:, None] / step, 1e-300, 1.0) * (8 / extra) ** 2 / 30
+    graded = 4 * (least / 4) ** ((np.arange(1, extra + 1) / extra) ** 1.5)[None]
+    breaks = np.column_stack([book.risks.trust.breaks, book.risks.width]) / step
+    breaks = breaks[:, ((breaks > 0) & (breaks < count)).any(0)]
+    even = np.tile(np.arange(count + 1.0), (book.size, 1))
+    edges = np.column_stack([even, graded, quantiles[:, :: _QUANTILES // extra], breaks])
+    return np.sort(np.minimum(edges, count))
+
+
+@compiled(KERNEL)
+def _integrals(panels: _Panels, log_v: Numeric, survival: Numeric) -> Array:
+    """Over each cell, with u the place in it: ∫ P(X > x) du, and E[u (1 - u)] = ∫ (1 - 2u) P du."""
+    log_t, start, width = panels.columns[:, :3], panels.columns[:, 3:4], panels.columns[:, 4:]
+    tails = held(tail_given(log_t, log_v, survival))
+    weights = width * _WEIGHTS[None]
+    weights = held(jnp.stack([weights, weights * (1 - 2 * (start + width * _NODES[None]))], 1))
+    sums = sum(weights[:, :, k, None] * tails[:, None, k] for k in range(len(_NODES)))
+    return jax.ops.segment_sum(sums, panels.cell, _PANELS, indices_are_sorted=True)

@@ -1,0 +1,124 @@
+"""One pass over a lattice, and reading its result between the lattice's points."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtail.book.host import HostBook
+from jaxtail.estimates.progress import Progress
+from jaxtail.lattice.convolution.cells import Cells
+from jaxtail.lattice.convolution.nodes import Nodes
+from jaxtail.lattice.convolution.sums import (
+    LANES,
+    add,
+    all_but_one,
+    convolve,
+    masses_of,
+    total_of,
+    with_copies,
+)
+from jaxtail.numerics.elementary import TINY
+from jaxtail.numerics.stencil import evaluate, local_polynomials
+
+HEADROOM = 1.2
+"""A lattice reaches this many times as far as it is read, which leaves room for the stencils."""
+
+_STENCIL = 6
+_CELLS_A_BATCH = 2**14
+
+
+class Curves(NamedTuple):
+    """Falling functions of the budget, at the middles of the cells."""
+
+    top: float
+    rows: np.ndarray
+    """P(S > s), and then perhaps E[min(excess, top); S > s] for each distinct risk."""
+    dropped: float
+    points: int
+    """Cells times values of the frailty."""
+
+    @property
+    def budgets(self) -> np.ndarray:
+        count = self.rows.shape[1]
+        return (np.arange(count) + 0.5) * (self.top / count)
+
+    def at(self, budgets: np.ndarray) -> np.ndarray:
+        """By row and budget."""
+        cell, place = self._locate(budgets)
+        logs = np.log(np.maximum(self.rows, TINY))
+        value = evaluate(local_polynomials(logs, cell, _STENCIL), place[None])
+        # Beside a point at which the lattice has failed, a polynomial could give anything.
+        return np.exp(np.minimum(np.maximum(value, logs[:, cell + 1]), logs[:, cell]))
+
+    def roughness(self, budgets: np.ndarray) -> np.ndarray:
+        """The error that a feature of about a cell's size, or less, may leave in `at`.
+
+        Every lattice smooths a sharp step in the same way, so they agree about it however wrong.
+        """
+        fourths = np.abs(np.diff(self.rows[:, :-2], 4))
+        near = self._locate(budgets)[0][:, None] + np.arange(-3, 1)[None]
+        return fourths[:, np.clip(near, 0, fourths.shape[1] - 1)].max(2) / 6
+
+    def crossing(self, tails: np.ndarray) -> np.ndarray:
+        """The first budgets at which P(S > s) falls to these; infinite if it is too near the top."""
+        logs, targets = (
+            np.log(np.maximum(self.rows[0], TINY)),
+            np.log(np.maximum(tails, TINY**0.99)),
+        )
+        first = np.searchsorted(-np.minimum.accumulate(logs), -targets) - 1
+        cell = self._within(first)
+        powers = local_polynomials(logs, cell, _STENCIL)
+        slopes, place = powers[1:] * np.arange(1.0, _STENCIL)[:, None], np.full(len(cell), 0.5)
+        for _ in range(6):
+            slope = np.minimum(evaluate(slopes, place), -TINY)
+            place = np.clip(place - (evaluate(powers, place) - targets) / slope, 0.0, 1.0)
+        budgets = (np.where(first < cell, first + 1.0, cell + place) + 0.5) * self.top / len(logs)
+        return np.where(first > cell, np.inf, budgets)
+
+    def _locate(self, budgets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        position = np.minimum(budgets / self.top, 1.0) * self.rows.shape[1] - 0.5
+        cell = self._within(np.floor(position).astype(int))
+        return cell, np.clip(position - cell, 0.0, 1.0)
+
+    def _within(self, cell: np.ndarray) -> np.ndarray:
+        """The first value of a curve, and its last two, are not sharp."""
+        return np.clip(cell, _STENCIL // 2, self.rows.shape[1] - _STENCIL // 2 - 3)
+
+
+def curves_of(
+    book: HostBook,
+    cells: Cells,
+    top: float,
+    nodes: Nodes,
+    bar: Progress,
+    *,
+    with_means: bool = False,
+    is_sharp: bool = True,
+) -> Curves:
+    risks, count = cells.shape
+    rows, batch = (
+        np.zeros((1 + with_means * risks, count)),
+        max(_CELLS_A_BATCH // (risks * count), 1),
+    )
+    bar.expect(nodes.log_v.size * count)
+    for start in range(0, len(nodes.log_v), batch):
+        log_v, weights = nodes.log_v[start : start + batch], nodes.weights[start : start + batch]
+        tails = cells.tails(log_v, is_sharp)
+        groups = with_copies(tails, tails, book.counts - 1)
+        given = _with_means(book, tails, groups, top) if with_means else total_of(groups)[None]
+        rows += (given @ weights[None, :, :, None]).sum((1, 3))
+        bar.advance(len(log_v) * LANES * count)
+    if is_sharp:
+        # A sum of masses is a midpoint rule for the tail, and this is its leading error.
+        rows[:, 1:-1] += np.diff(rows, 2) / 24
+    return Curves(top, rows, nodes.dropped, int((nodes.weights > 0).sum()) * count)
+
+
+def _with_means(book: HostBook, tails: np.ndarray, groups: np.ndarray, top: float) -> np.ndarray:
+    others = with_copies(all_but_one(groups), tails, book.counts - 1)
+    count = tails.shape[2]
+    moments = masses_of(tails) * (np.arange(count) * (top / count))[:, None]
+    means = convolve(others, moments) + top * tails[:, :, -1:]
+    # A risk that is beyond the budget needs no help from the others.
+    means[:, :, :-1] += np.cumsum(moments[:, :, :0:-1], 2)[:, :, ::-1]
+    return np.concatenate([add(others[:1], tails[:1]), means])

@@ -1,0 +1,53 @@
+"""What a lattice costs, and when to give up. Fixed figures keep that repeatable."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtail.book.host import HostBook
+
+_MOST_CELLS = 2**14
+_MOST_CELLS_IN_ALL = 2**18
+"""Over all the distinct risks. It bounds the memory."""
+
+_PANEL_SECONDS = 4e-7
+_CELL_SECONDS = 3e-8
+_TERM_SECONDS = 7e-11
+_BEST_GAIN = 20.0
+"""The most by which one doubling can be hoped to divide the error."""
+
+
+class GaveUp(Exception):
+    """The lattice would not reach the accuracy cheaply, and simulation is there to take over."""
+
+
+class Effort(NamedTuple):
+    """How long one lattice may take, in rough seconds of one CPU core."""
+
+    seconds: float
+    has_fallback: bool
+
+    @staticmethod
+    def before_simulating(rtol: float, with_means: bool) -> "Effort":
+        """About what the simulation would take, whose cost soars as rtol falls."""
+        return Effort(min((3.0 if with_means else 0.8) * max(1e-3 / rtol, 1.0), 20.0), True)
+
+    def allows(self, book: HostBook, cells: int, nodes: int, with_means: bool) -> bool:
+        sums = book.size - 1 + 1.5 * np.log2(book.counts).sum()
+        by_node = book.size * _CELL_SECONDS + sums * (1 + 3 * with_means) * sum_seconds(cells)
+        seconds = cells * (book.size * _PANEL_SECONDS + nodes * by_node)
+        fits = cells <= min(_MOST_CELLS, _MOST_CELLS_IN_ALL // book.size)
+        return fits and seconds <= self.seconds
+
+    def doublings_ahead(self, shortfall: float) -> int:
+        """Those that must be affordable to go on, when the error is so many times too large."""
+        return math.ceil(math.log(min(shortfall, 1e3), _BEST_GAIN)) if self.has_fallback else 1
+
+
+ALL_OUT = Effort(30.0, False)
+
+
+def sum_seconds(cells: int) -> float:
+    """For each cell of one sum at one value of the frailty."""
+    return _CELL_SECONDS / 3 + cells * _TERM_SECONDS

@@ -1,0 +1,36 @@
+"""Roughly where the values at risk lie, which decides the tops of their lattices."""
+
+import numpy as np
+
+from jaxtail.book.host import HostBook
+from jaxtail.estimates.progress import Progress
+from jaxtail.lattice.convolution.curves import HEADROOM, curves_of
+from jaxtail.lattice.convolution.nodes import Scouts, frailty_step
+from jaxtail.lattice.convolution.sums import BLOCK
+
+
+def quantile_bounds(book: HostBook, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Bounds on each budget under any copula, and between them its value for comonotone risks."""
+    hazards = -np.log(np.stack([tails, tails / book.whole.size], 1))
+    excess = np.asarray(book.risks.excess(np.tile(hazards, (book.size, 1, 1))))
+    together, high = book.total(excess)[0].T
+    return excess[:, :, 0].max(0), together, high
+
+
+def locate(book: HostBook, tails: np.ndarray, bar: Progress) -> np.ndarray:
+    """The budgets, from the largest down, on the coarsest lattice."""
+    low, guesses, high = quantile_bounds(book, tails)
+    step, pending = frailty_step(book.whole.size, 1e-3, 0), np.ones(len(tails), bool)
+    while pending.any():
+        top = 1.3 * HEADROOM * guesses[pending].max()
+        near = pending & (guesses > top / 8)
+        scouts, room = Scouts(book, top), np.minimum(tails, 1 - tails)[near].min()
+        nodes = scouts.nodes(step, top / 4, top, 0.01 * room)
+        found = curves_of(book, scouts.cells, top, nodes, bar, is_sharp=False).crossing(tails[near])
+        # Each pass that misses narrows the bounds, so the search ends.
+        low[near] = np.where(found == np.inf, top / HEADROOM, low[near])
+        high[near] = np.where(found < top / 4, np.minimum(top / 3, high[near]), high[near])
+        aim = np.where(found == np.inf, 2 * top, found + (found < top / 4) * top / BLOCK)
+        guesses[near] = np.minimum(np.maximum(aim, low[near]), np.maximum(high, low)[near])
+        pending[near] = ((found == np.inf) | (found < top / 4)) & (high > 1.2 * low)[near]
+    return guesses

@@ -1,0 +1,111 @@
+"""Which values of the frailty matter."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtail.book.host import HostBook
+from jaxtail.book.precision import SMALLEST_PROBABILITY
+from jaxtail.generators.frailty import Rule
+from jaxtail.lattice.convolution.cells import Cells
+from jaxtail.lattice.convolution.sums import BLOCK, LANES, total_of, with_copies
+
+_ENOUGH_SCOUTS = 8
+_MOST_DEPTH = 640.0
+
+
+class Nodes(NamedTuple):
+    """Values of the frailty in rows of `LANES`, in the order in which the risks grow."""
+
+    log_v: np.ndarray
+    weights: np.ndarray
+    dropped: float
+    """About how much probability the values that were left out can account for."""
+
+    @staticmethod
+    def in_rows(log_v: np.ndarray, weights: np.ndarray, dropped: float) -> "Nodes":
+        spare = -len(log_v) % LANES
+        log_v, weights = np.append(log_v, [log_v[-1]] * spare), np.append(weights, [0.0] * spare)
+        return Nodes(log_v.reshape(-1, LANES), weights.reshape(-1, LANES), dropped)
+
+
+def frailty_step(n: int, rtol: float, rung: int) -> float:
+    """The step of the frailty's rule on each rung of a ladder of lattices.
+
+    Given V, a sum of n risks passes a threshold over no less than about 1/√n in log V. The step
+    shrinks with the cells, so that the changes from rung to rung show its error too.
+    """
+    first = min(0.9, 2.4 / math.sqrt(n)) * min(math.sqrt(7 / -math.log(rtol)), 1.0)
+    return first * 0.8 ** min(rung, 3) * 0.9 ** max(rung - 3, 0)
+
+
+class Scouts:
+    """The tail of the sum on the coarsest lattice, at a few values of the frailty.
+
+    That tail moves one way with the frailty, so they bracket it at every other value.
+    """
+
+    def __init__(self, book: HostBook, top: float) -> None:
+        self.book, self.top, self.cells = book, top, Cells.of(book, top, BLOCK)
+        # A *strength* is ±log V, so that the risks rise with it. The two ends are known.
+        self._strengths = np.array([-np.inf, np.inf])
+        self._tails = np.stack([np.zeros(BLOCK + 1), np.ones(BLOCK + 1)])
+
+    def nodes(self, step: float, low: float, high: float, allowed: float) -> Nodes:
+        """A rule that is off by at most `allowed` for the tail between two budgets.
+
+        An infinite `high` asks for more: the top values are merged only where every risk on its
+        own is beyond the lattice.
+        """
+        strengths, weights = self._rule(step, allowed)
+        above = np.cumsum(weights[::-1])[::-1]
+        while True:
+            most, least = self._bracket(strengths, low, high)
+            below = np.cumsum(weights * most)
+            beyond = np.append(above[1:], 0.0) * (1 - least)
+            last = int(np.argmax(beyond <= allowed / 2))
+            first = min(int(np.searchsorted(below, allowed / 2)), last)
+            if not self._explore(strengths[first : last + 1]):
+                break
+        kept = np.append(weights[first:last], above[last])
+        dropped = (below[first - 1] if first else 0.0) + beyond[last] + allowed / 100
+        return Nodes.in_rows(-self.book.sign * strengths[first : last + 1], kept, dropped)
+
+    def probability(self, budget: float, least: float) -> float:
+        """Roughly P(S > s) at this budget, given a lower bound."""
+        found = max(least, SMALLEST_PROBABILITY)
+        strengths, weights = self._rule(frailty_step(self.book.whole.size, 1e-3, 0), found)
+        while True:
+            most, sure = self._bracket(strengths, budget, budget)
+            found = max(found, weights @ sure)
+            doubt = np.flatnonzero(weights * (most - sure) > found / 10)
+            if not (len(doubt) and self._explore(strengths[doubt[0] : doubt[-1] + 1])):
+                return found
+
+    def _rule(self, step: float, allowed: float) -> Rule:
+        depth = float(np.clip(8 - np.log(allowed), 30.0, _MOST_DEPTH))
+        log_v, weights = self.book.link._frailty_rule(step, depth)
+        return Rule(-log_v[::-1], weights[::-1]) if self.book.survival else Rule(log_v, weights)
+
+    def _bracket(self, strengths: np.ndarray, low: float, high: float) -> tuple[np.ndarray, ...]:
+        """The most that the tail can be at `low`, and the least at `high`."""
+        place = np.array([low, high]) / self.top * BLOCK - 0.5
+        near = int(np.clip(np.floor(place[0]), 0, BLOCK - 1))
+        far = int(np.clip(np.ceil(place[1]), 0, BLOCK - (high < np.inf)))
+        after = np.searchsorted(self._strengths, strengths)
+        before = np.searchsorted(self._strengths, strengths, "right") - 1
+        return self._tails[after, near], self._tails[before, far]
+
+    def _explore(self, strengths: np.ndarray) -> bool:
+        """Send more scouts among these values if too few are there, and say whether any went."""
+        is_there = (self._strengths >= strengths[0]) & (self._strengths <= strengths[-1])
+        if is_there.sum() >= min(_ENOUGH_SCOUTS, len(strengths)):
+            return False
+        chosen = strengths[np.linspace(0, len(strengths) - 1, LANES).round().astype(int)]
+        risks = self.cells.tails(-self.book.sign * chosen[None], is_sharp=False)
+        total = total_of(with_copies(risks, risks, self.book.counts - 1))
+        tails = np.vstack([total[0], risks[:, 0, -1].min(0)]).T
+        self._strengths, order = np.unique(np.append(self._strengths, chosen), return_index=True)
+        self._tails = np.clip(np.vstack([self._tails, tails])[order], 0.0, 1.0)
+        return True

@@ -1,0 +1,104 @@
+"""What each verb reads off the curves, and how wrong it may be."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtail.book.host import HostBook
+from jaxtail.lattice.convolution.curves import Curves
+
+_ROUNDING = 1e-14
+
+Ladder = list[Curves]
+"""The same curves on up to three lattices, each with twice the cells of the last."""
+
+
+class Reading(NamedTuple):
+    """By output and entry."""
+
+    value: np.ndarray
+    error: np.ndarray
+    sensitivity: np.ndarray | float
+    """The most that it moves with a unit of probability."""
+
+
+class Reader(NamedTuple):
+    """Each method takes budgets or tail probabilities, and gives the verb's own values."""
+
+    book: HostBook
+    ladder: Ladder
+    own: np.ndarray
+    """Each distinct risk's mean beyond the top of the lattice."""
+
+    def probability(self, budgets: np.ndarray) -> Reading:
+        ladder = [curves._replace(rows=curves.rows[:1]) for curves in self.ladder]
+        return _read(ladder, [budgets] * len(ladder), 1.0)
+
+    def value_at_risk(self, tails: np.ndarray) -> Reading:
+        """Two errors span every budget that fits the tail, as they must where S has a gap."""
+        finest = self.ladder[-1]
+        budgets = np.minimum(finest.crossing(tails), finest.top)
+        noise = self.probability(budgets).error[0] + _ROUNDING * tails
+        high, low = finest.crossing(np.append(tails - 2 * noise, tails + 2 * noise)).reshape(2, -1)
+        error = np.where(high < np.inf, np.maximum(high - budgets, budgets - low) / 2, finest.top)
+        return Reading(self.book.support()[0] + budgets[None], error[None], (error / noise)[None])
+
+    def stop_loss(self, budgets: np.ndarray) -> Reading:
+        total = self.book.total
+        ladder = [
+            curves._replace(rows=total(curves.rows[1:]) - curves.budgets * curves.rows[:1])
+            for curves in self.ladder
+        ]
+        capped = _read(ladder, [budgets] * len(ladder), self.book.whole.size * ladder[-1].top)
+        return capped._replace(value=capped.value + total(self.own))
+
+    def shortfall(self, tails: np.ndarray) -> Reading:
+        return self._means_beyond(tails, self.book.counts[None])
+
+    def allocation(self, tails: np.ndarray) -> Reading:
+        return self._means_beyond(tails, None)
+
+    def _means_beyond(self, tails: np.ndarray, counts: np.ndarray | None) -> Reading:
+        """E[X_i | S > VaR] for each distinct risk, or summed with these counts."""
+
+        def summed(by_risk: np.ndarray) -> np.ndarray:
+            return by_risk if counts is None else counts @ by_risk
+
+        budgets = [curves.crossing(tails) for curves in self.ladder]
+        ladder = [curves._replace(rows=summed(curves.rows[1:])) for curves in self.ladder]
+        largest = summed(np.full((self.book.size, 1), ladder[-1].top))
+        value, error, _ = _read(ladder, budgets, largest)
+        own, lower = summed(self.own[:, None]), summed(np.asarray(self.book.risks.lower)[:, None])
+        return Reading(lower + (value + own) / tails, error / tails, largest / tails)
+
+
+class Goal(NamedTuple):
+    """What a verb wants of the lattice."""
+
+    read: Callable[[Reader, np.ndarray], Reading]
+    at_levels: bool = False
+    with_means: bool = False
+    by_risk: bool = False
+
+
+PROBABILITY = Goal(Reader.probability)
+VALUE_AT_RISK = Goal(Reader.value_at_risk, at_levels=True)
+STOP_LOSS = Goal(Reader.stop_loss, with_means=True)
+SHORTFALL = Goal(Reader.shortfall, at_levels=True, with_means=True)
+ALLOCATION = Goal(Reader.allocation, at_levels=True, with_means=True, by_risk=True)
+
+
+def _read(ladder: Ladder, budgets: list[np.ndarray], sensitivity: np.ndarray | float) -> Reading:
+    values = np.stack([curves.at(at) for curves, at in zip(ladder, budgets, strict=True)])
+    finest = ladder[-1]
+    error = _error_of_last(values) + finest.roughness(budgets[-1]) + sensitivity * finest.dropped
+    return Reading(values[-1], error, sensitivity)
+
+
+def _error_of_last(values: np.ndarray) -> np.ndarray:
+    """At best a doubling divides the error by 16, so a smaller last change is luck."""
+    if len(values) < 3:
+        return values[-1]
+    before, last = np.abs(np.diff(values, axis=0))
+    return np.where(2 * last < before, np.maximum(last, before / 16), 3 * last)
