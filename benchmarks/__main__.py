@@ -6,9 +6,15 @@ import platform
 
 import jax
 
-from . import bounds, draws, memory, race, start_up
+from . import bounds, draws, memory, race, routes, start_up
 
-TARGETS = {"draws": draws, "start-up": start_up, "memory": memory, "bounds": bounds}
+TARGETS = {
+    "routes": routes,
+    "draws": draws,
+    "start-up": start_up,
+    "memory": memory,
+    "bounds": bounds,
+}
 
 
 def print_table(header, rows):

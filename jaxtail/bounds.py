@@ -5,22 +5,30 @@ from typing import Any
 from jaxtail.estimates.progress import Progress
 from jaxtail.lattice.bounds.bracket import brackets
 from jaxtail.lattice.bounds.cost import choose_lattice
+from jaxtail.lattice.bounds.narrow import narrow_bounds
 from jaxtail.lattice.bounds.result import Bounds
-from jaxtail.numerics.arguments import real_array, untraced, whole_number
+from jaxtail.numerics.arguments import parameter, real_array, untraced, whole_number
 from jaxtail.numerics.tracing import eagerly
 from jaxtail.portfolio import Portfolio, check_portfolio
 
 
 def tail_bounds(
-    portfolio: Portfolio, s: Any, *, m: int | None = None, progress: bool | None = None
+    portfolio: Portfolio,
+    s: Any,
+    *,
+    m: int | None = None,
+    rtol: float | None = None,
+    progress: bool | None = None,
 ) -> Bounds:
-    """Bounds on P(S > s) that involve no sampling, for a few risks.
+    """Bounds on P(S > s) that involve no sampling.
 
     Args:
         portfolio: the risks and their dependence.
         s: the threshold, or an array of them.
         m: each axis is cut into n^m steps, so one more makes the bracket n times narrower and
             n^(n-1) times slower. None picks what takes about a second. The limit is 1e10 cells.
+        rtol: in place of m, the largest width as a share of the probability. Under a built-in
+            family with positive dependence or none, it serves any number of risks.
         progress: whether to show a bar; None shows it on long runs.
 
     >>> book = jt.Portfolio([jt.Lomax(2.5)] * 3, jt.Clayton(2), survival=True)
@@ -31,6 +39,16 @@ def tail_bounds(
     s = real_array("s", s)
     untraced("tail_bounds", portfolio, s)
     m = None if m is None else whole_number("m", m, 1)
+    if rtol is not None:
+        if m is not None:
+            raise ValueError(
+                "Give m or rtol, not both: m fixes the grid, and rtol refines it until the bracket "
+                "is that narrow."
+            )
+        untraced("tail_bounds", rtol)
+        rtol = float(parameter("rtol", rtol, 0, 1, hint="It is a relative width: 0.01 means 1 %."))
+        with Progress(progress, "cell") as bar:
+            return eagerly(lambda: narrow_bounds(portfolio, s, rtol, bar))
     n = len(portfolio.marginals)
     lattice = choose_lattice(portfolio.copula, n, portfolio.survival, m, s.size)
     with Progress(progress, "cell") as bar:

@@ -65,7 +65,7 @@ def tail_curve(
         ax.plot(x[doubted], value[doubted], "x", color="red", label="not reliable")
     if bounds is not None:
         instance("bounds", bounds, Bounds, "jt.tail_bounds(portfolio, s)")
-        for end, name in (bounds.lower, f"bounds, m = {bounds.m}"), (bounds.upper, None):
+        for end, name in (bounds.lower, "bounds" + bounds._grid), (bounds.upper, None):
             ax.plot(x, along_s("bounds", end), ":", color="black", linewidth=1, label=name)
     if asymptote is not None:
         # Far from its limit the asymptote passes 1, which would only squeeze the rest.

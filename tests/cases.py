@@ -12,6 +12,7 @@ import pytest
 import jaxtail as jt
 
 ROWS = json.loads((Path(__file__).parent / "references.json").read_text())
+MIXED_ROWS = json.loads((Path(__file__).parent / "mixed_books.json").read_text())
 TABLES = tuple(f"table {number}" for number in range(1, 7))
 METHODS = [
     jt.TiltedRadial(),
@@ -28,7 +29,8 @@ def portfolio_of(row):
     marginals = []
     for marginal in row["marginals"]:
         marginals += [getattr(jt, marginal["family"])(*marginal["parameters"])] * marginal["count"]
-    return jt.Portfolio(marginals, getattr(jt, row["copula"])(row["theta"]), row["survival"])
+    parameters = [] if row["copula"] == "Independence" else [row["theta"]]
+    return jt.Portfolio(marginals, getattr(jt, row["copula"])(*parameters), row["survival"])
 
 
 def size_of(row):

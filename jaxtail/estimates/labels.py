@@ -65,8 +65,9 @@ def _report(results: Results, argument: str, values: np.ndarray) -> None:
     lost = values[(troubles == Trouble.NOT_A_NUMBER) | np.isnan(results.outcome.value).any(1)]
     if lost.size:
         raise FloatingPointError(
-            f"The result at {argument} = {lost[0]:g} was NaN: a formula or a parameter has run out of "
-            "float64's range. Rescale the risks, or write a custom formula with log1p and expm1."
+            f"The result at {argument} = {lost[0]:g} was NaN: a formula or a parameter has run "
+            "out of float64's range. Rescale the risks, or write a custom formula with log1p and "
+            "expm1."
         )
     for trouble, explanation in _EXPLANATIONS.items():
         where = values[troubles == trouble]

@@ -19,15 +19,19 @@ def brackets(
     portfolio: Portfolio, s: np.ndarray, lattice: Lattice, bar: Progress
 ) -> tuple[np.ndarray, np.ndarray]:
     book, generator = book_of(portfolio), exact_form(portfolio.copula)
-    least, greatest = book.support()
-    lower, upper = np.array(s <= least, float), np.array(s <= least, float)
-    uncertain = (s > least) & (s < greatest)
+    lower, upper, uncertain = sure_brackets(book, s)
     for each in s[uncertain]:
         Reach.at(book, each).check()
     bar.expect(int(lattice.cells()) * int(uncertain.sum()))
     for at in map(tuple, np.argwhere(uncertain)):
         lower[at], upper[at] = _bracket(book, generator, lattice, float(s[at]), bar)
     return lower, upper
+
+
+def sure_brackets(book: Book, s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The two ends outside the support of the sum, and which thresholds are inside it."""
+    least, greatest = book.support()
+    return np.array(s <= least, float), np.array(s <= least, float), (s > least) & (s < greatest)
 
 
 def _bracket(

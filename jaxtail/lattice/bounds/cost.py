@@ -8,6 +8,9 @@ from jaxtail.generators.family import ClosedFormGenerator
 from jaxtail.lattice.bounds.lattice import Lattice
 
 MAX_CELLS = 10**10
+MOST_SECONDS = 300.0
+"""The most that `rtol` may cost at one threshold."""
+
 _DEFAULT_SECONDS = 2.0
 """The most that a default m may cost. The m below costs at least n times less."""
 
@@ -49,7 +52,7 @@ def choose_lattice(
     fix = (
         f"The largest m that fits is {len(allowed)}."
         if allowed
-        else "No m fits so many risks: use jt.tail_probability."
+        else "No m fits so many risks: give rtol, such as rtol=0.01, or use jt.tail_probability."
     )
     raise ValueError(
         f"m = {m} needs {count} cells for {n:,} risks, and the limit is {MAX_CELLS:.0e}. {fix}"

@@ -11,7 +11,7 @@ from jaxtail.numerics.tracing import Numeric
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Bounds:
-    """`lower <= P(S > s) <= upper`, from a grid of n^m steps an axis.
+    """`lower <= P(S > s) <= upper`, from a grid of n^m steps an axis, or a convolution if m is None.
 
     Both are NumPy values with the shape of `s`. They print rounded outward.
 
@@ -21,7 +21,7 @@ class Bounds:
 
     lower: Numeric
     upper: Numeric
-    m: int
+    m: int | None
 
     def __repr__(self) -> str:
         header, rows = self._table()
@@ -30,7 +30,11 @@ class Bounds:
         return f"Bounds(m={self.m})\n{text_table(header, rows)}"
 
     def _repr_html_(self) -> str:
-        return html_table(*self._table(), f"Bounds on P(S > s), m = {self.m}")
+        return html_table(*self._table(), "Bounds on P(S > s)" + self._grid)
+
+    @property
+    def _grid(self) -> str:
+        return "" if self.m is None else f", m = {self.m}"
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
         lower, upper = np.asarray(self.lower), np.asarray(self.upper)

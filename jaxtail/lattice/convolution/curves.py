@@ -60,11 +60,8 @@ class Curves(NamedTuple):
         return fourths[:, np.clip(near, 0, fourths.shape[1] - 1)].max(2) / 6
 
     def crossing(self, tails: np.ndarray) -> np.ndarray:
-        """The first budgets at which P(S > s) falls to these; infinite if it is too near the top."""
-        logs, targets = (
-            np.log(np.maximum(self.rows[0], TINY)),
-            np.log(np.maximum(tails, TINY**0.99)),
-        )
+        """The first budgets at which P(S > s) falls to these; infinite if too near the top."""
+        logs, targets = np.log(np.maximum(self.rows[0], TINY)), np.log(np.maximum(tails, 2 * TINY))
         first = np.searchsorted(-np.minimum.accumulate(logs), -targets) - 1
         cell = self._within(first)
         powers = local_polynomials(logs, cell, _STENCIL)
@@ -111,7 +108,7 @@ def curves_of(
     if is_sharp:
         # A sum of masses is a midpoint rule for the tail, and this is its leading error.
         rows[:, 1:-1] += np.diff(rows, 2) / 24
-    return Curves(top, rows, nodes.dropped, int((nodes.weights > 0).sum()) * count)
+    return Curves(top, rows, nodes.dropped, nodes.count * count)
 
 
 def _with_means(book: HostBook, tails: np.ndarray, groups: np.ndarray, top: float) -> np.ndarray:

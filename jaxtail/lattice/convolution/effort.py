@@ -34,8 +34,8 @@ class Effort(NamedTuple):
         return Effort(min((3.0 if with_means else 0.8) * max(1e-3 / rtol, 1.0), 20.0), True)
 
     def allows(self, book: HostBook, cells: int, nodes: int, with_means: bool) -> bool:
-        sums = book.size - 1 + 1.5 * np.log2(book.counts).sum()
-        by_node = book.size * _CELL_SECONDS + sums * (1 + 3 * with_means) * sum_seconds(cells)
+        sums = count_sums(book) * (4 if with_means else 1)
+        by_node = book.size * _CELL_SECONDS + sums * (_CELL_SECONDS / 3 + cells * _TERM_SECONDS)
         seconds = cells * (book.size * _PANEL_SECONDS + nodes * by_node)
         fits = cells <= min(_MOST_CELLS, _MOST_CELLS_IN_ALL // book.size)
         return fits and seconds <= self.seconds
@@ -48,6 +48,6 @@ class Effort(NamedTuple):
 ALL_OUT = Effort(30.0, False)
 
 
-def sum_seconds(cells: int) -> float:
-    """For each cell of one sum at one value of the frailty."""
-    return _CELL_SECONDS / 3 + cells * _TERM_SECONDS
+def count_sums(book: HostBook) -> float:
+    """About how many sums of two it takes to add all the risks."""
+    return book.size - 1 + 1.5 * float(np.log2(book.counts).sum())

@@ -23,6 +23,10 @@ class Nodes(NamedTuple):
     dropped: float
     """About how much probability the values that were left out can account for."""
 
+    @property
+    def count(self) -> int:
+        return int(np.count_nonzero(self.weights))
+
     @staticmethod
     def in_rows(log_v: np.ndarray, weights: np.ndarray, dropped: float) -> "Nodes":
         spare = -len(log_v) % LANES

@@ -1,0 +1,92 @@
+"""The default against simulation: from a fresh process, after a change of book, and warm."""
+
+import statistics
+
+import jaxtail as jt
+from tests.cases import MIXED_ROWS, portfolio_of
+
+from .start_up import NO_CACHE, one_start
+from .timing import in_new_process, seconds, warm_seconds
+
+SESSION = """
+import json, time
+import jaxtail as jt
+
+def measures(risks, copula):
+    book = jt.Portfolio(risks, copula)
+    for measure in jt.value_at_risk, jt.expected_shortfall, jt.allocate:
+        measure(book, 0.995, progress=False)
+    return time.perf_counter()
+
+risks = [jt.Lomax(2.5, 3), jt.LogNormal(0.5, 1.2), jt.Weibull(0.7, 2), jt.Burr(2, 1.5, 4)]
+first = measures(risks, jt.Gumbel(1.5))
+"""
+CHANGES = """
+added = measures([*risks, jt.Frechet(2.2)], jt.Gumbel(1.5))
+changed = [added] + [measures(risks, g) for g in (jt.Clayton(2), jt.Frank(4), jt.Joe(1.7), jt.AMH(0.6))]
+print(json.dumps([added - first, max(b - a for a, b in zip(changed, changed[1:]))]))
+"""
+LONGEST_SIMULATION = 4.0
+
+
+def simulation_to(book, s, rtol):
+    """A lower bound on its time: doubling stops early, and the last run alone counts."""
+    count = 2**12
+    while True:
+        elapsed, estimate = seconds(
+            lambda count=count: jt.tail_probability(book, s, num_samples=count, progress=False)
+        )
+        if estimate.relative_error <= rtol or elapsed > LONGEST_SIMULATION:
+            return elapsed
+        count *= 2
+
+
+def warm_times(row):
+    """The default's time and the simulation's, to 1e-3 and to 1e-5."""
+    book = portfolio_of(row)
+
+    def timed(**options):
+        return warm_seconds(
+            lambda: jt.tail_probability(book, row["s"], progress=False, **options), 2
+        )
+
+    return (
+        timed(),
+        timed(method=jt.TiltedRadial()),
+        timed(rtol=1e-5),
+        simulation_to(book, row["s"], 1e-5),
+    )
+
+
+def waiting():
+    rounds = [
+        (
+            one_start(),
+            in_new_process(NO_CACHE + SESSION)[0],
+            *in_new_process(NO_CACHE + SESSION + CHANGES)[2],
+        )
+        for _ in range(3)
+    ]
+    start, *times = map(statistics.median, zip(*rounds, strict=True))
+    names = (
+        "VaR, ES and allocation of four families, from a fresh process",
+        "... again, with a risk of a new family",
+        "... again, with a new copula, at worst",
+    )
+    for name, time, target in zip(names, times, (4, 0.5, 0.5), strict=True):
+        yield name, f"{time / start:.2f} starts ({time:.2f} s)", f"<= {target} starts"
+
+
+def run():
+    yield from waiting()
+    ours, theirs, ours_finer, theirs_finer = zip(*map(warm_times, MIXED_ROWS), strict=True)
+    mean = statistics.geometric_mean
+    gain = f"{mean(theirs) / mean(ours):.1f}x ({1e3 * mean(ours):.0f} ms)"
+    yield "36 mixed books, warm, to 1e-3: the default's speed over `TiltedRadial`", gain, ">= 2x"
+    yield (
+        "... its slowest book",
+        f"{max(ours) / one_start():.2f} starts ({max(ours):.2f} s)",
+        "<= 1 start",
+    )
+    gain = f"over {mean(theirs_finer) / mean(ours_finer):.0f}x ({1e3 * mean(ours_finer):.0f} ms)"
+    yield "... to 1e-5", gain, ">= 30x"

@@ -1,0 +1,57 @@
+"""Bounds of a given relative width, by whichever lattice applies."""
+
+import contextlib
+import math
+
+import numpy as np
+
+from jaxtail.book.host import host_book_of
+from jaxtail.estimates.progress import Progress
+from jaxtail.generators.frailty import TooManyNodes
+from jaxtail.lattice.bounds.bracket import brackets, sure_brackets
+from jaxtail.lattice.bounds.cost import MAX_CELLS, MOST_SECONDS, cell_seconds
+from jaxtail.lattice.bounds.lattice import Lattice
+from jaxtail.lattice.bounds.result import Bounds
+from jaxtail.lattice.bounds.rounded import rounded_bracket
+from jaxtail.lattice.convolution.method import obstacle
+from jaxtail.portfolio import Portfolio
+
+
+def narrow_bounds(portfolio: Portfolio, s: np.ndarray, rtol: float, bar: Progress) -> Bounds:
+    reason = obstacle(portfolio, s)
+    if not reason:
+        with contextlib.suppress(TooManyNodes):
+            return _by_rounding(portfolio, s, rtol, bar)
+    return _by_the_papers_grid(portfolio, s, rtol, bar, reason or "the dependence is too strong")
+
+
+def _by_rounding(portfolio: Portfolio, s: np.ndarray, rtol: float, bar: Progress) -> Bounds:
+    book = host_book_of(portfolio)
+    lower, upper, is_open = sure_brackets(book, s)
+    reaches = book.reaches(s[is_open])
+    for reach in reaches:
+        reach.check()
+    for at, reach in zip(map(tuple, np.argwhere(is_open)), reaches, strict=True):
+        lower[at], upper[at] = rounded_bracket(book, reach, rtol, bar)
+    return Bounds(lower[()], upper[()], None)
+
+
+def _by_the_papers_grid(
+    portfolio: Portfolio, s: np.ndarray, rtol: float, bar: Progress, reason: str
+) -> Bounds:
+    n, m = len(portfolio.marginals), 1
+    while True:
+        lattice = Lattice(n, m, portfolio.survival)
+        seconds = lattice.cells() * cell_seconds(portfolio.copula, lattice)
+        if lattice.cells() > MAX_CELLS or seconds > MOST_SECONDS:
+            raise ValueError(
+                f"rtol = {rtol:g} is out of reach for the bounds: the paper's grid would need "
+                f"m = {m} for {n:,} risks, and a convolution does not apply, since {reason}. Ask "
+                "for a larger rtol, or use jt.tail_probability."
+            )
+        lower, upper = brackets(portfolio, s, lattice, bar)
+        if (upper - lower <= rtol * lower).all():
+            return Bounds(lower[()], upper[()], m)
+        # One more m makes the bracket about n times narrower.
+        widest = np.max((upper - lower) / np.maximum(upper, 1e-300))
+        m += max(math.floor(math.log(widest / rtol, n)), 1)

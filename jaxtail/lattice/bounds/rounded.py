@@ -1,0 +1,102 @@
+"""Bounds at any n, from the convolution of the risks rounded down to a lattice.
+
+Rounding each risk up instead adds exactly one cell to it, so one convolution gives both ends.
+"""
+
+import functools
+import math
+from typing import NoReturn
+
+import numpy as np
+
+from jaxtail.book.host import HostBook
+from jaxtail.book.reach import Reach
+from jaxtail.estimates.progress import Progress
+from jaxtail.lattice.bounds.cost import MOST_SECONDS
+from jaxtail.lattice.bounds.fourier import TooDeep, add_within
+from jaxtail.lattice.convolution.cells import tail_given
+from jaxtail.lattice.convolution.curves import HEADROOM
+from jaxtail.lattice.convolution.effort import count_sums
+from jaxtail.lattice.convolution.nodes import Nodes, Scouts, frailty_step
+from jaxtail.lattice.convolution.sums import LANES, with_copies
+from jaxtail.numerics.compiling import KERNEL, compiled
+
+_MOST_CELLS = 2**21
+"""In one array, over its lanes."""
+
+_MOST_LEVELS = 2**25
+_CELL_SECONDS = 1e-7
+_SHARE = 1e-3
+"""Of the width, what may go to values of the frailty that are left out, and to rounding."""
+
+_tail_given = compiled(KERNEL)(tail_given)
+
+
+def rounded_bracket(
+    book: HostBook, reach: Reach, rtol: float, bar: Progress
+) -> tuple[float, float]:
+    """Its width is at most `rtol` of its lower end."""
+    n, budget = book.whole.size, float(reach.s - book.support()[0])
+    scouts = Scouts(book, HEADROOM * budget)
+    lower, upper = float(reach.least), min(float(reach.most), 1.0)
+    cells, size = 2 ** math.ceil(math.log2(max(256, 8 * n))), scouts.probability(budget, lower)
+    while upper - lower > rtol * lower:
+        allowed, near = _SHARE * rtol * size, budget * (1 - n / cells)
+        rules = [
+            scouts.nodes(frailty_step(n, _SHARE * rtol, rung), near, budget, allowed)
+            for rung in (1, 3)
+        ]
+        by_cell = _CELL_SECONDS * (book.size + count_sums(book)) * sum(r.count for r in rules)
+        most = min(_MOST_CELLS, _MOST_LEVELS / book.size, MOST_SECONDS / by_cell)
+        if cells > most:
+            _refuse(reach, rtol, f"it would take a lattice of {cells:,} cells")
+        try:
+            rough, (low, high) = _both_ends(book, budget, cells, rules, allowed, bar)
+        except TooDeep:
+            _refuse(reach, rtol, f"a lattice of {cells:,} cells is too slow this far out")
+        if high < reach.precision.floor:
+            reach.precision.refuse(f"s = {reach.s:g}")
+        allowance = 2 * np.abs(rough - (low, high)).max() + 10 * rules[1].dropped + 2 * allowed
+        allowance += reach.precision.error(high) + 1e-9 * high
+        lower, upper = max(lower, low - allowance), min(upper, high + allowance)
+        if reach.precision.error(high) > rtol * high / 4:
+            _refuse(reach, rtol, "a custom formula has too few digits there")
+        # The log of the ratio of the two ends is in proportion to the size of a cell.
+        growth = math.log(high / low) / math.log1p(0.95 * rtol) if low > 0 else 8.0
+        cells, size = cells * 2 ** math.ceil(math.log2(max(growth, 2))), max(lower, 1e-3 * size)
+    return lower, upper
+
+
+def _both_ends(
+    book: HostBook, budget: float, cells: int, rules: list[Nodes], allowed: float, bar: Progress
+) -> np.ndarray:
+    """By rule, the tail of the sum with every risk rounded down, and with every risk rounded up."""
+    n, edges = book.whole.size, np.arange(1, cells + 1) * (budget / cells)
+    log_t = np.empty((book.size, cells))
+    for part in np.array_split(np.arange(cells), max(log_t.size >> 18, 1)):
+        hazards = book.hazard_of_excess(np.tile(edges[part], (book.size, 1)))
+        log_t[:, part] = book.sign * book.level(hazards)
+    lanes = min(LANES if rules[1].count > 1 else 1, _MOST_CELLS // cells)
+    ends = np.zeros((len(rules), 2))
+    for end, rule in zip(ends, rules, strict=True):
+        rows = zip(rule.log_v.reshape(-1, lanes), rule.weights.reshape(-1, lanes), strict=True)
+        rows = [(log_v, weights) for log_v, weights in rows if weights.any()]
+        bar.expect(len(rows) * book.size * cells * lanes)
+        for log_v, weights in rows:
+            add = functools.partial(add_within, allowed / (n * rule.count * weights[None]))
+            total = None
+            for row, count in zip(log_t, book.counts[:, None], strict=True):
+                tails = np.asarray(_tail_given(row[None], log_v, np.array(book.survival)))
+                first = total is None
+                total = with_copies(tails if first else total, tails, count - first, add)
+                bar.advance(cells * lanes)
+            assert total is not None
+            end += total[0, [cells - 1, cells - n]] @ weights
+    return ends
+
+
+def _refuse(reach: Reach, rtol: float, cause: str) -> NoReturn:
+    raise ValueError(
+        f"rtol = {rtol:g} is out of reach for the bounds at s = {reach.s:g}: {cause}. Ask for a "
+        "larger rtol, or use jt.tail_probability, whose error falls much faster."
+    )
