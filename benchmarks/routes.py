@@ -23,7 +23,8 @@ first = measures(risks, jt.Gumbel(1.5))
 """
 CHANGES = """
 added = measures([*risks, jt.Frechet(2.2)], jt.Gumbel(1.5))
-changed = [added] + [measures(risks, g) for g in (jt.Clayton(2), jt.Frank(4), jt.Joe(1.7), jt.AMH(0.6))]
+copulas = jt.Clayton(2), jt.Frank(4), jt.Joe(1.7), jt.AMH(0.6)
+changed = [added] + [measures(risks, copula) for copula in copulas]
 print(json.dumps([added - first, max(b - a for a, b in zip(changed, changed[1:]))]))
 """
 LONGEST_SIMULATION = 4.0

@@ -112,7 +112,7 @@ def _integrate(book: Book, s: Numeric, has_no_mean: Numeric) -> tuple[Numeric, N
     error = xp.abs(beyond[:, 0] - beyond[:, 1]) + in_bulk * total
     error = xp.where(growth[:, 0] < 1 - 1e-9, error, total)
     error = xp.where(infinite | (error < RESOLUTION * total), 0.0, error)
-    return xp.where(infinite, xp.inf, total), frozen(error)
+    return xp.where(infinite, np.inf, total), frozen(error)
 
 
 def _integral_of_tail(book: Book, gap: Numeric, start: Numeric, end: Numeric) -> Numeric:

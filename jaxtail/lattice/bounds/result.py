@@ -11,7 +11,7 @@ from jaxtail.numerics.tracing import Numeric
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Bounds:
-    """`lower <= P(S > s) <= upper`, from a grid of n^m steps an axis, or a convolution if m is None.
+    """`lower <= P(S > s) <= upper`, from a grid of n^m steps an axis; a convolution has no m.
 
     Both are NumPy values with the shape of `s`. They print rounded outward.
 

@@ -43,7 +43,8 @@ def convolve(
     """`values` are thresholds or levels."""
     book, values = host_book_of(portfolio), np.ravel(values)
     request = request._replace(progress=request.progress.counting("points"))
-    job = _Job(book, declared_infinite(portfolio, book), goal, request, effort)
+    has_no_mean = declared_infinite(portfolio, book) if goal.with_means else np.zeros(0, bool)
+    job = _Job(book, has_no_mean, goal, request, effort)
     with request.progress:
         outcomes = (_at_levels if goal.at_levels else _at_thresholds)(job, values)
     outcome = Outcome(*map(np.stack, zip(*(outcomes[i] for i in range(len(values))), strict=True)))

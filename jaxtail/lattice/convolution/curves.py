@@ -60,17 +60,18 @@ class Curves(NamedTuple):
         return fourths[:, np.clip(near, 0, fourths.shape[1] - 1)].max(2) / 6
 
     def crossing(self, tails: np.ndarray) -> np.ndarray:
-        """The first budgets at which P(S > s) falls to these; infinite if too near the top."""
+        """The budgets at which P(S > s) falls to these; infinite if too near the top."""
         logs, targets = np.log(np.maximum(self.rows[0], TINY)), np.log(np.maximum(tails, 2 * TINY))
-        first = np.searchsorted(-np.minimum.accumulate(logs), -targets) - 1
-        cell = self._within(first)
+        # The last crossing counts, since far out the first cells are swamped by negative masses.
+        last = np.searchsorted(-np.maximum.accumulate(logs[-3::-1])[::-1], -targets) - 1
+        cell = self._within(last)
         powers = local_polynomials(logs, cell, _STENCIL)
         slopes, place = powers[1:] * np.arange(1.0, _STENCIL)[:, None], np.full(len(cell), 0.5)
         for _ in range(6):
             slope = np.minimum(evaluate(slopes, place), -TINY)
             place = np.clip(place - (evaluate(powers, place) - targets) / slope, 0.0, 1.0)
-        budgets = (np.where(first < cell, first + 1.0, cell + place) + 0.5) * self.top / len(logs)
-        return np.where(first > cell, np.inf, budgets)
+        budgets = (np.where(last < cell, last + 1.0, cell + place) + 0.5) * self.top / len(logs)
+        return np.where(last > cell, np.inf, budgets)
 
     def _locate(self, budgets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         position = np.minimum(budgets / self.top, 1.0) * self.rows.shape[1] - 0.5
