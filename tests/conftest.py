@@ -51,3 +51,9 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(params=[{}, {"key": 0}], ids=["default", "simulation"])
+def route(request):
+    """A verb's keywords for each route. The default is the lattice wherever that can answer."""
+    return request.param

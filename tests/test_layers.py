@@ -27,6 +27,7 @@ LAYERS = [
     {"simulation.methods", "simulation.driver"},
     {"simulation.preparation"},
     {"simulation.tails", "simulation.measures", "simulation.tuning"},
+    {"routes"},
     VERBS,
     {"plot"},
 ]

@@ -35,13 +35,13 @@ def test_arrays_share_their_draws(method):
 def test_keys():
     assert value(key=7) == value(key=jax.random.key(7)) == value(key=jax.random.PRNGKey(7))
     assert value(key=np.int64(7)) == value(key=jnp.array(7)) == value(key=7)
-    assert value() == value(key=0) != value(key=1)
+    assert value(method=jt.TiltedRadial()) == value(key=0) != value(key=1)
     assert value(key=-1) == value(key=jax.random.key(-1))
     first, second = jax.random.split(jax.random.key(0))
     assert value(key=first) != value(key=second)
 
 
-@pytest.mark.parametrize("method", [None, jt.NR2(), jt.Crude()], ids=repr)
+@pytest.mark.parametrize("method", [None, jt.TiltedRadial(), jt.NR2(), jt.Crude()], ids=repr)
 def test_thresholds_with_a_known_answer(method):
     estimate = jt.tail_probability(BOOK, [-np.inf, -1, 0, np.inf], method=method)
     assert estimate.value.tolist() == [1, 1, 1, 0]
@@ -64,6 +64,8 @@ def test_thresholds_outside_the_support():
         ({"s": "200"}, TypeError, "s must be a real number"),
         ({"s": []}, ValueError, "s is empty"),
         ({"s": 1e120}, ValueError, "below 1e-250"),
+        ({"s": 1e120, "key": 0}, ValueError, "below 1e-250"),
+        ({"method": jt.Convolution}, TypeError, "method must be"),
         ({"method": jt.NR2}, TypeError, "method must be an instance"),
         ({"method": "NR2"}, TypeError, "method must be"),
         ({"num_samples": 0}, ValueError, "num_samples"),
@@ -113,7 +115,7 @@ def test_new_values_compile_nothing(method, compilations):
 
 def test_equal_risks_may_become_unequal_without_compiling(compilations):
     def run(*alphas):
-        jt.tail_probability(jt.Portfolio(map(jt.Lomax, alphas), jt.Clayton(2)), 100)
+        jt.tail_probability(jt.Portfolio(map(jt.Lomax, alphas), jt.Clayton(2)), 100, key=0)
 
     run(2.5, 2.5)
     compilations.clear()

@@ -92,15 +92,15 @@ class TestUnderDebugNans:
             assert_close(generator.radial_sf([0, 2], 5), TOTAL.sf([0, 2]))
 
     @pytest.mark.parametrize("is_custom", [False, pytest.param(True, marks=slow)])
-    def test_verbs(self, is_custom):
+    def test_verbs(self, is_custom, route):
         book = five(jt.Clayton(0.4), True)
         if is_custom:
             book = jt.Portfolio([jt.Marginal(lomax)] * 5, jt.Generator(lomax), True)
-        assert_near(jt.tail_probability(book, [0, 20]), TOTAL.sf([0, 20]))
-        assert_near(jt.value_at_risk(book, 0.99), TOTAL.ppf(0.99))
+        assert_near(jt.tail_probability(book, [0, 20], **route), TOTAL.sf([0, 20]))
+        assert_near(jt.value_at_risk(book, 0.99, **route), TOTAL.ppf(0.99))
         shortfall = TOTAL.expect(lb=TOTAL.ppf(0.99), conditional=True)
-        assert_near(jt.expected_shortfall(book, 0.99), shortfall)
-        assert_near(jt.stop_loss(book, 0), TOTAL.mean())
+        assert_near(jt.expected_shortfall(book, 0.99, **route), shortfall)
+        assert_near(jt.stop_loss(book, 0, **route), TOTAL.mean())
 
     @slow
     @pytest.mark.parametrize("survival", [False, True])
@@ -117,16 +117,18 @@ class TestUnderDebugNans:
         assert_near(estimate, (np.asarray(jt.sample(book, 1e6)).sum(1) > 12).mean(), slack=0.02)
 
     @slow
-    def test_the_other_verbs(self):
+    def test_the_other_verbs(self, route):
         book = five(jt.Clayton(0.4), True)
         for method in METHODS:
             assert_near(jt.tail_probability(book, 5, method=method, num_samples=1e5), TOTAL.sf(5))
-        assert_near(jt.allocate(book, 0.9), TOTAL.expect(lb=TOTAL.ppf(0.9), conditional=True) / 5)
+        assert_near(
+            jt.allocate(book, 0.9, **route), TOTAL.expect(lb=TOTAL.ppf(0.9), conditional=True) / 5
+        )
         assert jt.sample_conditional(book, 100, 0, 3, 4)[:, 0].min() > 3
         assert jt.autotune(book, 20, jt.NR3()).cv < 1
         assert_close(jt.tail_asymptote(book, 1e20), TOTAL.sf(1e20), 1e-7)
         heavy = jt.Portfolio([jt.Lomax(0.5), jt.Lomax(2.5)], jt.Clayton(2))
-        assert jt.expected_shortfall(heavy, 0.9).value == np.inf
+        assert jt.expected_shortfall(heavy, 0.9, **route).value == np.inf
 
     @slow
     @pytest.mark.parametrize("compile", [lambda f: f, jax.jit], ids=["eager", "jit"])

@@ -35,7 +35,7 @@ CONSTANT = Rule(np.zeros(1), np.ones(1))
 def grid(low: float, high: float, step: float) -> np.ndarray:
     """Even steps from `low` to `high` or just beyond."""
     if high - low > _MOST_NODES * step:
-        raise TooManyNodes
+        raise TooManyNodes("the dependence is so strong that the frailty spans too wide a range")
     return low + step * np.arange(np.ceil((high - low) / step) + 1)
 
 

@@ -50,9 +50,10 @@ class Routes(NamedTuple):
                 "them out and give rtol, or simulate with method=jt.TiltedRadial()."
             )
         if not reason:
-            with contextlib.suppress(TooManyNodes):
+            try:
                 return self._convolve(portfolio, values, request, ALL_OUT)
-            reason = f"the frailty of {portfolio.copula!r} spans too many orders of magnitude"
+            except (GaveUp, TooManyNodes) as error:
+                reason = str(error)
         raise ValueError(
             f"method=Convolution() does not apply: {reason}. Use method=jt.TiltedRadial(), or "
             "leave method out."

@@ -1,5 +1,7 @@
 """A formula with too few digits gives a right answer or a refusal with that cause."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,12 +35,12 @@ GAMMAS = pair(one_minus_gamma_cdf(2))
 TOTAL = stats.gamma(4)
 
 
-def test_it_is_right_while_it_has_digits():
+def test_it_is_right_while_it_has_digits(route):
     s = np.array([10.0, 25, 30])
     for estimate, truth in [
-        (jt.tail_probability(GAMMAS, s), TOTAL.sf(s)),
-        (jt.stop_loss(GAMMAS, s), gamma_stop_loss(4, s)),
-        (jt.value_at_risk(GAMMAS, [0.99, 1 - 2**-30]), TOTAL.isf([0.01, 2**-30])),
+        (jt.tail_probability(GAMMAS, s, **route), TOTAL.sf(s)),
+        (jt.stop_loss(GAMMAS, s, **route), gamma_stop_loss(4, s)),
+        (jt.value_at_risk(GAMMAS, [0.99, 1 - 2**-30], **route), TOTAL.isf([0.01, 2**-30])),
     ]:
         assert estimate.reliable.all()
         assert_near(estimate, truth)
@@ -54,6 +56,14 @@ def test_it_is_right_while_it_has_digits():
         (jt.value_at_risk, 1 - 1e-15),
         (jt.expected_shortfall, 1 - 1e-15),
         (jt.allocate, 1 - 1e-15),
+        (functools.partial(jt.tail_probability, key=0), 55),
+        (functools.partial(jt.tail_probability, key=0), 100),
+        (functools.partial(jt.stop_loss, key=0), 55),
+        (functools.partial(jt.stop_loss, key=0), 100),
+        (functools.partial(jt.value_at_risk, key=0), 1 - 1e-15),
+        (functools.partial(jt.expected_shortfall, key=0), 1 - 1e-15),
+        (functools.partial(jt.allocate, key=0), 1 - 1e-15),
+        (functools.partial(jt.tail_bounds, rtol=0.01), 55),
         (jt.max_tail_probability, 50),
         (jt.tail_bounds, 55),
         (lambda book, s: jt.sample_conditional(book, 10, 0, s, np.inf), 40),
@@ -69,9 +79,9 @@ def test_the_point_at_which_it_rounds_to_zero_is_no_end():
     assert GAMMAS.marginals[0].isf(0) == np.inf
 
 
-def test_more_digits_than_it_has_are_not_claimed():
+def test_more_digits_than_it_has_are_not_claimed(route):
     with pytest.warns(jt.UnreliableEstimateWarning, match="too few digits"):
-        estimate = jt.tail_probability(GAMMAS, 32, rtol=1e-6)
+        estimate = jt.tail_probability(GAMMAS, 32, rtol=1e-6, **route)
     assert_near(estimate, TOTAL.sf(32), slack=0)
 
 
@@ -82,21 +92,22 @@ def test_under_jit_it_is_flagged():
 
 
 @slow
-def test_the_refusal_names_the_risk():
+def test_the_refusal_names_the_risk(route):
     risks = [jt.Weibull(1.0), GAMMAS.marginals[0], jt.Weibull(2.0)]
     with pytest.raises(ValueError, match=r"formula of marginals\[1\]"):
-        jt.tail_probability(jt.Portfolio(risks, jt.Independence()), 60)
+        jt.tail_probability(jt.Portfolio(risks, jt.Independence()), 60, **route)
 
 
 def assert_right_or_refused(verb, book, s, truth, probability):
-    try:
-        estimate = verb(book, s)
-    except ValueError as error:
-        assert "runs out of float64's range or precision" in str(error)
-        assert probability < 1e-8
-    else:
-        assert estimate.reliable
-        assert_near(estimate, truth)
+    for method in None, jt.TiltedRadial():
+        try:
+            estimate = verb(book, s, method=method)
+        except ValueError as error:
+            assert "runs out of float64's range or precision" in str(error)
+            assert probability < 1e-8
+        else:
+            assert estimate.reliable
+            assert_near(estimate, truth)
 
 
 @pytest.mark.parametrize("examples", [6, pytest.param(60, marks=slow)])
@@ -142,20 +153,20 @@ def smooth_step(x):
     return 1 - 3 * u**2 + 2 * u**3
 
 
-def test_a_true_end_that_rounding_blurs_is_still_an_end():
+def test_a_true_end_that_rounding_blurs_is_still_an_end(route):
     book, law = pair(jt.Marginal(smooth_step)), stats.beta(2, 2)
     truth = integrate.quad(lambda x: law.pdf(x) * law.sf(1.999 - x), 0.999, 1, epsabs=0)[0]
-    estimate = jt.tail_probability(book, [1.999, 2])
+    estimate = jt.tail_probability(book, [1.999, 2], **route)
     assert estimate.reliable.all()
     assert_near(estimate, np.array([truth, 0]))
     with pytest.raises(ValueError, match=CAUSE):
-        jt.tail_probability(book, 2 - 1e-7)
+        jt.tail_probability(book, 2 - 1e-7, **route)
 
 
 @slow
-def test_beside_a_heavy_tail_that_end_limits_nothing():
+def test_beside_a_heavy_tail_that_end_limits_nothing(route):
     book = jt.Portfolio([jt.Marginal(smooth_step), jt.Lomax(2.0)], jt.Independence())
-    assert_near(jt.tail_probability(book, 1e25), 1e-50)
+    assert_near(jt.tail_probability(book, 1e25, **route), 1e-50)
 
 
 def inverse_gaussian(mean):

@@ -1,6 +1,5 @@
 """Bounds of a given relative width, by whichever lattice applies."""
 
-import contextlib
 import math
 
 import numpy as np
@@ -13,6 +12,7 @@ from jaxtail.lattice.bounds.cost import MAX_CELLS, MOST_SECONDS, cell_seconds
 from jaxtail.lattice.bounds.lattice import Lattice
 from jaxtail.lattice.bounds.result import Bounds
 from jaxtail.lattice.bounds.rounded import rounded_bracket
+from jaxtail.lattice.convolution.effort import GaveUp
 from jaxtail.lattice.convolution.method import obstacle
 from jaxtail.portfolio import Portfolio
 
@@ -20,9 +20,11 @@ from jaxtail.portfolio import Portfolio
 def narrow_bounds(portfolio: Portfolio, s: np.ndarray, rtol: float, bar: Progress) -> Bounds:
     reason = obstacle(portfolio, s)
     if not reason:
-        with contextlib.suppress(TooManyNodes):
+        try:
             return _by_rounding(portfolio, s, rtol, bar)
-    return _by_the_papers_grid(portfolio, s, rtol, bar, reason or "the dependence is too strong")
+        except (GaveUp, TooManyNodes) as error:
+            reason = str(error)
+    return _by_the_papers_grid(portfolio, s, rtol, bar, reason)
 
 
 def _by_rounding(portfolio: Portfolio, s: np.ndarray, rtol: float, bar: Progress) -> Bounds:

@@ -16,14 +16,13 @@ from jaxtail.lattice.bounds.cost import MOST_SECONDS
 from jaxtail.lattice.bounds.fourier import TooDeep, add_within
 from jaxtail.lattice.convolution.cells import tail_given
 from jaxtail.lattice.convolution.curves import HEADROOM
-from jaxtail.lattice.convolution.effort import count_sums
+from jaxtail.lattice.convolution.effort import check_range, count_sums
 from jaxtail.lattice.convolution.nodes import Nodes, Scouts, frailty_step
 from jaxtail.lattice.convolution.sums import LANES, with_copies
 from jaxtail.numerics.compiling import KERNEL, compiled
 
 _MOST_CELLS = 2**21
-"""In one array, over its lanes."""
-
+_CELLS_IN_LANES = 2**19
 _MOST_LEVELS = 2**25
 _CELL_SECONDS = 1e-7
 _SHARE = 1e-3
@@ -37,6 +36,7 @@ def rounded_bracket(
 ) -> tuple[float, float]:
     """Its width is at most `rtol` of its lower end."""
     n, budget = book.whole.size, float(reach.s - book.support()[0])
+    check_range(budget)
     scouts = Scouts(book, HEADROOM * budget)
     lower, upper = float(reach.least), min(float(reach.most), 1.0)
     cells, size = 2 ** math.ceil(math.log2(max(256, 8 * n))), scouts.probability(budget, lower)
@@ -76,7 +76,7 @@ def _both_ends(
     for part in np.array_split(np.arange(cells), max(log_t.size >> 18, 1)):
         hazards = book.hazard_of_excess(np.tile(edges[part], (book.size, 1)))
         log_t[:, part] = book.sign * book.level(hazards)
-    lanes = min(LANES if rules[1].count > 1 else 1, _MOST_CELLS // cells)
+    lanes = min(LANES if rules[1].count > 1 else 1, max(_CELLS_IN_LANES // cells, 1))
     ends = np.zeros((len(rules), 2))
     for end, rule in zip(ends, rules, strict=True):
         rows = zip(rule.log_v.reshape(-1, lanes), rule.weights.reshape(-1, lanes), strict=True)

@@ -11,7 +11,7 @@ from jaxtail.book.reach import Reach
 from jaxtail.estimates.outcome import RESOLUTION, Outcome, Results, Trouble
 from jaxtail.estimates.request import Request
 from jaxtail.lattice.convolution.curves import HEADROOM
-from jaxtail.lattice.convolution.effort import Effort, GaveUp
+from jaxtail.lattice.convolution.effort import Effort, GaveUp, check_range
 from jaxtail.lattice.convolution.locate import locate, quantile_bounds
 from jaxtail.lattice.convolution.readings import Goal
 from jaxtail.lattice.convolution.refine import Group, Refined, is_astray, refine
@@ -77,7 +77,9 @@ def _at_thresholds(job: _Job, thresholds: np.ndarray) -> dict[int, Outcome]:
 
 def _at_levels(job: _Job, levels: np.ndarray) -> dict[int, Outcome]:
     book, tails, outcomes = job.book, 1 - levels, {}
-    _checked_reaches(book, quantile_bounds(book, tails)[0], tails)
+    least, _, most = quantile_bounds(book, tails)
+    check_range(most.max())
+    _checked_reaches(book, least, tails)
     budgets = locate(book, tails, job.request.progress)
     pending, moves = np.arange(len(tails)), np.zeros(len(tails))
     while len(pending):
@@ -116,6 +118,7 @@ def _refined(
 ) -> tuple[OwnStopLosses, Refined]:
     book, has_no_mean, goal, request, effort = job
     top = headroom * budgets.max()
+    check_range(top)
     own = OwnStopLosses(np.zeros(book.size), np.zeros(book.size), book)
     if goal.with_means:
         own = OwnStopLosses.of(book, book.risks.lower + top, has_no_mean)
@@ -126,14 +129,16 @@ def _refined(
 def _outcome(job: _Job, refined: Refined, k: int, reach: Reach, own: OwnStopLosses) -> Outcome:
     """For entry k of a group, with the errors that no lattice would reduce."""
     book, _, goal, request, effort = job
-    has_settled, probability = refined.has_settled[k], refined.probabilities[k]
+    has_settled = refined.has_settled[k]
     if effort.has_fallback and not has_settled:
         raise GaveUp
-    value, error, sensitivity = (part[:, k] for part in np.broadcast_arrays(*refined.reading))
+    value, error, sensitivity, _ = (part[:, k] for part in np.broadcast_arrays(*refined.reading))
+    probability, doubt = refined.probability.value[0, k], refined.probability.error[0, k]
     error = np.where(np.isinf(value), 0.0, np.maximum(error, RESOLUTION * np.abs(value)))
     outcome = Outcome.exactly(value)._replace(std_error=error, num_samples=np.array(refined.points))
     outcome = outcome.with_trouble(Trouble.UNSETTLED, ~has_settled | (request.rtol < RESOLUTION))
-    outcome = reach.checked(outcome, probability, is_credible=has_settled)
+    if not goal.at_levels:
+        reach.check(probability if has_settled else probability + 5 * doubt)
     outcome = own.allowed_for(
         outcome, 1 / probability if goal.at_levels else 1.0, request, goal.by_risk
     )

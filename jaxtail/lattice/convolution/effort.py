@@ -1,6 +1,5 @@
 """What a lattice costs, and when to give up. Fixed figures keep that repeatable."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ _BEST_GAIN = 20.0
 
 
 class GaveUp(Exception):
-    """The lattice would not reach the accuracy cheaply, and simulation is there to take over."""
+    """The lattice cannot answer, or not cheaply while simulation is there to take over."""
 
 
 class Effort(NamedTuple):
@@ -40,9 +39,9 @@ class Effort(NamedTuple):
         fits = cells <= min(_MOST_CELLS, _MOST_CELLS_IN_ALL // book.size)
         return fits and seconds <= self.seconds
 
-    def doublings_ahead(self, shortfall: float) -> int:
+    def doublings_ahead(self, miss: float) -> int:
         """Those that must be affordable to go on, when the error is so many times too large."""
-        return math.ceil(math.log(min(shortfall, 1e3), _BEST_GAIN)) if self.has_fallback else 1
+        return 1 + sum(self.has_fallback and miss > _BEST_GAIN**k for k in (1, 2))
 
 
 ALL_OUT = Effort(30.0, False)
@@ -51,3 +50,8 @@ ALL_OUT = Effort(30.0, False)
 def count_sums(book: HostBook) -> float:
     """About how many sums of two it takes to add all the risks."""
     return book.size - 1 + 1.5 * float(np.log2(book.counts).sum())
+
+
+def check_range(budget: float) -> None:
+    if not 1e-280 < budget < 1e300:
+        raise GaveUp("its lattice would reach the end of float64's range")

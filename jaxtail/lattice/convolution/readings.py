@@ -21,6 +21,12 @@ class Reading(NamedTuple):
     error: np.ndarray
     sensitivity: np.ndarray | float
     """The most that it moves with a unit of probability."""
+    room: np.ndarray
+    """The probability that would move it by its own size, or move a probability to 1."""
+
+    @staticmethod
+    def of(value: np.ndarray, error: np.ndarray, sensitivity: np.ndarray | float) -> "Reading":
+        return Reading(value, error, sensitivity, np.abs(value) / sensitivity)
 
 
 class Reader(NamedTuple):
@@ -33,7 +39,9 @@ class Reader(NamedTuple):
 
     def probability(self, budgets: np.ndarray) -> Reading:
         ladder = [curves._replace(rows=curves.rows[:1]) for curves in self.ladder]
-        return _read(ladder, [budgets] * len(ladder), 1.0)
+        value, error = _read(ladder, [budgets] * len(ladder), 1.0)
+        # Rounding, and the small negative masses, can carry it a little past 1.
+        return Reading(np.minimum(value, 1.0), error, 1.0, np.clip(1 - value, 1e-6 * value, value))
 
     def value_at_risk(self, tails: np.ndarray) -> Reading:
         """Two errors span every budget that fits the tail, as they must where S has a gap."""
@@ -42,7 +50,7 @@ class Reader(NamedTuple):
         noise = self.probability(budgets).error[0] + _ROUNDING * tails
         high, low = finest.crossing(np.append(tails - 2 * noise, tails + 2 * noise)).reshape(2, -1)
         error = np.where(high < np.inf, np.maximum(high - budgets, budgets - low) / 2, finest.top)
-        return Reading(self.book.support()[0] + budgets[None], error[None], (error / noise)[None])
+        return Reading.of(self.book.support()[0] + budgets[None], error[None], error[None] / noise)
 
     def stop_loss(self, budgets: np.ndarray) -> Reading:
         total = self.book.total
@@ -50,8 +58,9 @@ class Reader(NamedTuple):
             curves._replace(rows=total(curves.rows[1:]) - curves.budgets * curves.rows[:1])
             for curves in self.ladder
         ]
-        capped = _read(ladder, [budgets] * len(ladder), self.book.whole.size * ladder[-1].top)
-        return capped._replace(value=capped.value + total(self.own))
+        largest = self.book.whole.size * ladder[-1].top
+        value, error = _read(ladder, [budgets] * len(ladder), largest)
+        return Reading.of(value + total(self.own), error, largest)
 
     def shortfall(self, tails: np.ndarray) -> Reading:
         return self._means_beyond(tails, self.book.counts[None])
@@ -68,9 +77,9 @@ class Reader(NamedTuple):
         budgets = [curves.crossing(tails) for curves in self.ladder]
         ladder = [curves._replace(rows=summed(curves.rows[1:])) for curves in self.ladder]
         largest = summed(np.full((self.book.size, 1), ladder[-1].top))
-        value, error, _ = _read(ladder, budgets, largest)
+        value, error = _read(ladder, budgets, largest)
         own, lower = summed(self.own[:, None]), summed(np.asarray(self.book.risks.lower)[:, None])
-        return Reading(lower + (value + own) / tails, error / tails, largest / tails)
+        return Reading.of(lower + (value + own) / tails, error / tails, largest / tails)
 
 
 class Goal(NamedTuple):
@@ -89,11 +98,13 @@ SHORTFALL = Goal(Reader.shortfall, at_levels=True, with_means=True)
 ALLOCATION = Goal(Reader.allocation, at_levels=True, with_means=True, by_risk=True)
 
 
-def _read(ladder: Ladder, budgets: list[np.ndarray], sensitivity: np.ndarray | float) -> Reading:
+def _read(
+    ladder: Ladder, budgets: list[np.ndarray], sensitivity: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
     values = np.stack([curves.at(at) for curves, at in zip(ladder, budgets, strict=True)])
     finest = ladder[-1]
     error = _error_of_last(values) + finest.roughness(budgets[-1]) + sensitivity * finest.dropped
-    return Reading(values[-1], error, sensitivity)
+    return values[-1], error
 
 
 def _error_of_last(values: np.ndarray) -> np.ndarray:

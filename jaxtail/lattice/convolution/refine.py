@@ -38,49 +38,43 @@ class Refined(NamedTuple):
     has_settled: np.ndarray
     budgets: np.ndarray
     """Infinite for a level that turned out to be beyond the lattice."""
-    probabilities: np.ndarray
+    probability: Reading
     points: int
 
 
 def refine(book: HostBook, goal: Goal, group: Group, request: Request, effort: Effort) -> Refined:
     top, entries, budgets, least, own = group
     rtol, scouts = max(request.rtol, RESOLUTION), Scouts(book, top)
-    low, high = budgets.min(), np.inf if goal.with_means else budgets.max()
+    span = budgets.min(), np.inf if goal.with_means else budgets.max()
     if goal.at_levels:
-        room = 0.1 * np.minimum(entries, 1 - entries).min()
+        room = last_room = 0.1 * np.minimum(entries, 1 - entries).min()
     else:
-        room = scouts.probability(budgets.max(), least)
+        room = last_room = scouts.probability(budgets.max(), least)
     ladder: Ladder = []
-    cells, rung = scouts.cells, 0
+    rung = 0
     while True:
-        step = frailty_step(book.whole.size, rtol, rung)
-        nodes = scouts.nodes(step, low, high, _DROPPED_SHARE * rtol * room)
-        is_affordable = effort.allows(
-            book, max(BLOCK << rung, 4 * BLOCK), nodes.log_v.size, goal.with_means
-        )
-        if effort.has_fallback and not is_affordable:
+        count, step = BLOCK << rung, frailty_step(book.whole.size, rtol, rung)
+        nodes = scouts.nodes(step, *span, _DROPPED_SHARE * rtol * room)
+        work = nodes.log_v.size, goal.with_means
+        if effort.has_fallback and not effort.allows(book, max(count, 4 * BLOCK), *work):
             raise GaveUp
+        cells = Cells.of(book, top, count) if rung else scouts.cells
         curves = curves_of(book, cells, top, nodes, request.progress, with_means=goal.with_means)
         ladder = [*ladder[-2:], curves]
-        reading = goal.read(Reader(book, ladder, own), entries)
-        value, error, sensitivity = reading
-        shortfalls = (error / (rtol * np.abs(value))).max(0)
-        if goal.at_levels:
-            budgets = curves.crossing(entries)
-        rung += 1
-        if rung >= 3:
-            has_settled = (shortfalls <= 1) & (budgets < np.inf)
-            ahead = effort.doublings_ahead(max(shortfalls.max(), 1.01))
-            can_go_on = effort.allows(
-                book, cells.shape[1] << ahead, nodes.log_v.size, goal.with_means
-            )
+        reader = Reader(book, ladder, own)
+        reading = goal.read(reader, entries)
+        if len(ladder) == 3:
+            budgets = curves.crossing(entries) if goal.at_levels else budgets
+            misses = (reading.error / (rtol * np.abs(reading.value))).max(0)
+            has_settled = (misses <= 1) & (budgets < np.inf)
+            can_go_on = effort.allows(book, count << effort.doublings_ahead(misses.max()), *work)
             if has_settled.all() or not can_go_on or is_astray(budgets, top).any():
-                probabilities = entries if goal.at_levels else curves.at(budgets)[0]
-                return Refined(reading, has_settled, budgets, probabilities, curves.points)
-        # A lattice that is too coarse may give 0, which must not bring in every value there is.
-        room = float(np.clip((np.abs(value) / sensitivity).min(), 1e-3 * room, 10 * room))
-        room = max(room, 1e-10 * SMALLEST_PROBABILITY)
-        cells = Cells.of(book, top, BLOCK << rung)
+                probability = reader.probability(budgets)
+                return Refined(reading, has_settled, budgets, probability, curves.points)
+        # A lattice that is too coarse may give next to 0, so a large fall must be seen twice.
+        new_room = max(reading.room.min(), 1e-10 * SMALLEST_PROBABILITY)
+        room = np.clip(new_room, 1e-3 * min(room, last_room), 10 * room)
+        last_room, rung = new_room, rung + 1
 
 
 def is_astray(budgets: np.ndarray, top: float) -> np.ndarray:

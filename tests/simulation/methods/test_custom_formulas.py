@@ -66,7 +66,7 @@ def test_exact_case(name, s, method):
 @pytest.mark.slow
 def test_a_hundred_risks_under_a_custom_generator():
     book = jt.Portfolio([jt.Lomax(2.5)] * 100, jt.Generator(RETYPED["Gumbel"][1]))
-    assert_near(jt.tail_probability(book, 1000), 0.0020627894455)
+    assert_near(jt.tail_probability(book, 1000, key=0), 0.0020627894455)
 
 
 def test_a_formula_that_runs_out_of_range_says_so():

@@ -27,7 +27,7 @@ def is_quick(row):
 
 @pytest.mark.parametrize("row", cases(ROWS, is_quick))
 def test_default_call(row):
-    estimate = jt.tail_probability(portfolio_of(row), row["s"])
+    estimate = jt.tail_probability(portfolio_of(row), row["s"], key=0)
     assert estimate.reliable
     assert estimate.relative_error <= 1e-3
     assert_near(estimate, row["probability"], 5, row["relative_error"])
@@ -45,7 +45,7 @@ def test_variance_against_the_papers_best(key):
 )
 def test_small_rtol(row):
     rtol = 1e-6 if size_of(row) == 2 else 1e-5
-    estimate = jt.tail_probability(portfolio_of(row), row["s"], rtol=rtol)
+    estimate = jt.tail_probability(portfolio_of(row), row["s"], rtol=rtol, key=0)
     assert estimate.reliable
     assert estimate.relative_error <= rtol
     assert_near(estimate, row["probability"], 5, row["relative_error"])
@@ -60,14 +60,14 @@ def test_intervals_cover():
 
 def test_thresholds_over_many_decades():
     s = 10.0 ** np.array([-3, -1, 0, 1, 3, 10, 30, 79])
-    estimate = jt.tail_probability(five(jt.Clayton(0.4), True), s, rtol=1e-4)
+    estimate = jt.tail_probability(five(jt.Clayton(0.4), True), s, rtol=1e-4, key=0)
     assert estimate.reliable.all()
     assert (estimate.relative_error <= 1e-4).all()
     assert_near(estimate, stats.betaprime(5, 2.5).sf(s))
 
 
 def test_a_probability_near_one_keeps_its_complement():
-    estimate = jt.tail_probability(five(jt.Clayton(0.4), True), [1e-30, 0.03])
+    estimate = jt.tail_probability(five(jt.Clayton(0.4), True), [1e-30, 0.03], key=0)
     assert estimate.reliable.all()
     assert estimate.value[0] == 1
     assert 1 - estimate.value[1] == pytest.approx(
@@ -83,7 +83,7 @@ def test_a_probability_near_one_keeps_its_complement():
 def test_unequal_scales_against_the_closed_form(alpha, ratios, depth):
     scales = (ratios[0], 1.0, ratios[0] * ratios[1])
     s = max(scales) * 10 ** min(depth / alpha, 290)
-    estimate = jt.tail_probability(scaled_book(alpha, scales), s)
+    estimate = jt.tail_probability(scaled_book(alpha, scales), s, key=0)
     assert estimate.reliable
     assert_near(estimate, exact_tail(lambda t: (1 + t) ** -alpha, scales, s), 6)
 
@@ -97,13 +97,15 @@ def test_a_thousand_unequal_risks():
             (1 + 1e6 / a) ** -2.5 * mpmath.fprod(a / (a - b) for b in exact if b != a)
             for a in exact
         )
-    assert_near(jt.tail_probability(scaled_book(2.5, scales), 1e6), float(truth))
+    assert_near(jt.tail_probability(scaled_book(2.5, scales), 1e6, key=0), float(truth))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("n", "s"), [(2, 400), (5, 60), (100, 170), (1000, 1200)])
 def test_light_tails_under_a_survival_copula(n, s):
-    estimate = jt.tail_probability(jt.Portfolio([jt.Weibull(1.0)] * n, jt.Independence(), True), s)
+    estimate = jt.tail_probability(
+        jt.Portfolio([jt.Weibull(1.0)] * n, jt.Independence(), True), s, key=0
+    )
     assert estimate.reliable
     assert_near(estimate, stats.gamma(n).sf(s))
 
@@ -118,9 +120,9 @@ def test_light_tails_under_a_copula_own_up():
 
 def test_equal_risks_need_not_be_one_object():
     book = jt.Portfolio([jt.Lomax(2.5) for _ in range(5)], jt.Clayton(2), True)
-    estimate = jt.tail_probability(book, 200)
+    estimate = jt.tail_probability(book, 200, key=0)
     assert estimate.value == pytest.approx(
-        jt.tail_probability(five(jt.Clayton(2), True), 200).value, rel=1e-8, abs=0
+        jt.tail_probability(five(jt.Clayton(2), True), 200, key=0).value, rel=1e-8, abs=0
     )
 
 

@@ -19,8 +19,8 @@ MEASURES = [jt.value_at_risk, jt.expected_shortfall, jt.allocate]
         lambda row: row["copula"] == "Clayton" and size_of(row) == 5,
     ),
 )
-def test_value_at_risk_gives_back_the_threshold(row):
-    estimate = jt.value_at_risk(portfolio_of(row), 1 - row["probability"])
+def test_value_at_risk_gives_back_the_threshold(row, route):
+    estimate = jt.value_at_risk(portfolio_of(row), 1 - row["probability"], **route)
     assert estimate.reliable
     assert estimate.relative_error <= 1e-3
     rounding = 1e-16 / row["probability"]
@@ -30,8 +30,8 @@ def test_value_at_risk_gives_back_the_threshold(row):
 @pytest.mark.parametrize("rtol", [1e-3, 1e-5])
 @pytest.mark.parametrize("alpha", CAPITAL)
 @pytest.mark.parametrize("which", range(3))
-def test_capital(which, alpha, rtol):
-    estimate = MEASURES[which](scaled_book(alpha), 0.999, rtol=rtol)
+def test_capital(which, alpha, rtol, route):
+    estimate = MEASURES[which](scaled_book(alpha), 0.999, rtol=rtol, **route)
     assert np.all(estimate.reliable)
     assert np.all(estimate.relative_error <= rtol)
     assert_near(estimate, np.array(CAPITAL[alpha][which]), 5, 1e-7)
@@ -41,8 +41,8 @@ def test_capital(which, alpha, rtol):
     ("copula", "truth"),
     [pytest.param(jt.Gumbel(2), 0.2563913, marks=pytest.mark.slow), (jt.Clayton(2), 0.0603139)],
 )
-def test_stop_loss(copula, truth):
-    estimate = jt.stop_loss(five(copula), 20)
+def test_stop_loss(copula, truth, route):
+    estimate = jt.stop_loss(five(copula), 20, **route)
     assert estimate.relative_error <= 1e-3
     assert_near(estimate, truth, 5, 1e-6)
 
@@ -54,25 +54,26 @@ def test_intervals_cover(measure, alpha):
     assert 0.92 <= capital_coverage(measure, alpha) <= 0.99
 
 
+@pytest.mark.parametrize("method", [jt.Convolution(), jt.TiltedRadial()], ids=repr)
 @given(alpha=st.floats(1.01, 8), logit=st.floats(-8, 30))
-def test_any_level_against_the_beta_prime_law(alpha, logit):
+def test_any_level_against_the_beta_prime_law(method, alpha, logit):
     book, level = (
         jt.Portfolio([jt.Lomax(alpha)] * 5, jt.Clayton(1 / alpha), True),
         1 / (1 + np.exp(-logit)),
     )
     at_risk = 1 / stats.beta(alpha, 5).ppf(1 - level) - 1
     shortfall = 5 / (alpha - 1) * stats.betaprime(6, alpha - 1).sf(at_risk) / (1 - level)
-    assert_near(jt.value_at_risk(book, level), at_risk, 6)
-    assert_near(jt.expected_shortfall(book, level), shortfall, 6)
+    assert_near(jt.value_at_risk(book, level, method=method), at_risk, 6)
+    assert_near(jt.expected_shortfall(book, level, method=method), shortfall, 6)
 
 
-def test_stop_loss_from_below_the_support_to_the_far_tail():
+def test_stop_loss_from_below_the_support_to_the_far_tail(route):
     s = np.array([-2, 0, 0.1, 5, 1e40, np.inf])
     inside = s[2:-1]
     truth = 5 / 1.5 * stats.betaprime(6, 1.5).sf(inside) - inside * stats.betaprime(5, 2.5).sf(
         inside
     )
-    estimate = jt.stop_loss(five(jt.Clayton(0.4), True), s)
+    estimate = jt.stop_loss(five(jt.Clayton(0.4), True), s, **route)
     assert estimate.reliable.all()
     assert_near(estimate, np.array([10 / 3 + 2, 10 / 3, *truth, 0]))
 
@@ -87,33 +88,33 @@ def test_contributions_sum_to_the_shortfall():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("survival", [False, True])
-def test_allocation_of_mixed_families_against_plain_simulation(survival):
+def test_allocation_of_mixed_families_against_plain_simulation(survival, route):
     marginals = [jt.Lomax(5, 4), jt.LogNormal(0.5, 0.5), jt.Pareto(6, 2), jt.Lomax(6, 1)]
     book = jt.Portfolio(marginals, jt.Frank(4), survival)
     draws = np.asarray(jt.sample(book, 2e6, method="frailty"))
     worst = draws[np.argsort(draws.sum(1))[-100_000:]]
-    estimate = jt.allocate(book, 0.95)
+    estimate = jt.allocate(book, 0.95, **route)
     # Doubling the plain error allows for that of the quantile.
     error = np.hypot(2 * stats.sem(worst), estimate.std_error)
     assert (np.abs(estimate.value - worst.mean(0)) < 4 * error).all()
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1.0])
-def test_an_infinite_mean(alpha):
+def test_an_infinite_mean(alpha, route):
     marginals = [jt.Lomax(2.5), jt.Lomax(alpha), jt.Lomax(3.0)]
     book = jt.Portfolio(marginals, jt.Clayton(2), True)
-    assert np.isfinite(jt.value_at_risk(book, 0.99).value)
-    assert jt.expected_shortfall(book, 0.99).value == np.inf
-    assert (jt.stop_loss(book, [0, 10]).value == np.inf).all()
-    shares = jt.allocate(book, 0.99)
+    assert np.isfinite(jt.value_at_risk(book, 0.99, **route).value)
+    assert jt.expected_shortfall(book, 0.99, **route).value == np.inf
+    assert (jt.stop_loss(book, [0, 10], **route).value == np.inf).all()
+    shares = jt.allocate(book, 0.99, **route)
     assert np.isinf(shares.value).tolist() == [False, True, False]
     assert shares.reliable.all()
 
 
 @pytest.mark.slow
-def test_an_infinite_mean_is_found_from_a_formula():
+def test_an_infinite_mean_is_found_from_a_formula(route):
     def shortfall(risk):
-        return jt.expected_shortfall(jt.Portfolio([risk] * 2, jt.Gumbel(2)), 0.99).value
+        return jt.expected_shortfall(jt.Portfolio([risk] * 2, jt.Gumbel(2)), 0.99, **route).value
 
     def barely(x):
         return 1 / ((1 + x) * jnp.log(jnp.e + x))
@@ -156,6 +157,6 @@ def test_directions_that_cannot_reach_the_threshold():
     ],
     ids=["mixture", "gap"],
 )
-def test_the_mean_of_a_spliced_risk(sf, mean):
+def test_the_mean_of_a_spliced_risk(sf, mean, route):
     book = jt.Portfolio([jt.Marginal(sf)] * 2, jt.Clayton(2), True)
-    assert jt.stop_loss(book, 0).value == pytest.approx(2 * mean, rel=1e-8, abs=0)
+    assert jt.stop_loss(book, 0, **route).value == pytest.approx(2 * mean, rel=1e-8, abs=0)

@@ -60,32 +60,32 @@ def test_a_quantile_at_a_gap_is_its_lower_end():
     assert_close(risk.isf(1 - levels), expected, 1e-10)
 
 
-def test_the_probability_is_exact_on_both_sides_of_a_gap():
+def test_the_probability_is_exact_on_both_sides_of_a_gap(route):
     s = [1.5, 1.9, 2, 2.01, 3.5, 4, 5.9]
-    estimate = jt.tail_probability(TOUCHING.book, s, rtol=1e-6)
+    estimate = jt.tail_probability(TOUCHING.book, s, rtol=1e-6, **route)
     assert estimate.reliable.all()
     assert_near(estimate, np.array([TOUCHING.moment(each, 0) for each in s], float))
 
 
 @pytest.mark.parametrize(("level", "truth"), [(0.25, 2), (0.5, 3), (0.75, 4)])
-def test_value_at_risk_at_a_kink_or_a_zero_of_the_density(level, truth):
+def test_value_at_risk_at_a_kink_or_a_zero_of_the_density(level, truth, route):
     assert TOUCHING.value_at_risk(level) == truth
-    estimate = jt.value_at_risk(TOUCHING.book, level)
+    estimate = jt.value_at_risk(TOUCHING.book, level, **route)
     assert estimate.reliable
     assert estimate.relative_error <= 1e-3
     assert_near(estimate, truth, 3)
 
 
-def test_a_level_that_a_whole_gap_shares():
+def test_a_level_that_a_whole_gap_shares(route):
     with pytest.warns(jt.UnreliableEstimateWarning, match="little or no density"):
-        low, high = jt.value_at_risk(APART.book, 0.25).interval()
+        low, high = jt.value_at_risk(APART.book, 0.25, **route).interval()
     assert low <= 2 and high >= 10
 
 
 @pytest.mark.parametrize("measure", [jt.expected_shortfall, pytest.param(jt.allocate, marks=slow)])
 @pytest.mark.parametrize("law", [TOUCHING, APART], ids=["zero", "gap"])
-def test_the_shortfall_there(law, measure):
-    estimate = measure(law.book, 0.75)
+def test_the_shortfall_there(law, measure, route):
+    estimate = measure(law.book, 0.75, **route)
     assert np.all(estimate.reliable)
     assert_near(estimate, law.shortfall(0.75) / np.size(estimate.value))
 
@@ -136,13 +136,13 @@ def test_any_two_blocks_at_and_beside_their_special_levels(examples):
 
 
 @slow
-def test_kinks_far_out_in_the_tail():
+def test_kinks_far_out_in_the_tail(route):
     def sf(x):
         far = np.exp(-30) * jnp.where(x < 3000, (x / 30) ** -2, 1e-4 * (x / 3000) ** -5)
         return jnp.where(x < 30, jnp.exp(-x), far)
 
     book = jt.Portfolio([jt.Marginal(sf)] * 2, jt.Independence())
-    assert_near(jt.tail_probability(book, 1e12), 2 * float(sf(1e12)))
+    assert_near(jt.tail_probability(book, 1e12, **route), 2 * float(sf(1e12)))
 
 
 @slow
@@ -156,8 +156,8 @@ def test_a_perfect_hedge_whose_sum_is_one_point(level):
 
 
 @slow
-def test_a_level_next_to_the_end_of_a_bounded_sum():
+def test_a_level_next_to_the_end_of_a_bounded_sum(route):
     book, level = jt.Portfolio([jt.GeneralizedPareto(-1, 1)] * 2, jt.Clayton(0)), 1 - 1e-15
-    estimate = jt.value_at_risk(book, level)
+    estimate = jt.value_at_risk(book, level, **route)
     assert estimate.reliable
     assert_near(estimate, 2 - np.sqrt(2 * (1 - level)), slack=0)

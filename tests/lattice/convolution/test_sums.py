@@ -1,0 +1,58 @@
+import functools
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from jaxtail.lattice.bounds import fourier
+from jaxtail.lattice.convolution import cells, sums
+
+
+def poisson_tails(means, count):
+    return stats.poisson.sf(np.arange(count)[:, None], np.asarray(means)[..., None, :])
+
+
+@given(
+    counts=st.lists(st.integers(1, 9), min_size=1, max_size=7),
+    size=st.sampled_from([32, 64, 256]),
+    seed=st.integers(0, 99),
+)
+def test_poisson_risks_add_to_poisson_risks_at_any_depth(counts, size, seed):
+    counts = np.array(counts)
+    means = np.random.default_rng(seed).uniform(0.5, 3, (len(counts), sums.LANES))
+    tails, total = poisson_tails(means, size), counts @ means
+    groups = sums.with_copies(tails, tails, counts - 1)
+    close = functools.partial(np.testing.assert_allclose, rtol=1e-10, atol=1e-290)
+    close(sums.total_of(groups), poisson_tails(total, size))
+    others = np.maximum(total - counts[:, None] * means, 0)
+    close(sums.all_but_one(groups), poisson_tails(others, size))
+
+
+@pytest.mark.parametrize("allowed", [1e-12, 1e-200])
+def test_the_transform_is_used_only_within_the_allowed_error(allowed):
+    means = np.linspace(50, 300, sums.LANES)[None]
+    tails, truth = poisson_tails(means, 1024), poisson_tails(2 * means, 1024)
+    total = fourier.add_within(np.full(sums.LANES, allowed), tails, tails)
+    np.testing.assert_allclose(total, truth, rtol=1e-10, atol=allowed)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "args"),
+    [
+        (sums._convolve, (np.zeros((64, 16)), np.zeros((64, 16)), np.array([1, 2]))),
+        (
+            cells._integrals,
+            (cells._Panels(np.zeros((64, 5)), np.zeros(64, int)), np.zeros(16), np.array(True)),
+        ),
+        (fourier._add, (np.zeros((1, 64, 16)),) * 3),
+    ],
+    ids=["convolve", "integrals", "transform"],
+)
+def test_kernels_export_for_cuda(kernel, args):
+    text = jax.export.export(jax.jit(kernel), platforms=["cuda"])(*args).mlir_module()
+    assert "xf64>" in text
+    assert "f32>" not in text
+    assert "callback" not in text
