@@ -48,7 +48,7 @@ def autotune(
     if not isinstance(method, AbstractSplit):
         raise TypeError(
             f"method={method!r} has nothing to tune. Only jt.NR3() and jt.NR4() have a parameter; "
-            "the default method, jt.TiltedRadial(), tunes itself."
+            "jt.TiltedRadial() tunes itself."
         )
     optimizer = default_optimizer() if optimizer is None else optimizer
     if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):

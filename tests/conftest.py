@@ -57,3 +57,11 @@ def compilations():
 def route(request):
     """A verb's keywords for each route. The default is the lattice wherever that can answer."""
     return request.param
+
+
+@pytest.fixture(
+    params=[{}, pytest.param({"key": 0}, marks=pytest.mark.slow)], ids=["default", "simulation"]
+)
+def costly_route(request):
+    """The same, for a book that no other quick test simulates."""
+    return request.param

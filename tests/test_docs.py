@@ -31,6 +31,13 @@ MODULES = [importlib.import_module(m.name) for m in pkgutil.walk_packages(jt.__p
 DOCTESTS = [test for m in MODULES for test in doctest.DocTestFinder().find(m) if test.examples]
 
 
+def marked(test):
+    """Examples that draw take long to compile, so they run with the pages."""
+    draws = re.match(r"jaxtail\.(simulation|samples|tuning|plot\.(tuning|compare))", test.name)
+    marks = [pytest.mark.slow, pytest.mark.pages] if draws else []
+    return pytest.param(test, id=test.name, marks=marks)
+
+
 def code_in(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
@@ -63,7 +70,7 @@ def test_a_wrong_figure_would_be_noticed():
 
 
 @pytest.mark.filterwarnings("error:The estimate at")
-@pytest.mark.parametrize("test", DOCTESTS, ids=lambda test: test.name)
+@pytest.mark.parametrize("test", list(map(marked, DOCTESTS)))
 def test_docstring(test):
     test.globs = {"jt": jt, "jax": jax, "jnp": jnp, "np": np}
     assert not doctest.DocTestRunner().run(test).failed

@@ -42,6 +42,7 @@ def test_a_lattice_estimate_serves_a_program_written_for_draws():
         assert twin.method == jt.Convolution()
 
 
+@pytest.mark.slow
 def test_a_sum_that_is_narrower_than_a_cell_is_simulated():
     book = jt.Portfolio([jt.LogNormal(0, 1e-8)] * 2, jt.Independence())
     estimate = jt.tail_probability(book, 2 + 2e-8)

@@ -153,9 +153,9 @@ def test_tracing_needs_a_fixed_number_of_draws():
         jax.jit(lambda s: jt.tail_probability(BOOK, s).value)(20.0)
 
 
-def test_constants_inside_a_jit():
-    traced = jax.jit(lambda x: x * jt.tail_probability(BOOK, 20).value)(1.0)
-    assert traced == jt.tail_probability(BOOK, 20).value
+def test_constants_inside_a_jit(route):
+    traced = jax.jit(lambda x: x * jt.tail_probability(BOOK, 20, **route).value)(1.0)
+    assert traced == jt.tail_probability(BOOK, 20, **route).value
 
 
 @slow

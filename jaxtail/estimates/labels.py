@@ -33,7 +33,7 @@ _EXPLANATIONS = {
     ),
     Trouble.FEW_DRAWS: "a few draws carry most of the variance, so the error bar may be too small",
     Trouble.NO_SPREAD: "nothing was hit (every draw gave the same value), so there is no error bar",
-    Trouble.CONTRADICTED: "a short run of the default method finds mass that these draws missed",
+    Trouble.CONTRADICTED: "a short run of TiltedRadial finds mass that these draws missed",
     Trouble.IMPRECISE: (
         "a custom formula has too few digits there for rtol, and more draws would not help"
     ),

@@ -18,7 +18,7 @@ _SERIES_FROM = math.log(3)
 """The series serves where log V / θ is above this."""
 
 _TERMS = 34
-_SMALLEST_B = 1e-7
+_SMALLEST_B = 1e-8
 _STENCIL = 10
 
 

@@ -31,7 +31,7 @@ def simulate_tails(
     if not method.differentiable:
         portfolio, thresholds = _without_gradient(method, (portfolio, thresholds))
         method = _without_gradient(method, method)
-    advice = "Try the default method, jt.TiltedRadial(), or more draws with num_samples."
+    advice = "Leave method out, or try jt.TiltedRadial() or more draws with num_samples."
     if isinstance(method, TiltedRadial):
         advice = "Give more draws with num_samples, or compare with method=jt.NR4()."
     inputs = method, model_of(portfolio, method._needs_conditional_law)
@@ -66,7 +66,7 @@ def _estimate(method: AbstractMethod, model: Model, s: Numeric, request: Request
 
 def _cross_checked(outcome: Outcome, model: Model, s: Numeric, request: Request) -> Outcome:
     """No test of a sample can see what was never drawn, but importance sampling can."""
-    # Without the conditional law this is the model that the default method is compiled for.
+    # Without the conditional law this is the model that TiltedRadial is compiled for.
     model = dataclasses.replace(model, conditional=None)
     other = _estimate(TiltedRadial(), model, s, request.preliminary(_CHECK_DRAWS, request.rtol))
     apart = abs(outcome.value - other.value) > 6 * np.hypot(outcome.std_error, other.std_error)
@@ -90,5 +90,5 @@ def _guarded(name: str, value: Numeric) -> Numeric:
 def _refuse_gradient(name: str, primals: Any, tangents: Any) -> Any:
     raise TypeError(
         f"method={name}() cannot be differentiated: its draws hold indicators, so the gradient "
-        "would be wrong. Use the default, jt.TiltedRadial(), or jt.NR2()."
+        "would be wrong. Use jt.TiltedRadial() or jt.NR2()."
     )

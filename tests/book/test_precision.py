@@ -35,12 +35,12 @@ GAMMAS = pair(one_minus_gamma_cdf(2))
 TOTAL = stats.gamma(4)
 
 
-def test_it_is_right_while_it_has_digits(route):
+def test_it_is_right_while_it_has_digits(costly_route):
     s = np.array([10.0, 25, 30])
     for estimate, truth in [
-        (jt.tail_probability(GAMMAS, s, **route), TOTAL.sf(s)),
-        (jt.stop_loss(GAMMAS, s, **route), gamma_stop_loss(4, s)),
-        (jt.value_at_risk(GAMMAS, [0.99, 1 - 2**-30], **route), TOTAL.isf([0.01, 2**-30])),
+        (jt.tail_probability(GAMMAS, s, **costly_route), TOTAL.sf(s)),
+        (jt.stop_loss(GAMMAS, s, **costly_route), gamma_stop_loss(4, s)),
+        (jt.value_at_risk(GAMMAS, [0.99, 1 - 2**-30], **costly_route), TOTAL.isf([0.01, 2**-30])),
     ]:
         assert estimate.reliable.all()
         assert_near(estimate, truth)
@@ -56,18 +56,18 @@ def test_it_is_right_while_it_has_digits(route):
         (jt.value_at_risk, 1 - 1e-15),
         (jt.expected_shortfall, 1 - 1e-15),
         (jt.allocate, 1 - 1e-15),
-        (functools.partial(jt.tail_probability, key=0), 55),
-        (functools.partial(jt.tail_probability, key=0), 100),
-        (functools.partial(jt.stop_loss, key=0), 55),
-        (functools.partial(jt.stop_loss, key=0), 100),
-        (functools.partial(jt.value_at_risk, key=0), 1 - 1e-15),
-        (functools.partial(jt.expected_shortfall, key=0), 1 - 1e-15),
-        (functools.partial(jt.allocate, key=0), 1 - 1e-15),
+        pytest.param(functools.partial(jt.tail_probability, key=0), 55, marks=slow),
+        pytest.param(functools.partial(jt.tail_probability, key=0), 100, marks=slow),
+        pytest.param(functools.partial(jt.stop_loss, key=0), 55, marks=slow),
+        pytest.param(functools.partial(jt.stop_loss, key=0), 100, marks=slow),
+        pytest.param(functools.partial(jt.value_at_risk, key=0), 1 - 1e-15, marks=slow),
+        pytest.param(functools.partial(jt.expected_shortfall, key=0), 1 - 1e-15, marks=slow),
+        pytest.param(functools.partial(jt.allocate, key=0), 1 - 1e-15, marks=slow),
         (functools.partial(jt.tail_bounds, rtol=0.01), 55),
         (jt.max_tail_probability, 50),
         (jt.tail_bounds, 55),
         (lambda book, s: jt.sample_conditional(book, 10, 0, s, np.inf), 40),
-        (lambda book, s: jt.autotune(book, s, jt.NR4()), 100),
+        pytest.param(lambda book, s: jt.autotune(book, s, jt.NR4()), 100, marks=slow),
     ],
 )
 def test_every_verb_refuses_beyond_them(verb, argument):
@@ -79,9 +79,9 @@ def test_the_point_at_which_it_rounds_to_zero_is_no_end():
     assert GAMMAS.marginals[0].isf(0) == np.inf
 
 
-def test_more_digits_than_it_has_are_not_claimed(route):
+def test_more_digits_than_it_has_are_not_claimed(costly_route):
     with pytest.warns(jt.UnreliableEstimateWarning, match="too few digits"):
-        estimate = jt.tail_probability(GAMMAS, 32, rtol=1e-6, **route)
+        estimate = jt.tail_probability(GAMMAS, 32, rtol=1e-6, **costly_route)
     assert_near(estimate, TOTAL.sf(32), slack=0)
 
 
@@ -92,14 +92,14 @@ def test_under_jit_it_is_flagged():
 
 
 @slow
-def test_the_refusal_names_the_risk(route):
+def test_the_refusal_names_the_risk(costly_route):
     risks = [jt.Weibull(1.0), GAMMAS.marginals[0], jt.Weibull(2.0)]
     with pytest.raises(ValueError, match=r"formula of marginals\[1\]"):
-        jt.tail_probability(jt.Portfolio(risks, jt.Independence()), 60, **route)
+        jt.tail_probability(jt.Portfolio(risks, jt.Independence()), 60, **costly_route)
 
 
-def assert_right_or_refused(verb, book, s, truth, probability):
-    for method in None, jt.TiltedRadial():
+def assert_right_or_refused(verb, book, s, truth, probability, methods=(None, jt.TiltedRadial())):
+    for method in methods:
         try:
             estimate = verb(book, s, method=method)
         except ValueError as error:
@@ -110,17 +110,21 @@ def assert_right_or_refused(verb, book, s, truth, probability):
             assert_near(estimate, truth)
 
 
-@pytest.mark.parametrize("examples", [6, pytest.param(60, marks=slow)])
-def test_any_gamma_law_at_any_depth(examples):
+@pytest.mark.parametrize(
+    ("examples", "methods"), [(6, [None]), pytest.param(60, [None, jt.TiltedRadial()], marks=slow)]
+)
+def test_any_gamma_law_at_any_depth(examples, methods):
     @settings(max_examples=examples)
     @given(shape=st.floats(0.5, 30), decades=st.integers(-9, 9), start=st.floats(1, 3))
     def check(shape, decades, start):
         scale, book = 10.0**decades, pair(one_minus_gamma_cdf(shape, 10.0**decades))
         for probability in 10 ** -np.arange(start, 26, 2):
             s = stats.gamma(2 * shape).isf(probability)
-            assert_right_or_refused(jt.tail_probability, book, s * scale, probability, probability)
+            assert_right_or_refused(
+                jt.tail_probability, book, s * scale, probability, probability, methods
+            )
             truth = scale * gamma_stop_loss(2 * shape, s)
-            assert_right_or_refused(jt.stop_loss, book, s * scale, truth, probability)
+            assert_right_or_refused(jt.stop_loss, book, s * scale, truth, probability, methods)
 
     check()
 
@@ -153,20 +157,20 @@ def smooth_step(x):
     return 1 - 3 * u**2 + 2 * u**3
 
 
-def test_a_true_end_that_rounding_blurs_is_still_an_end(route):
+def test_a_true_end_that_rounding_blurs_is_still_an_end(costly_route):
     book, law = pair(jt.Marginal(smooth_step)), stats.beta(2, 2)
     truth = integrate.quad(lambda x: law.pdf(x) * law.sf(1.999 - x), 0.999, 1, epsabs=0)[0]
-    estimate = jt.tail_probability(book, [1.999, 2], **route)
+    estimate = jt.tail_probability(book, [1.999, 2], **costly_route)
     assert estimate.reliable.all()
     assert_near(estimate, np.array([truth, 0]))
     with pytest.raises(ValueError, match=CAUSE):
-        jt.tail_probability(book, 2 - 1e-7, **route)
+        jt.tail_probability(book, 2 - 1e-7, **costly_route)
 
 
 @slow
-def test_beside_a_heavy_tail_that_end_limits_nothing(route):
+def test_beside_a_heavy_tail_that_end_limits_nothing(costly_route):
     book = jt.Portfolio([jt.Marginal(smooth_step), jt.Lomax(2.0)], jt.Independence())
-    assert_near(jt.tail_probability(book, 1e25, **route), 1e-50)
+    assert_near(jt.tail_probability(book, 1e25, **costly_route), 1e-50)
 
 
 def inverse_gaussian(mean):

@@ -72,9 +72,13 @@ def test_retyped_family_has_the_same_hazard(name):
 
 @pytest.mark.parametrize(
     ("name", "n"),
-    [slow_unless(" " not in name, name, 5) for name in RETYPED]
+    [slow_unless(name in ("clayton", "gumbel", "frank"), name, 5) for name in RETYPED]
     + [(name, 2) for name in PAIRS_ONLY]
-    + [("joe", 50), pytest.param("gumbel", 100, marks=slow), pytest.param("frank", 200, marks=slow)]
+    + [
+        pytest.param("joe", 50, marks=slow),
+        pytest.param("gumbel", 100, marks=slow),
+        pytest.param("frank", 200, marks=slow),
+    ]
     + [pytest.param(name, n, marks=slow) for name in RETYPED for n in (2, 50)],
 )
 def test_retyped_family_has_the_same_laws(name, n):

@@ -201,6 +201,7 @@ def test_from_tau_can_be_traced(kind):
     assert_close(kind(theta + 1e-6).tau - kind(theta - 1e-6).tau, 2e-6 / slope, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "slope"), [(jt.Frank, 1 / 32), (jt.AMH, 1 / 16)])
 def test_slope_of_the_copula_at_independence(kind, slope):
     assert_close(jax.grad(lambda theta: kind(theta).cdf([0.5, 0.5]))(0.0), slope)

@@ -58,6 +58,7 @@ def test_tables_against_mpmath(family, n):
         assert abs(found - expected) < 1e-6 * expected + 1e-9 * widening
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family",
     [jt.Independence(), jt.Clayton(0), jt.Clayton(0.4)]

@@ -38,7 +38,10 @@ def width(bounds):
     return (bounds.upper - bounds.lower) / bounds.upper
 
 
-@pytest.mark.parametrize("row", cases([r for r in PRINTED if "m" in r and r not in MISPRINTED]))
+@pytest.mark.parametrize(
+    "row",
+    cases([r for r in PRINTED if "m" in r and r not in MISPRINTED], lambda row: row["survival"]),
+)
 def test_the_papers_printed_digits(row):
     bounds = jt.tail_bounds(portfolio_of(row), row["s"], m=row["m"], progress=False)
     assert abs(bounds.lower - row["lower"]) <= row["last_place"]
@@ -76,6 +79,7 @@ def test_width_in_the_deep_tail(row):
     assert width(bounds) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", cases(rows("table 6", where=lambda row: row["theta"] > 9)[1::2]))
 def test_five_risks_whose_t_is_tiny(row):
     bounds = jt.tail_bounds(portfolio_of(row), row["s"], m=2)

@@ -64,9 +64,10 @@ def test_results_keep_their_methods():
         assert "<table>" in stored[name]._repr_html_()
 
 
-def test_methods_run():
+@pytest.mark.parametrize("how_many", [0, pytest.param(None, marks=pytest.mark.slow)])
+def test_methods_run(how_many):
     stored = load()
-    for method in *stored["methods"], stored["tuning"].method:
+    for method in *stored["methods"][:how_many], stored["tuning"].method:
         estimate = jt.tail_probability(stored["book"], 20, method=method, num_samples=2e5)
         assert_near(estimate, 0.016629466194, 4)
 

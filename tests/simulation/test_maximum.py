@@ -56,6 +56,7 @@ def test_against_inclusion_and_exclusion(
     assert computed(*case) == pytest.approx(exact(*case), rel=1e-7, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "theta"), [(jt.Clayton, 0.4), (jt.Gumbel, 1.2)])
 @pytest.mark.parametrize("n", [100, pytest.param(1000, marks=pytest.mark.slow)])
 def test_many_risks(family, theta, n):

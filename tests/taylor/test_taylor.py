@@ -352,6 +352,7 @@ GRADIENT_CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fn", "parameter"), GRADIENT_CASES)
 def test_gradients_ignore_saturated_points(fn, parameter):
     log_t = np.array([-3.0, 0.5, -np.inf, -2e7, -900, 900, 2e7, np.inf])

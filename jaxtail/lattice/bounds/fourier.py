@@ -4,7 +4,6 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtail.lattice.convolution.sums import add, masses_of
 from jaxtail.numerics.compiling import ARITHMETIC, compiled
@@ -33,7 +32,7 @@ def add_within(allowed: np.ndarray, first: np.ndarray, second: np.ndarray) -> np
 
 
 @compiled(ARITHMETIC)
-def _add(first: Numeric, second: Numeric, masses: Numeric) -> tuple[Array, Array]:
+def _add(first: Numeric, second: Numeric, masses: Numeric) -> tuple[Numeric, Numeric]:
     """The tail of the sum, and a bound on its rounding error."""
     cells = first.shape[-2]
     # Far out nearly all the mass is in the first cell, so that one stays out of the transform.

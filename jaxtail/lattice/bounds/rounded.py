@@ -46,7 +46,7 @@ def rounded_bracket(
             scouts.nodes(frailty_step(n, _SHARE * rtol, rung), near, budget, allowed)
             for rung in (1, 3)
         ]
-        by_cell = _CELL_SECONDS * (book.size + count_sums(book)) * sum(r.count for r in rules)
+        by_cell = _CELL_SECONDS * (book.size + count_sums(book)) * sum(r.used for r in rules)
         most = min(_MOST_CELLS, _MOST_LEVELS / book.size, MOST_SECONDS / by_cell)
         if cells > most:
             _refuse(reach, rtol, f"it would take a lattice of {cells:,} cells")
@@ -76,23 +76,30 @@ def _both_ends(
     for part in np.array_split(np.arange(cells), max(log_t.size >> 18, 1)):
         hazards = book.hazard_of_excess(np.tile(edges[part], (book.size, 1)))
         log_t[:, part] = book.sign * book.level(hazards)
-    lanes = min(LANES if rules[1].count > 1 else 1, max(_CELLS_IN_LANES // cells, 1))
+    lanes = min(LANES if rules[1].used > 1 else 1, max(_CELLS_IN_LANES // cells, 1))
     ends = np.zeros((len(rules), 2))
     for end, rule in zip(ends, rules, strict=True):
         rows = zip(rule.log_v.reshape(-1, lanes), rule.weights.reshape(-1, lanes), strict=True)
         rows = [(log_v, weights) for log_v, weights in rows if weights.any()]
         bar.expect(len(rows) * book.size * cells * lanes)
         for log_v, weights in rows:
-            add = functools.partial(add_within, allowed / (n * rule.count * weights[None]))
-            total = None
-            for row, count in zip(log_t, book.counts[:, None], strict=True):
-                tails = np.asarray(_tail_given(row[None], log_v, np.array(book.survival)))
-                first = total is None
-                total = with_copies(tails if first else total, tails, count - first, add)
-                bar.advance(cells * lanes)
-            assert total is not None
-            end += total[0, [cells - 1, cells - n]] @ weights
+            errors = allowed / (n * rule.used * weights[None])
+            end += _total(book, log_t, log_v, errors, bar)[[cells - 1, cells - n]] @ weights
     return ends
+
+
+def _total(
+    book: HostBook, log_t: np.ndarray, log_v: np.ndarray, errors: np.ndarray, bar: Progress
+) -> np.ndarray:
+    """The tail of the sum, adding one distinct risk at a time to keep the memory small."""
+    add, total = functools.partial(add_within, errors), np.empty(0)
+    for row, count in zip(log_t, book.counts[:, None], strict=True):
+        tails = np.asarray(_tail_given(row[None], log_v, np.array(book.survival)))
+        if not total.size:
+            total, count = tails, count - 1
+        total = with_copies(total, tails, count, add)
+        bar.advance(tails.size)
+    return total[0]
 
 
 def _refuse(reach: Reach, rtol: float, cause: str) -> NoReturn:

@@ -68,7 +68,7 @@ def _at_thresholds(job: _Job, thresholds: np.ndarray) -> dict[int, Outcome]:
     while len(inside):
         members, inside = _next_group(inside, budgets)
         own, refined = _refined(
-            job, budgets[members], budgets[members], HEADROOM, reaches[members[0]].least
+            job, budgets[members], budgets[members], HEADROOM, float(reaches[members[0]].least)
         )
         for k, index in enumerate(members):
             outcomes[index] = _outcome(job, refined, k, reaches[index], own)
@@ -107,7 +107,7 @@ def _next_group(pending: np.ndarray, budgets: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _checked_reaches(book: HostBook, budgets: np.ndarray, tails: np.ndarray) -> list[Reach]:
-    reaches = book.reaches(book.support()[0] + budgets)
+    reaches = book.reaches(budgets + float(book.support()[0]))
     for reach, tail in zip(reaches, tails, strict=True):
         reach.check_level(tail)
     return reaches

@@ -109,7 +109,7 @@ def curves_of(
     if is_sharp:
         # A sum of masses is a midpoint rule for the tail, and this is its leading error.
         rows[:, 1:-1] += np.diff(rows, 2) / 24
-    return Curves(top, rows, nodes.dropped, nodes.count * count)
+    return Curves(top, rows, nodes.dropped, nodes.used * count)
 
 
 def _with_means(book: HostBook, tails: np.ndarray, groups: np.ndarray, top: float) -> np.ndarray:

@@ -24,7 +24,8 @@ class Nodes(NamedTuple):
     """About how much probability the values that were left out can account for."""
 
     @property
-    def count(self) -> int:
+    def used(self) -> int:
+        """How many there are, without those that fill up the last row."""
         return int(np.count_nonzero(self.weights))
 
     @staticmethod
@@ -82,7 +83,7 @@ class Scouts:
         strengths, weights = self._rule(frailty_step(self.book.whole.size, 1e-3, 0), found)
         while True:
             most, sure = self._bracket(strengths, budget, budget)
-            found = max(found, weights @ sure)
+            found = max(found, float(weights @ sure))
             doubt = np.flatnonzero(weights * (most - sure) > found / 10)
             if not (len(doubt) and self._explore(strengths[doubt[0] : doubt[-1] + 1])):
                 return found

@@ -50,7 +50,9 @@ class Reader(NamedTuple):
         noise = self.probability(budgets).error[0] + _ROUNDING * tails
         high, low = finest.crossing(np.append(tails - 2 * noise, tails + 2 * noise)).reshape(2, -1)
         error = np.where(high < np.inf, np.maximum(high - budgets, budgets - low) / 2, finest.top)
-        return Reading.of(self.book.support()[0] + budgets[None], error[None], error[None] / noise)
+        return Reading.of(
+            float(self.book.support()[0]) + budgets[None], error[None], error[None] / noise
+        )
 
     def stop_loss(self, budgets: np.ndarray) -> Reading:
         total = self.book.total

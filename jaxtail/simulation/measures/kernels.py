@@ -1,4 +1,4 @@
-"""Draws for the risk measures, on the default method's directions."""
+"""Draws for the risk measures, on `TiltedRadial`'s directions."""
 
 import dataclasses
 from typing import ClassVar

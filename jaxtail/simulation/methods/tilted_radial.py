@@ -1,4 +1,4 @@
-"""The default method."""
+"""The method that simulates unless another is named."""
 
 from typing import ClassVar
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxtail as jt
+from jaxtail.lattice.convolution import answers
 from jaxtail.lattice.convolution.effort import Effort
 from jaxtail.routes import choice
 from tests.cases import (
@@ -100,8 +101,6 @@ def test_a_small_risk_keeps_its_mean_beside_a_huge_one():
 
 
 def test_arrays_share_their_lattices(monkeypatch):
-    from jaxtail.lattice.convolution import answers
-
     groups, refine = [], answers.refine
     monkeypatch.setattr(answers, "refine", lambda *args: groups.append(1) or refine(*args))
     book, total = five(jt.Clayton(0.4), True), stats.betaprime(5, 2.5)

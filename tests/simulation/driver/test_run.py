@@ -13,9 +13,11 @@ from tests.cases import five
 BOOK = five(jt.Clayton(2), True)
 
 
-@pytest.mark.parametrize("method", [None, jt.NR2()], ids=repr)
-def test_rtol_extends_one_sequence(method):
-    stopped = jt.tail_probability(BOOK, 200, method=method, rtol=2e-4 if method else 1e-5)
+@pytest.mark.parametrize(
+    ("method", "rtol"), [(jt.TiltedRadial(), 1e-5), (jt.NR2(), 2e-4)], ids=repr
+)
+def test_rtol_extends_one_sequence(method, rtol):
+    stopped = jt.tail_probability(BOOK, 200, method=method, rtol=rtol)
     fixed = jt.tail_probability(BOOK, 200, method=method, num_samples=stopped.num_samples)
     assert stopped.num_samples > 2**14
     assert stopped.value == pytest.approx(fixed.value, rel=1e-13, abs=0)

@@ -44,6 +44,7 @@ def assert_same_as_here(*preambles):
             child.kill()
 
 
+@pytest.mark.slow
 def test_two_devices():
     assert_same_as_here("jax.config.update('jax_num_cpu_devices', 2)")
 

@@ -26,6 +26,7 @@ def test_crude_has_the_binomial_error():
     assert estimate.std_error == pytest.approx(np.sqrt(p * (1 - p) / 10_000), rel=1e-10, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [slow_unless(m is METHODS[0], m) for m in METHODS], ids=repr)
 @pytest.mark.parametrize("survival", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_mixed_families_whose_support_starts_above_zero(method, survival):

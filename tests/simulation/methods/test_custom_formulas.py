@@ -23,11 +23,12 @@ NOT_BUILT_IN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The estimate at")
 @pytest.mark.parametrize("survival", [False, True])
 @pytest.mark.parametrize(
     ("name", "n"),
-    [slow_unless(n == 5 and name == "Clayton", name, n) for name in RETYPED for n in (2, 5, 50)],
+    [(name, n) for name in RETYPED for n in (2, 5, 50)],
 )
 def test_retyped_family(name, n, survival):
     built_in, phi = RETYPED[name]
@@ -52,7 +53,7 @@ def test_retyped_family(name, n, survival):
         slow_unless(False, "ending", [0.3, 2, 3.4]),
     ],
 )
-@pytest.mark.parametrize("method", [None, slow_unless(False, jt.NR4())], ids=repr)
+@pytest.mark.parametrize("method", [jt.TiltedRadial(), slow_unless(False, jt.NR4())], ids=repr)
 def test_exact_case(name, s, method):
     phi, scales = NOT_BUILT_IN[name], (1.0, 2.0, 3.5)
     marginals = [jt.Marginal(lambda y, scale=scale: phi(y / scale)) for scale in scales]

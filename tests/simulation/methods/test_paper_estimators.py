@@ -26,7 +26,7 @@ MAY_OWN_UP = {
 
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)
-@pytest.mark.parametrize("row", cases(rows(*TABLES), is_quick))
+@pytest.mark.parametrize("row", cases(rows(*TABLES), lambda row: is_quick(row) and row["survival"]))
 def test_tables(row, method):
     estimate = meets_row(row, method)
     excused, tolerance = MAY_OWN_UP.get(name_of(row), (set(), None))

@@ -22,17 +22,18 @@ from tests.coverage import COVERAGE_ROWS, probability_coverage, variance_gains
 
 
 def is_quick(row):
-    return row["copula"] == "Clayton" and size_of(row) in (2, 5, 1000)
+    return row["copula"] == "Clayton" and size_of(row) == 5
 
 
 @pytest.mark.parametrize("row", cases(ROWS, is_quick))
-def test_default_call(row):
+def test_every_reference(row):
     estimate = jt.tail_probability(portfolio_of(row), row["s"], key=0)
     assert estimate.reliable
     assert estimate.relative_error <= 1e-3
     assert_near(estimate, row["probability"], 5, row["relative_error"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2, 3))])
 def test_variance_against_the_papers_best(key):
     gains = variance_gains(key)

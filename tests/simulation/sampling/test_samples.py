@@ -56,6 +56,7 @@ def test_samplers_agree_in_law(copula, survival, method):
     assert_law(book, jt.sample(book, COUNT, key=1, method=method))
 
 
+@slow
 @pytest.mark.parametrize("method", METHODS[:2])
 @pytest.mark.parametrize(
     ("copula", "n"),
@@ -101,6 +102,7 @@ def test_conditional_draws_match_filtered_ones(copula, survival, index, lower, u
         assert stats.ks_2samp(plain @ summary, draws @ summary).pvalue > 1e-4
 
 
+@slow
 @given(decades=st.floats(-3, 70), width=st.floats(1e-6, 100))
 def test_conditional_draws_in_the_far_tail(decades, width):
     # Given Y_0 = y under this law, Y_1/(1 + y) is Lomax(alpha + 1).
