@@ -1,4 +1,4 @@
-"""Time to a relative error of 0.1 %: the default method against what people would use instead."""
+"""Time to a relative error of 0.1 %: both routes against what people would use instead."""
 
 import math
 import statistics
@@ -17,20 +17,33 @@ def book_of(case):
     return jt.Portfolio([jt.Lomax(case.alpha)] * case.n, copula, case.survival)
 
 
-def first_call(index):
+def first_call(index, key):
     case = CASES[index]
-    return seconds(lambda: jt.tail_probability(book_of(case), case.s))[0]
+    return seconds(lambda: jt.tail_probability(book_of(case), case.s, key=key))[0]
 
 
-def warm_calls(case):
+def warm_calls(case, keys):
     """The mean time, and the root mean square of the true relative error."""
     book = book_of(case)
-    jt.tail_probability(book, case.s)
-    runs = [seconds(lambda key=key: jt.tail_probability(book, case.s, key=key)) for key in KEYS]
+    jt.tail_probability(book, case.s, key=keys[0])
+    runs = [seconds(lambda key=key: jt.tail_probability(book, case.s, key=key)) for key in keys]
     error = math.sqrt(statistics.fmean((run.value / case.truth - 1) ** 2 for _, run in runs))
     if error > RTOL:
         raise RuntimeError(f"jaxtail's true error on {case.name} is {error:.1e}.")
     return statistics.fmean(elapsed for elapsed, _ in runs), error
+
+
+def own_rows(name, keys):
+    """One route's rows, and its warm times."""
+    code = f"from {__spec__.name} import first_call; print(first_call({{}}, key={keys[0]}))"
+    first = [in_new_process(code.format(index))[2] for index in range(len(CASES))]
+    warm, errors = zip(*(warm_calls(case, keys) for case in CASES), strict=True)
+    rows = [
+        [f"{name}, first call", *map(duration, first)],
+        ["... warm", *map(duration, warm)],
+        ["... its true relative error", *(f"{error:.1e}" for error in errors)],
+    ]
+    return rows, warm
 
 
 def duration(value):
@@ -39,14 +52,8 @@ def duration(value):
 
 def run(time_limit):
     """The table's rows, and notes on them."""
-    code = f"from {__spec__.name} import first_call; print(first_call({{}}))"
-    first = [in_new_process(code.format(index))[2] for index in range(len(CASES))]
-    warm, errors = zip(*map(warm_calls, CASES), strict=True)
-    rows = [
-        ["jaxtail, first call", *map(duration, first)],
-        ["jaxtail, warm", *map(duration, warm)],
-        ["its true relative error", *(f"{error:.1e}" for error in errors)],
-    ]
+    rows, warm = own_rows("jaxtail", [None] * 20)
+    rows += own_rows("jaxtail by simulation", KEYS)[0]
     notes = []
     for peer in PEERS:
         try:

@@ -16,6 +16,7 @@ import jaxtail as jt
 from tests.cases import assert_near
 
 slow = pytest.mark.slow
+BOTH = None, jt.TiltedRadial()
 CAUSE = r"marginals\[0\].*runs out of float64's range or precision"
 
 
@@ -98,7 +99,7 @@ def test_the_refusal_names_the_risk(costly_route):
         jt.tail_probability(jt.Portfolio(risks, jt.Independence()), 60, **costly_route)
 
 
-def assert_right_or_refused(verb, book, s, truth, probability, methods=(None, jt.TiltedRadial())):
+def assert_right_or_refused(verb, book, s, truth, probability, methods=BOTH):
     for method in methods:
         try:
             estimate = verb(book, s, method=method)
@@ -110,9 +111,7 @@ def assert_right_or_refused(verb, book, s, truth, probability, methods=(None, jt
             assert_near(estimate, truth)
 
 
-@pytest.mark.parametrize(
-    ("examples", "methods"), [(6, [None]), pytest.param(60, [None, jt.TiltedRadial()], marks=slow)]
-)
+@pytest.mark.parametrize(("examples", "methods"), [(6, [None]), pytest.param(60, BOTH, marks=slow)])
 def test_any_gamma_law_at_any_depth(examples, methods):
     @settings(max_examples=examples)
     @given(shape=st.floats(0.5, 30), decades=st.integers(-9, 9), start=st.floats(1, 3))

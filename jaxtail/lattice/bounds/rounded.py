@@ -41,10 +41,9 @@ def rounded_bracket(
     lower, upper = float(reach.least), min(float(reach.most), 1.0)
     cells, size = 2 ** math.ceil(math.log2(max(256, 8 * n))), scouts.probability(budget, lower)
     while upper - lower > rtol * lower:
-        allowed, near = _SHARE * rtol * size, budget * (1 - n / cells)
+        allowed, span = _SHARE * rtol * size, budget * np.array([1 - n / cells, 1])
         rules = [
-            scouts.nodes(frailty_step(n, _SHARE * rtol, rung), near, budget, allowed)
-            for rung in (1, 3)
+            scouts.nodes(frailty_step(n, _SHARE * rtol, rung), span, allowed) for rung in (1, 3)
         ]
         by_cell = _CELL_SECONDS * (book.size + count_sums(book)) * sum(r.used for r in rules)
         most = min(_MOST_CELLS, _MOST_LEVELS / book.size, MOST_SECONDS / by_cell)
@@ -56,7 +55,11 @@ def rounded_bracket(
             _refuse(reach, rtol, f"a lattice of {cells:,} cells is too slow this far out")
         if high < reach.precision.floor:
             reach.precision.refuse(f"s = {reach.s:g}")
-        allowance = 2 * np.abs(rough - (low, high)).max() + 10 * rules[1].dropped + 2 * allowed
+        allowance = (
+            2 * np.abs(rough - (low, high)).max()
+            + 10 * rules[1].dropped.at(span).max()
+            + 2 * allowed
+        )
         allowance += reach.precision.error(high) + 1e-9 * high
         lower, upper = max(lower, low - allowance), min(upper, high + allowance)
         if reach.precision.error(high) > rtol * high / 4:

@@ -87,7 +87,7 @@ def _at_levels(job: _Job, levels: np.ndarray) -> dict[int, Outcome]:
         headroom = 1.1 * HEADROOM
         top = headroom * budgets[members].max()
         own, refined = _refined(job, tails[members], budgets[members], headroom, 0.0)
-        budgets[members] = np.minimum(refined.budgets, 1.2 * top)
+        budgets[members] = np.clip(refined.budgets, top / 16, 1.5 * top)
         reaches = _checked_reaches(book, budgets[members], tails[members])
         # A search that stopped for a level that was astray is taken up again, about a new top.
         is_over = refined.has_settled | ~is_astray(refined.budgets, top).any()

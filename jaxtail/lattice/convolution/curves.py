@@ -7,7 +7,7 @@ import numpy as np
 from jaxtail.book.host import HostBook
 from jaxtail.estimates.progress import Progress
 from jaxtail.lattice.convolution.cells import Cells
-from jaxtail.lattice.convolution.nodes import Nodes
+from jaxtail.lattice.convolution.nodes import Dropped, Nodes
 from jaxtail.lattice.convolution.sums import (
     LANES,
     add,
@@ -33,7 +33,7 @@ class Curves(NamedTuple):
     top: float
     rows: np.ndarray
     """P(S > s), and then perhaps E[min(excess, top); S > s] for each distinct risk."""
-    dropped: float
+    dropped: Dropped
     points: int
     """Cells times values of the frailty."""
 

@@ -6,7 +6,6 @@ from jaxtail.book.host import HostBook
 from jaxtail.estimates.progress import Progress
 from jaxtail.lattice.convolution.curves import HEADROOM, curves_of
 from jaxtail.lattice.convolution.nodes import Scouts, frailty_step
-from jaxtail.lattice.convolution.sums import BLOCK
 
 
 def quantile_bounds(book: HostBook, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -25,12 +24,15 @@ def locate(book: HostBook, tails: np.ndarray, bar: Progress) -> np.ndarray:
         top = 1.3 * HEADROOM * guesses[pending].max()
         near = pending & (guesses > top / 8)
         scouts, room = Scouts(book, top), np.minimum(tails, 1 - tails)[near].min()
-        nodes = scouts.nodes(step, top / 4, top, 0.01 * room)
+        nodes = scouts.nodes(step, np.array([top / 8, top / HEADROOM]), 0.01 * room)
         found = curves_of(book, scouts.cells, top, nodes, bar, is_sharp=False).crossing(tails[near])
+        # So coarse a lattice spreads the sum, which matters least in its upper half.
+        too_high, too_low = found < top / 2, found == np.inf
         # Each pass that misses narrows the bounds, so the search ends.
-        low[near] = np.where(found == np.inf, top / HEADROOM, low[near])
-        high[near] = np.where(found < top / 4, np.minimum(top / 3, high[near]), high[near])
-        aim = np.where(found == np.inf, 2 * top, found + (found < top / 4) * top / BLOCK)
-        guesses[near] = np.minimum(np.maximum(aim, low[near]), np.maximum(high, low)[near])
-        pending[near] = ((found == np.inf) | (found < top / 4)) & (high > 1.2 * low)[near]
+        low[near] = np.where(too_low, top / HEADROOM, low[near])
+        high[near] = np.where(too_high, np.minimum(0.55 * top, high[near]), high[near])
+        guesses[near] = np.clip(
+            np.clip(found, top / 8, 2 * top), low[near], np.maximum(high, low)[near]
+        )
+        pending[near] = (too_high | too_low) & (high > 1.2 * low)[near]
     return guesses

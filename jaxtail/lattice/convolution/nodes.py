@@ -15,13 +15,23 @@ _ENOUGH_SCOUTS = 8
 _MOST_DEPTH = 640.0
 
 
+class Dropped(NamedTuple):
+    """About how much probability the values that were left out can account for."""
+
+    top: float
+    by_cell: np.ndarray
+    """From the middle of each of the scouts' cells to that of the next."""
+
+    def at(self, budgets: np.ndarray) -> np.ndarray:
+        return self.by_cell[_cell_below(budgets, self.top)]
+
+
 class Nodes(NamedTuple):
     """Values of the frailty in rows of `LANES`, in the order in which the risks grow."""
 
     log_v: np.ndarray
     weights: np.ndarray
-    dropped: float
-    """About how much probability the values that were left out can account for."""
+    dropped: Dropped
 
     @property
     def used(self) -> int:
@@ -29,7 +39,7 @@ class Nodes(NamedTuple):
         return int(np.count_nonzero(self.weights))
 
     @staticmethod
-    def in_rows(log_v: np.ndarray, weights: np.ndarray, dropped: float) -> "Nodes":
+    def in_rows(log_v: np.ndarray, weights: np.ndarray, dropped: Dropped) -> "Nodes":
         spare = -len(log_v) % LANES
         log_v, weights = np.append(log_v, [log_v[-1]] * spare), np.append(weights, [0.0] * spare)
         return Nodes(log_v.reshape(-1, LANES), weights.reshape(-1, LANES), dropped)
@@ -55,34 +65,42 @@ class Scouts:
         self.book, self.top, self.cells = book, top, Cells.of(book, top, BLOCK)
         # A *strength* is ±log V, so that the risks rise with it. The two ends are known.
         self._strengths = np.array([-np.inf, np.inf])
+        # Each scout has the sum's tail by cell, and then the least tail of a risk at the top.
         self._tails = np.stack([np.zeros(BLOCK + 1), np.ones(BLOCK + 1)])
 
-    def nodes(self, step: float, low: float, high: float, allowed: float) -> Nodes:
-        """A rule that is off by at most `allowed` for the tail between two budgets.
+    def nodes(
+        self, step: float, span: np.ndarray, allowed: float, with_means: bool = False
+    ) -> Nodes:
+        """A rule that is off by at most `allowed` for the tail at the budgets in `span`.
 
-        An infinite `high` asks for more: the top values are merged only where every risk on its
-        own is beyond the lattice.
+        Weak values that add next to nothing are left out. Strong ones are merged once the sum is
+        sure to be beyond those budgets, or `with_means`, once every risk is beyond the lattice.
         """
         strengths, weights = self._rule(step, allowed)
-        above = np.cumsum(weights[::-1])[::-1]
+        above = np.append(np.cumsum(weights[::-1])[::-1], 0.0)
+        near, far = _cell_below(np.array([span.min(), span.max()]), self.top)
+        sure = np.full(BLOCK, BLOCK) if with_means else np.minimum(np.arange(BLOCK) + 1, BLOCK - 1)
         while True:
-            most, least = self._bracket(strengths, low, high)
-            below = np.cumsum(weights * most)
-            beyond = np.append(above[1:], 0.0) * (1 - least)
+            weaker, stronger = self._neighbours(strengths)
+            below = np.cumsum(weights * self._tails[stronger, near])
+            beyond = above[1:] * (1 - self._tails[weaker, sure[far]])
             last = int(np.argmax(beyond <= allowed / 2))
             first = min(int(np.searchsorted(below, allowed / 2)), last)
             if not self._explore(strengths[first : last + 1]):
                 break
+        left_out = np.bincount(stronger[:first], weights[:first], len(self._tails))
+        merged = above[last + 1] * (1 - self._tails[weaker[last], sure])
+        dropped = Dropped(self.top, left_out @ self._tails[:, :BLOCK] + merged + allowed / 100)
         kept = np.append(weights[first:last], above[last])
-        dropped = (below[first - 1] if first else 0.0) + beyond[last] + allowed / 100
         return Nodes.in_rows(-self.book.sign * strengths[first : last + 1], kept, dropped)
 
     def probability(self, budget: float, least: float) -> float:
         """Roughly P(S > s) at this budget, given a lower bound."""
-        found = max(least, SMALLEST_PROBABILITY)
+        found, cell = max(least, SMALLEST_PROBABILITY), _cell_below(np.array(budget), self.top)
         strengths, weights = self._rule(frailty_step(self.book.whole.size, 1e-3, 0), found)
         while True:
-            most, sure = self._bracket(strengths, budget, budget)
+            weaker, stronger = self._neighbours(strengths)
+            most, sure = self._tails[stronger, cell], self._tails[weaker, cell + 1]
             found = max(found, float(weights @ sure))
             doubt = np.flatnonzero(weights * (most - sure) > found / 10)
             if not (len(doubt) and self._explore(strengths[doubt[0] : doubt[-1] + 1])):
@@ -93,14 +111,10 @@ class Scouts:
         log_v, weights = self.book.link._frailty_rule(step, depth)
         return Rule(-log_v[::-1], weights[::-1]) if self.book.survival else Rule(log_v, weights)
 
-    def _bracket(self, strengths: np.ndarray, low: float, high: float) -> tuple[np.ndarray, ...]:
-        """The most that the tail can be at `low`, and the least at `high`."""
-        place = np.array([low, high]) / self.top * BLOCK - 0.5
-        near = int(np.clip(np.floor(place[0]), 0, BLOCK - 1))
-        far = int(np.clip(np.ceil(place[1]), 0, BLOCK - (high < np.inf)))
-        after = np.searchsorted(self._strengths, strengths)
-        before = np.searchsorted(self._strengths, strengths, "right") - 1
-        return self._tails[after, near], self._tails[before, far]
+    def _neighbours(self, strengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest scouts on each side, whose tails bracket those at these values."""
+        known = self._strengths
+        return np.searchsorted(known, strengths, "right") - 1, np.searchsorted(known, strengths)
 
     def _explore(self, strengths: np.ndarray) -> bool:
         """Send more scouts among these values if too few are there, and say whether any went."""
@@ -114,3 +128,8 @@ class Scouts:
         self._strengths, order = np.unique(np.append(self._strengths, chosen), return_index=True)
         self._tails = np.clip(np.vstack([self._tails, tails])[order], 0.0, 1.0)
         return True
+
+
+def _cell_below(budgets: np.ndarray, top: float) -> np.ndarray:
+    """The last of the scouts' cells whose middle is at most each budget."""
+    return np.clip(np.floor(budgets / top * BLOCK - 0.5), 0, BLOCK - 1).astype(int)

@@ -104,8 +104,10 @@ def _read(
     ladder: Ladder, budgets: list[np.ndarray], sensitivity: np.ndarray | float
 ) -> tuple[np.ndarray, np.ndarray]:
     values = np.stack([curves.at(at) for curves, at in zip(ladder, budgets, strict=True)])
-    finest = ladder[-1]
-    error = _error_of_last(values) + finest.roughness(budgets[-1]) + sensitivity * finest.dropped
+    finest, at = ladder[-1], budgets[-1]
+    error = (
+        _error_of_last(values) + finest.roughness(at) + sensitivity * finest.dropped.at(at)[None]
+    )
     return values[-1], error
 
 

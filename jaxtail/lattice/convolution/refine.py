@@ -9,12 +9,13 @@ from jaxtail.book.precision import SMALLEST_PROBABILITY
 from jaxtail.estimates.outcome import RESOLUTION
 from jaxtail.estimates.request import Request
 from jaxtail.lattice.convolution.cells import Cells
-from jaxtail.lattice.convolution.curves import curves_of
+from jaxtail.lattice.convolution.curves import HEADROOM, curves_of
 from jaxtail.lattice.convolution.effort import Effort, GaveUp
 from jaxtail.lattice.convolution.nodes import Scouts, frailty_step
 from jaxtail.lattice.convolution.readings import Goal, Ladder, Reader, Reading
 from jaxtail.lattice.convolution.sums import BLOCK
 
+_ASTRAY = 8
 _DROPPED_SHARE = 0.01
 """Of the error that is allowed, what may go to values of the frailty that are left out."""
 
@@ -45,16 +46,15 @@ class Refined(NamedTuple):
 def refine(book: HostBook, goal: Goal, group: Group, request: Request, effort: Effort) -> Refined:
     top, entries, budgets, least, own = group
     rtol, scouts = max(request.rtol, RESOLUTION), Scouts(book, top)
-    span = budgets.min(), np.inf if goal.with_means else budgets.max()
     if goal.at_levels:
         room = last_room = 0.1 * np.minimum(entries, 1 - entries).min()
     else:
         room = last_room = scouts.probability(budgets.max(), least)
     ladder: Ladder = []
-    rung = 0
+    rung, span = 0, budgets
     while True:
         count, step = BLOCK << rung, frailty_step(book.whole.size, rtol, rung)
-        nodes = scouts.nodes(step, *span, _DROPPED_SHARE * rtol * room)
+        nodes = scouts.nodes(step, span, _DROPPED_SHARE * rtol * room, goal.with_means)
         work = nodes.log_v.size, goal.with_means
         if effort.has_fallback and not effort.allows(book, max(count, 4 * BLOCK), *work):
             raise GaveUp
@@ -63,8 +63,10 @@ def refine(book: HostBook, goal: Goal, group: Group, request: Request, effort: E
         ladder = [*ladder[-2:], curves]
         reader = Reader(book, ladder, own)
         reading = goal.read(reader, entries)
+        if goal.at_levels:
+            budgets = curves.crossing(entries)
+            span = np.clip(np.append(budgets, group.budgets), top / _ASTRAY, top / HEADROOM)
         if len(ladder) == 3:
-            budgets = curves.crossing(entries) if goal.at_levels else budgets
             misses = (reading.error / (rtol * np.abs(reading.value))).max(0)
             has_settled = (misses <= 1) & (budgets < np.inf)
             can_go_on = effort.allows(book, count << effort.doublings_ahead(misses.max()), *work)
@@ -79,4 +81,4 @@ def refine(book: HostBook, goal: Goal, group: Group, request: Request, effort: E
 
 def is_astray(budgets: np.ndarray, top: float) -> np.ndarray:
     """Whether each value at risk turned out to need a lattice with another top."""
-    return (budgets == np.inf) | (budgets < top / 8)
+    return (budgets == np.inf) | (budgets < top / _ASTRAY)
