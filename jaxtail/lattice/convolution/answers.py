@@ -53,15 +53,12 @@ def convolve(
 
 def _at_thresholds(job: _Job, thresholds: np.ndarray) -> dict[int, Outcome]:
     book, has_no_mean, goal, request, _ = job
-    outcomes = {}
-    for index, s in enumerate(thresholds):
-        place = Placement.of(book, s)
-        if place.is_below:
-            outcomes[index] = mean_less(book, s, has_no_mean, request) if goal.with_means else ONE
-        elif place.is_above:
-            outcomes[index] = ZERO
-    budgets = thresholds - book.support()[0]
-    inside = np.array([index for index in range(len(budgets)) if index not in outcomes], int)
+    place, budgets = Placement.of(book, thresholds), thresholds - book.support()[0]
+    outcomes = dict.fromkeys(np.flatnonzero(place.never), ZERO)
+    for index in np.flatnonzero(place.sure):
+        s = thresholds[index]
+        outcomes[index] = mean_less(book, s, has_no_mean, request) if goal.with_means else ONE
+    inside = np.flatnonzero(~(place.sure | place.never))
     reaches = dict(zip(inside, book.reaches(thresholds[inside]), strict=True))
     for reach in reaches.values():
         reach.check()
@@ -139,10 +136,9 @@ def _outcome(job: _Job, refined: Refined, k: int, reach: Reach, own: OwnStopLoss
     outcome = outcome.with_trouble(Trouble.UNSETTLED, ~has_settled | (request.rtol < RESOLUTION))
     if not goal.at_levels:
         reach.check(probability if has_settled else probability + 5 * doubt)
-    outcome = own.allowed_for(
-        outcome, 1 / probability if goal.at_levels else 1.0, request, goal.by_risk
-    )
     if goal.with_means:
+        factor = 1 / probability if goal.at_levels else 1.0
+        outcome = own.allowed_for(outcome, factor, request, goal.by_risk)
         sensitivity = np.abs(value) / probability
     outcome = outcome.allowing_for(sensitivity * reach.precision.error(probability), request.rtol)
     return outcome.select(book.risks.position) if goal.by_risk else outcome

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxtail.book.host import HostBook
+from jaxtail.lattice.convolution.effort import MOST_CELLS_IN_ALL, GaveUp
 from jaxtail.lattice.convolution.sums import LANES
 from jaxtail.numerics.batching import pieces
 from jaxtail.numerics.compiling import KERNEL, compiled, held
-from jaxtail.numerics.elementary import expm1
+from jaxtail.numerics.elementary import TINY, expm1
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.tracing import Numeric, once_per_instance
 
@@ -23,30 +24,42 @@ _QUANTILES = 256
 class Cells(NamedTuple):
     """A quadrature over every risk's cells, as panels of three points in one long list."""
 
+    top: float
     shape: tuple[int, int]
     """The numbers of distinct risks, and of cells."""
     survival: bool
-    parts: list[tuple[int, "_Panels"]]
-    """The list in pieces of the kernel's size, each with the index of its first cell."""
+    points: np.ndarray
+    """By risk, the excess at each point."""
+    levels: np.ndarray
+    parts: list["_Part"]
+    """The list, in pieces of the kernel's size."""
 
     @staticmethod
-    def of(book: HostBook, top: float, count: int) -> "Cells":
-        """`count` cells, which cover each risk's excess from 0 to `top`."""
-        edges = _edges(book, top, count)
+    def of(book: HostBook, top: float, count: int, more: np.ndarray | None = None) -> "Cells":
+        """`count` cells from 0 to `top`, with panels that also end at any `more` excesses."""
+        edges = _edges(book, top / count, count, np.zeros((book.size, 0)) if more is None else more)
         left, width = edges[:, :-1], np.diff(edges)
-        points = left[:, :, None] + width[:, :, None] * _NODES
-        hazards = book.hazard_of_excess(points * (top / count))
-        used = width > 0
-        log_t = book.sign * book.level(hazards[used])
+        points = (left[:, :, None] + width[:, :, None] * _NODES) * (top / count)
+        levels, used = np.asarray(book.level(book.hazard_of_excess(points))), width > 0
         cell = left.astype(np.int32) + count * np.arange(book.size, dtype=np.int32)[:, None]
-        columns = np.column_stack([log_t, left[used] % 1, width[used]])
-        parts = [
-            (int(cells[0]), _Panels(piece, np.maximum.accumulate(cells) - cells[0]))
-            for piece, cells in zip(
-                pieces(columns, _PANELS), pieces(cell[used], _PANELS), strict=True
-            )
-        ]
-        return Cells((book.size, count), book.survival, parts)
+        columns = np.column_stack([book.sign * levels[used], left[used] % 1, width[used]])
+        parts = list(map(_Part.of, pieces(columns, _PANELS), pieces(cell[used], _PANELS)))
+        by_risk = (part.reshape(book.size, -1) for part in (points, levels))
+        return Cells(top, (book.size, count), book.survival, *by_risk, parts)
+
+    def doubled(self, book: HostBook, log_v: np.ndarray, spacing: float) -> "Cells":
+        """Twice as many cells, whose panels resolve each risk's law given any of these log V.
+
+        That law spans a few units of log t, which under strong dependence is a sliver of a cell.
+        """
+        ends = book.sign * np.array([-12.0 - log_v.max(), 3.0 - log_v.min()])
+        low, high = np.clip(np.sort(ends), self.levels.min(), self.levels.max())
+        if (high - low) / spacing * book.size > MOST_CELLS_IN_ALL:
+            raise GaveUp("the dependence is so strong that a risk given the frailty is too narrow")
+        wanted = np.arange(low, high, spacing)
+        log_points = np.log(np.maximum(self.points, TINY))
+        more = [np.interp(wanted, *known) for known in zip(self.levels, log_points, strict=True)]
+        return Cells.of(book, self.top, 2 * self.shape[1], np.exp(more))
 
     def tails(self, log_v: np.ndarray, is_sharp: bool) -> np.ndarray:
         """By risk, row of `log_v`, cell and lane.
@@ -55,18 +68,16 @@ class Cells(NamedTuple):
         That adds some variance, which `is_sharp` takes out again with small negative masses.
         """
         risks, count = self.shape
+        survival = np.array(self.survival)
         started = [
-            (
-                row,
-                first,
-                int(panels.cell[-1]) + 1,
-                _integrals(panels, lanes, np.array(self.survival)),
-            )
+            (row, part, _integrals(part.columns, part.cell, lanes, survival))
             for row, lanes in enumerate(log_v)
-            for first, panels in self.parts
+            for part in self.parts
         ]
         sums = np.zeros((2, len(log_v), risks * count, LANES))
-        for row, first, used, integrals in started:
+        while started:
+            row, (first, _, cell), integrals = started.pop()
+            used = cell[-1] + 1
             sums[:, row, first : first + used] += np.asarray(integrals)[:used].transpose(1, 0, 2)
         tails, spread = sums.reshape(2, len(log_v), risks, count, LANES).swapaxes(1, 2)
         if is_sharp:
@@ -79,10 +90,17 @@ class Cells(NamedTuple):
         return np.ascontiguousarray(tails)
 
 
-class _Panels(NamedTuple):
-    columns: Numeric
-    """log t at the three points, then where the panel starts in its cell, and its width."""
-    cell: Numeric
+class _Part(NamedTuple):
+    first: int
+    """The index of its first cell, counted over all the risks."""
+    columns: np.ndarray
+    """By panel: log t at the three points, where the panel starts in its cell, and its width."""
+    cell: np.ndarray
+    """That of each panel, counted from the first."""
+
+    @staticmethod
+    def of(columns: np.ndarray, cell: np.ndarray) -> "_Part":
+        return _Part(int(cell[0]), columns, np.maximum.accumulate(cell) - cell[0])
 
 
 def tail_given(log_t: Numeric, log_v: Numeric, survival: Numeric) -> Array:
@@ -103,12 +121,12 @@ def _quantiles(book: HostBook) -> np.ndarray:
     return np.asarray(book.risks.excess(np.tile(np.logaddexp(0.0, logits), (book.size, 1))))
 
 
-def _edges(book: HostBook, top: float, count: int) -> np.ndarray:
+def _edges(book: HostBook, step: float, count: int, more: np.ndarray) -> np.ndarray:
     """The panels' edges, in cells: those of the cells, and more where a risk changes within one.
 
     Their number grows with that of the cells, so that their error shows as the lattice is refined.
     """
-    extra, step = min(count // 4, _QUANTILES), top / count
+    extra = min(count // 4, _QUANTILES)
     quantiles = _quantiles(book) / step
     # Far out the first cell holds the whole body of the law, and a power tail beyond it.
     least = np.clip(medians_of(book)[:, None] / step, 1e-300, 1.0) * (8 / extra) ** 2 / 30
@@ -116,16 +134,18 @@ def _edges(book: HostBook, top: float, count: int) -> np.ndarray:
     breaks = np.column_stack([book.risks.trust.breaks, book.risks.width]) / step
     breaks = breaks[:, ((breaks > 0) & (breaks < count)).any(0)]
     even = np.tile(np.arange(count + 1.0), (book.size, 1))
-    edges = np.column_stack([even, graded, quantiles[:, :: _QUANTILES // extra], breaks])
+    edges = np.column_stack(
+        [even, graded, quantiles[:, :: _QUANTILES // extra], breaks, more / step]
+    )
     return np.sort(np.minimum(edges, count))
 
 
 @compiled(KERNEL)
-def _integrals(panels: _Panels, log_v: Numeric, survival: Numeric) -> Array:
+def _integrals(columns: Numeric, cell: Numeric, log_v: Numeric, survival: Numeric) -> Array:
     """Over each cell, with u the place in it: ∫ P(X > x) du, and E[u (1 - u)] = ∫ (1 - 2u) P du."""
-    log_t, start, width = panels.columns[:, :3], panels.columns[:, 3:4], panels.columns[:, 4:]
+    log_t, start, width = columns[:, :3], columns[:, 3:4], columns[:, 4:]
     tails = held(tail_given(log_t, log_v, survival))
     weights = width * _WEIGHTS[None]
     weights = held(jnp.stack([weights, weights * (1 - 2 * (start + width * _NODES[None]))], 1))
     sums = sum(weights[:, :, k, None] * tails[:, None, k] for k in range(len(_NODES)))
-    return jax.ops.segment_sum(sums, panels.cell, _PANELS, indices_are_sorted=True)
+    return jax.ops.segment_sum(sums, cell, _PANELS, indices_are_sorted=True)

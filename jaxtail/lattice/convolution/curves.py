@@ -86,14 +86,13 @@ class Curves(NamedTuple):
 def curves_of(
     book: HostBook,
     cells: Cells,
-    top: float,
     nodes: Nodes,
     bar: Progress,
     *,
     with_means: bool = False,
     is_sharp: bool = True,
 ) -> Curves:
-    risks, count = cells.shape
+    top, (risks, count) = cells.top, cells.shape
     rows, batch = (
         np.zeros((1 + with_means * risks, count)),
         max(_CELLS_A_BATCH // (risks * count), 1),

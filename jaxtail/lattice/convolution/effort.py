@@ -7,7 +7,7 @@ import numpy as np
 from jaxtail.book.host import HostBook
 
 _MOST_CELLS = 2**14
-_MOST_CELLS_IN_ALL = 2**18
+MOST_CELLS_IN_ALL = 2**18
 """Over all the distinct risks. It bounds the memory."""
 
 _PANEL_SECONDS = 4e-7
@@ -34,9 +34,13 @@ class Effort(NamedTuple):
 
     def allows(self, book: HostBook, cells: int, nodes: int, with_means: bool) -> bool:
         sums = count_sums(book) * (4 if with_means else 1)
-        by_node = book.size * _CELL_SECONDS + sums * (_CELL_SECONDS / 3 + cells * _TERM_SECONDS)
-        seconds = cells * (book.size * _PANEL_SECONDS + nodes * by_node)
-        fits = cells <= min(_MOST_CELLS, _MOST_CELLS_IN_ALL // book.size)
+        # The panels that follow the frailty add to those of the cells.
+        panels = book.size * (cells + nodes / 3)
+        by_node = panels * _CELL_SECONDS + sums * cells * (
+            _CELL_SECONDS / 3 + cells * _TERM_SECONDS
+        )
+        seconds = panels * _PANEL_SECONDS + nodes * by_node
+        fits = cells <= min(_MOST_CELLS, MOST_CELLS_IN_ALL // book.size)
         return fits and seconds <= self.seconds
 
     def doublings_ahead(self, miss: float) -> int:

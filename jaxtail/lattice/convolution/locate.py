@@ -25,7 +25,7 @@ def locate(book: HostBook, tails: np.ndarray, bar: Progress) -> np.ndarray:
         near = pending & (guesses > top / 8)
         scouts, room = Scouts(book, top), np.minimum(tails, 1 - tails)[near].min()
         nodes = scouts.nodes(step, np.array([top / 8, top / HEADROOM]), 0.01 * room)
-        found = curves_of(book, scouts.cells, top, nodes, bar, is_sharp=False).crossing(tails[near])
+        found = curves_of(book, scouts.cells, nodes, bar, is_sharp=False).crossing(tails[near])
         # So coarse a lattice spreads the sum, which matters least in its upper half.
         too_high, too_low = found < top / 2, found == np.inf
         # Each pass that misses narrows the bounds, so the search ends.

@@ -8,7 +8,6 @@ from jaxtail.book.host import HostBook
 from jaxtail.book.precision import SMALLEST_PROBABILITY
 from jaxtail.estimates.outcome import RESOLUTION
 from jaxtail.estimates.request import Request
-from jaxtail.lattice.convolution.cells import Cells
 from jaxtail.lattice.convolution.curves import HEADROOM, curves_of
 from jaxtail.lattice.convolution.effort import Effort, GaveUp
 from jaxtail.lattice.convolution.nodes import Scouts, frailty_step
@@ -16,6 +15,9 @@ from jaxtail.lattice.convolution.readings import Goal, Ladder, Reader, Reading
 from jaxtail.lattice.convolution.sums import BLOCK
 
 _ASTRAY = 8
+_PANEL_STEPS = 2.0
+"""The most that log t moves across a panel, in steps of the rule for a single risk."""
+
 _DROPPED_SHARE = 0.01
 """Of the error that is allowed, what may go to values of the frailty that are left out."""
 
@@ -51,15 +53,16 @@ def refine(book: HostBook, goal: Goal, group: Group, request: Request, effort: E
     else:
         room = last_room = scouts.probability(budgets.max(), least)
     ladder: Ladder = []
-    rung, span = 0, budgets
+    rung, span, cells = 0, budgets, scouts.cells
     while True:
         count, step = BLOCK << rung, frailty_step(book.whole.size, rtol, rung)
         nodes = scouts.nodes(step, span, _DROPPED_SHARE * rtol * room, goal.with_means)
         work = nodes.log_v.size, goal.with_means
         if effort.has_fallback and not effort.allows(book, max(count, 4 * BLOCK), *work):
             raise GaveUp
-        cells = Cells.of(book, top, count) if rung else scouts.cells
-        curves = curves_of(book, cells, top, nodes, request.progress, with_means=goal.with_means)
+        if rung:
+            cells = cells.doubled(book, nodes.log_v, _PANEL_STEPS * frailty_step(1, rtol, rung))
+        curves = curves_of(book, cells, nodes, request.progress, with_means=goal.with_means)
         ladder = [*ladder[-2:], curves]
         reader = Reader(book, ladder, own)
         reading = goal.read(reader, entries)
