@@ -37,7 +37,7 @@ def rounded_bracket(
     """Its width is at most `rtol` of its lower end."""
     n, budget = book.whole.size, float(reach.s - book.support()[0])
     check_range(budget)
-    scouts = Scouts(book, HEADROOM * budget)
+    scouts = Scouts.up_to(book, HEADROOM * budget)
     lower, upper = float(reach.least), min(float(reach.most), 1.0)
     cells, size = 2 ** math.ceil(math.log2(max(256, 8 * n))), scouts.probability(budget, lower)
     while upper - lower > rtol * lower:

@@ -23,7 +23,7 @@ def locate(book: HostBook, tails: np.ndarray, bar: Progress) -> np.ndarray:
     while pending.any():
         top = 1.3 * HEADROOM * guesses[pending].max()
         near = pending & (guesses > top / 8)
-        scouts, room = Scouts(book, top), np.minimum(tails, 1 - tails)[near].min()
+        scouts, room = Scouts.up_to(book, top), np.minimum(tails, 1 - tails)[near].min()
         nodes = scouts.nodes(step, np.array([top / 8, top / HEADROOM]), 0.01 * room)
         found = curves_of(book, scouts.cells, nodes, bar, is_sharp=False).crossing(tails[near])
         # So coarse a lattice spreads the sum, which matters least in its upper half.

@@ -23,7 +23,7 @@ class Dropped(NamedTuple):
     """From the middle of each of the scouts' cells to that of the next."""
 
     def at(self, budgets: np.ndarray) -> np.ndarray:
-        return self.by_cell[_cell_below(budgets, self.top)]
+        return self.by_cell[_cell_below(budgets, self.top, len(self.by_cell))]
 
 
 class Nodes(NamedTuple):
@@ -56,17 +56,22 @@ def frailty_step(n: int, rtol: float, rung: int) -> float:
 
 
 class Scouts:
-    """The tail of the sum on the coarsest lattice, at a few values of the frailty.
+    """The tail of the sum on a coarse lattice, at a few values of the frailty.
 
     That tail moves one way with the frailty, so they bracket it at every other value.
     """
 
-    def __init__(self, book: HostBook, top: float) -> None:
-        self.book, self.top, self.cells = book, top, Cells.of(book, top, BLOCK)
+    def __init__(self, book: HostBook, cells: Cells) -> None:
+        self.book, self.cells, self._count = book, cells, cells.shape[1]
         # A *strength* is ±log V, so that the risks rise with it. The two ends are known.
         self._strengths = np.array([-np.inf, np.inf])
         # Each scout has the sum's tail by cell, and then the least tail of a risk at the top.
-        self._tails = np.stack([np.zeros(BLOCK + 1), np.ones(BLOCK + 1)])
+        self._tails = np.stack([np.zeros(self._count + 1), np.ones(self._count + 1)])
+
+    @staticmethod
+    def up_to(book: HostBook, top: float) -> "Scouts":
+        """On the coarsest lattice."""
+        return Scouts(book, Cells.of(book, top, BLOCK))
 
     def nodes(
         self, step: float, span: np.ndarray, allowed: float, with_means: bool = False
@@ -78,8 +83,9 @@ class Scouts:
         """
         strengths, weights = self._rule(step, allowed)
         above = np.append(np.cumsum(weights[::-1])[::-1], 0.0)
-        near, far = _cell_below(np.array([span.min(), span.max()]), self.top)
-        sure = np.full(BLOCK, BLOCK) if with_means else np.minimum(np.arange(BLOCK) + 1, BLOCK - 1)
+        top, count = self.cells.top, self._count
+        near, far = _cell_below(np.array([span.min(), span.max()]), top, count)
+        sure = np.full(count, count) if with_means else np.minimum(np.arange(count) + 1, count - 1)
         while True:
             weaker, stronger = self._neighbours(strengths)
             below = np.cumsum(weights * self._tails[stronger, near])
@@ -90,13 +96,14 @@ class Scouts:
                 break
         left_out = np.bincount(stronger[:first], weights[:first], len(self._tails))
         merged = above[last + 1] * (1 - self._tails[weaker[last], sure])
-        dropped = Dropped(self.top, left_out @ self._tails[:, :BLOCK] + merged + allowed / 100)
+        dropped = Dropped(top, left_out @ self._tails[:, :count] + merged + allowed / 100)
         kept = np.append(weights[first:last], above[last])
         return Nodes.in_rows(-self.book.sign * strengths[first : last + 1], kept, dropped)
 
     def probability(self, budget: float, least: float) -> float:
         """Roughly P(S > s) at this budget, given a lower bound."""
-        found, cell = max(least, SMALLEST_PROBABILITY), _cell_below(np.array(budget), self.top)
+        found = max(least, SMALLEST_PROBABILITY)
+        cell = _cell_below(np.array(budget), self.cells.top, self._count)
         strengths, weights = self._rule(frailty_step(self.book.whole.size, 1e-3, 0), found)
         while True:
             weaker, stronger = self._neighbours(strengths)
@@ -130,6 +137,6 @@ class Scouts:
         return True
 
 
-def _cell_below(budgets: np.ndarray, top: float) -> np.ndarray:
-    """The last of the scouts' cells whose middle is at most each budget."""
-    return np.clip(np.floor(budgets / top * BLOCK - 0.5), 0, BLOCK - 1).astype(int)
+def _cell_below(budgets: np.ndarray, top: float, count: int) -> np.ndarray:
+    """The last of `count` cells whose middle is at most each budget."""
+    return np.clip(np.floor(budgets / top * count - 0.5), 0, count - 1).astype(int)

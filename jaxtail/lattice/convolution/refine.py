@@ -15,6 +15,7 @@ from jaxtail.lattice.convolution.readings import Goal, Ladder, Reader, Reading
 from jaxtail.lattice.convolution.sums import BLOCK
 
 _ASTRAY = 8
+_MANY_NODES = 96
 _PANEL_STEPS = 2.0
 """The most that log t moves across a panel, in steps of the rule for a single risk."""
 
@@ -47,7 +48,7 @@ class Refined(NamedTuple):
 
 def refine(book: HostBook, goal: Goal, group: Group, request: Request, effort: Effort) -> Refined:
     top, entries, budgets, least, own = group
-    rtol, scouts = max(request.rtol, RESOLUTION), Scouts(book, top)
+    rtol, scouts = max(request.rtol, RESOLUTION), Scouts.up_to(book, top)
     if goal.at_levels:
         room = last_room = 0.1 * np.minimum(entries, 1 - entries).min()
     else:
@@ -80,6 +81,9 @@ def refine(book: HostBook, goal: Goal, group: Group, request: Request, effort: E
         new_room = max(reading.room.min(), 1e-10 * SMALLEST_PROBABILITY)
         room = np.clip(new_room, 1e-3 * min(room, last_room), 10 * room)
         last_room, rung = new_room, rung + 1
+        if rung > 1 and nodes.used > _MANY_NODES:
+            # A coarse lattice spreads the sum, so that too many nodes seem to matter.
+            scouts = Scouts(book, cells)
 
 
 def is_astray(budgets: np.ndarray, top: float) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 import jaxtail as jt
 from jaxtail.lattice.convolution import answers
@@ -183,3 +183,17 @@ def test_an_interrupt_stops_a_long_run():
     assert_near(
         jt.tail_probability(five(jt.Clayton(0.4), True), 20), stats.betaprime(5, 2.5).sf(20)
     )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_laws_given_the_frailty_that_are_narrower_than_a_cell(seed):
+    # Under a survival Clayton copula these risks are log(1 + E/V) scale/4, for exponentials E.
+    scales = np.random.default_rng(seed).uniform(1, 3, 25)
+    book = jt.Portfolio([jt.Weibull(1.0, scale) for scale in scales], jt.Clayton(4), True)
+    s = 20 * scales.sum()
+    # So far out the 1 is lost, and P(V < v) is v^(1/4)/Γ(5/4), to 30 digits.
+    moments = special.gamma(1 + scales / scales.sum() / 4)
+    truth = np.exp(-20) * moments.prod() / special.gamma(1.25)
+    estimate = jt.tail_probability(book, s, method=LATTICE, rtol=1e-4)
+    assert estimate.reliable
+    assert_near(estimate, truth, 2)
