@@ -55,9 +55,17 @@ class Curves(NamedTuple):
 
         Every lattice smooths a sharp step in the same way, so they agree about it however wrong.
         """
+        cell, place = self._locate(budgets)
         fourths = np.abs(np.diff(self.rows[:, :-2], 4))
-        near = self._locate(budgets)[0][:, None] + np.arange(-3, 1)[None]
-        return fourths[:, np.clip(near, 0, fourths.shape[1] - 1)].max(2) / 6
+        near = np.clip(cell[:, None] + np.arange(-3, 1)[None], 0, fourths.shape[1] - 1)
+        # Where a curve drops to about 0, its logarithm is no polynomial.
+        plain = evaluate(local_polynomials(self.rows, cell, _STENCIL), place[None])
+        return fourths[:, near].max(2) / 6 + np.abs(plain - self.at(budgets))
+
+    def density(self, budgets: np.ndarray) -> np.ndarray:
+        """That of S, on average over the cell about each budget."""
+        cell, tails = self._locate(budgets)[0], self.rows[0]
+        return np.maximum(tails[cell] - tails[cell + 1], TINY) * (len(tails) / self.top)
 
     def crossing(self, tails: np.ndarray) -> np.ndarray:
         """The budgets at which P(S > s) falls to these; infinite if too near the top."""

@@ -49,7 +49,8 @@ class Reader(NamedTuple):
         budgets = np.minimum(finest.crossing(tails), finest.top)
         noise = self.probability(budgets).error[0] + _ROUNDING * tails
         high, low = finest.crossing(np.append(tails - 2 * noise, tails + 2 * noise)).reshape(2, -1)
-        error = np.where(high < np.inf, np.maximum(high - budgets, budgets - low) / 2, finest.top)
+        band = np.maximum(high - budgets, budgets - low) / 2
+        error = np.minimum(np.maximum(band, noise / finest.density(budgets)), finest.top)
         return Reading.of(
             float(self.book.support()[0]) + budgets[None], error[None], error[None] / noise
         )

@@ -25,6 +25,7 @@ from tests.cases import (
     scaled_book,
     size_of,
 )
+from tests.measures.test_gaps import Blocks
 
 LATTICE = jt.Convolution()
 UNIFORM = jt.GeneralizedPareto(-1, 1)
@@ -197,3 +198,11 @@ def test_laws_given_the_frailty_that_are_narrower_than_a_cell(seed):
     estimate = jt.tail_probability(book, s, method=LATTICE, rtol=1e-4)
     assert estimate.reliable
     assert_near(estimate, truth, 2)
+
+
+@pytest.mark.parametrize("share", [0.03, 0.3, 0.9])
+def test_a_value_at_risk_inside_a_narrow_bump(share):
+    law, level = Blocks((0.999, 0, 0.0027), (0.001, 0.5536, 0.57)), 0.999 + share / 1000
+    estimate = jt.value_at_risk(law.book, level, method=LATTICE)
+    assert estimate.reliable
+    assert_near(estimate, law.value_at_risk(level), 2)
