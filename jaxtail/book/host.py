@@ -19,6 +19,8 @@ from jaxtail.numerics.tracing import Numeric, once_per_instance, to_host
 from jaxtail.portfolio import Portfolio
 
 _ROWS, _COLUMNS = 16, 256
+_AT_ONCE = 2**20
+"""Larger arrays go in slices, since the steps on the way make several copies."""
 
 
 class HostStack(Stack):
@@ -48,6 +50,15 @@ class HostBook(Book):
     """The number of risks in each row."""
     whole: Book
     """The same book with one row for each risk."""
+
+    def hazard_of_excess(self, excess: Numeric) -> Numeric:
+        if excess.size <= _AT_ONCE:
+            return super().hazard_of_excess(excess)
+        hazards, columns = np.empty(excess.shape), max(excess.shape[1] * _AT_ONCE // excess.size, 1)
+        for start in range(0, excess.shape[1], columns):
+            part = np.s_[:, start : start + columns]
+            hazards[part] = super().hazard_of_excess(excess[part])
+        return hazards
 
     def level(self, hazard: Numeric) -> Numeric:
         link = Book(self.link, None, self.survival)  # pyright: ignore[reportArgumentType]

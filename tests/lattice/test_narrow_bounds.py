@@ -65,3 +65,10 @@ def test_without_a_frailty_the_papers_grid_is_refined():
 def test_refusals(copula, options, words):
     with pytest.raises(ValueError, match=words):
         jt.tail_bounds(five(copula), 20, **options)
+
+
+@pytest.mark.parametrize("decades", range(20, 200, 30))
+def test_a_bracket_that_one_risk_decides_still_allows_for_rounding(decades):
+    book = jt.Portfolio([jt.Lomax(1.0), jt.Weibull(1.0)], jt.Independence())
+    bounds = jt.tail_bounds(book, 10.0**decades, rtol=0.1)
+    assert bounds.lower < 10.0**-decades * (1 - 1e-13) < bounds.upper

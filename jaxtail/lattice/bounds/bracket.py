@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxtail.book.book import Book, book_of
+from jaxtail.book.precision import Precision
 from jaxtail.book.reach import Reach
 from jaxtail.estimates.progress import Progress
 from jaxtail.generators.base import AbstractGenerator
@@ -56,5 +57,10 @@ def _bracket(
         bar.expect(int(lattice.cells()))
     if upper < precision.floor:
         precision.refuse(f"s = {s:g}")
+    return widened(lower, upper, precision)
+
+
+def widened(lower: Real, upper: Real, precision: Precision) -> tuple[float, float]:
+    """With the errors of the hazards and of the custom formulas."""
     slack, error = _TABLE_ERROR * (1 - np.log(min(upper, 1.0))), precision.error(upper)
-    return max(lower * (1 - slack) - error, 0), min(upper * (1 + slack) + error, 1)
+    return max(float(lower * (1 - slack) - error), 0), min(float(upper * (1 + slack) + error), 1)

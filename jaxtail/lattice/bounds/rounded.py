@@ -12,6 +12,7 @@ import numpy as np
 from jaxtail.book.host import HostBook
 from jaxtail.book.reach import Reach
 from jaxtail.estimates.progress import Progress
+from jaxtail.lattice.bounds.bracket import widened
 from jaxtail.lattice.bounds.cost import MOST_SECONDS
 from jaxtail.lattice.bounds.fourier import TooDeep, add_within
 from jaxtail.lattice.convolution.cells import tail_given
@@ -23,7 +24,7 @@ from jaxtail.numerics.compiling import KERNEL, compiled
 
 _MOST_CELLS = 2**21
 _CELLS_IN_LANES = 2**19
-_MOST_LEVELS = 2**25
+_MOST_LEVELS = 2**24
 _CELL_SECONDS = 1e-7
 _SHARE = 1e-3
 """Of the width, what may go to values of the frailty that are left out, and to rounding."""
@@ -38,7 +39,7 @@ def rounded_bracket(
     n, budget = book.whole.size, float(reach.s - book.support()[0])
     check_range(budget)
     scouts = Scouts.up_to(book, HEADROOM * budget)
-    lower, upper = float(reach.least), min(float(reach.most), 1.0)
+    lower, upper = widened(reach.least, reach.most, reach.precision)
     cells, size = 2 ** math.ceil(math.log2(max(256, 8 * n))), scouts.probability(budget, lower)
     while upper - lower > rtol * lower:
         allowed, span = _SHARE * rtol * size, budget * np.array([1 - n / cells, 1])
@@ -55,13 +56,10 @@ def rounded_bracket(
             _refuse(reach, rtol, f"a lattice of {cells:,} cells is too slow this far out")
         if high < reach.precision.floor:
             reach.precision.refuse(f"s = {reach.s:g}")
-        allowance = (
-            2 * np.abs(rough - (low, high)).max()
-            + 10 * rules[1].dropped.at(span).max()
-            + 2 * allowed
-        )
-        allowance += reach.precision.error(high) + 1e-9 * high
-        lower, upper = max(lower, low - allowance), min(upper, high + allowance)
+        by_step, dropped = np.abs(rough - (low, high)).max(), rules[1].dropped.at(span).max()
+        allowance = 2 * by_step + 10 * dropped + 2 * allowed
+        ends = widened(low - allowance, high + allowance, reach.precision)
+        lower, upper = max(lower, ends[0]), min(upper, ends[1])
         if reach.precision.error(high) > rtol * high / 4:
             _refuse(reach, rtol, "a custom formula has too few digits there")
         # The log of the ratio of the two ends is in proportion to the size of a cell.
@@ -75,10 +73,8 @@ def _both_ends(
 ) -> np.ndarray:
     """By rule, the tail of the sum with every risk rounded down, and with every risk rounded up."""
     n, edges = book.whole.size, np.arange(1, cells + 1) * (budget / cells)
-    log_t = np.empty((book.size, cells))
-    for part in np.array_split(np.arange(cells), max(log_t.size >> 18, 1)):
-        hazards = book.hazard_of_excess(np.tile(edges[part], (book.size, 1)))
-        log_t[:, part] = book.sign * book.level(hazards)
+    excess = np.broadcast_to(edges, (book.size, cells))
+    log_t = book.sign * np.asarray(book.level(book.hazard_of_excess(excess)))
     lanes = min(LANES if rules[1].used > 1 else 1, max(_CELLS_IN_LANES // cells, 1))
     ends = np.zeros((len(rules), 2))
     for end, rule in zip(ends, rules, strict=True):

@@ -55,7 +55,7 @@ class Cells(NamedTuple):
         ends = book.sign * np.array([-12.0 - log_v.max(), 3.0 - log_v.min()])
         low, high = np.clip(np.sort(ends), self.levels.min(), self.levels.max())
         if (high - low) / spacing * book.size > MOST_CELLS_IN_ALL:
-            raise GaveUp("the dependence is so strong that a risk given the frailty is too narrow")
+            raise GaveUp("the dependence is too strong for so many distinct risks")
         wanted = np.arange(low, high, spacing)
         log_points = np.log(np.maximum(self.points, TINY))
         more = [np.interp(wanted, *known) for known in zip(self.levels, log_points, strict=True)]

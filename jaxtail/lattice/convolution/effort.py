@@ -36,10 +36,8 @@ class Effort(NamedTuple):
         sums = count_sums(book) * (4 if with_means else 1)
         # The panels that follow the frailty add to those of the cells.
         panels = book.size * (cells + nodes / 3)
-        by_node = panels * _CELL_SECONDS + sums * cells * (
-            _CELL_SECONDS / 3 + cells * _TERM_SECONDS
-        )
-        seconds = panels * _PANEL_SECONDS + nodes * by_node
+        one_sum = cells * (_CELL_SECONDS / 3 + cells * _TERM_SECONDS)
+        seconds = panels * _PANEL_SECONDS + nodes * (panels * _CELL_SECONDS + sums * one_sum)
         fits = cells <= min(_MOST_CELLS, MOST_CELLS_IN_ALL // book.size)
         return fits and seconds <= self.seconds
 

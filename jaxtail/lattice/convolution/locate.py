@@ -5,6 +5,7 @@ import numpy as np
 from jaxtail.book.host import HostBook
 from jaxtail.estimates.progress import Progress
 from jaxtail.lattice.convolution.curves import HEADROOM, curves_of
+from jaxtail.lattice.convolution.effort import check_range
 from jaxtail.lattice.convolution.nodes import Scouts, frailty_step
 
 
@@ -22,6 +23,7 @@ def locate(book: HostBook, tails: np.ndarray, bar: Progress) -> np.ndarray:
     step, pending = frailty_step(book.whole.size, 1e-3, 0), np.ones(len(tails), bool)
     while pending.any():
         top = 1.3 * HEADROOM * guesses[pending].max()
+        check_range(top)
         near = pending & (guesses > top / 8)
         scouts, room = Scouts.up_to(book, top), np.minimum(tails, 1 - tails)[near].min()
         nodes = scouts.nodes(step, np.array([top / 8, top / HEADROOM]), 0.01 * room)

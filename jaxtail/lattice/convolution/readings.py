@@ -106,10 +106,8 @@ def _read(
 ) -> tuple[np.ndarray, np.ndarray]:
     values = np.stack([curves.at(at) for curves, at in zip(ladder, budgets, strict=True)])
     finest, at = ladder[-1], budgets[-1]
-    error = (
-        _error_of_last(values) + finest.roughness(at) + sensitivity * finest.dropped.at(at)[None]
-    )
-    return values[-1], error
+    dropped = sensitivity * finest.dropped.at(at)[None]
+    return values[-1], _error_of_last(values) + finest.roughness(at) + dropped
 
 
 def _error_of_last(values: np.ndarray) -> np.ndarray:

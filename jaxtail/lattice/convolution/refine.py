@@ -15,7 +15,11 @@ from jaxtail.lattice.convolution.readings import Goal, Ladder, Reader, Reading
 from jaxtail.lattice.convolution.sums import BLOCK
 
 _ASTRAY = 8
+"""A value at risk that is this many times below the top gets a lattice of its own."""
+
 _MANY_NODES = 96
+"""Beyond this it pays to scout again on a finer lattice, which spreads the sum less."""
+
 _PANEL_STEPS = 2.0
 """The most that log t moves across a panel, in steps of the rule for a single risk."""
 
@@ -46,18 +50,31 @@ class Refined(NamedTuple):
     points: int
 
 
+class _Room(NamedTuple):
+    """The least `Reading.room`, as far as the lattices so far can tell."""
+
+    trusted: float
+    latest: float
+
+    def seeing(self, reading: Reading) -> "_Room":
+        # A lattice that is too coarse may give next to 0, so a large fall must be seen twice.
+        seen = max(reading.room.min(), 1e-10 * SMALLEST_PROBABILITY)
+        return _Room(np.clip(seen, 1e-3 * min(self), 10 * self.trusted), seen)
+
+
 def refine(book: HostBook, goal: Goal, group: Group, request: Request, effort: Effort) -> Refined:
+    """Each *rung* has twice the cells of the last, and it takes three to judge the error."""
     top, entries, budgets, least, own = group
     rtol, scouts = max(request.rtol, RESOLUTION), Scouts.up_to(book, top)
     if goal.at_levels:
-        room = last_room = 0.1 * np.minimum(entries, 1 - entries).min()
+        guess = 0.1 * np.minimum(entries, 1 - entries).min()
     else:
-        room = last_room = scouts.probability(budgets.max(), least)
+        guess = scouts.probability(budgets.max(), least)
     ladder: Ladder = []
-    rung, span, cells = 0, budgets, scouts.cells
+    rung, span, cells, room = 0, budgets, scouts.cells, _Room(guess, guess)
     while True:
         count, step = BLOCK << rung, frailty_step(book.whole.size, rtol, rung)
-        nodes = scouts.nodes(step, span, _DROPPED_SHARE * rtol * room, goal.with_means)
+        nodes = scouts.nodes(step, span, _DROPPED_SHARE * rtol * room.trusted, goal.with_means)
         work = nodes.log_v.size, goal.with_means
         if effort.has_fallback and not effort.allows(book, max(count, 4 * BLOCK), *work):
             raise GaveUp
@@ -77,12 +94,8 @@ def refine(book: HostBook, goal: Goal, group: Group, request: Request, effort: E
             if has_settled.all() or not can_go_on or is_astray(budgets, top).any():
                 probability = reader.probability(budgets)
                 return Refined(reading, has_settled, budgets, probability, curves.points)
-        # A lattice that is too coarse may give next to 0, so a large fall must be seen twice.
-        new_room = max(reading.room.min(), 1e-10 * SMALLEST_PROBABILITY)
-        room = np.clip(new_room, 1e-3 * min(room, last_room), 10 * room)
-        last_room, rung = new_room, rung + 1
+        rung, room = rung + 1, room.seeing(reading)
         if rung > 1 and nodes.used > _MANY_NODES:
-            # A coarse lattice spreads the sum, so that too many nodes seem to matter.
             scouts = Scouts(book, cells)
 
 
