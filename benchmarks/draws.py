@@ -67,7 +67,7 @@ def growth_with_n():
             )
             for n in (10, 1000)
         )
-        label = f"Default method, {name} risks: time a draw at n = 1,000 over n = 10"
+        label = f"`TiltedRadial`, {name} risks: time a draw at n = 1,000 over n = 10"
         yield label, f"{large / small:.0f}x ({large * 1e6:.1f} µs a draw)", "about 100x"
 
 

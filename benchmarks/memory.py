@@ -25,4 +25,4 @@ def run():
     )
     marginals = "[jt.Lomax(2.5, 1 + k / 500) for k in range(1000)]"
     peak = megabytes(marginals=marginals, s=1e5, method=None, count=2**16)
-    yield "Default method, 1,000 unequal risks: peak memory", f"{peak:.0f} MB", "< 2 GB"
+    yield "`TiltedRadial`, 1,000 unequal risks: peak memory", f"{peak:.0f} MB", "< 2 GB"

@@ -1,6 +1,7 @@
 """The default against simulation: from a fresh process, after a change of book, and warm."""
 
 import statistics
+import warnings
 
 import jaxtail as jt
 from tests.cases import MIXED_ROWS, portfolio_of
@@ -27,18 +28,20 @@ copulas = jt.Clayton(2), jt.Frank(4), jt.Joe(1.7), jt.AMH(0.6)
 changed = [added] + [measures(risks, copula) for copula in copulas]
 print(json.dumps([added - first, max(b - a for a, b in zip(changed, changed[1:]))]))
 """
-LONGEST_SIMULATION = 4.0
+LONGEST_SIMULATION = 1.5
 
 
 def simulation_to(book, s, rtol):
-    """A lower bound on its time: doubling stops early, and the last run alone counts."""
+    """A lower bound on its time. The last of the doublings alone counts, and where that is cut
+    short, the error is taken to fall as fast as the draws grow."""
     count = 2**12
     while True:
-        elapsed, estimate = seconds(
-            lambda count=count: jt.tail_probability(book, s, num_samples=count, progress=False)
-        )
+        with warnings.catch_warnings(action="ignore", category=jt.UnreliableEstimateWarning):
+            elapsed, estimate = seconds(
+                lambda count=count: jt.tail_probability(book, s, num_samples=count, progress=False)
+            )
         if estimate.relative_error <= rtol or elapsed > LONGEST_SIMULATION:
-            return elapsed
+            return elapsed * max(estimate.relative_error / rtol, 1)
         count *= 2
 
 

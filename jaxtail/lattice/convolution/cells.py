@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtail.book.host import HostBook
 from jaxtail.lattice.convolution.effort import MOST_CELLS_IN_ALL, GaveUp
@@ -17,7 +16,7 @@ from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.tracing import Numeric, once_per_instance
 
 _NODES, _WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 3)
-_PANELS = 2048
+_PANELS, _BLOCK = 1024, 64
 _QUANTILES = 256
 
 
@@ -70,13 +69,13 @@ class Cells(NamedTuple):
         risks, count = self.shape
         survival = np.array(self.survival)
         started = [
-            (row, part, _integrals(part.columns, part.cell, lanes, survival))
+            (row, part, _integrals(part.columns, part.cell, part.blocks, lanes, survival))
             for row, lanes in enumerate(log_v)
             for part in self.parts
         ]
         sums = np.zeros((2, len(log_v), risks * count, LANES))
         while started:
-            row, (first, _, cell), integrals = started.pop()
+            row, (first, _, cell, _), integrals = started.pop()
             used = cell[-1] + 1
             sums[:, row, first : first + used] += np.asarray(integrals)[:used].transpose(1, 0, 2)
         tails, spread = sums.reshape(2, len(log_v), risks, count, LANES).swapaxes(1, 2)
@@ -97,10 +96,13 @@ class _Part(NamedTuple):
     """By panel: log t at the three points, where the panel starts in its cell, and its width."""
     cell: np.ndarray
     """That of each panel, counted from the first."""
+    blocks: np.ndarray
+    """How many hold panels, so that a small book pays for no more."""
 
     @staticmethod
     def of(columns: np.ndarray, cell: np.ndarray) -> "_Part":
-        return _Part(int(cell[0]), columns, np.maximum.accumulate(cell) - cell[0])
+        blocks = np.array(-(-np.count_nonzero(columns[:, -1]) // _BLOCK))
+        return _Part(int(cell[0]), columns, np.maximum.accumulate(cell) - cell[0], blocks)
 
 
 def tail_given(log_t: Numeric, log_v: Numeric, survival: Numeric) -> Array:
@@ -141,11 +143,18 @@ def _edges(book: HostBook, step: float, count: int, more: np.ndarray) -> np.ndar
 
 
 @compiled(KERNEL)
-def _integrals(columns: Numeric, cell: Numeric, log_v: Numeric, survival: Numeric) -> Array:
+def _integrals(
+    columns: Numeric, cell: Numeric, blocks: Numeric, log_v: Numeric, survival: Numeric
+) -> Array:
     """Over each cell, with u the place in it: ∫ P(X > x) du, and E[u (1 - u)] = ∫ (1 - 2u) P du."""
-    log_t, start, width = columns[:, :3], columns[:, 3:4], columns[:, 4:]
-    tails = held(tail_given(log_t, log_v, survival))
-    weights = width * _WEIGHTS[None]
-    weights = held(jnp.stack([weights, weights * (1 - 2 * (start + width * _NODES[None]))], 1))
-    sums = sum(weights[:, :, k, None] * tails[:, None, k] for k in range(len(_NODES)))
-    return jax.ops.segment_sum(sums, cell, _PANELS, indices_are_sorted=True)
+
+    def add_block(block: Numeric, totals: Array) -> Array:
+        own, at = (lax.dynamic_slice_in_dim(x, block * _BLOCK, _BLOCK) for x in (columns, cell))
+        log_t, start, width = own[:, :3], own[:, 3:4], own[:, 4:]
+        tails = held(tail_given(log_t, log_v, survival))
+        weights = width * _WEIGHTS[None]
+        weights = held(jnp.stack([weights, weights * (1 - 2 * (start + width * _NODES[None]))], 1))
+        sums = sum(weights[:, :, k, None] * tails[:, None, k] for k in range(len(_NODES)))
+        return totals.at[at].add(sums, indices_are_sorted=True, mode="promise_in_bounds")
+
+    return lax.fori_loop(0, blocks, add_block, jnp.zeros((len(cell), 2, len(log_v))))

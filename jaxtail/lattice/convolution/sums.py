@@ -20,7 +20,7 @@ LANES = 16
 BLOCK = 32
 """A lattice has this many cells, times a power of two."""
 
-_ROWS = 2048
+_ROWS = 1024
 
 Add = Callable[[np.ndarray, np.ndarray], np.ndarray]
 

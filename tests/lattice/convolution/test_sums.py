@@ -45,7 +45,7 @@ def test_the_transform_is_used_only_within_the_allowed_error(allowed):
         (sums._convolve, (np.zeros((64, 16)), np.zeros((64, 16)), np.array([1, 2]))),
         (
             cells._integrals,
-            (np.zeros((64, 5)), np.zeros(64, int), np.zeros(16), np.array(True)),
+            (np.zeros((64, 5)), np.zeros(64, int), np.array(1), np.zeros(16), np.array(True)),
         ),
         (fourier._add, (np.zeros((1, 64, 16)),) * 3),
     ],
