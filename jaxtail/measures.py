@@ -121,7 +121,7 @@ def stop_loss(
 
 
 def _check_method(method: Any) -> None:
-    if not isinstance(method, Convolution | TiltedRadial | None):
+    if method is not None and type(method) not in (Convolution, TiltedRadial):
         raise TypeError(
             f"method must be None, jt.Convolution() or jt.TiltedRadial() for a risk measure, not "
             f"{method!r}. The other methods serve tail_probability alone."

@@ -1,4 +1,4 @@
-"""The two routes on random books. Run this module to print the figures that the docs quote."""
+"""The two routes on random books."""
 
 import itertools
 import warnings
