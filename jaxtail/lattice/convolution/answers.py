@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtail.book.book import MAX_HAZARD
 from jaxtail.book.host import HostBook, host_book_of
 from jaxtail.book.own_stop_loss import OwnStopLosses, declared_infinite, mean_less
 from jaxtail.book.placement import ONE, ZERO, Placement
@@ -118,7 +119,9 @@ def _refined(
     check_range(top)
     own = OwnStopLosses(np.zeros(book.size), np.zeros(book.size), book)
     if goal.with_means:
-        own = OwnStopLosses.of(book, book.risks.lower + top, has_no_mean)
+        # The lattice caps a risk at the top, or where its table ends if that comes first.
+        ends = book.risks.excess(np.minimum(book.risks.trust.depth, MAX_HAZARD))
+        own = OwnStopLosses.of(book, book.risks.lower + np.minimum(ends, top), has_no_mean)
     group = Group(top, entries, budgets, least, np.asarray(own.values))
     return own, refine(book, goal, group, request, effort)
 
