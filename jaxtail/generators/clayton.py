@@ -127,8 +127,14 @@ class Clayton(Family):
         return bool(self.theta >= 0)
 
     def _frailty_rule(self, step: float, depth: float) -> Rule:
-        # Below that, theta moves no probability by as much as the rule's own rounding would.
-        return CONSTANT if self.theta < 1e-14 else gamma_rule(1 / float(self.theta), step, depth)
+        theta = float(self.theta)
+        # XLA takes a subnormal theta for 0.
+        if theta < np.finfo(float).smallest_normal:
+            return CONSTANT
+        # Here V's spread about its mean moves no probability by as much as rounding would.
+        if theta < 1e-14:
+            return CONSTANT._replace(log_v=-np.log([theta]))
+        return gamma_rule(1 / theta, step, depth)
 
     def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:
         theta = self._regular()[0]

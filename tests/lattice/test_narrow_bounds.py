@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxtail as jt
+from jaxtail.generators.frailty import CONSTANT
 from tests.cases import MIXED_ROWS, cases, five, portfolio_of, rows, size_of
 
 
@@ -72,3 +73,10 @@ def test_a_bracket_that_one_risk_decides_still_allows_for_rounding(decades):
     book = jt.Portfolio([jt.Lomax(1.0), jt.Weibull(1.0)], jt.Independence())
     bounds = jt.tail_bounds(book, 10.0**decades, rtol=0.1)
     assert bounds.lower < 10.0**-decades * (1 - 1e-13) < bounds.upper
+
+
+def test_bounds_that_contradict_each_other_are_not_returned(monkeypatch):
+    far_off = CONSTANT._replace(log_v=np.array([-40.0]))
+    monkeypatch.setattr(jt.Clayton, "_frailty_rule", lambda *_: far_off)
+    with pytest.raises(FloatingPointError, match="contradict each other"):
+        jt.tail_bounds(five(jt.Clayton(2)), 20, rtol=0.01)

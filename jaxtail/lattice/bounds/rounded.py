@@ -60,6 +60,12 @@ def rounded_bracket(
         allowance = 2 * by_step + 10 * dropped + 2 * allowed
         ends = widened(low - allowance, high + allowance, reach.precision)
         lower, upper = max(lower, ends[0]), min(upper, ends[1])
+        if lower > upper:
+            raise FloatingPointError(
+                f"The bounds at s = {reach.s:g} contradict each other, so the copula's frailty "
+                "was not integrated well. Give m in place of rtol, or use jt.tail_probability "
+                "with method=jt.TiltedRadial()."
+            )
         if reach.precision.error(high) > rtol * high / 4:
             _refuse(reach, rtol, "a custom formula has too few digits there")
         # The log of the ratio of the two ends is in proportion to the size of a cell.

@@ -206,3 +206,15 @@ def test_a_value_at_risk_inside_a_narrow_bump(share):
     estimate = jt.value_at_risk(law.book, level, method=LATTICE)
     assert estimate.reliable
     assert_near(estimate, law.value_at_risk(level), 2)
+
+
+@pytest.mark.parametrize("survival", [False, True])
+@pytest.mark.parametrize("size", [5e-324, 1e-300, 5.55e-17, 1e-15, 1e-12])
+@pytest.mark.parametrize(
+    ("family", "origin"), [(jt.Clayton, 0), (jt.Frank, 0), (jt.AMH, 0), (jt.Gumbel, 1), (jt.Joe, 1)]
+)
+def test_next_to_no_dependence(family, origin, size, survival):
+    book = jt.Portfolio([jt.Weibull(1.0)] * 3, family(origin + size), survival)
+    estimate = jt.tail_probability(book, 8, method=LATTICE)
+    assert estimate.reliable
+    assert_near(estimate, stats.gamma(3).sf(8), 2)
