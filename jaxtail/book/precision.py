@@ -69,15 +69,15 @@ class Precision(NamedTuple):
         if self.floor > LARGEST_ERROR:
             raise ValueError(
                 f"The formula of {culprit} is too rough for the probability at {where}: in its "
-                "bulk it runs out of float64's range or precision, or falls too steeply to be "
-                "tabulated. Write it with no difference of nearly equal terms, and take a constant "
-                "that dwarfs its spread out of the risk and out of s."
+                "bulk it runs out of float64's range or precision, or falls too steeply or has too "
+                "many kinks to be tabulated. Write it smoothly, with no difference of nearly equal "
+                "terms, and take a constant that dwarfs its spread out of the risk and out of s."
             )
         raise ValueError(
             f"The probability at {where} is below {self.floor:.0e}, where the formula of {culprit} "
-            "runs out of float64's range or precision. Write its tail directly, not as 1 - cdf or "
-            "another difference of nearly equal terms (gammaincc, erfc, log1p and expm1 may help), "
-            "or go less far into the tail."
+            "runs out of float64's range or precision, or has too many kinks. Write its tail "
+            "smoothly and directly, not as 1 - cdf or another difference of nearly equal terms "
+            "(gammaincc, erfc, log1p and expm1 may help), or go less far into the tail."
         )
 
 

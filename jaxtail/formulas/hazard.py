@@ -124,11 +124,11 @@ def _polish(
     return jnp.where(hazard == jnp.inf, log_end, jnp.where(hazard == 0, -jnp.inf, root))
 
 
-def _log_hazard_at(source: Any, x: Numeric) -> Numeric:
+def _log_hazard_at(source: Any, x: Numeric) -> tuple[Numeric, Numeric]:
     values, logits = _values_and_logits(source, x)
     # The point at which plain float64 underflows is no break of the function's.
     underflows = (logits == np.inf).any() & (logits > DEPTHS[-1]) & (logits < 760)
-    return np.where(underflows, np.nan, values)
+    return np.where(underflows, np.nan, values), values
 
 
 def _values_and_logits(source: Any, x: Numeric) -> tuple[Numeric, Numeric]:

@@ -48,13 +48,13 @@ class TabulatedRisk(NamedTuple):
 _solve = jax.jit(RisingTable.solve)
 
 
-def _inverse_at(hazard: HazardTable, targets: Numeric) -> Numeric:
+def _inverse_at(hazard: HazardTable, targets: Numeric) -> tuple[Numeric, Numeric]:
     forward = hazard.log_hazard
     # Where the formula has lost digits the panels do not meet, which is no break of the risk's.
     noisy_from = DEPTHS[(hazard.errors > 0) & (DEPTHS >= BULK)].min(initial=np.inf)
     highest = np.minimum(forward.heights[-1], np.log(noisy_from))
     wanted = (targets > forward.heights[0]) & (targets < highest)
-    return np.where(wanted, _solve(forward, targets), np.nan)
+    return np.where(wanted, _solve(forward, targets), np.nan), targets
 
 
 def _inverse_table(hazard: HazardTable, mesh: AnyMesh) -> tuple[Table, Numeric]:

@@ -21,13 +21,13 @@ _REFINEMENTS = 3
 def adapt(
     evaluate: Callable[[Any, AnyMesh], tuple[T, Numeric]],
     source: Any,
-    function: Callable[[Any, Numeric], Numeric] | None = None,
+    function: Callable[[Any, Numeric], tuple[Numeric, Numeric]] | None = None,
 ) -> T:
     """Refine a mesh until `evaluate(source, mesh)`, a result and its panel errors, is accurate.
 
     The result is differentiable in `source`; the mesh is held fixed for that. Given the
-    `function(source, x)` that is tabulated, its breaks are resolved too, unless `source` is traced
-    by `jit` or `vmap`.
+    `function(source, x)` that is tabulated, as a `breaks.Function`, its breaks are resolved too,
+    unless `source` is traced by `jit` or `vmap`.
     """
     # Under `grad` alone the values are known, so the search need not be compiled.
     known = frozen(source)
