@@ -7,6 +7,7 @@ import numpy as np
 from jaxtail.book.host import HostBook
 from jaxtail.estimates.progress import Progress
 from jaxtail.lattice.convolution.cells import Cells
+from jaxtail.lattice.convolution.combs import ripple
 from jaxtail.lattice.convolution.nodes import Dropped, Nodes
 from jaxtail.lattice.convolution.sums import (
     LANES,
@@ -36,6 +37,8 @@ class Curves(NamedTuple):
     dropped: Dropped
     points: int
     """Cells times values of the frailty."""
+    ripple: float
+    """How far, in cells, teeth that the lattice hides may shift the curves."""
 
     @property
     def budgets(self) -> np.ndarray:
@@ -60,7 +63,8 @@ class Curves(NamedTuple):
         near = np.clip(cell[:, None] + np.arange(-3, 1)[None], 0, fourths.shape[1] - 1)
         # Where a curve drops to about 0, its logarithm is no polynomial.
         plain = evaluate(local_polynomials(self.rows, cell, _STENCIL), place[None])
-        return fourths[:, near].max(2) / 6 + np.abs(plain - self.at(budgets))
+        hidden = self.ripple * np.abs(self.rows[:, cell] - self.rows[:, cell + 1])
+        return fourths[:, near].max(2) / 6 + np.abs(plain - self.at(budgets)) + hidden
 
     def density(self, budgets: np.ndarray) -> np.ndarray:
         """That of S, on average over the cell about each budget."""
@@ -116,7 +120,7 @@ def curves_of(
     if is_sharp:
         # A sum of masses is a midpoint rule for the tail, and this is its leading error.
         rows[:, 1:-1] += np.diff(rows, 2) / 24
-    return Curves(top, rows, nodes.dropped, nodes.used * count)
+    return Curves(top, rows, nodes.dropped, nodes.used * count, ripple(book, top / count))
 
 
 def _with_means(book: HostBook, tails: np.ndarray, groups: np.ndarray, top: float) -> np.ndarray:
