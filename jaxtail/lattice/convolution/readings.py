@@ -9,6 +9,8 @@ from jaxtail.book.host import HostBook
 from jaxtail.lattice.convolution.curves import Curves
 
 _ROUNDING = 1e-14
+_BESIDE = np.array([0.0, -2.0, 2.0])
+"""Lattices are compared at a budget, and this many of the finest cells from it."""
 
 Ladder = list[Curves]
 """The same curves on up to three lattices, each with twice the cells of the last."""
@@ -104,15 +106,28 @@ ALLOCATION = Goal(Reader.allocation, at_levels=True, with_means=True, by_risk=Tr
 def _read(
     ladder: Ladder, budgets: list[np.ndarray], sensitivity: np.ndarray | float
 ) -> tuple[np.ndarray, np.ndarray]:
-    values = np.stack([curves.at(at) for curves, at in zip(ladder, budgets, strict=True)])
     finest, at = ladder[-1], budgets[-1]
+    shifts = _BESIDE[:, None] * (finest.top / finest.rows.shape[1])
+    values = np.stack(
+        [
+            curves.at(np.ravel(own[None] + shifts)).reshape(-1, len(shifts), len(at))
+            for curves, own in zip(ladder, budgets, strict=True)
+        ]
+    )
     dropped = sensitivity * finest.dropped.at(at)[None]
-    return values[-1], _error_of_last(values) + finest.roughness(at) + dropped
+    return values[-1, :, 0], _error_of_last(values) + finest.roughness(at) + dropped
 
 
 def _error_of_last(values: np.ndarray) -> np.ndarray:
-    """At best a doubling divides the error by 16, so a smaller last change is luck."""
+    """From values by lattice, row, shift and budget.
+
+    Two curves that are far apart still cross somewhere, so the changes beside a budget count too.
+    """
+    value = values[-1, :, 0]
     if len(values) < 3:
-        return values[-1]
-    before, last = np.abs(np.diff(values, axis=0))
+        return value
+    # Where the curve is higher, a change counts in proportion.
+    weights = np.minimum(value[:, None] / values[-1], 1.0)
+    before, last = (np.abs(np.diff(values, axis=0)) * weights[None]).max(2)
+    # At best a doubling divides the error by 16, so a smaller last change is luck.
     return np.where(2 * last < before, np.maximum(last, before / 16), 3 * last)

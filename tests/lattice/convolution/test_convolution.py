@@ -218,3 +218,22 @@ def test_next_to_no_dependence(family, origin, size, survival):
     estimate = jt.tail_probability(book, 8, method=LATTICE)
     assert estimate.reliable
     assert_near(estimate, stats.gamma(3).sf(8), 2)
+
+
+@pytest.mark.parametrize(
+    ("n", "levels"),
+    [
+        (700, [0.31]),
+        (1000, [0.06]),
+        *(
+            pytest.param(n, np.linspace(0.02, 0.98, 49), marks=pytest.mark.slow)
+            for n in (300, 1500)
+        ),
+    ],
+)
+def test_lattices_whose_curves_cross_at_the_level_are_not_believed(n, levels):
+    book = independent(*[jt.Weibull(1.0)] * n)
+    for level in levels:
+        estimate = jt.value_at_risk(book, level, method=LATTICE)
+        assert estimate.reliable
+        assert_near(estimate, stats.gamma(n).ppf(level), 2)
