@@ -109,7 +109,7 @@ class MyPareto(MyLomax):
 
 def _losses(marginal):
     risks = Stack.of([marginal])
-    return jnp.log(risks.lower + risks.excess(np.array([[1e-3, 1.0, 100.0]]))).sum()
+    return jnp.log(risks.lower[:, None] + risks.excess(np.array([[1e-3, 1.0, 100.0]]))).sum()
 
 
 @pytest.mark.slow

@@ -97,7 +97,7 @@ def test_under_jit():
 
     estimate = jax.jit(at_risk)(np.array([0.5, 0.75]))
     assert estimate.reliable.all()
-    assert_near(estimate, np.array([3, 4]), 3)
+    assert_near(estimate, np.array([3.0, 4.0]), 3)
 
 
 @slow
