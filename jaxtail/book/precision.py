@@ -56,7 +56,7 @@ class Precision(NamedTuple):
         """The smallest probability that can be trusted."""
         return xp.maximum(self.floors.sum(), SMALLEST_PROBABILITY)
 
-    def error(self, probability: Numeric) -> Numeric:
+    def error(self, probability: Real) -> Numeric:
         """How far a probability of this size may be off."""
         return self.lost + (self.errors * xp.minimum(np.exp(-DEPTHS), frozen(probability))).max()
 

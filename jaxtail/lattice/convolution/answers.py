@@ -55,8 +55,8 @@ def convolve(
 def _at_thresholds(job: _Job, thresholds: np.ndarray) -> dict[int, Outcome]:
     book, has_no_mean, goal, request, _ = job
     place, budgets = Placement.of(book, thresholds), thresholds - book.support()[0]
-    outcomes = dict.fromkeys(np.flatnonzero(place.never), ZERO)
-    for index in np.flatnonzero(place.sure):
+    outcomes = dict.fromkeys(np.flatnonzero(place.never).tolist(), ZERO)
+    for index in np.flatnonzero(place.sure).tolist():
         s = thresholds[index]
         outcomes[index] = mean_less(book, s, has_no_mean, request) if goal.with_means else ONE
     inside = np.flatnonzero(~(place.sure | place.never))

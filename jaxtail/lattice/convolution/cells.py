@@ -43,8 +43,8 @@ class Cells(NamedTuple):
         cell = left.astype(np.int32) + count * np.arange(book.size, dtype=np.int32)[:, None]
         columns = np.column_stack([book.sign * levels[used], left[used] % 1, width[used]])
         parts = list(map(_Part.of, pieces(columns, _PANELS), pieces(cell[used], _PANELS)))
-        by_risk = (part.reshape(book.size, -1) for part in (points, levels))
-        return Cells(top, (book.size, count), book.survival, *by_risk, parts)
+        points, levels = (part.reshape(book.size, -1) for part in (points, levels))
+        return Cells(top, (book.size, count), book.survival, points, levels, parts)
 
     def doubled(self, book: HostBook, log_v: np.ndarray, spacing: float) -> "Cells":
         """Twice as many cells, whose panels resolve each risk's law given any of these log V.
