@@ -113,6 +113,7 @@ def test_new_values_compile_nothing(method, compilations):
     assert compilations
 
 
+@pytest.mark.slow
 def test_equal_risks_may_become_unequal_without_compiling(compilations):
     def run(*alphas):
         jt.tail_probability(jt.Portfolio(map(jt.Lomax, alphas), jt.Clayton(2)), 100, key=0)

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxtail as jt
-from tests.cases import assert_near, five
+from tests.cases import assert_near, five, scaled_book
 
 BOOK, TOTAL = five(jt.Clayton(0.4), True), stats.betaprime(5, 2.5)
 VERBS = [jt.tail_probability, jt.value_at_risk, jt.expected_shortfall, jt.allocate, jt.stop_loss]
@@ -28,7 +28,7 @@ VERBS = [jt.tail_probability, jt.value_at_risk, jt.expected_shortfall, jt.alloca
     ids=str,
 )
 def test_the_arguments_choose(verb, options, method):
-    assert verb(BOOK, 0.9, **options).method == method
+    assert verb(scaled_book(2.5), 0.9, **options).method == method
 
 
 def test_a_lattice_estimate_serves_a_program_written_for_draws():

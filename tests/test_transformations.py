@@ -14,11 +14,12 @@ BOOK = five(jt.Clayton(0.4), True)
 TOTAL = stats.betaprime(5, 2.5)
 
 
+@slow
 @pytest.mark.parametrize(
     ("family", "survival", "expected"),
     [
         (jt.Gumbel, False, (1.598156e-5, -5.972496e-5)),
-        pytest.param(jt.Clayton, True, (5.507261e-6, -6.449629e-5), marks=slow),
+        (jt.Clayton, True, (5.507261e-6, -6.449629e-5)),
     ],
 )
 def test_sensitivities(family, survival, expected):

@@ -156,14 +156,15 @@ def smooth_step(x):
     return 1 - 3 * u**2 + 2 * u**3
 
 
-def test_a_true_end_that_rounding_blurs_is_still_an_end(costly_route):
+@slow
+def test_a_true_end_that_rounding_blurs_is_still_an_end(route):
     book, law = pair(jt.Marginal(smooth_step)), stats.beta(2, 2)
     truth = integrate.quad(lambda x: law.pdf(x) * law.sf(1.999 - x), 0.999, 1, epsabs=0)[0]
-    estimate = jt.tail_probability(book, [1.999, 2], **costly_route)
+    estimate = jt.tail_probability(book, [1.999, 2], **route)
     assert estimate.reliable.all()
     assert_near(estimate, np.array([truth, 0]))
     with pytest.raises(ValueError, match=CAUSE):
-        jt.tail_probability(book, 2 - 1e-7, **costly_route)
+        jt.tail_probability(book, 2 - 1e-7, **route)
 
 
 @slow

@@ -72,7 +72,7 @@ def test_retyped_family_has_the_same_hazard(name):
 
 @pytest.mark.parametrize(
     ("name", "n"),
-    [slow_unless(name in ("clayton", "gumbel", "frank"), name, 5) for name in RETYPED]
+    [slow_unless(name == "gumbel", name, 5) for name in RETYPED]
     + [(name, 2) for name in PAIRS_ONLY]
     + [
         pytest.param("joe", 50, marks=slow),

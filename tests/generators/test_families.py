@@ -51,7 +51,7 @@ UNIFORMS = magnitudes(1e-100, 0.9) | magnitudes(1e-3, 0.9).map(lambda x: 1 - x)
 @pytest.mark.parametrize(
     ("family", "k"),
     [
-        slow_unless(k in (0, 2) or (k == 50 and repr(family) in ONE_OF_EACH), family, k)
+        slow_unless(k in (0, 2) or (k == 50 and repr(family) == "Joe(theta=8)"), family, k)
         for family in ANY_SIZE + PAIRS_ONLY
         for k in (0, 1, 2, 3, 20, 50)
     ],
@@ -66,9 +66,8 @@ def test_derivatives(family, k):
 
 @pytest.mark.parametrize(
     ("family", "n"),
-    [slow_unless(repr(family) in ONE_OF_EACH, family, 50) for family in ANY_SIZE]
-    + [slow_unless(repr(family) in ONE_OF_EACH, family, 2) for family in PAIRS_ONLY]
-    + [pytest.param(family, n, marks=pytest.mark.slow) for family in ANY_SIZE for n in (2, 5)],
+    [slow_unless(repr(family) in ONE_OF_EACH, family, 2) for family in ANY_SIZE + PAIRS_ONLY]
+    + [pytest.param(family, n, marks=pytest.mark.slow) for family in ANY_SIZE for n in (5, 50)],
     ids=repr,
 )
 def test_radial_tails(family, n):

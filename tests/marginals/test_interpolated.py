@@ -17,14 +17,13 @@ def tail_of_two(points, tails, s):
     return masses @ np.interp(s - (edges[:-1] + edges[1:]) / 2, points, tails)
 
 
-@pytest.mark.parametrize(
-    "size", [300, *(pytest.param(size, marks=slow) for size in (40, 60, 3000, 100_000))]
-)
-def test_a_sample_of_any_size(size, costly_route):
+@slow
+@pytest.mark.parametrize("size", [40, 60, 300, 3000, 100_000])
+def test_a_sample_of_any_size(size, route):
     points = np.append(0, np.sort(np.random.default_rng(size).lognormal(size=size)))
     tails, s = np.linspace(1, 0, size + 1), np.array([2.0, 6.0])
     risk = jt.Marginal(lambda x: jnp.interp(x, points, tails))
-    estimate = jt.tail_probability(jt.Portfolio([risk] * 2, jt.Independence()), s, **costly_route)
+    estimate = jt.tail_probability(jt.Portfolio([risk] * 2, jt.Independence()), s, **route)
     assert estimate.reliable.all()
     assert np.all(estimate.relative_error <= 1e-3)
     assert_near(estimate, np.array([tail_of_two(points, tails, each) for each in s]))

@@ -60,14 +60,16 @@ def test_a_quantile_at_a_gap_is_its_lower_end():
     assert_close(risk.isf(1 - levels), expected, 1e-10)
 
 
-def test_the_probability_is_exact_on_both_sides_of_a_gap(route):
+def test_the_probability_is_exact_on_both_sides_of_a_gap(costly_route):
     s = [1.5, 1.9, 2, 2.01, 3.5, 4, 5.9]
-    estimate = jt.tail_probability(TOUCHING.book, s, rtol=1e-6, **route)
+    estimate = jt.tail_probability(TOUCHING.book, s, rtol=1e-6, **costly_route)
     assert estimate.reliable.all()
     assert_near(estimate, np.array([TOUCHING.moment(each, 0) for each in s], float))
 
 
-@pytest.mark.parametrize(("level", "truth"), [(0.25, 2), (0.5, 3), (0.75, 4)])
+@pytest.mark.parametrize(
+    ("level", "truth"), [pytest.param(0.25, 2, marks=slow), (0.5, 3), (0.75, 4)]
+)
 def test_value_at_risk_at_a_kink_or_a_zero_of_the_density(level, truth, route):
     assert TOUCHING.value_at_risk(level) == truth
     estimate = jt.value_at_risk(TOUCHING.book, level, **route)
@@ -84,8 +86,8 @@ def test_a_level_that_a_whole_gap_shares(route):
 
 @pytest.mark.parametrize("measure", [jt.expected_shortfall, pytest.param(jt.allocate, marks=slow)])
 @pytest.mark.parametrize("law", [TOUCHING, APART], ids=["zero", "gap"])
-def test_the_shortfall_there(law, measure, route):
-    estimate = measure(law.book, 0.75, **route)
+def test_the_shortfall_there(law, measure, costly_route):
+    estimate = measure(law.book, 0.75, **costly_route)
     assert np.all(estimate.reliable)
     assert_near(estimate, law.shortfall(0.75) / np.size(estimate.value))
 

@@ -19,8 +19,8 @@ MEASURES = [jt.value_at_risk, jt.expected_shortfall, jt.allocate]
         lambda row: row["copula"] == "Clayton" and size_of(row) == 5,
     ),
 )
-def test_value_at_risk_gives_back_the_threshold(row, route):
-    estimate = jt.value_at_risk(portfolio_of(row), 1 - row["probability"], **route)
+def test_value_at_risk_gives_back_the_threshold(row, costly_route):
+    estimate = jt.value_at_risk(portfolio_of(row), 1 - row["probability"], **costly_route)
     assert estimate.reliable
     assert estimate.relative_error <= 1e-3
     rounding = 1e-16 / row["probability"]
@@ -41,8 +41,8 @@ def test_capital(which, alpha, rtol, route):
     ("copula", "truth"),
     [pytest.param(jt.Gumbel(2), 0.2563913, marks=pytest.mark.slow), (jt.Clayton(2), 0.0603139)],
 )
-def test_stop_loss(copula, truth, route):
-    estimate = jt.stop_loss(five(copula), 20, **route)
+def test_stop_loss(copula, truth, costly_route):
+    estimate = jt.stop_loss(five(copula), 20, **costly_route)
     assert estimate.relative_error <= 1e-3
     assert_near(estimate, truth, 5, 1e-6)
 
@@ -54,7 +54,9 @@ def test_intervals_cover(measure, alpha):
     assert 0.92 <= capital_coverage(measure, alpha) <= 0.99
 
 
-@pytest.mark.parametrize("method", [jt.Convolution(), jt.TiltedRadial()], ids=repr)
+@pytest.mark.parametrize(
+    "method", [jt.Convolution(), pytest.param(jt.TiltedRadial(), marks=pytest.mark.slow)], ids=repr
+)
 @given(alpha=st.floats(1.01, 8), logit=st.floats(-8, 30))
 def test_any_level_against_the_beta_prime_law(method, alpha, logit):
     book, level = (
@@ -157,6 +159,6 @@ def test_directions_that_cannot_reach_the_threshold():
     ],
     ids=["mixture", "gap"],
 )
-def test_the_mean_of_a_spliced_risk(sf, mean, route):
+def test_the_mean_of_a_spliced_risk(sf, mean, costly_route):
     book = jt.Portfolio([jt.Marginal(sf)] * 2, jt.Clayton(2), True)
-    assert jt.stop_loss(book, 0, **route).value == pytest.approx(2 * mean, rel=1e-8, abs=0)
+    assert jt.stop_loss(book, 0, **costly_route).value == pytest.approx(2 * mean, rel=1e-8, abs=0)

@@ -49,8 +49,8 @@ def test_other_rows(row, method):
     ("book", "s", "cv"),
     [
         (five(jt.Clayton(2 / 9), True), 20, 0.089),
-        (five(jt.Gumbel(10 / 9)), 20, 1.22),
-        (five(jt.Gumbel(2), True), 200, 0.26),
+        pytest.param(five(jt.Gumbel(10 / 9)), 20, 1.22, marks=pytest.mark.slow),
+        pytest.param(five(jt.Gumbel(2), True), 200, 0.26, marks=pytest.mark.slow),
     ],
 )
 def test_cv_of_nr2(book, s, cv):
@@ -65,6 +65,7 @@ def test_relative_error_is_bounded(method):
     assert far == pytest.approx(near, rel=0.1, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [jt.NR3(0.001), jt.NR3(0.19), jt.NR4(0.21), jt.NR4(0.9), jt.NR4(0.9999)], ids=repr
 )
@@ -73,6 +74,7 @@ def test_any_parameter_is_unbiased(method):
     assert_near(estimate, 0.0061215750767, 4)
 
 
+@pytest.mark.slow
 def test_nr3_does_not_hide_an_unseen_radial_part():
     with pytest.warns(UserWarning, match="TiltedRadial"):
         estimate = jt.tail_probability(

@@ -41,9 +41,8 @@ def test_variance_against_the_papers_best(key):
     assert min(gains) > 300
 
 
-@pytest.mark.parametrize(
-    "row", cases(rows("table 1", "table 2", "table 3", "table 4"), lambda row: size_of(row) == 2)
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("row", cases(rows("table 1", "table 2", "table 3", "table 4")))
 def test_small_rtol(row):
     rtol = 1e-6 if size_of(row) == 2 else 1e-5
     estimate = jt.tail_probability(portfolio_of(row), row["s"], rtol=rtol, key=0)
@@ -76,6 +75,7 @@ def test_a_probability_near_one_keeps_its_complement():
     )
 
 
+@pytest.mark.slow
 @given(
     alpha=st.floats(0.3, 8),
     ratios=st.tuples(st.floats(1.1, 100), st.floats(1.1, 100)),

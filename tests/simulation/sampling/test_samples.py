@@ -137,6 +137,7 @@ def test_bad_method():
         jt.sample(jt.Portfolio(MIXED, jt.Gumbel(2)), 10, method="best")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [1.0, 1e-2, 1e-7])
 def test_conditional_draws_where_the_radius_is_one_point(width):
     # The three coordinates 1 - sqrt(u) then sum to 1, and the last two share the rest uniformly.

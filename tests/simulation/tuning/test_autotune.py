@@ -47,7 +47,8 @@ def draws(kind):
     return draws_for(kind, model_of(CLAYTON, kind is jt.NR3), np.float64(200), np.uint64(0))
 
 
-@pytest.mark.parametrize("kind", [jt.NR4, pytest.param(jt.NR3, marks=slow)])
+@slow
+@pytest.mark.parametrize("kind", [jt.NR4, jt.NR3])
 def test_gradient_agrees_with_finite_differences(kind):
     sample = draws(kind)
     function = jax.jit(jax.value_and_grad(lambda x: descent.objective(kind, sample, x)))
