@@ -1,6 +1,7 @@
 """The lattice against references and closed forms. `tests/measures` runs on it too."""
 
 import _thread
+import signal
 import threading
 
 import jax.numpy as jnp
@@ -175,7 +176,15 @@ def test_progress(capsys):
     assert "points/s" in capsys.readouterr().err
 
 
-def test_an_interrupt_stops_a_long_run():
+@pytest.fixture
+def heeding_interrupts():
+    """A process started in the background of a shell ignores them."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_an_interrupt_stops_a_long_run(heeding_interrupts):
     book = jt.Portfolio([jt.Weibull(1 + k / 100) for k in range(60)], jt.Clayton(4), True)
     timer = threading.Timer(0.3, _thread.interrupt_main)
     with pytest.raises(KeyboardInterrupt):
