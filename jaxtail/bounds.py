@@ -9,9 +9,10 @@ from jaxtail.lattice.bounds.narrow import narrow_bounds
 from jaxtail.lattice.bounds.result import Bounds
 from jaxtail.numerics.arguments import parameter, real_array, untraced, whole_number
 from jaxtail.numerics.tracing import eagerly
-from jaxtail.portfolio import Portfolio, check_portfolio
+from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks
 
 
+@naming_risks
 def tail_bounds(
     portfolio: Portfolio,
     s: Any,

@@ -9,7 +9,7 @@ from jaxtail.estimates.request import Request
 from jaxtail.lattice.convolution.method import Convolution
 from jaxtail.lattice.convolution.readings import ALLOCATION, SHORTFALL, STOP_LOSS, VALUE_AT_RISK
 from jaxtail.numerics.arguments import some_reals
-from jaxtail.portfolio import Portfolio, check_portfolio
+from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks
 from jaxtail.routes.choice import Routes
 from jaxtail.simulation.measures.excess import (
     simulate_allocations,
@@ -20,6 +20,7 @@ from jaxtail.simulation.measures.quantile import simulate_values_at_risk
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 
 
+@naming_risks
 def value_at_risk(
     portfolio: Portfolio,
     level: Any,
@@ -45,6 +46,7 @@ def value_at_risk(
     return labelled(results, "level", levels)
 
 
+@naming_risks
 def expected_shortfall(
     portfolio: Portfolio,
     level: Any,
@@ -70,6 +72,7 @@ def expected_shortfall(
     return labelled(results, "level", levels)
 
 
+@naming_risks
 def allocate(
     portfolio: Portfolio,
     level: Any,
@@ -83,7 +86,8 @@ def allocate(
     """The Euler contributions E[X_i | S > VaR], which sum to the expected shortfall.
 
     They lie along a last axis, after those of `level`, and each is taken to `rtol`. A risk with
-    no mean gets an infinite one. The other arguments are those of `tail_probability`.
+    no mean gets an infinite one. They carry the portfolio's names, as in `result["fire"]`. The
+    other arguments are those of `tail_probability`.
 
     >>> book = jt.Portfolio([jt.Lomax(2.5, scale) for scale in (1, 2, 4)], jt.Clayton(0.4), True)
     >>> jt.allocate(book, 0.999, rtol=1e-4).value.round()
@@ -93,9 +97,10 @@ def allocate(
     _check_method(method)
     levels, request = checked_levels(level), Request.of(num_samples, rtol, key, progress)
     results = Routes(ALLOCATION, simulate_allocations).run(portfolio, method, levels, request)
-    return labelled(results, "level", levels, by_risk=True)
+    return labelled(results, "level", levels, portfolio.names)
 
 
+@naming_risks
 def stop_loss(
     portfolio: Portfolio,
     s: Any,

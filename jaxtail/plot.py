@@ -136,7 +136,7 @@ def allocation(
 
     Args:
         estimate: `allocate` at one level.
-        names: one for each risk.
+        names: one for each risk; by default the portfolio's.
         level: that of the intervals.
         ax: the axes to draw on; new ones by default.
 
@@ -151,7 +151,7 @@ def allocation(
             "estimate must hold one finite contribution for each risk, as jt.allocate gives at "
             f"one level when every risk has a mean, but its value is {value}."
         )
-    names = [f"risk {index}" for index in range(len(value))] if names is None else list(names)
+    names = _risk_names(estimate) if names is None else list(names)
     if len(names) != len(value):
         raise ValueError(f"names must have one entry a risk, {len(value)}, but has {len(names)}.")
     ax, half = _axes(ax), estimate.interval(level)[1] - value
@@ -161,6 +161,13 @@ def allocation(
     ax.yaxis.set_inverted(True)
     ax.set_xlabel("contribution to the expected shortfall")
     return ax
+
+
+def _risk_names(estimate: Estimate) -> list[str]:
+    labels = estimate._labels
+    risks = labels.columns.get("risk", range(len(estimate)))
+    is_named = labels.named and "risk" in labels.columns
+    return [str(risk) if is_named else f"risk {risk}" for risk in risks]
 
 
 def _axes(ax: Axes) -> Axes:

@@ -1,44 +1,56 @@
 """The risks and their dependence."""
 
-from collections.abc import Iterable
-from typing import Any
+import collections
+import functools
+import numbers
+import re
+import reprlib
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
+import jax
+import numpy as np
 
 from jaxtail.generators.base import AbstractGenerator
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.from_scipy import as_marginal
-from jaxtail.numerics.arguments import flag, instance, require_float64
+from jaxtail.numerics.arguments import flag, instance, require_float64, whole_number
 from jaxtail.numerics.printing import html_table, runs
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class Portfolio(eqx.Module):
     """Two or more risks, joined by an Archimedean copula.
 
     Args:
-        marginals: one law for each risk: a jaxtail marginal, or a frozen `scipy.stats` one.
+        marginals: one law for each risk: a jaxtail marginal, or a `scipy.stats` one. The keys of
+            a dict, or the index of a pandas Series, name the risks in results and messages.
         copula: the generator.
         survival: whether `copula` joins the survival functions (the paper's Y) and not the
             cdfs (its X).
 
     >>> jt.Portfolio([jt.Lomax(2.5)] * 5, jt.Clayton(2), survival=True)
     Portfolio([Lomax(alpha=2.5, scale=1)] * 5, Clayton(theta=2), survival=True)
+    >>> jt.Portfolio({"fire": jt.Lomax(2.5), "flood": jt.Lomax(2)}, jt.Gumbel(2)).names
+    ('fire', 'flood')
     """
 
     marginals: tuple[AbstractMarginal, ...]
     copula: AbstractGenerator
     survival: bool = eqx.field(static=True)
+    _names: tuple[Hashable, ...] | None = eqx.field(static=True, default=None)
 
     def __init__(
-        self, marginals: Iterable[Any], copula: AbstractGenerator, survival: bool = False
+        self,
+        marginals: Iterable[Any] | Mapping[Any, Any],
+        copula: AbstractGenerator,
+        survival: bool = False,
     ) -> None:
         require_float64()
-        if not isinstance(marginals, Iterable) or isinstance(marginals, str):
-            raise TypeError(
-                "marginals must be a list with one law for each risk, such as "
-                f"[jt.Lomax(2.5)] * 5, not {marginals!r}."
-            )
-        given = list(marginals)
+        self._names, given = _names_and_laws(marginals)
         if len(given) < 2:
             raise ValueError(
                 f"marginals must hold at least two risks, but holds {len(given)}. For one risk, "
@@ -50,16 +62,29 @@ class Portfolio(eqx.Module):
         copula._check_dimension(len(given))
         self.copula = copula
         converted: dict[int, AbstractMarginal] = {}
-        for index, marginal in enumerate(given):
+        for name, marginal in zip(self._names or range(len(given)), given, strict=True):
             if id(marginal) not in converted:
-                converted[id(marginal)] = as_marginal(f"marginals[{index}]", marginal)
+                converted[id(marginal)] = as_marginal(f"marginals[{name!r}]", marginal)
                 # Finding the support is what refuses a function that is no survival function.
                 converted[id(marginal)]._lower()
         self.marginals = tuple(converted[id(marginal)] for marginal in given)
 
+    @property
+    def names(self) -> tuple[Hashable, ...]:
+        """The risks' names, in order; their positions if they came in a list."""
+        return self._names or tuple(range(len(self.marginals)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A tree's structure ignores the class's defaults, so an older pickle is given them."""
+        vars(self).update({"_names": None} | state)
+
     def __repr__(self) -> str:
         groups = runs(self.marginals)
-        if len(groups) > 6:
+        if self._names:
+            items = [f"{name!r}: {law!r}" for name, law in self._items()]
+            ends = f"{{{items[0]}, ..., {items[-1]}}} ({len(items)} risks)"
+            listed = ends if len(items) > 6 else f"{{{', '.join(items)}}}"
+        elif len(groups) > 6:
             listed = f"[{groups[0][0]}, ..., {groups[-1][0]}] ({len(self.marginals)} risks)"
         elif len(groups) == len(self.marginals):
             listed = f"[{', '.join(name for name, _ in groups)}]"
@@ -70,9 +95,89 @@ class Portfolio(eqx.Module):
     def _repr_html_(self) -> str:
         role = "survival copula" if self.survival else "copula"
         caption = f"{len(self.marginals)} risks, {role} {self.copula!r}"
+        if self._names:
+            return html_table(["risk", "marginal"], self._items(), caption)
         return html_table(["marginal", "risks"], runs(self.marginals), caption)
+
+    def _items(self) -> list[tuple[Hashable, AbstractMarginal]]:
+        return list(zip(self.names, self.marginals, strict=True))
 
 
 def check_portfolio(portfolio: Any) -> None:
     require_float64()
     instance("portfolio", portfolio, Portfolio, "jt.Portfolio(marginals, copula)")
+
+
+def position_of(portfolio: Portfolio, argument: str, risk: Any) -> int:
+    """The place of a risk that is given by name or by position. An int is always a position."""
+    n = len(portfolio.marginals)
+    places = {name: k for k, name in enumerate(portfolio.names) if not isinstance(name, int)}
+    is_name = isinstance(risk, Hashable) and not isinstance(risk, numbers.Integral | jax.Array)
+    if is_name and risk in places:
+        return places[risk]
+    if is_name and places and not isinstance(risk, numbers.Real):
+        raise ValueError(
+            f"{argument} = {risk!r} names no risk. Give a position, or one of "
+            f"{reprlib.repr(list(places))}."
+        )
+    return whole_number(argument, risk, -n, n - 1) % n
+
+
+def naming_risks(verb: Callable[P, T]) -> Callable[P, T]:
+    """Make a verb's errors say `marginals['fire']` where a lower layer said `marginals[3]`."""
+
+    @functools.wraps(verb)
+    def named(*args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            return verb(*args, **kwargs)
+        except (ValueError, TypeError, ArithmeticError) as error:
+            portfolio = args[0] if args else kwargs.get("portfolio")
+            if isinstance(portfolio, Portfolio) and portfolio._names:
+                _rename(error, portfolio._names)
+            raise
+
+    return named
+
+
+def _rename(error: Exception, names: tuple[Hashable, ...]) -> None:
+    """Only once, though one verb may call another: a name may itself look like a position."""
+    if vars(error).get("_has_names"):
+        return
+    labels = {f"marginals[{k}]": f"marginals[{name!r}]" for k, name in enumerate(names)}
+    rewrite = functools.partial(re.sub, r"marginals\[\d+\]", lambda m: labels.get(m[0], m[0]))
+    error.args = tuple(rewrite(arg) if isinstance(arg, str) else arg for arg in error.args)
+    vars(error)["_has_names"] = True
+
+
+def _names_and_laws(marginals: Any) -> tuple[tuple[Hashable, ...] | None, list[Any]]:
+    """The names are None if there are none but the positions."""
+    if not isinstance(marginals, Iterable) or isinstance(marginals, str):
+        raise TypeError(
+            "marginals must be a list or a dict with one law for each risk, such as "
+            f"[jt.Lomax(2.5)] * 5, not {marginals!r}."
+        )
+    kind = getattr(getattr(marginals, "dtype", None), "kind", "O")
+    if kind in "fiu" or len(getattr(marginals, "shape", ())) > 1:
+        raise TypeError(
+            f"marginals must hold one law for each risk, but this {type(marginals).__name__} "
+            "looks like data. Fit a law to each risk's losses, as in "
+            "scipy.stats.lomax(*scipy.stats.lomax.fit(losses, floc=0))."
+        )
+    items = getattr(marginals, "items", None)
+    if items is None:
+        return None, list(marginals)
+    pairs = list(items())
+    names = tuple(jax.tree.map(_plain, name) for name, _ in pairs)
+    for name, count in collections.Counter(names).items():
+        if count > 1:
+            raise ValueError(
+                f"marginals has {count} risks named {name!r}. Give each a name of its own, or "
+                "pass a list."
+            )
+    are_positions = all(type(name) is int and name == k for k, name in enumerate(names))
+    return None if are_positions else names, [law for _, law in pairs]
+
+
+def _plain(name: Any) -> Any:
+    """Python's own string or number for NumPy's, which prints badly and cannot be static."""
+    return name.item() if isinstance(name, np.str_ | np.number | np.bool_) else name

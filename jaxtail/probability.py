@@ -10,7 +10,7 @@ from jaxtail.estimates.request import Request
 from jaxtail.lattice.convolution.method import Convolution
 from jaxtail.lattice.convolution.readings import PROBABILITY
 from jaxtail.numerics.arguments import instance, real_array, some_reals
-from jaxtail.portfolio import Portfolio, check_portfolio
+from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks
 from jaxtail.routes.choice import Routes
 from jaxtail.simulation.maximum import max_probabilities
 from jaxtail.simulation.methods.base import AbstractMethod
@@ -18,6 +18,7 @@ from jaxtail.simulation.model import model_of
 from jaxtail.simulation.tails import simulate_tails
 
 
+@naming_risks
 def tail_probability(
     portfolio: Portfolio,
     s: Any,
@@ -53,6 +54,7 @@ def tail_probability(
     return labelled(results, "s", thresholds)
 
 
+@naming_risks
 def max_tail_probability(portfolio: Portfolio, s: Any) -> Array:
     """P(max > s) for the portfolio's largest risk, with no simulation; an array shaped like `s`.
 

@@ -1,5 +1,6 @@
 """Samples for users."""
 
+from collections.abc import Hashable
 from typing import Any
 
 from jax import Array
@@ -7,12 +8,13 @@ from jax import Array
 from jaxtail.numerics.arguments import real_scalar, whole_number
 from jaxtail.numerics.points import seed_of
 from jaxtail.numerics.tracing import Real, is_concrete
-from jaxtail.portfolio import Portfolio, check_portfolio
+from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks, position_of
 from jaxtail.simulation.sampling.rows import conditional_rows, plain_rows
 
 _METHODS = ("radial", "kendall", "frailty")
 
 
+@naming_risks
 def sample(
     portfolio: Portfolio, num_samples: float, *, key: Any = None, method: str | None = None
 ) -> Array:
@@ -45,10 +47,11 @@ def sample(
     return plain_rows(portfolio, method, count, seed)
 
 
+@naming_risks
 def sample_conditional(
     portfolio: Portfolio,
     num_samples: float,
-    index: int,
+    index: Hashable,
     lower: Real,
     upper: Real,
     *,
@@ -56,17 +59,17 @@ def sample_conditional(
 ) -> Array:
     """Draws of the risks given `lower < risk[index] <= upper`, of shape (num_samples, n).
 
-    The interval may be as unlikely as 1e-250, and `upper` may be infinite.
+    `index` is a risk's position or its name; an int is always a position. The interval may be as
+    unlikely as 1e-250, and `upper` may be infinite.
 
     >>> book = jt.Portfolio([jt.Lomax(2.5)] * 3, jt.Gumbel(2))
     >>> bool(jt.sample_conditional(book, 1000, 0, 1e6, np.inf)[:, 0].min() > 1e6)
     True
     """
     check_portfolio(portfolio)
-    n = len(portfolio.marginals)
     count, seed = whole_number("num_samples", num_samples, 1), seed_of(key)
-    index = whole_number("index", index, -n, n - 1) % n
+    position = position_of(portfolio, "index", index)
     lower, upper = real_scalar("lower", lower), real_scalar("upper", upper)
     if is_concrete(lower, upper) and lower >= upper:
         raise ValueError(f"lower must be below upper, but they are {lower:g} and {upper:g}.")
-    return conditional_rows(portfolio, index, lower, upper, count, seed)
+    return conditional_rows(portfolio, position, lower, upper, count, seed)

@@ -6,7 +6,7 @@ from jaxtail.estimates.progress import Progress
 from jaxtail.numerics.arguments import instance, parameter, untraced, whole_number
 from jaxtail.numerics.points import seed_of
 from jaxtail.numerics.tracing import Real
-from jaxtail.portfolio import Portfolio, check_portfolio
+from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.split import AbstractSplit
 from jaxtail.simulation.model import model_of
@@ -15,6 +15,7 @@ from jaxtail.simulation.tuning.result import Tuning
 from jaxtail.simulation.tuning.search import tuned
 
 
+@naming_risks
 def autotune(
     portfolio: Portfolio,
     s: Real,

@@ -47,6 +47,21 @@ def test_allocation_shows_shares():
     assert [text.get_text() for text in ax.texts] == ["25.0 %", "75.0 %"]
 
 
+def test_allocation_takes_its_names_from_the_estimate():
+    def ticks(*arguments):
+        return [text.get_text() for text in plot.allocation(*arguments).get_yticklabels()]
+
+    risks = [jt.Lomax(2.5), jt.Lomax(2.5, 2)]
+    named, unnamed = (
+        jt.allocate(jt.Portfolio(given, jt.Clayton(2), True), 0.99)
+        for given in (dict(zip(["fire", 2024], risks, strict=True)), risks)
+    )
+    assert ticks(named) == ["fire", "2024"]
+    assert ticks(named, ["a", "b"]) == ["a", "b"]
+    assert ticks(unnamed) == ticks(estimate([1, 2])) == ["risk 0", "risk 1"]
+    assert ticks(unnamed[::-1]) == ["risk 1", "risk 0"]
+
+
 @pytest.mark.parametrize(
     ("call", "words"),
     [

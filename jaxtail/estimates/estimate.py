@@ -1,20 +1,27 @@
 """The result of a verb."""
 
+import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from jaxtail.estimates.frames import data_frame
+from jaxtail.estimates.row_labels import NO_LABELS, RowLabels
 from jaxtail.estimates.source import Source
-from jaxtail.numerics.arguments import parameter
+from jaxtail.numerics.arguments import parameter, untraced
 from jaxtail.numerics.printing import html_table, text_table
 from jaxtail.numerics.tracing import Numeric, is_concrete, xp
 
 
 class Estimate(eqx.Module):
     """A value with its standard error; arrays of them if an array was asked for.
+
+    It prints each value beside its threshold, level or risk. Indexing keeps those labels, and an
+    allocation also takes a risk's name. Where JAX has changed the values, positions stand in.
 
     Attributes:
         value: the estimate.
@@ -36,6 +43,17 @@ class Estimate(eqx.Module):
     num_samples: int = eqx.field(static=True)
     _degrees_of_freedom: int = eqx.field(static=True)
     _source: Source = eqx.field(static=True, default=Source(None))
+    _labels: RowLabels = eqx.field(static=True, default=NO_LABELS)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of `value`."""
+        return np.shape(self.value)
+
+    @property
+    def ndim(self) -> int:
+        """That of `value`."""
+        return np.ndim(self.value)
 
     @property
     def method(self) -> Any:
@@ -55,6 +73,19 @@ class Estimate(eqx.Module):
         half = -stdtrit(self._degrees_of_freedom, beyond / 2) * self.std_error
         return self.value - half, self.value + half
 
+    def to_pandas(self) -> Any:
+        """A DataFrame of value, std_error and reliable, indexed by `s`, `level` or `risk`.
+
+        An allocation at an array of levels is indexed by level and risk. It needs pandas.
+
+        >>> book = jt.Portfolio({"fire": jt.Lomax(2.5), "flood": jt.Lomax(2.5, 2)}, jt.Gumbel(2))
+        >>> jt.allocate(book, 0.995).to_pandas().index.tolist()
+        ['fire', 'flood']
+        """
+        untraced("to_pandas", self)
+        columns = {"value": self.value, "std_error": self.std_error, "reliable": self.reliable}
+        return data_frame(columns, self._labels.columns)
+
     def __float__(self) -> float:
         if np.size(self.value) != 1:
             raise TypeError(
@@ -66,18 +97,33 @@ class Estimate(eqx.Module):
         return np.array(self.value, dtype)
 
     def __getitem__(self, index: Any) -> "Estimate":
-        """The estimates at some of the thresholds, levels or risks."""
-        if not np.ndim(self.value):
-            raise TypeError("This Estimate holds one value, so it has no items. Use .value.")
-        return jax.tree.map(lambda part: part[index], self)
+        """The estimates at some of the thresholds, levels or risks; a string names a risk."""
+        self._require_items()
+        index = self._labels.index_of(index) if isinstance(index, str) else index
+        picked = jax.tree.map(lambda part: part[index], self)
+        return dataclasses.replace(picked, _labels=self._labels.at(index, picked.value))
+
+    def __len__(self) -> int:
+        self._require_items()
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator["Estimate"]:
+        return (self[index] for index in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A tree's structure ignores the class's defaults, so an older pickle is given them."""
+        vars(self).update({"_source": Source(None), "_labels": NO_LABELS} | state)
 
     def __format__(self, spec: str) -> str:
         return format(float(self), spec) if spec else repr(self)
 
     def __repr__(self) -> str:
         if not is_concrete(self):
-            return f"Estimate(traced, shape={np.shape(self.value)})"
-        if np.ndim(self.value):
+            return f"Estimate(traced, shape={self.shape})"
+        if self.ndim:
             return f"{self._caption()}\n{text_table(*self._table())}"
         value, error = _rounded(self.value, self.std_error)
         doubt = "" if self.reliable else ", reliable=False"
@@ -86,16 +132,36 @@ class Estimate(eqx.Module):
     def _repr_html_(self) -> str:
         return html_table(*self._table(), self._caption())
 
+    def _require_items(self) -> None:
+        if not self.ndim:
+            raise TypeError("This Estimate holds one value, so it has no items. Use .value.")
+
     def _caption(self) -> str:
         return f"Estimate from {self.num_samples:,} {getattr(self.method, '_unit', 'draws')}"
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
         value, error, reliable = map(np.asarray, (self.value, self.std_error, self.reliable))
+        places = list(np.ndindex(value.shape))
+        labels = self._labels.texts() or {"": [", ".join(map(str, at)) for at in places]}
         rows = [
-            [", ".join(map(str, at)), *_rounded(value[at], error[at]), str(reliable[at])]
-            for at in np.ndindex(value.shape)
+            [*label, *_rounded(value[at], error[at]), str(reliable[at])]
+            for at, *label in zip(places, *labels.values(), strict=True)
         ]
-        return ["", "value", "std_error", "reliable"], rows
+        return [*labels, "value", "std_error", "reliable"], rows
+
+
+def _get_labels(estimate: Estimate) -> RowLabels:
+    labels = vars(estimate)["_labels"]
+    return labels if labels.belong_to(estimate.value) else NO_LABELS
+
+
+def _set_labels(estimate: Estimate, labels: RowLabels) -> None:
+    vars(estimate)["_labels"] = labels.passed_to(vars(estimate).get("value"))
+
+
+# JAX rebuilds an estimate without `__init__`, from any values and perhaps another's labels. Setting
+# the field is the one step that every way of building shares, so the labels are checked there.
+Estimate._labels = property(_get_labels, _set_labels)  # pyright: ignore
 
 
 def ratio_to(value: Numeric, size: Numeric, reliable: Numeric | bool) -> Numeric:

@@ -2,11 +2,13 @@
 
 import sys
 import warnings
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
 from jaxtail.estimates.estimate import Estimate, ratio_to
 from jaxtail.estimates.outcome import RESOLUTION, Results, Trouble
+from jaxtail.estimates.row_labels import RowLabels
 from jaxtail.estimates.source import Source
 from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, xp
 
@@ -45,19 +47,22 @@ _EXPLANATIONS = {
 _BEYOND_DRAWS = Trouble.IMPRECISE, Trouble.THIN
 
 
-def labelled(results: Results, argument: str, values: Numeric, by_risk: bool = False) -> Estimate:
-    """An estimate shaped like the `values` of the user's `argument`, then by risk if asked."""
+def labelled(
+    results: Results, argument: str, values: Numeric, risks: Sequence[Hashable] = ()
+) -> Estimate:
+    """An estimate shaped like the `values` of the user's `argument`, then like any `risks`."""
     outcome = results.outcome
     if is_concrete(outcome, values):
         _report(results, argument, np.ravel(values))
     reliable = xp.broadcast_to(outcome.trouble[:, None] == 0, outcome.value.shape)
     cv = ratio_to(frozen(outcome.value), outcome.deviation, reliable)
-    shape = values.shape + (outcome.value.shape[1:] if by_risk else ())
+    shape = values.shape + (outcome.value.shape[1:] if risks else ())
     parts = [outcome.value, outcome.std_error, cv, reliable]
     value, error, cv, reliable = (part.reshape(shape)[()] for part in parts)
     reliable = bool(reliable) if isinstance(reliable, np.bool_) else reliable
     counts = results.num_samples, results.degrees_of_freedom
-    return Estimate(value, error, cv, reliable, *counts, Source(results.method))
+    labels = RowLabels.of(value, argument, values, risks)
+    return Estimate(value, error, cv, reliable, *counts, Source(results.method), labels)
 
 
 def _report(results: Results, argument: str, values: np.ndarray) -> None:
