@@ -1,6 +1,8 @@
 """Everything that follows from a risk's survival function."""
 
 import abc
+import inspect
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from jax import Array
 from jaxtail.formulas.defined import DefinedByFunction
 from jaxtail.formulas.formula import in_range
 from jaxtail.formulas.hazard import log_hazard
+from jaxtail.marginals.stop_loss import mean_excess, refuse_mean
 from jaxtail.marginals.tabulated import TabulatedRisk, check_survival_function
 from jaxtail.marginals.trust import Trust
 from jaxtail.numerics.arguments import real_array
@@ -21,8 +24,28 @@ from jaxtail.numerics.tracing import (
     once_per_instance,
     to_host,
     tolerating_nan,
+    xp,
 )
 from jaxtail.taylor import find_end, find_start
+
+_MEAN_TOLERANCE = 1e-6
+"""A mean has no error bar, so it is refused if it may be off by more than this share."""
+
+
+class _UnlessAField:
+    """A method that gives way to a subclass's field of the same name.
+
+    A dataclass would take a plain method for that field's default.
+    """
+
+    def __init__(self, method: Callable[[Any], Array]) -> None:
+        self.method = method
+
+    def __get__(self, instance: Any, owner: type) -> Callable[[], Array]:
+        name = self.method.__name__
+        if any(name in inspect.get_annotations(kind) for kind in owner.__mro__):
+            raise AttributeError(name)
+        return self.method.__get__(instance, owner)
 
 
 class AbstractMarginal(DefinedByFunction):
@@ -70,6 +93,22 @@ class AbstractMarginal(DefinedByFunction):
         q = real_array("q", q, 0, 1)
         return in_range(self._quantile(-log(q)), "q", q)
 
+    @_UnlessAField
+    @tolerating_nan()
+    def mean(self) -> Array:
+        """E[X], which is infinite for a tail index of at most 1.
+
+        >>> float(jt.Lomax(3.0, scale=10).mean())
+        5.0
+        """
+        mean, index = jnp.asarray(self._lower() + self._mean_excess()), self._variation()
+        if index is not None and is_concrete(mean, index) and index > 1 and mean == np.inf:
+            raise ValueError(
+                f"The mean of {self!r} is finite, but too much of it lies beyond float64's range. "
+                "Check the parameters, or use larger units."
+            )
+        return mean
+
     def _quantile(self, hazard: Numeric) -> Numeric:
         at_end = (hazard == 0) | (hazard == jnp.inf)
         excess = self._excess(jnp.where(at_end, 1.0, hazard))
@@ -94,6 +133,16 @@ class AbstractMarginal(DefinedByFunction):
     def _excess(self, hazard: Numeric) -> Numeric:
         """The inverse of `_hazard`."""
         return jnp.exp(_table_of(self).forward.invert(self._formula(), self._lower(), hazard))
+
+    def _mean_excess(self) -> Real:
+        """By quadrature. Where that fails it raises, or under a trace gives NaN."""
+        index, trust = self._variation(), self._trust()
+        has_no_mean = xp.asarray(index is not None and index <= 1)
+        mean, error = mean_excess(self._fast(), trust, has_no_mean)
+        is_lost = ~(error <= _MEAN_TOLERANCE * (self._lower() + mean))
+        if is_concrete(is_lost) and is_lost:
+            refuse_mean("This risk's mean", trust.depth)
+        return jnp.where(is_lost, np.nan, mean)
 
     def _fast(self) -> Any:
         """A pytree with `_hazard` and `_excess`, cheap enough for kernels, that stacks."""

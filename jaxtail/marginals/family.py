@@ -11,7 +11,7 @@ from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.trust import EXACT, Trust
 from jaxtail.numerics.arguments import refuse_override
 from jaxtail.numerics.elementary import log
-from jaxtail.numerics.tracing import Numeric, Real
+from jaxtail.numerics.tracing import Numeric, Real, xp
 
 
 class ClosedFormMarginal(AbstractMarginal):
@@ -51,3 +51,9 @@ class ClosedFormMarginal(AbstractMarginal):
 def log_ratio(excess: Numeric, scale: Numeric) -> Numeric:
     """log(excess/scale), even where that quotient is outside float64's range."""
     return log(excess) - jnp.log(scale)
+
+
+def over_positive(numerator: Real, denominator: Numeric) -> Numeric:
+    """The quotient where the denominator is positive, and infinity elsewhere."""
+    positive = denominator > 0
+    return xp.where(positive, numerator / xp.where(positive, denominator, 1.0), np.inf)[()]

@@ -1,6 +1,7 @@
 """The Fréchet law."""
 
 import jax.numpy as jnp
+from jax.scipy.special import gammaln
 
 from jaxtail.formulas.hazard import log_opposite_hazard, opposite_hazard
 from jaxtail.marginals.family import ClosedFormMarginal, log_ratio
@@ -27,6 +28,11 @@ class Frechet(ClosedFormMarginal):
 
     def _excess(self, hazard: Numeric) -> Numeric:
         return self.scale * jnp.exp(log_opposite_hazard(hazard) * (-1 / self.alpha))
+
+    def _mean_excess(self) -> Real:
+        has_mean = self.alpha > 1
+        log_gamma = gammaln(jnp.where(has_mean, (self.alpha - 1) / self.alpha, 1.0))
+        return jnp.where(has_mean, self.scale * jnp.exp(log_gamma), jnp.inf)
 
     def _variation(self) -> Real:
         return self.alpha

@@ -1,12 +1,11 @@
 """The generalized Pareto law."""
 
 import jax.numpy as jnp
-import numpy as np
 
-from jaxtail.marginals.family import ClosedFormMarginal
+from jaxtail.marginals.family import ClosedFormMarginal, over_positive
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.limits import expm1_over, log1p_over
-from jaxtail.numerics.tracing import Numeric, Real, xp
+from jaxtail.numerics.tracing import Numeric, Real
 
 
 class GeneralizedPareto(ClosedFormMarginal):
@@ -31,7 +30,7 @@ class GeneralizedPareto(ClosedFormMarginal):
         return self.loc
 
     def _width(self) -> Real:
-        return _over_positive(self.scale, -self.xi)
+        return over_positive(self.scale, -self.xi)
 
     def _hazard(self, excess: Numeric) -> Numeric:
         x = excess / self.scale
@@ -41,11 +40,8 @@ class GeneralizedPareto(ClosedFormMarginal):
     def _excess(self, hazard: Numeric) -> Numeric:
         return self.scale * expm1_over(self.xi, hazard)
 
+    def _mean_excess(self) -> Real:
+        return over_positive(self.scale, 1 - self.xi)
+
     def _variation(self) -> Real:
-        return _over_positive(1.0, self.xi)
-
-
-def _over_positive(numerator: Real, denominator: Numeric) -> Numeric:
-    """The quotient where the denominator is positive, and infinity elsewhere."""
-    positive = denominator > 0
-    return xp.where(positive, numerator / xp.where(positive, denominator, 1.0), np.inf)[()]
+        return over_positive(1.0, self.xi)

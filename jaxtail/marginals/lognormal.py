@@ -36,6 +36,9 @@ class LogNormal(ClosedFormMarginal):
     def _excess(self, hazard: Numeric) -> Numeric:
         return jnp.exp(self.mu + self.sigma * _normal_score(hazard))
 
+    def _mean_excess(self) -> Real:
+        return jnp.exp(self.mu + self.sigma**2 / 2)
+
     def _variation(self) -> Real:
         return np.inf
 

@@ -1,6 +1,6 @@
 """The Lomax law."""
 
-from jaxtail.marginals.family import ClosedFormMarginal
+from jaxtail.marginals.family import ClosedFormMarginal, over_positive
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.elementary import expm1, log1p
 from jaxtail.numerics.tracing import Numeric, Real
@@ -21,6 +21,9 @@ class PowerLaw(ClosedFormMarginal):
 
     def _excess(self, hazard: Numeric) -> Numeric:
         return self.scale * expm1(hazard * (1 / self.alpha))
+
+    def _mean_excess(self) -> Real:
+        return over_positive(self.scale, self.alpha - 1)
 
     def _variation(self) -> Real:
         return self.alpha

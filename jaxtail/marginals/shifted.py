@@ -26,5 +26,8 @@ class Shifted(ClosedFormMarginal):
         # The excess is unchanged, so this stacks with the rest of its family.
         return self.marginal._fast()
 
+    def _mean_excess(self) -> Real:
+        return self.marginal._mean_excess()
+
     def _variation(self) -> Real | None:
         return self.marginal._variation()

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 
 from jaxtail.marginals.family import ClosedFormMarginal, log_ratio
 from jaxtail.numerics.arguments import parameter
@@ -31,6 +32,9 @@ class Weibull(ClosedFormMarginal):
 
     def _excess(self, hazard: Numeric) -> Numeric:
         return self.scale * jnp.exp(log(hazard) * (1 / self.shape))
+
+    def _mean_excess(self) -> Real:
+        return jnp.exp(jnp.log(self.scale) + gammaln(1 + 1 / self.shape))
 
     def _variation(self) -> Real:
         return np.inf

@@ -1,0 +1,101 @@
+"""The mean of a risk beyond a point, by quadrature of its tail."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtail.estimates.outcome import RESOLUTION
+from jaxtail.formulas.hazard import DEPTHS
+from jaxtail.marginals.trust import Trust
+from jaxtail.numerics.compiling import PILOT, compiled
+from jaxtail.numerics.elementary import TINY
+from jaxtail.numerics.quadrature import gauss_panels
+from jaxtail.numerics.table import BULK
+from jaxtail.numerics.tracing import Numeric, Real, frozen, xp
+
+_LAST_HAZARD = 600.0
+
+_HAZARD_SHARES = 2.0 ** np.r_[np.r_[-44:-16], np.r_[-256:1] / 16]
+_NODES, _WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 6)
+
+
+class Tails(NamedTuple):
+    """Some risks, one to a row of every array."""
+
+    excess: Callable[[Numeric], Numeric]
+    hazard: Callable[[Numeric], Numeric]
+    """The inverse of `excess`; 0 at 0."""
+    trust: Trust
+
+
+@compiled(PILOT)
+def mean_excess(form: Any, trust: Trust, has_no_mean: Numeric) -> tuple[Numeric, Numeric]:
+    """`stop_losses` from 0 for one risk, whose `form` is what its `_fast` gives."""
+
+    def hazard(excess: Numeric) -> Numeric:
+        return jnp.where(excess > 0, form._hazard(jnp.maximum(excess, TINY)), 0.0)
+
+    tails = Tails(form._excess, hazard, jax.tree.map(lambda leaf: leaf[None], trust))
+    values, errors = stop_losses(tails, jnp.zeros(1), has_no_mean[None])
+    return values[0], errors[0]
+
+
+def refuse_mean(subject: str, depth: Real) -> NoReturn:
+    """Raise for an error that is too large, in a risk whose tables stop at this hazard."""
+    if depth < _LAST_HAZARD:
+        cause = (
+            "where its formula runs out of float64's range or precision. Write its tail directly, "
+            "not as 1 - cdf or another difference of nearly equal terms"
+        )
+    else:
+        cause = "beyond float64's range, where its tail is no pure power"
+    raise ValueError(
+        f"{subject} cannot be computed: too much of it lies {cause}. If that mean is infinite, "
+        "declare it, as in jt.Marginal(sf, tail_index=1)."
+    )
+
+
+def stop_losses(tails: Tails, gap: Numeric, has_no_mean: Numeric) -> tuple[Numeric, Numeric]:
+    """E[(excess - gap)+] for each row, which may be infinite, and how far it may be off."""
+    trust = tails.trust
+    # Past its table a bounded risk is within a sliver of its upper end.
+    end = xp.clip(xp.where(trust.sliver < np.inf, np.inf, trust.depth) - 5.0, 1.0, _LAST_HAZARD)
+    start = frozen(xp.minimum(tails.hazard(gap), end))
+    body = _integral_of_tail(tails, gap, start, end)
+
+    # Further out the risk is taken to grow as a power; a second power tells how much that matters.
+    ends = tails.excess(end[:, None] * np.array([[1.0, 0.9, 0.8]]))
+    growth = xp.maximum(-xp.diff(xp.log(ends), axis=1) / (0.1 * end[:, None]), 1e-9)
+    last = ends[:, :1]
+    past = xp.log(xp.maximum(gap[:, None], last)) - xp.log(last)
+    at_gap = last * xp.exp(past * (1 - 1 / growth) - end[:, None])
+    beyond = at_gap * growth / xp.maximum(1 - growth, 1e-9)
+    total = body + beyond[:, 0]
+    # Where a formula gives out early, a tail that is still thinning may yet have a mean.
+    may_thin = (end < _LAST_HAZARD) & (growth[:, 0] < 0.999 * growth[:, 1])
+    infinite = has_no_mean | (~(growth[:, 0] < 1 - 1e-9) & ~may_thin)
+    in_bulk = xp.where((DEPTHS < BULK)[None], trust.errors * np.exp(-DEPTHS)[None], 0.0).max(1)
+    error = xp.abs(beyond[:, 0] - beyond[:, 1]) + in_bulk * total
+    error = xp.where(growth[:, 0] < 1 - 1e-9, error, total)
+    error = xp.where(infinite | (error < RESOLUTION * total), 0.0, error)
+    return xp.where(infinite, np.inf, total), frozen(error)
+
+
+def _integral_of_tail(tails: Tails, gap: Numeric, start: Numeric, end: Numeric) -> Numeric:
+    """∫ P(excess > x) dx, from `gap`, whose hazard is `start`, to where the hazard is `end`."""
+    # Panels are narrow both in the hazard and in log x, since a spliced law may be steep or flat.
+    hazards = start[:, None] + (end - start)[:, None] * _HAZARD_SHARES[None]
+    bulk = xp.minimum(start[:, None] + np.array([[1e-3, 20.0]]), end[:, None])
+    x = tails.excess(xp.maximum(xp.concatenate([bulk, hazards], 1), TINY))
+    log_x = xp.log(xp.clip(x, xp.maximum(gap, TINY)[:, None], 1e305))
+    evenly = log_x[:, :1] + (log_x[:, 1:2] - log_x[:, :1]) * np.linspace(0, 1, 512)[None]
+    breaks = xp.clip(xp.log(tails.trust.breaks), log_x[:, 2:3], log_x[:, -1:])
+    edges = frozen(xp.sort(xp.concatenate([log_x, evenly, breaks], 1)))
+    widths = xp.diff(edges)[:, :, None]
+    nodes = (edges[:, :-1, None] + widths * _NODES[None, None]).reshape(len(gap), -1)
+    heights = xp.exp(nodes - tails.hazard(xp.exp(nodes)))
+    panels = (heights * (widths * _WEIGHTS[None, None]).reshape(len(gap), -1)).sum(1)
+    return xp.where(start < end, (xp.exp(edges[:, 0]) - gap) * xp.exp(-start) + panels, 0.0)
