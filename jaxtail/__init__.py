@@ -48,6 +48,7 @@ from jaxtail.simulation.methods.nr3 import NR3
 from jaxtail.simulation.methods.nr4 import NR4
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 from jaxtail.simulation.tuning.result import Tuning
+from jaxtail.summaries import summary
 from jaxtail.tuning import autotune
 
 __all__ = [
@@ -89,6 +90,7 @@ __all__ = [
     "sample",
     "sample_conditional",
     "stop_loss",
+    "summary",
     "tail_asymptote",
     "tail_bounds",
     "tail_probability",

@@ -83,11 +83,11 @@ def _report(results: Results, argument: str, values: np.ndarray) -> None:
                 f"The estimate at {argument} = {listed}{', ...' * (where.size > 4)} is not "
                 f"reliable: {explanation}. {advice}",
                 UnreliableEstimateWarning,
-                stacklevel=_callers_level(),
+                stacklevel=callers_level(),
             )
 
 
-def _callers_level() -> int:
+def callers_level() -> int:
     """The `stacklevel` of the first frame outside this package."""
     frame, level = sys._getframe(1), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxtail."):
