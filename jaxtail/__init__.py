@@ -30,6 +30,7 @@ from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.burr import Burr
 from jaxtail.marginals.custom import Marginal
 from jaxtail.marginals.frechet import Frechet
+from jaxtail.marginals.gamma import Gamma, InverseGamma
 from jaxtail.marginals.generalized_pareto import GeneralizedPareto
 from jaxtail.marginals.lognormal import LogNormal
 from jaxtail.marginals.lomax import Lomax
@@ -69,10 +70,12 @@ __all__ = [
     "Estimate",
     "Frank",
     "Frechet",
+    "Gamma",
     "GeneralizedPareto",
     "Generator",
     "Gumbel",
     "Independence",
+    "InverseGamma",
     "Joe",
     "LogNormal",
     "Lomax",

@@ -77,7 +77,8 @@ class Precision(NamedTuple):
             f"The probability at {where} is below {self.floor:.0e}, where the formula of {culprit} "
             "runs out of float64's range or precision, or has too many kinks. Write its tail "
             "smoothly and directly, not as 1 - cdf or another difference of nearly equal terms "
-            "(gammaincc, erfc, log1p and expm1 may help), or go less far into the tail."
+            "(gammaincc, erfc, log1p and expm1 may help), or go less far into the tail. A SciPy "
+            "law's formula is SciPy's own; to go further, write it as jt.Marginal(sf)."
         )
 
 

@@ -101,6 +101,7 @@ def in_range(result: Numeric, name: str, argument: Numeric) -> Array:
             f"The formula runs out of float64's range or precision at {name} = "
             f"{np.asarray(argument)[lost][0]}. Stay further from the ends, or rewrite it with "
             "arithmetic, powers, exp, log, expm1, log1p and erfc, which jaxtail evaluates in "
-            "extended range, and with no difference of nearly equal terms."
+            "extended range, and with no difference of nearly equal terms. A SciPy law holds only "
+            "as far as SciPy's own functions do; jt.Marginal(sf) can go further."
         )
     return jnp.asarray(result)

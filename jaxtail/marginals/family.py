@@ -44,7 +44,7 @@ class ClosedFormMarginal(AbstractMarginal):
     def _trust(self) -> Trust:
         return EXACT
 
-    def _fast(self) -> "ClosedFormMarginal":
+    def _fast(self) -> Any:
         return self
 
 

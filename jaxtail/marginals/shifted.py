@@ -1,6 +1,9 @@
 """A built-in marginal moved to the right, for SciPy's `loc`."""
 
+from typing import Any
+
 from jaxtail.marginals.family import ClosedFormMarginal
+from jaxtail.marginals.trust import Trust
 from jaxtail.numerics.tracing import Numeric, Real
 
 
@@ -22,12 +25,15 @@ class Shifted(ClosedFormMarginal):
     def _excess(self, hazard: Numeric) -> Numeric:
         return self.marginal._excess(hazard)
 
-    def _fast(self) -> ClosedFormMarginal:
+    def _fast(self) -> Any:
         # The excess is unchanged, so this stacks with the rest of its family.
         return self.marginal._fast()
 
     def _mean_excess(self) -> Real:
         return self.marginal._mean_excess()
+
+    def _trust(self) -> Trust:
+        return self.marginal._trust()
 
     def _variation(self) -> Real | None:
         return self.marginal._variation()

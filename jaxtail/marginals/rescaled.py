@@ -1,0 +1,56 @@
+"""A family with no closed forms: a standard member, which is tabulated, times a scale."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.family import ClosedFormMarginal
+from jaxtail.marginals.trust import Trust
+from jaxtail.numerics.tracing import Numeric, Real, frozen, xp
+
+
+class _Scaled(NamedTuple):
+    form: Any
+    scale: Numeric
+
+    def _hazard(self, excess: Numeric) -> Numeric:
+        return self.form._hazard(excess / self.scale)
+
+    def _excess(self, hazard: Numeric) -> Numeric:
+        return self.scale * self.form._excess(hazard)
+
+
+class Rescaled(ClosedFormMarginal):
+    """A subclass writes `_standard`."""
+
+    scale: eqx.AbstractVar[Numeric]
+
+    @abc.abstractmethod
+    def _standard(self) -> AbstractMarginal: ...
+
+    def _lower(self) -> Real:
+        return self.scale * self._standard()._lower()
+
+    def _width(self) -> Real:
+        # An infinite width would give the scale a gradient of NaN.
+        width = self._standard()._width()
+        return xp.where(width < np.inf, self.scale * xp.where(width < np.inf, width, 0.0), np.inf)
+
+    def _hazard(self, excess: Numeric) -> Numeric:
+        return _Scaled(self._standard(), self.scale)._hazard(excess)
+
+    def _excess(self, hazard: Numeric) -> Numeric:
+        return _Scaled(self._standard(), self.scale)._excess(hazard)
+
+    def _fast(self) -> _Scaled:
+        return _Scaled(self._standard()._fast(), self.scale)
+
+    def _trust(self) -> Trust:
+        trust, scale = self._standard()._trust(), frozen(self.scale)
+        return trust._replace(sliver=scale * trust.sliver, breaks=scale * trust.breaks)
+
+    def _variation(self) -> Real | None:
+        return self._standard()._variation()
