@@ -139,7 +139,7 @@ class AbstractMarginal(DefinedByFunction):
         index, trust = self._variation(), self._trust()
         has_no_mean = xp.asarray(index is not None and index <= 1)
         mean, error = mean_excess(self._fast(), trust, has_no_mean)
-        is_lost = ~(error <= _MEAN_TOLERANCE * (self._lower() + mean))
+        is_lost = ~(error <= _MEAN_TOLERANCE * (abs(self._lower()) + mean))
         if is_concrete(is_lost) and is_lost:
             refuse_mean("This risk's mean", trust.depth)
         return jnp.where(is_lost, np.nan, mean)

@@ -45,6 +45,8 @@ _FAMILIES: dict[str, Callable[..., ClosedFormMarginal]] = {
 
 def as_marginal(name: str, value: Any) -> AbstractMarginal:
     """`value` as a marginal; errors call it `name`."""
+    if isinstance(value, AbstractMarginal):
+        return value
     if _is_a(value, "rv_histogram", "rv_sample"):
         value = value()
     if _is_a(getattr(value, "dist", None), "rv_continuous", "rv_discrete"):

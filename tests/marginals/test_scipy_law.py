@@ -40,7 +40,17 @@ def test_it_is_scipys_law(law):
     assert risk.ppf([0, 1]).tolist() == list(law.support())
 
 
-@pytest.mark.parametrize("law", [stats.betaprime(2, 1.5, 1, 3), stats.triang(0.3, 1, 4), HISTOGRAM])
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.betaprime(2, 1.5, 1, 3),
+        stats.triang(0.3, 1, 4),
+        stats.foldnorm(2),
+        stats.rdist(1.6, loc=1),
+        HISTOGRAM,
+        stats.rv_histogram(([0, 3, 1, 0], np.arange(5.0)), density=False),
+    ],
+)
 def test_it_has_scipys_mean(law):
     assert float(as_marginal("risk", law).mean()) == pytest.approx(law.mean(), rel=1e-7)
 

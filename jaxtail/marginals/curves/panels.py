@@ -70,7 +70,6 @@ class Panels(NamedTuple):
         x = stretch.x(take(self.places, panel) * (1 - share) + take(self.places, panel + 1) * share)
         x = xp.where(logit <= bottom, take(self.edges, panel), x)
         x = xp.where(logit >= top, take(self.edges, panel + 1), x)
-        x = xp.where(logit <= self.bottoms[0], stretch.lower, x)
         if stretch.has_upper:
             x = xp.where(logit > self.tops[-1] + 1e-13, stretch.upper, x)
         return x - stretch.lower

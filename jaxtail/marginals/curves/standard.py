@@ -17,8 +17,7 @@ _UNDERFLOW = 690.0
 
 
 class Standard(AbstractMarginal):
-    """The member of a family that has the scale 1. Beyond its table it gives NaN, which the
-    public methods refuse."""
+    """A family's member of scale 1. Beyond its table it gives NaN, which public methods refuse."""
 
     _users_method: ClassVar[str | None] = None
     panels: Panels
@@ -61,4 +60,5 @@ class Standard(AbstractMarginal):
         near, far = (np.diff(hazards) / np.diff(np.log(self.panels._excess(hazards))))[::2]
         if abs(far / near - 1) < 1e-6:
             return float(f"{far:.7g}")
-        return np.inf if far > 1.2 * near else None
+        # Nearer in, the slope of a power tail may still be growing too.
+        return np.inf if far > 1.2 * near and self.trust.depth > 300 else None

@@ -143,7 +143,8 @@ def _kinks(fits: Fits, stretch: Stretch) -> np.ndarray:
 
 def _trust(fits: Fits, upper: float, kinks: np.ndarray) -> Trust:
     depths = np.logaddexp(0.0, fits.bottom)
-    error = np.where(fits.error > 100 * TOLERANCE, fits.error, 0.0) * -np.expm1(-depths - 0.1)
+    # An error in the logit, times the cdf, is the relative error of the survival function.
+    error = np.where(fits.error > 100 * TOLERANCE, fits.error, 0.0) / (1 + np.exp(-fits.top))
     errors = np.zeros(len(DEPTHS))
     np.maximum.at(errors, np.searchsorted(DEPTHS, depths, "right") - 1, error)
     depth, sliver = np.logaddexp(0.0, fits.top[-1]), upper - fits.right[-1]
