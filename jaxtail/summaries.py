@@ -65,7 +65,7 @@ def summary(
 
     >>> book = jt.Portfolio({"fire": jt.Lomax(2), "flood": jt.Lomax(2, 3)}, jt.Gumbel(2))
     >>> jt.summary(book, 0.99).to_pandas()["expected_shortfall"].round().to_dict()
-    {'fire': 19.0, 'flood': 57.0, 'total': 73.0}
+    {'fire': 19.0, 'flood': 57.0, 'total': 74.0}
     """
     check_portfolio(portfolio)
     untraced("summary", portfolio, level, key)

@@ -35,7 +35,7 @@ def test_mixed_risks_keep_their_order_and_their_lower_ends():
     for (_, row), law in zip(table.iloc[:-1].iterrows(), laws, strict=True):
         shortfall = law.expect(lb=law.ppf(0.99), conditional=True)
         expected = [law.mean(), law.ppf(0.99), shortfall]
-        assert row.iloc[:3].tolist() == pytest.approx(expected, rel=1e-7)
+        assert row.iloc[:3].tolist() == pytest.approx(expected, rel=1e-7, abs=0)
 
 
 @pytest.mark.parametrize("key", [None, pytest.param(1, marks=pytest.mark.slow)])
@@ -92,7 +92,7 @@ def test_formulas_stand_alone_too():
     ]
     table = jt.summary(jt.Portfolio(risks, jt.Gumbel(2)), 0.99).to_pandas()
     expected = np.array([[4, 4.98, 4.99], [1, 9, 19]])
-    assert table.iloc[:2, :3].to_numpy() == pytest.approx(expected, rel=1e-7)
+    assert table.iloc[:2, :3].to_numpy() == pytest.approx(expected, rel=1e-7, abs=0)
 
 
 @pytest.mark.slow

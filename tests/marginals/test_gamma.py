@@ -29,7 +29,7 @@ def test_both_tails_are_mpmaths(log_shape, scale):
     above = [float(mpmath.gammainc(shape, at / scale, regularized=True)) for at in x]
     np.testing.assert_allclose(above, TAILS, rtol=1e-8)
     np.testing.assert_allclose(risk.sf(x), above, rtol=1e-8)
-    assert risk.mean() == pytest.approx(shape * scale)
+    assert risk.mean() == pytest.approx(shape * scale, rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize("shape", [0.9, 2.5, 40.0])
@@ -37,7 +37,7 @@ def test_the_inverse_is_scipys(shape):
     risk, law = jt.InverseGamma(shape, 3.0), stats.invgamma(shape, scale=3.0)
     np.testing.assert_allclose(law.sf(risk.isf(TAILS)), TAILS, rtol=1e-8)
     np.testing.assert_allclose(law.cdf(risk.ppf(TAILS)), TAILS, rtol=1e-8)
-    assert float(risk.mean()) == pytest.approx(law.mean())
+    assert float(risk.mean()) == pytest.approx(law.mean(), rel=1e-6, abs=0)
 
 
 def test_the_ends():
@@ -90,5 +90,5 @@ def test_gradients_reach_the_scale_and_the_shape():
     total = stats.gamma
     by_shape = (total(3.5 + 1e-5).sf(9) - total(3.5 - 1e-5).sf(9)) / 2e-5
     by_scale = 9 * total(3.5).pdf(9)
-    assert jax.grad(probability, 1)(1.5, 1.0) == pytest.approx(by_scale, rel=0.01)
-    assert jax.grad(probability, 0)(1.5, 1.0) == pytest.approx(by_shape, rel=0.01)
+    assert jax.grad(probability, 1)(1.5, 1.0) == pytest.approx(by_scale, rel=0.01, abs=0)
+    assert jax.grad(probability, 0)(1.5, 1.0) == pytest.approx(by_shape, rel=0.01, abs=0)

@@ -52,7 +52,7 @@ def test_a_finite_mean_is_never_called_infinite():
 
 def test_gradients_reach_the_parameters():
     slopes = jax.grad(lambda *both: jt.Lomax(*both).mean(), (0, 1))(3.0, 10.0)
-    assert np.array(slopes) == pytest.approx([-2.5, 0.5])
+    assert np.array(slopes) == pytest.approx([-2.5, 0.5], rel=1e-6, abs=0)
 
 
 class Exponential(jt.AbstractMarginal):
@@ -71,7 +71,7 @@ def test_a_subclass_may_have_a_field_called_mean():
 
 
 def test_a_formula_has_a_mean():
-    assert jt.Marginal(lambda x: 1 / (1 + x**2)).mean() == pytest.approx(np.pi / 2, rel=1e-8)
+    assert jt.Marginal(lambda x: 1 / (1 + x**2)).mean() == pytest.approx(np.pi / 2, rel=1e-8, abs=0)
 
 
 @pytest.mark.slow
@@ -85,7 +85,7 @@ def test_a_formula_has_a_mean():
     ],
 )
 def test_formulas_with_ends_kinks_and_heavy_tails(sf, mean):
-    assert float(jt.Marginal(sf).mean()) == pytest.approx(mean, rel=1e-7)
+    assert float(jt.Marginal(sf).mean()) == pytest.approx(mean, rel=1e-7, abs=0)
 
 
 @pytest.mark.slow
@@ -99,4 +99,4 @@ def test_a_mean_that_lies_out_of_reach_is_refused():
 def test_gradients_pass_through_the_quadrature():
     burr = jax.grad(lambda c: jt.Burr(c, 1.0).mean())(2.0)
     formula = jax.grad(lambda alpha: jt.Marginal(lambda x: (1 + x) ** -alpha).mean())(3.0)
-    assert [burr, formula] == pytest.approx([-np.pi / 4, -0.25], rel=1e-6)
+    assert [burr, formula] == pytest.approx([-np.pi / 4, -0.25], rel=1e-6, abs=0)

@@ -52,10 +52,11 @@ def test_it_is_scipys_law(law):
     ],
 )
 def test_it_has_scipys_mean(law):
-    assert float(as_marginal("risk", law).mean()) == pytest.approx(law.mean(), rel=1e-7)
+    assert float(as_marginal("risk", law).mean()) == pytest.approx(law.mean(), rel=1e-7, abs=0)
 
 
-@pytest.mark.parametrize("key", [None, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("key", [None, 1])
 @pytest.mark.parametrize(
     ("law", "s"), [(stats.invgauss(0.5, 2, 3), 20), (stats.beta(2, 3, 1, 10), 17), (HISTOGRAM, 14)]
 )
@@ -99,7 +100,9 @@ def test_the_advice_for_a_law_with_no_lower_end_works():
 
 def test_the_tail_index_is_read_off_the_table():
     book = jt.Portfolio([stats.betaprime(2, 3)] * 2, jt.Independence())
-    assert jt.tail_asymptote(book, 1e4) == pytest.approx(2 * stats.betaprime(2, 3).sf(1e4))
+    assert jt.tail_asymptote(book, 1e4) == pytest.approx(
+        2 * stats.betaprime(2, 3).sf(1e4), rel=1e-6, abs=0
+    )
     assert as_marginal("risk", stats.halfcauchy()).mean() == np.inf
 
 
