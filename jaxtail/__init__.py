@@ -29,13 +29,19 @@ from jaxtail.lattice.convolution.method import Convolution
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.burr import Burr
 from jaxtail.marginals.custom import Marginal
+from jaxtail.marginals.empirical import Empirical
 from jaxtail.marginals.frechet import Frechet
 from jaxtail.marginals.gamma import Gamma, InverseGamma
 from jaxtail.marginals.generalized_pareto import GeneralizedPareto
+from jaxtail.marginals.layer import Layer
 from jaxtail.marginals.lognormal import LogNormal
 from jaxtail.marginals.lomax import Lomax
+from jaxtail.marginals.mixture import Mixture
 from jaxtail.marginals.pareto import Pareto
+from jaxtail.marginals.spliced import Spliced
+from jaxtail.marginals.truncated import Truncated
 from jaxtail.marginals.weibull import Weibull
+from jaxtail.marginals.zero_inflated import ZeroInflated
 from jaxtail.measures import allocate, expected_shortfall, stop_loss, value_at_risk
 from jaxtail.portfolio import Portfolio
 from jaxtail.probability import max_tail_probability, tail_probability
@@ -67,6 +73,7 @@ __all__ = [
     "Clayton",
     "Convolution",
     "Crude",
+    "Empirical",
     "Estimate",
     "Frank",
     "Frechet",
@@ -77,15 +84,20 @@ __all__ = [
     "Independence",
     "InverseGamma",
     "Joe",
+    "Layer",
     "LogNormal",
     "Lomax",
     "Marginal",
+    "Mixture",
     "Pareto",
     "Portfolio",
+    "Spliced",
     "TiltedRadial",
+    "Truncated",
     "Tuning",
     "UnreliableEstimateWarning",
     "Weibull",
+    "ZeroInflated",
     "allocate",
     "autotune",
     "expected_shortfall",

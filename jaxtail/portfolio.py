@@ -16,6 +16,7 @@ from jaxtail.generators.base import AbstractGenerator
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.from_scipy import as_marginal
 from jaxtail.numerics.arguments import flag, instance, require_float64, whole_number
+from jaxtail.numerics.pickling import with_defaults
 from jaxtail.numerics.printing import html_table, runs
 
 P = ParamSpec("P")
@@ -75,8 +76,7 @@ class Portfolio(eqx.Module):
         return self._names or tuple(range(len(self.marginals)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A tree's structure ignores the class's defaults, so an older pickle is given them."""
-        vars(self).update({"_names": None} | state)
+        vars(self).update(with_defaults(self, state))
 
     def __repr__(self) -> str:
         groups = runs(self.marginals)
@@ -160,8 +160,8 @@ def _names_and_laws(marginals: Any) -> tuple[tuple[Hashable, ...] | None, list[A
     if kind in "fiu" or len(getattr(marginals, "shape", ())) > 1:
         raise TypeError(
             f"marginals must hold one law for each risk, but this {type(marginals).__name__} "
-            "looks like data. Fit a law to each risk's losses, as in "
-            "scipy.stats.lomax(*scipy.stats.lomax.fit(losses, floc=0))."
+            "looks like data. Take each risk's losses as they are, with jt.Empirical(losses), or "
+            "fit a law, as in scipy.stats.lomax(*scipy.stats.lomax.fit(losses, floc=0))."
         )
     items = getattr(marginals, "items", None)
     if items is None:

@@ -85,6 +85,7 @@ def summary(
     saved = alone.shortfall - np.where(np.isinf(alone.shortfall), np.nan, allocation)
     # The shares' errors are dependent, and no dependence gives their total more than their sum.
     errors = np.asarray(shares.std_error) + alone.error
+    reliable = shares.reliable & alone.reliable
     columns = {
         "mean": np.append(alone.mean, alone.mean.sum()),
         "value_at_risk": np.append(alone.value_at_risk, quantile.value),
@@ -92,7 +93,7 @@ def summary(
         "allocation": np.append(allocation, allocation.sum()),
         "diversification": np.append(saved, saved.sum()),
         "std_error": np.append(errors, max(errors.sum(), float(quantile.std_error))),
-        "reliable": np.append(shares.reliable, np.all(shares.reliable) and quantile.reliable),
+        "reliable": np.append(reliable, np.all(reliable) and quantile.reliable),
     }
     total = "total"
     while total in portfolio.names:

@@ -15,10 +15,12 @@ from jaxtail.formulas.hazard import HazardTable
 from jaxtail.generators.base import AbstractGenerator
 from jaxtail.marginals.stack import Stack
 from jaxtail.numerics.compiling import held
+from jaxtail.numerics.either import EPSILON
 from jaxtail.numerics.elementary import TINY, log1mexp
 from jaxtail.numerics.rows import column
 from jaxtail.numerics.tracing import (
     Numeric,
+    frozen,
     is_concrete,
     on_device,
     once_per_instance,
@@ -59,17 +61,24 @@ class Book(eqx.Module):
 
     def excess(self, levels: Numeric) -> Numeric:
         """Each risk at its level, less the lower end of its support."""
-        return self.risks.excess(jnp.clip(self.hazard(levels), TINY, 700.0))
+        return self.risks.excess(self._clipped_hazard(levels))
 
     def losses(self, levels: Numeric) -> Numeric:
         """Each risk at its level."""
-        return held(self.excess(held(levels)) + column(self.risks.lower, levels))
+        return held(self.risks.losses(self._clipped_hazard(held(levels))))
+
+    def _clipped_hazard(self, levels: Numeric) -> Numeric:
+        return jnp.clip(self.hazard(levels), TINY, 700.0)
 
     def hazard_of_excess(self, excess: Numeric) -> Numeric:
         """Each risk's hazard at an excess of any sign, given once or for each risk."""
+        risks, least = self.risks, 0.0
         excess = excess + np.zeros(self.size) if jnp.ndim(excess) == 0 else excess
-        hazard = self.risks.hazard(xp.where(excess > TINY, xp.minimum(excess, 1.7e308), 1.0))
-        return xp.where(excess > TINY, xp.minimum(hazard, 2 * MAX_HAZARD), 0.0)
+        hazard = risks.hazard(xp.where(excess > TINY, xp.minimum(excess, 1.7e308), 1.0))
+        if risks.has_atoms:
+            at_lower = column(xp.minimum(risks.at_lower, 2 * MAX_HAZARD), excess)
+            least = xp.where(excess >= 0, at_lower, 0.0)
+        return xp.where(excess > TINY, xp.minimum(hazard, 2 * MAX_HAZARD), least)
 
     def hazard_of_loss(self, loss: Numeric) -> Numeric:
         """-log P(risk i > loss) for each i."""
@@ -87,6 +96,22 @@ class Book(eqx.Module):
         """The least and the greatest value of the sum."""
         lower, width = to_host((self.risks.lower, self.risks.width))
         return lower.sum(), lower.sum() + width.sum()
+
+    def past(self, s: Numeric) -> Numeric:
+        """s, or if a risk has atoms, the most that a sum which is tied with s may come to."""
+        if not self.risks.has_atoms:
+            return s
+        lower, slack = to_host(frozen((self.risks.lower, self.risks.slack)))
+        size = xp.minimum(xp.abs(frozen(s)), 1e300) + xp.abs(lower).sum()
+        return s + (4 * EPSILON * (self.size + 4) * size + slack.sum())
+
+    def origins(self) -> Numeric:
+        """For each risk, 0 or its lower end if that is negative."""
+        return xp.minimum(to_host(frozen(self.risks.lower)), 0.0)
+
+    def least_size(self) -> Numeric:
+        """Where risks can be negative an amount may be 0, so `rtol` takes it as at least this."""
+        return -0.01 * self.origins().min()
 
     def generator_depths(self) -> list[Numeric]:
         """The hazards beyond which a custom generator's tables do not reach."""

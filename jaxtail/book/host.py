@@ -4,7 +4,7 @@ Each family has a small program of one fixed shape, so a new book compiles only 
 that are new to the process.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,40 +12,80 @@ import numpy as np
 
 from jaxtail.book.book import Book, Landmarks, book_of
 from jaxtail.book.reach import Reach
+from jaxtail.marginals.laws.law import Law, Points
+from jaxtail.marginals.on_host import COLUMNS, ROWS, OfForm, by_row
 from jaxtail.marginals.stack import Stack
 from jaxtail.numerics.batching import pieces
 from jaxtail.numerics.compiling import PILOT, compiled
 from jaxtail.numerics.tracing import Numeric, once_per_instance, to_host
 from jaxtail.portfolio import Portfolio
 
-_ROWS, _COLUMNS = 16, 256
 _AT_ONCE = 2**20
 """Larger arrays go in slices, since the steps on the way make several copies."""
 
 
 class HostStack(Stack):
-    def _by_family(self, function: Callable[[Any, Numeric], Numeric], rows: Numeric) -> Numeric:
+    @staticmethod
+    def copy_of(stack: Stack) -> "HostStack":
+        """It needs concrete values, and a family with a row for each of its risks."""
+        return HostStack(*to_host((stack.families, *stack._by_row, stack.position)), False)
+
+    def laws(self) -> list[Law | None]:
+        """For each row, its law if it has one."""
+        return _laws(self)
+
+    def points(self) -> Points:
+        own = (law.points() for law in self.laws() if law)
+        return Points(*map(np.stack, zip(*own, strict=True)))
+
+    def by_family(self) -> Iterator[Stack]:
+        """Laws come one at a time, since each may have a million points."""
+        for part in super().by_family():
+            if not part.has_laws:
+                yield part
+                continue
+            for row in range(len(part.lower)):
+                yield jax.tree.map(lambda leaf, at=slice(row, row + 1): leaf[at], part)
+
+    def _by_family(self, function: OfForm, rows: Numeric) -> Numeric:
         values = np.reshape(rows, (len(rows), -1))
-        count = values.shape[1]
-        lines = -(-count // _COLUMNS)
-        padded = np.ones((len(rows), lines * _COLUMNS))
-        padded[:, :count] = values
-        started, start = [], 0
+        results, start, laws = [], 0, self.laws()
         for family in self.families:
-            size = len(jax.tree.leaves(family)[0])
-            own = padded[start : start + size].reshape(-1, _COLUMNS)
-            for line in range(0, len(own), _ROWS):
-                chosen = np.minimum(np.arange(line, line + _ROWS), len(own) - 1)
-                members = jax.tree.map(lambda leaf, at=chosen // lines: leaf[at], family)
-                started.append((_by_row(function, members, own[chosen]), len(own) - line))
-            start += size
-        results = np.concatenate([np.asarray(result)[:used] for result, used in started])
-        return results.reshape(len(rows), -1)[:, :count].reshape(rows.shape)
+            stop = start + len(jax.tree.leaves(family)[0])
+            if isinstance(family, Law):
+                results.append([function(laws[row], values[row]) for row in range(start, stop)])
+            else:
+                results.append(_of_family(function, family, values[start:stop]))
+            start = stop
+        return np.concatenate(results).reshape(rows.shape)
+
+
+@once_per_instance
+def _laws(stack: HostStack) -> list[Law | None]:
+    return [
+        jax.tree.map(lambda leaf, at=row: leaf[at], family) if isinstance(family, Law) else None
+        for family in stack.families
+        for row in range(len(jax.tree.leaves(family)[0]))
+    ]
+
+
+def _of_family(function: OfForm, family: Any, values: np.ndarray) -> np.ndarray:
+    count = values.shape[1]
+    lines = -(-count // COLUMNS)
+    padded = np.ones((len(values), lines * COLUMNS))
+    padded[:, :count] = values
+    own, started = padded.reshape(-1, COLUMNS), []
+    for line in range(0, len(own), ROWS):
+        chosen = np.minimum(np.arange(line, line + ROWS), len(own) - 1)
+        members = jax.tree.map(lambda leaf, at=chosen // lines: leaf[at], family)
+        started.append(by_row(function, members, own[chosen]))
+    return np.concatenate(started)[: len(own)].reshape(len(values), -1)[:, :count]
 
 
 class HostBook(Book):
     """It has one row for each distinct law."""
 
+    risks: HostStack  # pyright: ignore[reportIncompatibleVariableOverride]
     counts: np.ndarray
     """The number of risks in each row."""
     whole: Book
@@ -62,7 +102,7 @@ class HostBook(Book):
 
     def level(self, hazard: Numeric) -> Numeric:
         link = Book(self.link, None, self.survival)  # pyright: ignore[reportArgumentType]
-        started = [_level(link, piece) for piece in pieces(np.ravel(hazard), _ROWS * _COLUMNS)]
+        started = [_level(link, piece) for piece in pieces(np.ravel(hazard), ROWS * COLUMNS)]
         return np.concatenate(started)[: hazard.size].reshape(hazard.shape)
 
     def total(self, by_row: Numeric) -> Numeric:
@@ -70,6 +110,9 @@ class HostBook(Book):
 
     def support(self) -> tuple[Numeric, Numeric]:
         return self.whole.support()
+
+    def past(self, s: Numeric) -> Numeric:
+        return self.whole.past(s)
 
     def reaches(self, thresholds: np.ndarray) -> list[Reach]:
         """`Reach.at` for each of the thresholds."""
@@ -88,15 +131,9 @@ class HostBook(Book):
 
 @once_per_instance
 def host_book_of(portfolio: Portfolio) -> HostBook:
-    risks, whole = to_host((Stack.of_distinct(portfolio.marginals), book_of(portfolio)))
-    fields = risks.families, risks.lower, risks.width, risks.trust, risks.position, False
-    counts = np.bincount(risks.position)
-    return HostBook(whole.link, HostStack(*fields), whole.survival, counts, whole)
-
-
-@compiled(PILOT)
-def _by_row(function: Callable[[Any, Numeric], Numeric], family: Any, rows: Numeric) -> Numeric:
-    return jax.vmap(function)(family, rows)
+    risks = HostStack.copy_of(Stack.of_distinct(portfolio.marginals))
+    whole = to_host(book_of(portfolio))
+    return HostBook(whole.link, risks, whole.survival, np.bincount(risks.position), whole)
 
 
 _level = compiled(PILOT)(Book.level)

@@ -6,13 +6,15 @@ could hold it.
 
 from typing import NamedTuple, NoReturn
 
+import jax
 import numpy as np
 
 from jaxtail.book.book import Book
-from jaxtail.book.host import HostBook
+from jaxtail.book.host import HostStack
 from jaxtail.book.precision import LARGEST_ERROR
 from jaxtail.estimates.outcome import Outcome, Trouble
 from jaxtail.estimates.request import Request
+from jaxtail.marginals.stack import Stack
 from jaxtail.marginals.stop_loss import Tails, refuse_mean, stop_losses
 from jaxtail.numerics.compiling import KERNEL, compiled
 from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, to_host, xp
@@ -40,9 +42,13 @@ class OwnStopLosses(NamedTuple):
 
     @staticmethod
     def of(book: Book, s: Numeric, has_no_mean: np.ndarray) -> "OwnStopLosses":
-        integrate = _integrate if isinstance(book, HostBook) else compiled(KERNEL)(_integrate)
-        # The risks alone are passed on, so that a new copula compiles nothing here.
-        values, errors = integrate(Book(None, book.risks, False), s, has_no_mean)
+        """s may have an entry for each row."""
+        risks = book.risks
+        gaps = xp.maximum(s - to_host(risks.lower), 0.0)
+        if risks.has_laws:
+            values, errors = _by_family(risks, gaps, has_no_mean)
+        else:
+            values, errors = _of_stack(risks, gaps, has_no_mean)
         return OwnStopLosses(*to_host((values, errors)), book)
 
     def allowed_for(
@@ -50,7 +56,7 @@ class OwnStopLosses(NamedTuple):
     ) -> Outcome:
         """An outcome that holds `factor` times these, with their errors in its own."""
         errors = frozen(factor) * (self.errors if by_risk else self.book.total(self.errors))
-        is_lost = errors > LARGEST_ERROR * abs(outcome.value)
+        is_lost = errors > LARGEST_ERROR * xp.maximum(abs(outcome.value), self.book.least_size())
         if is_concrete(is_lost) and is_lost.any():
             self._refuse(int(np.argmax(is_lost if by_risk else self.errors)))
         outcome = outcome.with_trouble(Trouble.OUT_OF_RANGE, is_lost.any())
@@ -64,12 +70,47 @@ class OwnStopLosses(NamedTuple):
 
 def mean_less(book: Book, s: Numeric, has_no_mean: np.ndarray, request: Request) -> Outcome:
     """The stop-loss at a threshold that S is sure to exceed."""
-    own = OwnStopLosses.of(book, np.zeros(()), has_no_mean)
+    own = OwnStopLosses.of(book, np.array(-np.inf), has_no_mean)
     mean = book.total(own.values) + book.support()[0]
     outcome = own.allowed_for(Outcome.exactly(mean), 1.0, request, by_risk=False)
     return outcome._replace(value=mean - s)
 
 
-def _integrate(book: Book, s: Numeric, has_no_mean: Numeric) -> tuple[Numeric, Numeric]:
-    tails = Tails(book.risks.excess, book.hazard_of_excess, book.risks.trust)
-    return stop_losses(tails, xp.maximum(s - book.risks.lower, 0.0), has_no_mean)
+def shortfall_from_least(
+    book: Book, tail: Numeric, has_no_mean: np.ndarray, request: Request, by_risk: bool
+) -> Outcome:
+    """By row or in total, where the value at risk is the least value of S."""
+    own = OwnStopLosses.of(book, np.array(-np.inf), has_no_mean)
+    means = to_host(book.risks.lower) + own.values / tail
+    outcome = Outcome.exactly(means if by_risk else book.total(means))
+    return own.allowed_for(outcome, 1 / tail, request, by_risk)
+
+
+def _by_family(risks: Stack, gaps: Numeric, has_no_mean: np.ndarray) -> tuple[Numeric, Numeric]:
+    """Each family of laws has its own number of points for the quadrature to respect."""
+    n = len(gaps)
+    if risks.repeated:
+        # Equal risks have equal gaps.
+        first = jax.tree.map(lambda leaf: leaf[:1], (risks._by_row, risks.position))
+        risks = Stack(risks.families, *first[0], first[1], False)
+    if is_concrete(risks, gaps):
+        risks = HostStack.copy_of(risks)
+    parts, start = [], 0
+    for part in risks.by_family():
+        rows = slice(start, start := start + len(part.lower))
+        parts.append(_of_stack(part, gaps[rows], has_no_mean[rows]))
+    values, errors = map(xp.concatenate, zip(*parts, strict=True))
+    return xp.broadcast_to(values, (n,)), xp.broadcast_to(errors, (n,))
+
+
+def _of_stack(risks: Stack, gaps: Numeric, has_no_mean: np.ndarray) -> tuple[Numeric, Numeric]:
+    integrate = _integrate if isinstance(risks, HostStack) else compiled(KERNEL)(_integrate)
+    return integrate(risks, gaps, has_no_mean)
+
+
+def _integrate(risks: Stack, gaps: Numeric, has_no_mean: Numeric) -> tuple[Numeric, Numeric]:
+    """It takes the risks alone, so that a new copula compiles nothing here."""
+    tails = Tails(risks.excess, Book(None, risks, False).hazard_of_excess, risks.trust)
+    if risks.has_laws:
+        tails = tails.breaking_at(risks.points(), risks.lower)
+    return stop_losses(tails, gaps, has_no_mean)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtail.book.book import Book
 from jaxtail.estimates.outcome import Outcome, Trouble
-from jaxtail.numerics.tracing import Numeric, frozen, is_concrete
+from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, to_host, xp
 
 
 class Placement(NamedTuple):
@@ -19,16 +19,22 @@ class Placement(NamedTuple):
     """Whether S must exceed s."""
     never: Numeric
     inside: Numeric
-    """s, or if that is traced and outside the support, a stand-in."""
+    """`Book.past` of s, or if that is traced and outside the support, a stand-in."""
+    on_least: Numeric
+    """Whether s is the least value of S, and that is an atom."""
 
     @staticmethod
     def of(book: Book, s: Numeric) -> "Placement":
-        least, greatest = book.support()
-        sure, never = s - least < 1e-290, s >= greatest
+        (least, greatest), past = book.support(), book.past(s)
+        sure, never, on_least = s - least < 1e-290, past >= greatest, np.zeros(np.shape(s), bool)
+        if book.risks.sum_has_atoms:
+            starts_with_atom = (to_host(book.risks.at_lower) > 0).all()
+            sure = xp.where(starts_with_atom, past < least, sure)
+            on_least = starts_with_atom & ~sure & ~never & (s <= book.past(least))
         if is_concrete(sure, never):
-            return Placement(s, sure, never, s)
+            return Placement(s, sure, never, past, on_least)
         stand_in = frozen(least + jnp.minimum(1.0, 0.5 * (greatest - least)))
-        return Placement(s, sure, never, jnp.where(sure | never, stand_in, s))
+        return Placement(s, sure, never, jnp.where(sure | never, stand_in, past), on_least)
 
     @property
     def is_traced(self) -> bool:

@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtail.book.host import host_book_of
+from jaxtail.book.host import HostBook, host_book_of
 from jaxtail.book.own_stop_loss import OwnStopLosses, declared_infinite
 from jaxtail.estimates.outcome import Outcome
 from jaxtail.estimates.request import Request
+from jaxtail.formulas.hazard import DEPTHS
+from jaxtail.numerics.either import EPSILON
+from jaxtail.numerics.elementary import TINY
 from jaxtail.numerics.tracing import tolerating_nan
 from jaxtail.portfolio import Portfolio
 
@@ -19,7 +22,9 @@ class StandAlone(NamedTuple):
     value_at_risk: np.ndarray
     shortfall: np.ndarray
     error: np.ndarray
-    """The larger of the errors that quadrature leaves in the mean and in the shortfall."""
+    """The largest of the errors that tables and quadrature leave in those three."""
+    reliable: np.ndarray
+    """Whether each of them meets `rtol`."""
 
 
 @tolerating_nan()
@@ -32,8 +37,22 @@ def stand_alone(portfolio: Portfolio, level: float, request: Request) -> StandAl
         outcome = Outcome.exactly(threshold + own.values / tail)
         return own.allowed_for(outcome, 1 / tail, request, by_risk=True)
 
-    lower = np.asarray(risks.lower)
-    quantile = lower + np.asarray(risks.excess(np.full(book.size, -np.log1p(-level))))
-    mean, shortfall = mean_beyond(lower, 1.0), mean_beyond(quantile, 1 - level)
-    by_row = mean.value, quantile, shortfall.value, np.maximum(mean.std_error, shortfall.std_error)
-    return StandAlone(*(np.asarray(column)[risks.position] for column in by_row))
+    quantile, quantile_error = _quantiles(book, level)
+    mean, shortfall = mean_beyond(np.asarray(risks.lower), 1.0), mean_beyond(quantile, 1 - level)
+    values = np.stack([mean.value, quantile, shortfall.value])
+    errors = np.stack([mean.std_error, quantile_error, shortfall.std_error])
+    is_met = errors <= request.wanted * np.maximum(np.abs(values), book.least_size())
+    by_row = *values, errors.max(0), is_met.all(0)
+    return StandAlone(*(column[risks.position] for column in by_row))
+
+
+def _quantiles(book: HostBook, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's, and how far the error of its table may move it."""
+    risks, hazard = book.risks, -np.log1p(-level)
+    doubt = risks.trust.errors[:, np.searchsorted(DEPTHS, hazard, "right") - 1]
+    hazards = np.maximum(hazard + doubt[:, None] * np.array([-1.0, 0.0, 1.0]), TINY)
+    low, quantile, high = np.asarray(risks.losses(hazards)).T.copy()
+    for row, law in enumerate(risks.laws()):
+        if law:
+            quantile[row] = law.quantile(np.array(hazard), np.array(EPSILON * level / (1 - level)))
+    return quantile, (high - low) / 2

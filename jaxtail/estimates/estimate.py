@@ -13,6 +13,7 @@ from jaxtail.estimates.frames import data_frame
 from jaxtail.estimates.row_labels import NO_LABELS, RowLabels
 from jaxtail.estimates.source import Source
 from jaxtail.numerics.arguments import parameter, untraced
+from jaxtail.numerics.pickling import with_defaults
 from jaxtail.numerics.printing import html_table, text_table
 from jaxtail.numerics.tracing import Numeric, is_concrete, xp
 
@@ -114,8 +115,7 @@ class Estimate(eqx.Module):
         return True
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A tree's structure ignores the class's defaults, so an older pickle is given them."""
-        vars(self).update({"_source": Source(None), "_labels": NO_LABELS} | state)
+        vars(self).update(with_defaults(self, state))
 
     def __format__(self, spec: str) -> str:
         return format(float(self), spec) if spec else repr(self)

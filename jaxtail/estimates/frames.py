@@ -5,12 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxtail.numerics.optional import import_pandas
-
 
 def data_frame(columns: Mapping[str, Any], labels: Mapping[str, np.ndarray]) -> Any:
     """One row for each entry of these arrays of one shape, indexed by `labels` or by position."""
-    pandas = import_pandas()
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError(
+            "to_pandas needs pandas, which comes with the extra jaxtail[pandas]: run "
+            "pip install '.[pandas]' in a clone of jaxtail, or pip install pandas."
+        ) from error
     shape = np.shape(next(iter(columns.values())))
     levels = [
         pandas.Index(column.ravel().tolist(), name=heading, tupleize_cols=False)

@@ -29,6 +29,11 @@ def tail_beyond(level: Numeric) -> Numeric:
     return xp.where(_is_valid(level), 1 - level, 0.5)
 
 
+def with_ties(tail: Numeric) -> Numeric:
+    """The most that a probability may be and still count as the tail, as 1/12 is 1 - 11/12."""
+    return tail * (1 + 1e-12) + xp.minimum(1.2e-16, 1e-3 * tail)
+
+
 def nan_if_invalid(outcome: Outcome, level: Numeric) -> Outcome:
     outcome = outcome._replace(value=outcome.value * xp.where(_is_valid(level), 1.0, np.nan))
     return outcome.with_trouble(Trouble.NOT_A_NUMBER, ~_is_valid(level))

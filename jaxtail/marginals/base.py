@@ -12,10 +12,14 @@ from jax import Array
 from jaxtail.formulas.defined import DefinedByFunction
 from jaxtail.formulas.formula import in_range
 from jaxtail.formulas.hazard import log_hazard
+from jaxtail.marginals.laws.continuous import Continuous
+from jaxtail.marginals.laws.law import NEVER, Law
+from jaxtail.marginals.laws.stated import Stated
 from jaxtail.marginals.stop_loss import mean_excess, refuse_mean
-from jaxtail.marginals.tabulated import TabulatedRisk, check_survival_function
+from jaxtail.marginals.tabulated import TabulatedRisk, support_of, width_of
 from jaxtail.marginals.trust import Trust
 from jaxtail.numerics.arguments import real_array
+from jaxtail.numerics.either import EPSILON
 from jaxtail.numerics.elementary import expm1, log, log1p
 from jaxtail.numerics.tracing import (
     Numeric,
@@ -26,7 +30,6 @@ from jaxtail.numerics.tracing import (
     tolerating_nan,
     xp,
 )
-from jaxtail.taylor import find_end, find_start
 
 _MEAN_TOLERANCE = 1e-6
 """A mean has no error bar, so it is refused if it may be off by more than this share."""
@@ -49,7 +52,7 @@ class _UnlessAField:
 
 
 class AbstractMarginal(DefinedByFunction):
-    """A continuous, non-negative risk. Subclass it to carry parameters, and write `sf`.
+    """A risk. Subclass it to carry parameters, and write `sf`.
 
     Fields are pytree leaves, so `jax.grad` reaches them.
 
@@ -67,10 +70,25 @@ class AbstractMarginal(DefinedByFunction):
     def sf(self, x: Any) -> Any:
         """P(X > x)."""
 
+    def atoms_and_kinks(self) -> Any:
+        """The points at which `sf` jumps or bends. Write it for a risk that has atoms.
+
+        A negative point lets the support start there. Smooth built-in families list none.
+
+        >>> jt.Layer(jt.Lomax(2.0), limit=9).atoms_and_kinks().tolist()
+        [0.0, 9.0]
+        """
+        return ()
+
     @tolerating_nan()
     def logsf(self, x: Any) -> Array:
         """log P(X > x)."""
         x = real_array("x", x)
+        if law := self._own_law():
+            hazard = law.hazard(x)
+            is_lost = xp.isnan(x) | (law.trust.gives_out(hazard) & (x < law.end))
+            log_sf = xp.where(hazard < NEVER, 0.0 - hazard, -np.inf)
+            return in_range(xp.where(is_lost, np.nan, log_sf), "x", x)
         excess = x - self._lower()
         inside = (excess > 0) & (excess < jnp.inf)
         hazard = self._hazard(jnp.where(inside, excess, 1.0))
@@ -83,15 +101,15 @@ class AbstractMarginal(DefinedByFunction):
 
     @tolerating_nan()
     def ppf(self, q: Any) -> Array:
-        """The x at which P(X <= x) = q."""
+        """The least x at which P(X <= x) reaches q."""
         q = real_array("q", q, 0, 1)
-        return in_range(self._quantile(-log1p(-q)), "q", q)
+        return in_range(self._quantile(-log1p(-q), EPSILON * q / (1 - q)), "q", q)
 
     @tolerating_nan()
     def isf(self, q: Any) -> Array:
-        """The x at which P(X > x) = q."""
+        """The least x at which P(X > x) falls to q."""
         q = real_array("q", q, 0, 1)
-        return in_range(self._quantile(-log(q)), "q", q)
+        return in_range(self._quantile(-log(q), np.full(np.shape(q), EPSILON)), "q", q)
 
     @_UnlessAField
     @tolerating_nan()
@@ -109,22 +127,36 @@ class AbstractMarginal(DefinedByFunction):
             )
         return mean
 
-    def _quantile(self, hazard: Numeric) -> Numeric:
+    def _quantile(self, hazard: Numeric, rounding: Numeric) -> Numeric:
+        """`rounding` is what that of the user's probability may have added to the hazard."""
+        if law := self._own_law():
+            hazard = to_host(hazard)
+            x = law.quantile(xp.where((hazard > 0) & (hazard < np.inf), hazard, 1.0), rounding)
+            x = xp.where(xp.isnan(hazard) | law.trust.gives_out(hazard), np.nan, x)
+            return xp.where(hazard == 0, law.start, xp.where(hazard == np.inf, law.end, x))
         at_end = (hazard == 0) | (hazard == jnp.inf)
         excess = self._excess(jnp.where(at_end, 1.0, hazard))
         return self._lower() + jnp.where(at_end, jnp.where(hazard > 0, self._width(), 0.0), excess)
+
+    def _own_law(self) -> Law | None:
+        """None for a risk that has no atoms or kinks to state."""
+        return _stated_law_of(self)
+
+    def _law(self) -> Law:
+        """The risk in the form that wrappers take."""
+        return self._own_law() or _continuous_law_of(self)
 
     # A risk is its lower end plus an excess, which is a function of the hazard -log P(X > x).
     # A family overrides what follows only to be more exact or faster.
 
     def _lower(self) -> Real:
         """The lower end of the support."""
-        return _support_of(self)[0]
+        return law.start if (law := self._own_law()) else _support_of(self)[0]
 
     def _width(self) -> Real:
         """The largest possible excess."""
-        width = jnp.exp(_support_of(self)[1])
-        return jnp.where(self._trust().sliver < np.inf, width, np.inf)
+        law = self._own_law()
+        return law.end - law.start if law else width_of(_support_of(self)[1], self._trust())
 
     def _hazard(self, excess: Numeric) -> Numeric:
         """The hazard at a positive, finite excess; infinite beyond the support."""
@@ -146,11 +178,11 @@ class AbstractMarginal(DefinedByFunction):
 
     def _fast(self) -> Any:
         """A pytree with `_hazard` and `_excess`, cheap enough for kernels, that stacks."""
-        return _table_of(self)
+        return self._own_law() or _table_of(self)
 
     def _trust(self) -> Trust:
         """How far `_fast` can be trusted."""
-        return _trust_of(self)
+        return law.trust if (law := self._own_law()) else _trust_of(self)
 
     def _variation(self) -> Real | None:
         """The α of P(X > x) ~ x^-α, infinite for a lighter tail; None if it is not known."""
@@ -158,15 +190,20 @@ class AbstractMarginal(DefinedByFunction):
 
 
 @once_per_instance
+def _stated_law_of(marginal: AbstractMarginal) -> Law | None:
+    points = marginal.atoms_and_kinks()
+    return Stated.of(marginal._formula(), points) if xp.size(xp.asarray(points)) else None
+
+
+@once_per_instance
+def _continuous_law_of(marginal: AbstractMarginal) -> Law:
+    parts = marginal._fast(), marginal._lower(), marginal._width(), marginal._trust()
+    return Continuous.of(*to_host(parts))
+
+
+@once_per_instance
 def _support_of(marginal: AbstractMarginal) -> tuple[Numeric, Numeric]:
-    """The lower end, and the log of the excess at which the formula first gives 0."""
-    sf = marginal._formula()
-    if is_concrete(sf):
-        check_survival_function(sf)
-    lower, log_upper = find_start(sf), find_end(sf)
-    bounded = log_upper < np.inf
-    width = jnp.exp(jnp.where(bounded, log_upper, 0.0)) - jnp.where(bounded, lower, 0.0)
-    return to_host((lower, jnp.where(bounded, jnp.log(width), np.inf)))
+    return support_of(marginal._formula())
 
 
 @once_per_instance

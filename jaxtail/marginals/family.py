@@ -35,6 +35,9 @@ class ClosedFormMarginal(AbstractMarginal):
     @abc.abstractmethod
     def _excess(self, hazard: Numeric) -> Numeric: ...
 
+    def _own_law(self) -> None:
+        return None
+
     def _lower(self) -> Real:
         return 0.0
 

@@ -3,8 +3,9 @@
 SciPy's objects are recognised by their attributes, since importing `scipy.stats` takes a second.
 """
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,12 @@ from jaxtail.marginals.generalized_pareto import GeneralizedPareto
 from jaxtail.marginals.lognormal import LogNormal
 from jaxtail.marginals.lomax import Lomax
 from jaxtail.marginals.pareto import Pareto
-from jaxtail.marginals.scipy_law import SciPyLaw
+from jaxtail.marginals.scipy_law import NoLowerEnd, SciPyLaw, start_of
+from jaxtail.marginals.scipy_steps import DiscreteLaw, Floored
 from jaxtail.marginals.shifted import Shifted
 from jaxtail.marginals.weibull import Weibull
 from jaxtail.numerics.arguments import instance, parameter
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete
 
 # Each takes SciPy's shape parameters in SciPy's order, and then the scale.
 _FAMILIES: dict[str, Callable[..., ClosedFormMarginal]] = {
@@ -43,14 +45,15 @@ _FAMILIES: dict[str, Callable[..., ClosedFormMarginal]] = {
 }
 
 
-def as_marginal(name: str, value: Any) -> AbstractMarginal:
-    """`value` as a marginal; errors call it `name`."""
+def as_marginal(name: str, value: Any, above: Real = -math.inf) -> AbstractMarginal:
+    """`value` as a marginal; errors call it `name`. The caller looks only `above` some point."""
+    above = float(above) if is_concrete(above) else -math.inf
     if isinstance(value, AbstractMarginal):
         return value
     if _is_a(value, "rv_histogram", "rv_sample"):
         value = value()
     if _is_a(getattr(value, "dist", None), "rv_continuous", "rv_discrete"):
-        return _from_frozen(f"{name} is scipy.stats.{value.dist.name}", value)
+        return _from_frozen(f"{name} is scipy.stats.{value.dist.name}", value, above)
     if _is_a(value, "rv_continuous", "rv_discrete"):
         raise TypeError(
             f"{name} is the family scipy.stats.{value.name}, not one distribution. Freeze it "
@@ -59,9 +62,11 @@ def as_marginal(name: str, value: Any) -> AbstractMarginal:
     if _is_a(value, "_ProbabilityDistribution"):
         label = " ".join(str(value).split())
         subject = f"{name} is SciPy's {label}"
-        _check_one_continuous(subject, value, _is_a(value, "DiscreteDistribution"))
-        _check_start(subject, value, "Add a constant to it, and to s.")
-        return _tabulated(subject, value, label, np.ones(()))
+        _check_one(subject, value)
+        with _tabulating(subject):
+            if _is_a(value, "DiscreteDistribution"):
+                return DiscreteLaw(_valid(value), label)
+            return _continuous(value, label, np.zeros(()), np.ones(()), above)
     instance(name, value, AbstractMarginal, "jt.Lomax(2.5) or jt.Marginal(sf)")
     return value
 
@@ -70,10 +75,9 @@ def _is_a(value: Any, *names: str) -> bool:
     return any(kind.__name__ in names for kind in type(value).__mro__)
 
 
-def _from_frozen(subject: str, frozen: Any) -> AbstractMarginal:
+def _from_frozen(subject: str, frozen: Any, above: float) -> AbstractMarginal:
     family = frozen.dist
-    _check_one_continuous(subject, frozen, hasattr(family, "pmf"))
-    _check_start(subject, frozen, "Raise loc, and s with it, or fit again with floc=0.")
+    _check_one(subject, frozen)
     names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, frozen.args, strict=False)), **frozen.kwds}
     shapes = [given[shape] for shape in names[:-2]]
@@ -84,15 +88,26 @@ def _from_frozen(subject: str, frozen: Any) -> AbstractMarginal:
         marginal = _FAMILIES[family.name](*shapes, scale) if is_built_in else None
     except ValueError as error:
         raise ValueError(f"{subject} with the invalid parameters {given}: {error}") from None
-    if marginal is None:
-        label = f"{family.name}({', '.join(f'{shape:.6g}' for shape in shapes)})"
-        marginal = _tabulated(subject, family(*shapes), label, scale)
-    return Shifted(marginal, loc) if loc else marginal
+    if marginal is not None:
+        return Shifted(marginal, loc) if loc else marginal
+    label = f"{family.name}({', '.join(f'{shape:.6g}' for shape in shapes)})"
+    with _tabulating(subject):
+        if hasattr(family, "pmf"):
+            label += f" + {loc:g}" * bool(loc)
+            return DiscreteLaw(_valid(family(*shapes)), label, float(loc))
+        return _continuous(family(*shapes), label, loc, scale, above)
 
 
-def _check_one_continuous(subject: str, law: Any, is_discrete: bool) -> None:
-    if is_discrete:
-        raise TypeError(f"{subject}, which is discrete. Risks must be continuous.")
+def _continuous(
+    law: Any, label: str, loc: Numeric, scale: Numeric, above: float
+) -> AbstractMarginal:
+    start, below = start_of(_valid(law), float((above - loc) / scale))
+    marginal = SciPyLaw(law, label, scale, start)
+    marginal = Shifted(marginal, loc) if loc else marginal
+    return Floored(marginal, np.array([below, 1 - below])) if below > 0 else marginal
+
+
+def _check_one(subject: str, law: Any) -> None:
     if np.ndim(law.support()[0]):
         raise ValueError(
             f"{subject} with array parameters, which is several laws. Pass a list with one "
@@ -100,25 +115,31 @@ def _check_one_continuous(subject: str, law: Any, is_discrete: bool) -> None:
         )
 
 
-def _check_start(subject: str, law: Any, fix: str) -> None:
-    start = law.support()[0]
-    if start == -np.inf:
-        fix = (
-            "Cut it off, as in scipy.stats.truncate(law, lb=0), where law is of SciPy's newer "
-            "kind, such as scipy.stats.make_distribution(scipy.stats.t)(df=3)."
-        )
-    if start < 0:
-        raise ValueError(
-            f"{subject}, which can be negative: its support starts at {start:g}. Risks must be "
-            f"non-negative. {fix}"
-        )
+class _Invalid(Exception):
+    """SciPy marks parameters that are out of range by a support of NaN."""
 
 
-def _tabulated(subject: str, law: Any, label: str, scale: Numeric) -> SciPyLaw:
+def _valid(law: Any) -> Any:
     if np.isnan(law.support()).any():
-        raise ValueError(f"{subject} with invalid parameters. See SciPy's manual for their ranges.")
+        raise _Invalid
+    return law
+
+
+@contextlib.contextmanager
+def _tabulating(subject: str) -> Iterator[None]:
+    """Say why a law is refused."""
     try:
-        return SciPyLaw(law, label, scale)
+        yield
+    except _Invalid:
+        raise ValueError(
+            f"{subject} with invalid parameters. See SciPy's manual for their ranges."
+        ) from None
+    except NoLowerEnd:
+        raise ValueError(
+            f"{subject}, which has no lower end, and a tail on that side that is heavier than the "
+            "logistic's. Say where it stops, as in jt.Truncated(law, lower=-100), with a number "
+            "for lower."
+        ) from None
     except Unfit as error:
         raise ValueError(
             f"{subject}, which cannot be tabulated: {error}. Write its survival function with "

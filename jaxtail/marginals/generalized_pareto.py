@@ -9,7 +9,7 @@ from jaxtail.numerics.tracing import Numeric, Real
 
 
 class GeneralizedPareto(ClosedFormMarginal):
-    """P(X > x) = (1 + xi (x - loc)/scale)^(-1/xi) for x >= loc >= 0.
+    """P(X > x) = (1 + xi (x - loc)/scale)^(-1/xi) for x >= loc.
 
     It is exponential for `xi` = 0, and ends at loc - scale/xi for a negative `xi`.
 
@@ -24,7 +24,7 @@ class GeneralizedPareto(ClosedFormMarginal):
     def __init__(self, xi: Real, scale: Real = 1, loc: Real = 0) -> None:
         self.xi = parameter("xi", xi)
         self.scale = parameter("scale", scale, 0)
-        self.loc = parameter("loc", loc, 0, include_low=True, hint="A risk cannot be negative.")
+        self.loc = parameter("loc", loc)
 
     def _lower(self) -> Real:
         return self.loc

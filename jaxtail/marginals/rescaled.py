@@ -9,7 +9,7 @@ import numpy as np
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.family import ClosedFormMarginal
 from jaxtail.marginals.trust import Trust
-from jaxtail.numerics.tracing import Numeric, Real, frozen, xp
+from jaxtail.numerics.tracing import Numeric, Real, xp
 
 
 class _Scaled(NamedTuple):
@@ -49,8 +49,7 @@ class Rescaled(ClosedFormMarginal):
         return _Scaled(self._standard()._fast(), self.scale)
 
     def _trust(self) -> Trust:
-        trust, scale = self._standard()._trust(), frozen(self.scale)
-        return trust._replace(sliver=scale * trust.sliver, breaks=scale * trust.breaks)
+        return self._standard()._trust().scaled(self.scale)
 
     def _variation(self) -> Real | None:
         return self._standard()._variation()

@@ -16,6 +16,16 @@ from jaxtail.numerics.tracing import Numeric, tolerating_nan
 _SLOWEST = 3e-3
 """The seconds of processor time that SciPy may take for one value of many."""
 
+NEGLIGIBLE = 1e-20
+"""A law with no lower end starts where its cdf reaches this."""
+
+_LIGHT_SPREADS = 100.0
+"""That must be within this many interquartile ranges of the median."""
+
+
+class NoLowerEnd(Exception):
+    """The law has no lower end, and too heavy a tail on that side to be given one."""
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Table:
@@ -31,11 +41,11 @@ class SciPyLaw(Rescaled):
     table: _Table = eqx.field(static=True)
     scale: Numeric
 
-    def __init__(self, law: Any, label: str, scale: Numeric) -> None:
-        """`law` is frozen, or of the newer kind. It raises `Unfit`."""
+    def __init__(self, law: Any, label: str, scale: Numeric, lower: float) -> None:
+        """`law`, frozen or of the newer kind, given that it is above `lower`. It raises `Unfit`."""
         # Far out SciPy warns of what the table measures for itself.
         with warnings.catch_warnings(action="ignore"), tolerating_nan():
-            self.table = _Table(Standard.of(_source_of(law)), label)
+            self.table = _Table(Standard.of(_source_of(law, lower)), label)
         self.scale = scale
 
     def __repr__(self) -> str:
@@ -45,18 +55,42 @@ class SciPyLaw(Rescaled):
         return self.table.standard
 
 
-def _source_of(law: Any) -> Source:
-    sf, ppf = (law.sf, law.ppf) if hasattr(law, "sf") else (law.ccdf, law.icdf)
-    lower, upper = map(float, law.support())
-    first, median, third = _guarded(ppf)(np.array([0.25, 0.5, 0.75]))
-    if not lower < median < upper:
-        raise Unfit(f"SciPy gives {median:.6g} as its median")
-    logit = logit_of(_guarded(law.cdf), _guarded(sf), median)
+def start_of(law: Any, above: float) -> tuple[float, float]:
+    """Where a table of the law starts, and the probability below there that cannot be ignored.
+
+    `above` is the least value that matters, which serves if the lower tail is heavy.
+    """
+    if (lower := float(law.support()[0])) > -np.inf:
+        return lower, 0.0
+    with warnings.catch_warnings(action="ignore"), tolerating_nan():
+        (first, median, third), cdf = _quartiles(law), _guarded(law.cdf)
+        for x in median - (third - first) * np.geomspace(1, _LIGHT_SPREADS, 40):
+            if cdf(np.array([x]))[0] <= NEGLIGIBLE:
+                return float(x), 0.0
+        if above == -np.inf:
+            raise NoLowerEnd
+        floor = min(above, median) - (third - first)
+        return float(floor), float(cdf(np.array([floor]))[0])
+
+
+def _quartiles(law: Any) -> np.ndarray:
+    quartiles = _guarded(law.ppf if hasattr(law, "ppf") else law.icdf)(np.array([0.25, 0.5, 0.75]))
+    lower, upper = law.support()
+    if not lower < quartiles[1] < upper:
+        raise Unfit(f"SciPy gives {quartiles[1]:.6g} as its median")
+    return quartiles
+
+
+def _source_of(law: Any, lower: float) -> Source:
+    cdf, sf = _guarded(law.cdf), _guarded(law.sf if hasattr(law, "sf") else law.ccdf)
+    (first, median, third), (own_lower, upper) = _quartiles(law), map(float, law.support())
+    cut = max(cdf(np.array([lower]))[0], 0.0) if lower > own_lower else 0.0
+    logit = logit_of(lambda x: (cdf(x) - cut) / (1 - cut), lambda x: sf(x) / (1 - cut), median)
     _refuse_if_slow(logit, np.linspace(first, third, 128))
     family = getattr(law, "dist", None)
     # With no density of its own SciPy takes differences of the cdf, which are no check on that.
     lacks_density = family is not None and family._pdf.__qualname__ == "rv_continuous._pdf"
-    density = None if lacks_density else _guarded(law.pdf)
+    density = None if lacks_density else lambda x: _guarded(law.pdf)(x) / (1 - cut)
     bins = getattr(family, "_hbins", ())
     return Source(logit, lower, upper, median, third - first, bins, density)
 

@@ -1,4 +1,4 @@
-"""A built-in marginal moved to the right, for SciPy's `loc`."""
+"""A built-in marginal moved along the axis, for SciPy's `loc`."""
 
 from typing import Any
 

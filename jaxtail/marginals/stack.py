@@ -1,7 +1,7 @@
 """A portfolio's marginals, stacked by family so that 1,000 risks trace as fast as 5."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.laws.law import Law, Points
+from jaxtail.marginals.on_host import OfForm, excess_of, hazard_of
 from jaxtail.marginals.trust import Trust
-from jaxtail.numerics.tracing import Numeric, is_concrete, xp
+from jaxtail.numerics.rows import column
+from jaxtail.numerics.tracing import Numeric, is_concrete, once_per_instance, xp
 
 
 class Stack(eqx.Module):
@@ -21,6 +24,10 @@ class Stack(eqx.Module):
     lower: Numeric
     width: Numeric
     trust: Trust
+    at_lower: Numeric
+    """The hazard at the lower end, which is 0 unless that is an atom."""
+    slack: Numeric
+    """See `Law.slack`."""
     position: Numeric
     """The row of each risk, in the order in which the user listed them."""
     repeated: bool = eqx.field(static=True)
@@ -32,9 +39,8 @@ class Stack(eqx.Module):
         n = len(marginals)
         if n > 1 and all(marginal is marginals[0] for marginal in marginals):
             one = Stack.of(marginals[:1])
-            by_row = one.lower, one.width, one.trust
-            lower, width, trust = jax.tree.map(lambda row: row.repeat(n, 0), by_row)
-            return Stack(one.families, lower, width, trust, np.arange(n), True)
+            by_row = jax.tree.map(lambda row: row.repeat(n, 0), one._by_row)
+            return Stack(one.families, *by_row, np.arange(n), True)
         forms = _for_each(marginals, _flattened)
         members: dict[Any, list[int]] = {}
         for index, (_, kind) in enumerate(forms):
@@ -45,8 +51,8 @@ class Stack(eqx.Module):
         ]
         families, by_row = zip(*stacked, strict=True)
         position = np.argsort([index for indices in members.values() for index in indices])
-        lower, width, trust = jax.tree.map(lambda *parts: xp.concatenate(parts), *by_row)
-        return Stack(families, lower, width, trust, position, False)
+        by_row = jax.tree.map(lambda *parts: xp.concatenate(parts), *by_row)
+        return Stack(families, *by_row, position, False)
 
     @staticmethod
     def of_distinct(marginals: Sequence[AbstractMarginal]) -> "Stack":
@@ -57,13 +63,55 @@ class Stack(eqx.Module):
         rows = dict(zip(distinct, np.asarray(stack.position), strict=True))
         return dataclasses.replace(stack, position=np.array([rows[key] for key in keys]))
 
+    @property
+    def has_laws(self) -> bool:
+        return any(isinstance(family, Law) for family in self.families)
+
+    @property
+    def has_atoms(self) -> bool:
+        return any(isinstance(family, Law) and family.has_atoms for family in self.families)
+
+    @property
+    def has_gaps(self) -> bool:
+        return any(isinstance(family, Law) and family.has_gaps for family in self.families)
+
+    @property
+    def sum_has_atoms(self) -> bool:
+        """One continuous risk smooths the whole sum."""
+        return all(isinstance(family, Law) and family.has_atoms for family in self.families)
+
     def excess(self, hazard: Numeric) -> Numeric:
         """Each risk, less the lower end of its support, at this hazard."""
-        return self._by_family(_excess, hazard)
+        return self._by_family(excess_of, hazard)
 
     def hazard(self, excess: Numeric) -> Numeric:
         """The inverse of `excess`."""
-        return self._by_family(_hazard, excess)
+        return self._by_family(hazard_of, excess)
+
+    def losses(self, hazard: Numeric) -> Numeric:
+        """Each risk at this hazard. An atom comes out as the user wrote it, to the last bit."""
+        lower = self.lower
+        if self.has_laws:
+            is_law = [np.full(len(part.lower), part.has_laws) for part in self.by_family()]
+            lower = xp.where(np.concatenate(is_law), 0.0, lower)
+        return self._by_family(_value_or_excess, hazard) + column(lower, hazard)
+
+    def points(self) -> Points:
+        """By row, for a stack of one family of laws."""
+        return jax.vmap(lambda law: law.points())(self.families[0])
+
+    def by_family(self) -> Iterator["Stack"]:
+        """A stack of each family's rows."""
+        start = 0
+        for family in self.families:
+            stop = len(self.lower) if self.repeated else start + _size(family)
+            by_row = jax.tree.map(lambda leaf, at=slice(start, stop): leaf[at], self._by_row)
+            yield type(self)((family,), *by_row, np.arange(stop - start), self.repeated)
+            start = stop
+
+    @property
+    def _by_row(self) -> tuple[Any, ...]:
+        return self.lower, self.width, self.trust, self.at_lower, self.slack
 
     def all_equal(self) -> Numeric:
         """Whether all the risks have one law."""
@@ -72,25 +120,25 @@ class Stack(eqx.Module):
         arrays = jax.tree.leaves((self.families, self.lower, self.width))
         return (_rows_agree if is_concrete(arrays) else _agree_and_stay)(arrays) > 0
 
-    def _by_family(self, function: Callable[[Any, Numeric], Numeric], rows: Numeric) -> Numeric:
+    def _by_family(self, function: OfForm, rows: Numeric) -> Numeric:
         # Under `jit`, JAX fails on a NumPy array that is mapped into a `custom_jvp` function.
         rows, parts, start = jnp.array(rows), [], 0
         if self.repeated:
             only = jax.tree.map(lambda leaf: leaf[0], self.families[0])
             return jnp.broadcast_to(function(only, rows), rows.shape)
         for family in self.families:
-            stop = start + len(jax.tree.leaves(family)[0])
+            stop = start + _size(family)
             parts.append(jax.vmap(function)(family, rows[start:stop]))
             start = stop
         return jnp.concatenate(parts)
 
 
-def _excess(family: Any, hazard: Numeric) -> Numeric:
-    return family._excess(hazard)
+def _size(family: Any) -> int:
+    return len(jax.tree.leaves(family)[0])
 
 
-def _hazard(family: Any, excess: Numeric) -> Numeric:
-    return family._hazard(excess)
+def _value_or_excess(form: Any, hazard: Numeric) -> Numeric:
+    return form.value(hazard) if isinstance(form, Law) else form._excess(hazard)
 
 
 def _rows_agree(arrays: list[Numeric]) -> Numeric:
@@ -104,9 +152,17 @@ _agree_and_stay.defjvp(lambda *_: (jnp.zeros(()), jnp.zeros(())))
 
 def _flattened(marginal: AbstractMarginal) -> tuple[list[Numeric], Any]:
     """The leaves, and what those of another marginal must share to stack with them."""
-    form = marginal._fast(), (marginal._lower(), marginal._width(), marginal._trust())
-    leaves, structure = jax.tree.flatten(form)
+    form, at_lower, slack = marginal._fast(), 0.0, 0.0
+    if isinstance(form, Law):
+        at_lower, slack = _at_lower(form), form.slack
+    by_row = marginal._lower(), marginal._width(), marginal._trust(), at_lower, slack
+    leaves, structure = jax.tree.flatten((form, by_row))
     return leaves, (structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
+
+
+@once_per_instance
+def _at_lower(law: Law) -> Numeric:
+    return law._hazard(np.zeros(()))
 
 
 def _identity(marginal: AbstractMarginal) -> Any:

@@ -4,17 +4,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxtail.estimates.outcome import RESOLUTION
 from jaxtail.formulas.hazard import DEPTHS
+from jaxtail.marginals.laws.law import Law, Points
 from jaxtail.marginals.trust import Trust
 from jaxtail.numerics.compiling import PILOT, compiled
 from jaxtail.numerics.elementary import TINY
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.table import BULK
-from jaxtail.numerics.tracing import Numeric, Real, frozen, xp
+from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, xp
 
 _LAST_HAZARD = 600.0
 
@@ -27,19 +27,33 @@ class Tails(NamedTuple):
 
     excess: Callable[[Numeric], Numeric]
     hazard: Callable[[Numeric], Numeric]
-    """The inverse of `excess`; 0 at 0."""
+    """The inverse of `excess`, which takes 0 too."""
     trust: Trust
+    masses: Numeric | None = None
+    """Those of any atoms at `trust.breaks`."""
+
+    def breaking_at(self, points: Points, lower: Numeric) -> "Tails":
+        """With the points of a law in each row."""
+        trust = self.trust._replace(breaks=points.places - lower[:, None])
+        return self._replace(trust=trust, masses=points.masses)
 
 
-@compiled(PILOT)
 def mean_excess(form: Any, trust: Trust, has_no_mean: Numeric) -> tuple[Numeric, Numeric]:
     """`stop_losses` from 0 for one risk, whose `form` is what its `_fast` gives."""
+    if isinstance(form, Law) and is_concrete(form):
+        return _mean_excess(form, trust, has_no_mean)
+    return compiled(PILOT)(_mean_excess)(form, trust, has_no_mean)
 
+
+def _mean_excess(form: Any, trust: Trust, has_no_mean: Numeric) -> tuple[Numeric, Numeric]:
     def hazard(excess: Numeric) -> Numeric:
-        return jnp.where(excess > 0, form._hazard(jnp.maximum(excess, TINY)), 0.0)
+        return xp.where(excess > 0, form._hazard(xp.maximum(excess, TINY)), 0.0)
 
     tails = Tails(form._excess, hazard, jax.tree.map(lambda leaf: leaf[None], trust))
-    values, errors = stop_losses(tails, jnp.zeros(1), has_no_mean[None])
+    if isinstance(form, Law):
+        by_row = jax.tree.map(lambda leaf: leaf[None], (form.points(), xp.asarray(form.start)))
+        tails = tails._replace(hazard=form._hazard).breaking_at(*by_row)
+    values, errors = stop_losses(tails, np.zeros(1), has_no_mean[None])
     return values[0], errors[0]
 
 
@@ -65,9 +79,13 @@ def stop_losses(tails: Tails, gap: Numeric, has_no_mean: Numeric) -> tuple[Numer
     end = xp.clip(xp.where(trust.sliver < np.inf, np.inf, trust.depth) - 5.0, 1.0, _LAST_HAZARD)
     start = frozen(xp.minimum(tails.hazard(gap), end))
     body = _integral_of_tail(tails, gap, start, end)
+    if tails.masses is not None:
+        # The quadrature's edges are frozen, so this gives the gradient of an atom that moves.
+        moves = xp.where(trust.breaks > gap[:, None], trust.breaks - frozen(trust.breaks), 0.0)
+        body = body + (frozen(tails.masses) * moves).sum(1)
 
     # Further out the risk is taken to grow as a power; a second power tells how much that matters.
-    ends = tails.excess(end[:, None] * np.array([[1.0, 0.9, 0.8]]))
+    ends = xp.maximum(tails.excess(end[:, None] * np.array([[1.0, 0.9, 0.8]])), TINY)
     growth = xp.maximum(-xp.diff(xp.log(ends), axis=1) / (0.1 * end[:, None]), 1e-9)
     last = ends[:, :1]
     past = xp.log(xp.maximum(gap[:, None], last)) - xp.log(last)
@@ -92,10 +110,12 @@ def _integral_of_tail(tails: Tails, gap: Numeric, start: Numeric, end: Numeric) 
     x = tails.excess(xp.maximum(xp.concatenate([bulk, hazards], 1), TINY))
     log_x = xp.log(xp.clip(x, xp.maximum(gap, TINY)[:, None], 1e305))
     evenly = log_x[:, :1] + (log_x[:, 1:2] - log_x[:, :1]) * np.linspace(0, 1, 512)[None]
-    breaks = xp.clip(xp.log(tails.trust.breaks), log_x[:, 2:3], log_x[:, -1:])
+    breaks = xp.clip(xp.log(frozen(tails.trust.breaks)), log_x[:, 2:3], log_x[:, -1:])
     edges = frozen(xp.sort(xp.concatenate([log_x, evenly, breaks], 1)))
     widths = xp.diff(edges)[:, :, None]
     nodes = (edges[:, :-1, None] + widths * _NODES[None, None]).reshape(len(gap), -1)
     heights = xp.exp(nodes - tails.hazard(xp.exp(nodes)))
     panels = (heights * (widths * _WEIGHTS[None, None]).reshape(len(gap), -1)).sum(1)
-    return xp.where(start < end, (xp.exp(edges[:, 0]) - gap) * xp.exp(-start) + panels, 0.0)
+    # Up to the first edge the tail is flat, which is a long way in a gap.
+    height = xp.exp(-(start if tails.masses is None else tails.hazard(frozen(gap))))
+    return xp.where(start < end, (xp.exp(edges[:, 0]) - gap) * height + panels, 0.0)

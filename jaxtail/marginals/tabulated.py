@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxtail.formulas.formula import Formula
 from jaxtail.formulas.hazard import DEPTHS, HazardTable
+from jaxtail.marginals.trust import Trust
 from jaxtail.numerics.adapt import AnyMesh, adapt
 from jaxtail.numerics.elementary import log
 from jaxtail.numerics.mesh import NODES, TOLERANCE, UNIT_NODES
@@ -20,8 +21,8 @@ from jaxtail.numerics.table import (
     panel_error,
     seam_error,
 )
-from jaxtail.numerics.tracing import Numeric, frozen, to_host, xp
-from jaxtail.taylor import expand
+from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, to_host, xp
+from jaxtail.taylor import expand, find_end, find_start
 
 
 class TabulatedRisk(NamedTuple):
@@ -43,6 +44,21 @@ class TabulatedRisk(NamedTuple):
 
     def _excess(self, hazard: Numeric) -> Numeric:
         return jnp.exp(self.forward.axis.log_t(self.backward(log(hazard))))
+
+
+def support_of(sf: Formula) -> tuple[Numeric, Numeric]:
+    """The lower end, and the log of the excess at which the formula first gives 0."""
+    if is_concrete(sf):
+        check_survival_function(sf)
+    lower, log_upper = find_start(sf), find_end(sf)
+    bounded = log_upper < np.inf
+    width = jnp.exp(jnp.where(bounded, log_upper, 0.0)) - jnp.where(bounded, lower, 0.0)
+    return to_host((lower, jnp.where(bounded, jnp.log(width), np.inf)))
+
+
+def width_of(log_width: Numeric, trust: Trust) -> Numeric:
+    """The largest excess, which is infinite if the formula gives 0 only for want of digits."""
+    return to_host(jnp.where(trust.sliver < np.inf, jnp.exp(log_width), np.inf))
 
 
 _solve = jax.jit(RisingTable.solve)
@@ -109,8 +125,8 @@ def check_survival_function(sf: Formula) -> None:
             raise ValueError(f"sf is no survival function: it {fault} at x = {at:.4g}. {fix}")
     if values[0] < 1 - 1e-6:
         raise ValueError(
-            f"sf must start at 1, but is {values[0]:.6g} just above x = 0. A risk must be "
-            "continuous and non-negative: shift it, or condition it on being positive."
+            f"sf must start at 1, but is {values[0]:.6g} just above x = 0. If the risk has "
+            "an atom at 0, or starts below 0, list that point in atoms_and_kinks."
         )
     if values[-1] > 1e-3:
         raise ValueError(
@@ -139,7 +155,7 @@ def _check_continuous(sf: Formula, log_x: np.ndarray, values: np.ndarray) -> Non
     jumps = np.where(largest[-1] > 0.9 * largest[-4], largest[-1], 0.0)
     if jumps.max() > 1e-9:
         raise ValueError(
-            f"sf jumps at x = {np.exp(low[jumps.argmax()]):.4g}, by {jumps.max():.3g}, but a risk "
-            "must be continuous. Make its pieces meet, or spread that mass over a short interval. "
-            "If it has no jump, it runs out of float64's precision there."
+            f"sf jumps at x = {np.exp(low[jumps.argmax()]):.4g}, by {jumps.max():.3g}. If the risk "
+            "has an atom there, list its exact place in atoms_and_kinks; else make the pieces "
+            "meet. If it has no jump, it runs out of float64's precision there."
         )

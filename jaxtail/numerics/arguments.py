@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtail.numerics.tracing import Numeric, Real, is_concrete
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete, xp
 
 
 def require_float64() -> None:
@@ -74,6 +74,37 @@ def parameter(
         interval = f"{'[' if include_low else '('}{low:g}, {high:g})"
         raise ValueError(f"{name} must lie in {interval}, but got {number:g}. {hint}".strip())
     return number
+
+
+def probability(name: str, value: Any) -> Numeric:
+    """`value` as one float64 in [0, 1]."""
+    return real_scalar(name, real_array(name, value, 0, 1))
+
+
+def finite_vector(name: str, value: Any) -> Numeric:
+    """A copy of `value`, as a float64 vector with at least one entry, all finite."""
+    array = xp.atleast_1d(some_reals(name, value))
+    if array.ndim > 1:
+        raise ValueError(
+            f"{name} must be a list of numbers, but has shape {array.shape}. Pass one column."
+        )
+    if is_concrete(array) and np.isinf(array).any():
+        raise ValueError(f"{name} contains an infinite value; pass finite numbers only.")
+    return array.copy()
+
+
+def probabilities(name: str, value: Any, count: int, of: str) -> Numeric:
+    """`value` as a vector that sums to 1, with an entry for each of the `count` things `of`."""
+    array = finite_vector(name, value)
+    if len(array) != count:
+        raise ValueError(f"{name} has {len(array)} entries, but {of} has {count}. Give one each.")
+    if is_concrete(array) and array.min() < 0:
+        raise ValueError(f"{name} cannot be negative, but holds {array.min():g}.")
+    if is_concrete(array) and abs(array.sum() - 1) > 1e-6:
+        raise ValueError(
+            f"{name} must sum to 1, but its sum is {array.sum():.9g}. Divide it by that sum."
+        )
+    return array
 
 
 def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int:

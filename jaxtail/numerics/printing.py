@@ -8,21 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from jaxtail.numerics.tracing import is_concrete
-
 
 def as_call(module: Any) -> str:
     """A dataclass as the call that builds it, leaving out the fields that are None."""
 
-    def show(value: Any) -> str:
-        is_number = (
-            is_concrete(value) and isinstance(value, float | np.ndarray) and not np.ndim(value)
-        )
-        return f"{value:.6g}" if is_number else repr(value)
-
     values = ((field.name, getattr(module, field.name)) for field in dataclasses.fields(module))
-    shown = (f"{name.lstrip('_')}={show(value)}" for name, value in values if value is not None)
+    shown = (f"{name.lstrip('_')}={_shown(value)}" for name, value in values if value is not None)
     return f"{type(module).__name__}({', '.join(shown)})"
+
+
+def _shown(value: Any) -> str:
+    is_real = isinstance(value, float | np.ndarray) and np.asarray(value).dtype.kind in "fiub"
+    if not is_real or np.ndim(value) > 1:
+        return repr(value)
+    if not np.ndim(value):
+        return f"{value:.6g}"
+    entries = np.asarray(value)
+    if len(entries) > 8:
+        return f"[{entries[0]:.6g}, ..., {entries[-1]:.6g}] ({len(entries):,} in all)"
+    return f"[{', '.join(map(_shown, map(np.asarray, entries)))}]"
 
 
 def runs(items: Iterable[Any]) -> list[tuple[str, int]]:

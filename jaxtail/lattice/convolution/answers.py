@@ -6,11 +6,18 @@ import numpy as np
 
 from jaxtail.book.book import MAX_HAZARD
 from jaxtail.book.host import HostBook, host_book_of
-from jaxtail.book.own_stop_loss import OwnStopLosses, declared_infinite, mean_less
+from jaxtail.book.own_stop_loss import (
+    OwnStopLosses,
+    declared_infinite,
+    mean_less,
+    shortfall_from_least,
+)
 from jaxtail.book.placement import ONE, ZERO, Placement
 from jaxtail.book.reach import Reach
+from jaxtail.estimates.levels import with_ties
 from jaxtail.estimates.outcome import RESOLUTION, Outcome, Results, Trouble
 from jaxtail.estimates.request import Request
+from jaxtail.lattice.convolution.atoms import above_least
 from jaxtail.lattice.convolution.curves import HEADROOM
 from jaxtail.lattice.convolution.effort import Effort, GaveUp, check_range
 from jaxtail.lattice.convolution.locate import locate, quantile_bounds
@@ -54,13 +61,16 @@ def convolve(
 
 def _at_thresholds(job: _Job, thresholds: np.ndarray) -> dict[int, Outcome]:
     book, has_no_mean, goal, request, _ = job
-    place, budgets = Placement.of(book, thresholds), thresholds - book.support()[0]
+    place = Placement.of(book, thresholds)
+    budgets = place.inside - book.support()[0]
     outcomes = dict.fromkeys(np.flatnonzero(place.never).tolist(), ZERO)
-    for index in np.flatnonzero(place.sure).tolist():
-        s = thresholds[index]
-        outcomes[index] = mean_less(book, s, has_no_mean, request) if goal.with_means else ONE
-    inside = np.flatnonzero(~(place.sure | place.never))
-    reaches = dict(zip(inside, book.reaches(thresholds[inside]), strict=True))
+    for index in np.flatnonzero(place.sure | place.on_least).tolist():
+        if goal.with_means:
+            outcomes[index] = mean_less(book, thresholds[index], has_no_mean, request)
+        else:
+            outcomes[index] = ONE if place.sure[index] else _above_least(book, request)
+    inside = np.flatnonzero(~(place.sure | place.on_least | place.never))
+    reaches = dict(zip(inside, book.reaches(place.inside[inside]), strict=True))
     for reach in reaches.values():
         reach.check()
     while len(inside):
@@ -73,8 +83,33 @@ def _at_thresholds(job: _Job, thresholds: np.ndarray) -> dict[int, Outcome]:
     return outcomes
 
 
+def _above_least(book: HostBook, request: Request) -> Outcome:
+    value, error = above_least(book)
+    reach = book.reaches(book.support()[0][None])[0]
+    reach.check(value)
+    error = max(error, RESOLUTION * value, float(reach.precision.error(value)))
+    return Outcome.exactly(np.array([value])).allowing_for(np.array([error]), request.rtol)
+
+
 def _at_levels(job: _Job, levels: np.ndarray) -> dict[int, Outcome]:
-    book, tails, outcomes = job.book, 1 - levels, {}
+    """No lattice is needed where the sum's least value is an atom that reaches the level."""
+    book, has_no_mean, goal, request, _ = job
+    tails, outcomes = 1 - levels, {}
+    is_least = np.exp(-book.risks.at_lower.min()) <= with_ties(tails)
+    if is_least.any():
+        is_least = above_least(book)[0] <= with_ties(tails)
+    for index in np.flatnonzero(is_least).tolist():
+        outcome = Outcome.exactly(book.support()[0][None])
+        if goal.with_means:
+            outcome = shortfall_from_least(book, tails[index], has_no_mean, request, goal.by_risk)
+        outcomes[index] = outcome.select(book.risks.position) if goal.by_risk else outcome
+    if len(rest := np.flatnonzero(~is_least)):
+        outcomes |= {int(rest[k]): each for k, each in _on_lattices(job, tails[rest]).items()}
+    return outcomes
+
+
+def _on_lattices(job: _Job, tails: np.ndarray) -> dict[int, Outcome]:
+    book, outcomes = job.book, {}
     least, _, most = quantile_bounds(book, tails)
     check_range(most.max())
     _checked_reaches(book, least, tails)

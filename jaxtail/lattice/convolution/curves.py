@@ -5,10 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtail.book.host import HostBook
+from jaxtail.estimates.levels import with_ties
 from jaxtail.estimates.progress import Progress
-from jaxtail.lattice.convolution.cells import Cells
+from jaxtail.lattice.convolution.atoms import Atoms
+from jaxtail.lattice.convolution.cells import Cells, integrals_of_atoms, on_lattice
 from jaxtail.lattice.convolution.combs import ripple
 from jaxtail.lattice.convolution.nodes import Dropped, Nodes
+from jaxtail.lattice.convolution.stairs import Stairs
 from jaxtail.lattice.convolution.sums import (
     LANES,
     add,
@@ -34,6 +37,8 @@ class Curves(NamedTuple):
     top: float
     rows: np.ndarray
     """P(S > s), and then perhaps E[min(excess, top); S > s] for each distinct risk."""
+    stairs: Stairs
+    """What the sum's atoms add to them. Only `crossing` counts it."""
     dropped: Dropped
     points: int
     """Cells times values of the frailty."""
@@ -73,6 +78,27 @@ class Curves(NamedTuple):
 
     def crossing(self, tails: np.ndarray) -> np.ndarray:
         """The budgets at which P(S > s) falls to these; infinite if too near the top."""
+        atoms, onward, greatest = self.stairs
+        if not len(atoms):
+            return self._smooth_crossing(tails)
+        # By bisection, the first atom beyond which no more than the tail is left.
+        tails, low, high = (
+            with_ties(tails),
+            np.zeros(len(tails), int),
+            np.full(len(tails), len(atoms)),
+        )
+        while (is_open := low < high).any():
+            middle = np.minimum((low + high) // 2, len(atoms) - 1)
+            is_past = self.at(atoms[middle])[0] + onward[0, middle + 1] <= tails
+            high = np.where(is_open & is_past, middle, high)
+            low = np.where(is_open & ~is_past, middle + 1, low)
+        before, atom = np.concatenate([[0.0], atoms, [np.inf]])[np.stack([low, low + 1])]
+        is_on_atom = self.at(atom)[0] + onward[0, low] > tails
+        between = np.clip(self._smooth_crossing(tails - onward[0, low]), before, atom)
+        budgets = np.minimum(np.where(is_on_atom, atom, between), greatest)
+        return np.where(budgets > self.budgets[-_STENCIL], np.inf, budgets)
+
+    def _smooth_crossing(self, tails: np.ndarray) -> np.ndarray:
         logs, targets = np.log(np.maximum(self.rows[0], TINY)), np.log(np.maximum(tails, 2 * TINY))
         # The last crossing counts, since far out the first cells are swamped by negative masses.
         last = np.searchsorted(-np.maximum.accumulate(logs[-3::-1])[::-1], -targets) - 1
@@ -101,6 +127,7 @@ def curves_of(
     nodes: Nodes,
     bar: Progress,
     *,
+    atoms: Atoms | None = None,
     with_means: bool = False,
     is_sharp: bool = True,
 ) -> Curves:
@@ -112,15 +139,52 @@ def curves_of(
     bar.expect(nodes.log_v.size * count)
     for start in range(0, len(nodes.log_v), batch):
         log_v, weights = nodes.log_v[start : start + batch], nodes.weights[start : start + batch]
-        tails = cells.tails(log_v, is_sharp)
-        groups = with_copies(tails, tails, book.counts - 1)
-        given = _with_means(book, tails, groups, top) if with_means else total_of(groups)[None]
-        rows += (given @ weights[None, :, :, None]).sum((1, 3))
+        rows += _mixed(book, cells.tails(log_v, is_sharp), weights, top, with_means)
+        if atoms and atoms.totals.values[-1] > 0:
+            tails, chance = _smoothed(book, atoms, cells, log_v, is_sharp)
+            rows -= _mixed(book, tails, weights * chance, top, with_means)
         bar.advance(len(log_v) * LANES * count)
     if is_sharp:
         # A sum of masses is a midpoint rule for the tail, and this is its leading error.
         rows[:, 1:-1] += np.diff(rows, 2) / 24
-    return Curves(top, rows, nodes.dropped, nodes.used * count, ripple(book, top / count))
+    stairs = Stairs.of(np.zeros(0), np.zeros((len(rows), 0)))
+    if atoms:
+        stairs = _stairs(book, atoms, nodes, with_means)
+    teeth = ripple(book, top / count, atoms.least_mass if atoms else np.inf)
+    return Curves(top, rows, stairs, nodes.dropped, nodes.used * count, teeth)
+
+
+def _mixed(
+    book: HostBook, tails: np.ndarray, weights: np.ndarray, top: float, with_means: bool
+) -> np.ndarray:
+    """The curves given each value of the frailty, summed with these weights."""
+    groups = with_copies(tails, tails, book.counts - 1)
+    given = _with_means(book, tails, groups, top) if with_means else total_of(groups)[None]
+    return (given @ weights[None, :, :, None]).sum((1, 3))
+
+
+def _smoothed(
+    book: HostBook, atoms: Atoms, cells: Cells, log_v: np.ndarray, is_sharp: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """`Cells.tails` given that every risk is on an atom, and the probability of that."""
+    count, (chances, chance) = cells.shape[1], atoms.given(book, log_v.ravel())
+    by_risk = zip(atoms.totals.excess, chances, strict=True)
+    sums = np.stack([integrals_of_atoms(x * (count / cells.top), p, count) for x, p in by_risk], 1)
+    tails, spread = sums.reshape(*sums.shape[:3], *log_v.shape).swapaxes(2, 3)
+    return on_lattice(tails, spread, is_sharp), chance.reshape(log_v.shape)
+
+
+def _stairs(book: HostBook, atoms: Atoms, nodes: Nodes, with_means: bool) -> Stairs:
+    totals = atoms.totals
+    masses = np.zeros((1 + with_means * book.size, len(totals.values)))
+    for log_v, weights in zip(nodes.log_v, nodes.weights, strict=True):
+        chances, chance = atoms.given(book, log_v[weights > 0])
+        weights = weights[weights > 0] * chance
+        masses[0] += totals.masses(chances, weights)
+        for row in range(len(masses) - 1):
+            masses[1 + row] += totals.means(chances, weights, row)
+    (least, greatest), last = book.support(), totals.values[-1]
+    return Stairs.of(totals.values, masses, last if book.past(least + last) >= greatest else np.inf)
 
 
 def _with_means(book: HostBook, tails: np.ndarray, groups: np.ndarray, top: float) -> np.ndarray:

@@ -8,6 +8,8 @@ from jaxtail.lattice.convolution.curves import HEADROOM, curves_of
 from jaxtail.lattice.convolution.effort import check_range
 from jaxtail.lattice.convolution.nodes import Scouts, frailty_step
 
+_NEAREST = 1e-12
+
 
 def quantile_bounds(book: HostBook, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Bounds on each budget under any copula, and between them its value for comonotone risks."""
@@ -20,6 +22,8 @@ def quantile_bounds(book: HostBook, tails: np.ndarray) -> tuple[np.ndarray, np.n
 def locate(book: HostBook, tails: np.ndarray, bar: Progress) -> np.ndarray:
     """The budgets, from the largest down, on the coarsest lattice."""
     low, guesses, high = quantile_bounds(book, tails)
+    # Zeros can leave comonotone risks with nothing at a level that their sum is above.
+    guesses, low = np.where(guesses > 0, guesses, high), np.where(low > 0, low, _NEAREST * high)
     step, pending = frailty_step(book.whole.size, 1e-3, 0), np.ones(len(tails), bool)
     while pending.any():
         top = 1.3 * HEADROOM * guesses[pending].max()

@@ -69,9 +69,9 @@ class Scouts:
         self._tails = np.stack([np.zeros(self._count + 1), np.ones(self._count + 1)])
 
     @staticmethod
-    def up_to(book: HostBook, top: float) -> "Scouts":
-        """On the coarsest lattice."""
-        return Scouts(book, Cells.of(book, top, BLOCK))
+    def up_to(book: HostBook, top: float, atoms: np.ndarray | None = None) -> "Scouts":
+        """On the coarsest lattice, whose panels also end at the excesses in `atoms`."""
+        return Scouts(book, Cells.of(book, top, BLOCK, atoms))
 
     def nodes(
         self, step: float, span: np.ndarray, allowed: float, with_means: bool = False
@@ -96,7 +96,8 @@ class Scouts:
                 break
         left_out = np.bincount(stronger[:first], weights[:first], len(self._tails))
         merged = above[last + 1] * (1 - self._tails[weaker[last], sure])
-        dropped = Dropped(top, left_out @ self._tails[:, :count] + merged + allowed / 100)
+        beyond_rule = allowed / 100 if len(strengths) > 1 else 0.0
+        dropped = Dropped(top, left_out @ self._tails[:, :count] + merged + beyond_rule)
         kept = np.append(weights[first:last], above[last])
         return Nodes.in_rows(-self.book.sign * strengths[first : last + 1], kept, dropped)
 

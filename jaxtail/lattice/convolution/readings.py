@@ -41,7 +41,8 @@ class Reader(NamedTuple):
 
     def probability(self, budgets: np.ndarray) -> Reading:
         ladder = [curves._replace(rows=curves.rows[:1]) for curves in self.ladder]
-        value, error = _read(ladder, [budgets] * len(ladder), 1.0)
+        atoms = [curves.stairs.beyond(budgets)[:1] for curves in ladder]
+        value, error = _read(ladder, [budgets] * len(ladder), atoms, 1.0)
         # Rounding, and the small negative masses, can carry it a little past 1.
         return Reading(np.minimum(value, 1.0), error, 1.0, np.clip(1 - value, 1e-6 * value, value))
 
@@ -52,19 +53,27 @@ class Reader(NamedTuple):
         noise = self.probability(budgets).error[0] + _ROUNDING * tails
         high, low = finest.crossing(np.append(tails - 2 * noise, tails + 2 * noise)).reshape(2, -1)
         band = np.maximum(high - budgets, budgets - low) / 2
-        error = np.minimum(np.maximum(band, noise / finest.density(budgets)), finest.top)
-        return Reading.of(
-            float(self.book.support()[0]) + budgets[None], error[None], error[None] / noise
+        is_on_atom = finest.stairs.on(budgets)[0] > 0
+        by_density = np.where(is_on_atom, 0.0, noise / finest.density(budgets))
+        error = np.minimum(np.maximum(band, by_density), finest.top)
+        value = float(self.book.support()[0]) + budgets
+        reading = Reading.of(value[None], error[None], error[None] / noise)
+        return reading._replace(
+            room=np.where(is_on_atom, np.minimum(tails, 1 - tails), reading.room)
         )
 
     def stop_loss(self, budgets: np.ndarray) -> Reading:
         total = self.book.total
+
+        def excess(rows: np.ndarray, budgets: np.ndarray) -> np.ndarray:
+            return total(rows[1:]) - budgets * rows[:1]
+
         ladder = [
-            curves._replace(rows=total(curves.rows[1:]) - curves.budgets * curves.rows[:1])
-            for curves in self.ladder
+            curves._replace(rows=excess(curves.rows, curves.budgets)) for curves in self.ladder
         ]
+        atoms = [excess(curves.stairs.beyond(budgets), budgets) for curves in ladder]
         largest = self.book.whole.size * ladder[-1].top
-        value, error = _read(ladder, [budgets] * len(ladder), largest)
+        value, error = _read(ladder, [budgets] * len(ladder), atoms, largest)
         return Reading.of(value + total(self.own), error, largest)
 
     def shortfall(self, tails: np.ndarray) -> Reading:
@@ -74,7 +83,7 @@ class Reader(NamedTuple):
         return self._means_beyond(tails, None)
 
     def _means_beyond(self, tails: np.ndarray, counts: np.ndarray | None) -> Reading:
-        """E[X_i | S > VaR] for each distinct risk, or summed with these counts."""
+        """The mean of each distinct risk over the worst `tails`, or their sum with these counts."""
 
         def summed(by_risk: np.ndarray) -> np.ndarray:
             return by_risk if counts is None else counts @ by_risk
@@ -82,9 +91,16 @@ class Reader(NamedTuple):
         budgets = [curves.crossing(tails) for curves in self.ladder]
         ladder = [curves._replace(rows=summed(curves.rows[1:])) for curves in self.ladder]
         largest = summed(np.full((self.book.size, 1), ladder[-1].top))
-        value, error = _read(ladder, budgets, largest)
-        own, lower = summed(self.own[:, None]), summed(np.asarray(self.book.risks.lower)[:, None])
-        return Reading.of(lower + (value + own) / tails, error / tails, largest / tails)
+        atoms = [
+            summed(curves.stairs.making_up(at, tails - curves.at(at)[0])[1:])
+            for curves, at in zip(self.ladder, budgets, strict=True)
+        ]
+        value, error = _read(ladder, budgets, atoms, largest)
+        risks, stairs = self.book.risks, ladder[-1].stairs
+        own, lower, width = (summed(x[:, None]) for x in (self.own, risks.lower, risks.width))
+        is_at_end = (stairs.on(np.array(stairs.greatest))[0] >= tails)[None] | (width == 0)
+        value = lower + np.where(is_at_end, width, (value + own) / tails)
+        return Reading.of(value, np.where(is_at_end, 0.0, error / tails), largest / tails)
 
 
 class Goal(NamedTuple):
@@ -104,8 +120,12 @@ ALLOCATION = Goal(Reader.allocation, at_levels=True, with_means=True, by_risk=Tr
 
 
 def _read(
-    ladder: Ladder, budgets: list[np.ndarray], sensitivity: np.ndarray | float
+    ladder: Ladder,
+    budgets: list[np.ndarray],
+    atoms: list[np.ndarray],
+    sensitivity: np.ndarray | float,
 ) -> tuple[np.ndarray, np.ndarray]:
+    """`atoms` is what the sum's atoms add on each lattice, by row and budget."""
     finest, at = ladder[-1], budgets[-1]
     shifts = _BESIDE[:, None] * (finest.top / finest.rows.shape[1])
     values = np.stack(
@@ -114,6 +134,7 @@ def _read(
             for curves, own in zip(ladder, budgets, strict=True)
         ]
     )
+    values += np.stack(atoms)[:, :, None]
     dropped = sensitivity * finest.dropped.at(at)[None]
     return values[-1, :, 0], _error_of_last(values) + finest.roughness(at) + dropped
 

@@ -8,9 +8,11 @@ from jaxtail.book.host import HostBook
 from jaxtail.book.precision import SMALLEST_PROBABILITY
 from jaxtail.estimates.outcome import RESOLUTION
 from jaxtail.estimates.request import Request
+from jaxtail.lattice.convolution.atoms import Atoms
 from jaxtail.lattice.convolution.curves import HEADROOM, curves_of
 from jaxtail.lattice.convolution.effort import Effort, GaveUp
 from jaxtail.lattice.convolution.nodes import Scouts, frailty_step
+from jaxtail.lattice.convolution.points import in_rows
 from jaxtail.lattice.convolution.readings import Goal, Ladder, Reader, Reading
 from jaxtail.lattice.convolution.sums import BLOCK
 
@@ -65,7 +67,10 @@ class _Room(NamedTuple):
 def refine(book: HostBook, goal: Goal, group: Group, request: Request, effort: Effort) -> Refined:
     """Each *rung* has twice the cells of the last, and it takes three to judge the error."""
     top, entries, budgets, least, own = group
-    rtol, scouts = max(request.rtol, RESOLUTION), Scouts.up_to(book, top)
+    atoms = Atoms.of(book, top, goal.with_means)
+    edges = in_rows(atoms.totals.excess) if atoms else np.zeros((book.size, 0))
+    rtol, scouts = max(request.rtol, RESOLUTION), Scouts.up_to(book, top, edges)
+    least_size = book.least_size() if goal.at_levels else 0.0
     if goal.at_levels:
         guess = 0.1 * np.minimum(entries, 1 - entries).min()
     else:
@@ -79,8 +84,11 @@ def refine(book: HostBook, goal: Goal, group: Group, request: Request, effort: E
         if effort.has_fallback and not effort.allows(book, max(count, 4 * BLOCK), *work):
             raise GaveUp
         if rung:
-            cells = cells.doubled(book, nodes.log_v, _PANEL_STEPS * frailty_step(1, rtol, rung))
-        curves = curves_of(book, cells, nodes, request.progress, with_means=goal.with_means)
+            spacing = _PANEL_STEPS * frailty_step(1, rtol, rung)
+            cells = cells.doubled(book, nodes.log_v, spacing, edges)
+        curves = curves_of(
+            book, cells, nodes, request.progress, atoms=atoms, with_means=goal.with_means
+        )
         ladder = [*ladder[-2:], curves]
         reader = Reader(book, ladder, own)
         reading = goal.read(reader, entries)
@@ -88,11 +96,17 @@ def refine(book: HostBook, goal: Goal, group: Group, request: Request, effort: E
             budgets = curves.crossing(entries)
             span = np.clip(np.append(budgets, group.budgets), top / _ASTRAY, top / HEADROOM)
         if len(ladder) == 3:
-            misses = (reading.error / (rtol * np.abs(reading.value))).max(0)
+            sizes = np.maximum(np.abs(reading.value), least_size)
+            misses = np.where(reading.error == 0, 0.0, reading.error / (rtol * sizes)).max(0)
             has_settled = (misses <= 1) & (budgets < np.inf)
+            if atoms:
+                # In the first cells a value at risk may seem to be on an atom, and so exact.
+                has_settled &= ~is_astray(budgets, top)
             can_go_on = effort.allows(book, count << effort.doublings_ahead(misses.max()), *work)
             if has_settled.all() or not can_go_on or is_astray(budgets, top).any():
                 probability = reader.probability(budgets)
+                if goal.at_levels:
+                    probability = probability._replace(value=entries[None])
                 return Refined(reading, has_settled, budgets, probability, curves.points)
         rung, room = rung + 1, room.seeing(reading)
         if rung > 1 and nodes.used > _MANY_NODES:

@@ -12,9 +12,6 @@ from jaxtail.marginals.curves.tabulation import Source, tabulated
 from jaxtail.marginals.trust import Trust
 from jaxtail.numerics.tracing import Numeric, Real, tolerating_nan, xp
 
-_UNDERFLOW = 690.0
-"""Beyond a table that is this deep, a probability is 0 for want of float64's range."""
-
 
 class Standard(AbstractMarginal):
     """A family's member of scale 1. Beyond its table it gives NaN, which public methods refuse."""
@@ -40,7 +37,7 @@ class Standard(AbstractMarginal):
     def _hazard(self, excess: Numeric) -> Numeric:
         is_beyond = (self._lower() + excess > self.panels.edges[-1]) & (self.trust.sliver == np.inf)
         hazard = xp.where(is_beyond, np.inf, self.panels._hazard(excess))
-        return xp.where(is_beyond & (self.trust.depth < _UNDERFLOW), np.nan, hazard)
+        return xp.where(is_beyond & self.trust.gives_out(hazard), np.nan, hazard)
 
     def _excess(self, hazard: Numeric) -> Numeric:
         is_beyond = (hazard > self.trust.depth) & (self.trust.sliver == np.inf)

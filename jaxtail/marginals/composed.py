@@ -1,0 +1,54 @@
+"""What the marginals that are built from others, or from data, share."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.laws.law import Law
+from jaxtail.numerics.arguments import refuse_override
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete, once_per_instance, xp
+
+
+class ComposedMarginal(AbstractMarginal):
+    """A subclass writes `_build_law`, and `_tails` unless it is bounded."""
+
+    _users_method: ClassVar[str | None] = None
+
+    def __check_init__(self) -> None:
+        refuse_override(self, "sf", ComposedMarginal, "jt.AbstractMarginal")
+
+    def sf(self, x: Any) -> Array:
+        return jnp.exp(self.logsf(x))
+
+    def atoms_and_kinks(self) -> Numeric:
+        places = self._law().points().places
+        return np.unique(places) if is_concrete(places) else jnp.sort(places)
+
+    @abc.abstractmethod
+    def _build_law(self) -> Law: ...
+
+    def _tails(self) -> Sequence[AbstractMarginal]:
+        """The marginals that decide how fast its tail falls."""
+        return ()
+
+    def _own_law(self) -> Law:
+        return _law_of(self)
+
+    def _variation(self) -> Real | None:
+        is_bounded = self._law().end < np.inf
+        if is_concrete(is_bounded) and is_bounded:
+            return np.inf
+        indices = [tail._variation() for tail in self._tails()]
+        if not indices or any(index is None for index in indices):
+            return None
+        return xp.where(is_bounded, np.inf, xp.array(indices).min())[()]
+
+
+@once_per_instance
+def _law_of(marginal: ComposedMarginal) -> Law:
+    return marginal._build_law()

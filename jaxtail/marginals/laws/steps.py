@@ -1,0 +1,47 @@
+"""A law that is all atoms."""
+
+import numpy as np
+
+from jaxtail.marginals.laws.law import NEVER, Law, Points, hazard_from
+from jaxtail.marginals.trust import EXACT
+from jaxtail.numerics.either import count_below, log, padded, take
+from jaxtail.numerics.elementary import TINY
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete, xp
+
+
+class Steps(Law):
+    values: Numeric
+    """Rising, though not strictly."""
+    masses: Numeric
+    hazards: Numeric
+    """0, and then the hazard at each value."""
+
+    @staticmethod
+    def of(values: Numeric, weights: Numeric) -> "Steps":
+        """From values in any order, with weights in proportion to their masses."""
+        if is_concrete(values, weights):
+            values, place = np.unique(values[weights > 0], return_inverse=True)
+            weights = padded(np.bincount(place, weights[weights > 0]), 0.0, 1)
+            values = padded(values, values[-1], 1)
+        else:
+            order = xp.argsort(values)
+            values, weights = take(values, order), take(weights, order)
+        below, above = xp.cumsum(weights), xp.cumsum(weights[::-1])[::-1]
+        total, above = above[0], xp.concatenate([above[1:], np.zeros(1)])
+        hazards = hazard_from(below / total, log(xp.maximum(above / total, TINY * 1e-7)))
+        hazards = xp.concatenate([np.zeros(1), xp.where(above > 0, hazards, NEVER)])
+        ends, flags = (values[0], values[-1], np.zeros(())), (True, len(values) > 1)
+        return Steps(*ends, EXACT, *flags, values, weights / total, hazards)
+
+    @staticmethod
+    def at(value: Real) -> "Steps":
+        return Steps.of(xp.reshape(value, 1), np.ones(1))
+
+    def hazard(self, x: Numeric) -> Numeric:
+        return take(self.hazards, count_below(self.values, x, or_equal=True))
+
+    def value(self, hazard: Numeric) -> Numeric:
+        return take(self.values, count_below(self.hazards[1:-1], hazard))
+
+    def points(self) -> Points:
+        return Points(self.values, self.masses)
