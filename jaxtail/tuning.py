@@ -60,6 +60,7 @@ def autotune(
     n, seed, bar = len(portfolio.marginals), seed_of(key), Progress(progress, "steps")
     method, steps = method._for_size(n), whole_number("steps", steps, 0)
     untraced("autotune", portfolio, s, method, seed)
+    method._check_risks(portfolio)
     model = model_of(portfolio, method._needs_conditional_law)
     s = parameter("s", s, *model.support(), hint="Outside it there is no variance to minimise.")
     return tuned(method, model, s, optimizer, steps, seed, bar)

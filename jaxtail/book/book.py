@@ -109,6 +109,11 @@ class Book(eqx.Module):
         """For each risk, 0 or its lower end if that is negative."""
         return xp.minimum(to_host(frozen(self.risks.lower)), 0.0)
 
+    def caps(self, s: Numeric) -> Numeric:
+        """For each risk, a loss above which S exceeds s whatever the others are."""
+        origins = self.origins()
+        return s - (origins.sum() - origins)
+
     def least_size(self) -> Numeric:
         """Where risks can be negative an amount may be 0, so `rtol` takes it as at least this."""
         return -0.01 * self.origins().min()

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtail.book.book import Book, Landmarks
 from jaxtail.book.precision import SMALLEST_PROBABILITY, Precision
-from jaxtail.estimates.outcome import Outcome, Trouble
+from jaxtail.estimates.outcome import RESOLUTION, Outcome, Trouble
 from jaxtail.numerics.mesh import REACH
 from jaxtail.numerics.tracing import Numeric, Real, eagerly, frozen, is_concrete, to_host, xp
 
@@ -63,6 +63,13 @@ class Reach(NamedTuple):
         """Refuse at once what a rough estimate puts far beyond the digits of a custom formula."""
         if is_concrete(self, probability) and self.precision.floor > SMALLEST_PROBABILITY:
             self.check(1e4 * probability)
+
+    def exactly(self, probability: Real, error: float, rtol: float) -> Outcome:
+        """For a concrete probability that took neither draws nor a lattice."""
+        value = np.array([probability])
+        self.check(value[0])
+        errors = np.maximum(RESOLUTION * value, max(error, float(self.precision.error(value[0]))))
+        return Outcome.exactly(value).allowing_for(errors, rtol)
 
     def checked(
         self, outcome: Outcome, probability: Real, is_credible: Numeric | bool = True

@@ -1,12 +1,14 @@
 """A value, its standard error, and a verdict on both."""
 
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxtail.numerics.tracing import Numeric, xp
+from jaxtail.numerics.tracing import Numeric, is_concrete, xp
 
 RESOLUTION = 1e-9
 """The relative error of the tables and roots, below which no standard error is reported."""
@@ -58,6 +60,15 @@ class Outcome(NamedTuple):
         missed = (error / rtol > xp.abs(self.value)).any()
         widened = self._replace(std_error=xp.maximum(self.std_error, error))
         return widened.with_trouble(trouble, missed)
+
+
+def either(
+    condition: Numeric, first: Callable[[], Outcome], otherwise: Callable[[], Outcome]
+) -> Outcome:
+    """Both are computed only if the condition is traced."""
+    if is_concrete(condition):
+        return first() if condition else otherwise()
+    return jax.tree.map(lambda *parts: xp.where(condition, *parts), first(), otherwise())
 
 
 class Results(NamedTuple):

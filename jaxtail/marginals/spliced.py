@@ -9,11 +9,11 @@ from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.from_scipy import as_marginal
 from jaxtail.marginals.laws.cut import Cut, Empty
-from jaxtail.marginals.laws.law import Law, may_hold
+from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.laws.mixed import Joined
 from jaxtail.numerics.arguments import parameter, probability
 from jaxtail.numerics.either import cdf_of
-from jaxtail.numerics.tracing import Numeric, Real, is_concrete, xp
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete, may_hold, xp
 
 
 class Spliced(ComposedMarginal):

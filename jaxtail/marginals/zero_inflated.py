@@ -6,11 +6,11 @@ from typing import Any
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.from_scipy import as_marginal
-from jaxtail.marginals.laws.law import Law, may_hold
+from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.laws.mixed import Joined, Mixed
 from jaxtail.marginals.laws.steps import Steps
 from jaxtail.numerics.arguments import probability
-from jaxtail.numerics.tracing import Numeric, Real, xp
+from jaxtail.numerics.tracing import Numeric, Real, may_hold, xp
 
 
 class ZeroInflated(ComposedMarginal):

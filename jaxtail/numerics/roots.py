@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtail.numerics.compiling import held
-from jaxtail.numerics.tracing import Numeric, is_concrete, xp
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete, xp
 
 T = TypeVar("T")
 
@@ -43,13 +43,14 @@ def bracketed_newton(
     start: Numeric,
     tolerance: float,
     inputs: Any = None,
+    narrowest: Real | None = None,
 ) -> Array:
     """Where each entry of an increasing function crosses 0; `evaluate` gives value and slope.
 
     An entry is finished by a last Newton step once both its value and that step are below
     `tolerance`, so its error is near the square of that. With no crossing in [low, high] the
     result is the nearer end. A NaN value, or running out of steps, gives NaN. `inputs` is what
-    else `evaluate` depends on.
+    else `evaluate` depends on. A bracket as small as `narrowest` finishes an entry at its low end.
     """
 
     @np.errstate(all="ignore")
@@ -68,6 +69,9 @@ def bracketed_newton(
         ahead = xp.where(close, xp.clip(newton, low, high), xp.where(usable, newton, middle))
         ahead = xp.where(finished | (value == 0), x, xp.where(xp.isnan(value), value, ahead))
         going = ~(close | finished) & (xp.abs(value) > 0) & (middle > low) & (middle < high)
+        if narrowest is not None:
+            is_narrow = going & (high - low < narrowest)
+            ahead, going = xp.where(is_narrow, low, ahead), going & ~is_narrow
         # A finished entry is marked by a closed bracket, so later steps leave it alone.
         return count + 1, ahead, low, xp.where(going, high, -np.inf)
 

@@ -25,6 +25,11 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def may_hold(condition: Numeric | bool) -> bool:
+    """Whether it is true anywhere, or is traced and so cannot be ruled out."""
+    return not is_concrete(condition) or bool(np.any(condition))
+
+
 class _Dispatch:
     """`jax.numpy` for a call with a traced argument, and NumPy for any other.
 

@@ -35,6 +35,7 @@ def max_probabilities(model: Model, thresholds: Numeric) -> Array:
 @compiled(KERNEL)
 def _max_probabilities(model: Model, thresholds: Numeric) -> tuple[Array, Array, Array]:
     """Also each risk's hazard at each threshold, and how far beyond it the largest can go."""
+    thresholds = model.past(thresholds)
     values, hazards = lax.map(
         lambda s: (max_probability(model, s), model.hazard_of_loss(s)), thresholds
     )
@@ -45,7 +46,17 @@ def _max_probabilities(model: Model, thresholds: Numeric) -> tuple[Array, Array,
 
 
 def max_probability(model: Model, s: Numeric) -> Array:
-    hazard = model.hazard_of_loss(s)
+    return _any_passes(model, model.hazard_of_loss(s))
+
+
+@compiled(KERNEL)
+def above_least(model: Model) -> Array:
+    """The probability that some risk is above its lower end."""
+    return _any_passes(model, model.hazard_of_excess(jnp.zeros(())))
+
+
+def _any_passes(model: Model, hazard: Numeric) -> Array:
+    """The probability that some risk passes the point at which it has this hazard."""
     log_t = model.sign * model.level(hazard)
     if not model.survival:
         value = -expm1(-model.link._hazard(log_sum_exp(log_t)))

@@ -10,6 +10,7 @@ from jaxtail.numerics.elementary import log
 from jaxtail.numerics.points import Points
 from jaxtail.numerics.roots import find_root, value_and_slope
 from jaxtail.numerics.tracing import Numeric, Real
+from jaxtail.simulation.breaks import bisected, with_gradient
 from jaxtail.simulation.maximum import max_probability
 from jaxtail.simulation.model import Model
 from jaxtail.simulation.sampling.vectors import radial_levels
@@ -51,13 +52,17 @@ class Problem(NamedTuple):
         return self.model.radial_tail(self.radius_at_threshold(direction))
 
     def radius_at_threshold(self, direction: Numeric) -> Array:
-        """The radius at which the sum equals s; the paper's U^X or L^Y."""
+        """The last radius at which the sum is at most s; the paper's U^X or L^Y."""
         _, budget, alone, shared, *_ = self.landmarks
         low, high = first_radius(shared, direction), first_radius(alone, direction)
-        args = (self.model, direction, budget)
-        return find_root(
-            log_overshoot, args, low, high, high, _ROOT_TOLERANCE, _overshoot_and_slope
-        )
+        risks, args = self.model.risks, (self.model, direction, budget)
+        if risks.has_atoms:
+            return with_gradient(bisected(args, low, high), args)
+        solver = high, _ROOT_TOLERANCE, _overshoot_and_slope
+        if risks.has_gaps:
+            root = find_root(log_overshoot, lax.stop_gradient(args), low, high, *solver)
+            return with_gradient(root, args)
+        return find_root(log_overshoot, args, low, high, *solver)
 
     def levels_at(self, share: Real) -> Numeric:
         """The level at which each risk equals this share of s."""

@@ -8,12 +8,14 @@ import jax
 import numpy as np
 
 from jaxtail.book.placement import ONE, ZERO, Placement
+from jaxtail.book.reach import Reach
 from jaxtail.estimates.outcome import Outcome, Results, Trouble
 from jaxtail.estimates.request import Request
 from jaxtail.numerics.tracing import Numeric, is_concrete
 from jaxtail.portfolio import Portfolio
 from jaxtail.simulation.driver.entries import for_each
 from jaxtail.simulation.driver.run import run
+from jaxtail.simulation.maximum import above_least
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.proposal import Proposal
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
@@ -28,6 +30,7 @@ _CHECK_DRAWS = 2**13
 def simulate_tails(
     portfolio: Portfolio, method: AbstractMethod, thresholds: Numeric, request: Request
 ) -> Results:
+    method._check_risks(portfolio)
     if not method.differentiable:
         portfolio, thresholds = _without_gradient(method, (portfolio, thresholds))
         method = _without_gradient(method, method)
@@ -44,11 +47,13 @@ def _tail(method: AbstractMethod, model: Model, s: Numeric, request: Request) ->
     place = Placement.of(model, s)
     if place.is_below or place.is_above:
         return ONE if place.is_below else ZERO
+    if not place.is_traced and place.on_least and is_concrete(model):
+        return Reach.at(model, place.inside).exactly(above_least(model), 0.0, request.wanted)
     outcome = _estimate(method, model, place.inside, request)
     if place.is_traced:
         return place.merged(ONE, outcome)
     if method._may_miss_mass and is_concrete(outcome) and not outcome.trouble:
-        return _cross_checked(outcome, model, s, request)
+        return _cross_checked(outcome, model, place.inside, request)
     return outcome
 
 

@@ -84,11 +84,7 @@ def _at_thresholds(job: _Job, thresholds: np.ndarray) -> dict[int, Outcome]:
 
 
 def _above_least(book: HostBook, request: Request) -> Outcome:
-    value, error = above_least(book)
-    reach = book.reaches(book.support()[0][None])[0]
-    reach.check(value)
-    error = max(error, RESOLUTION * value, float(reach.precision.error(value)))
-    return Outcome.exactly(np.array([value])).allowing_for(np.array([error]), request.rtol)
+    return book.reaches(book.support()[0][None])[0].exactly(*above_least(book), request.rtol)
 
 
 def _at_levels(job: _Job, levels: np.ndarray) -> dict[int, Outcome]:

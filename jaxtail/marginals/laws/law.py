@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtail.marginals.trust import Trust
 from jaxtail.numerics.either import EPSILON, log1p
-from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, xp
+from jaxtail.numerics.tracing import Numeric, Real, frozen, xp
 
 NEVER = 1e300
 """The hazard beyond a law's end. An infinite one would turn gradients into NaN."""
@@ -76,11 +76,6 @@ class Law(eqx.Module):
 def hazard_from(cdf: Numeric, log_sf: Numeric) -> Numeric:
     """From whichever tail is the smaller."""
     return xp.where(cdf < 0.5, -log1p(-xp.minimum(cdf, 0.5)), -log_sf)
-
-
-def may_hold(condition: Numeric | bool) -> bool:
-    """Whether it is true anywhere, or is traced and so cannot be ruled out."""
-    return not is_concrete(condition) or bool(np.any(condition))
 
 
 def within(x: Real, low: Real, high: Real) -> Numeric:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxtail.marginals.laws.law import NEVER, Law, Points, may_hold, within
+from jaxtail.marginals.laws.law import NEVER, Law, Points, within
 from jaxtail.numerics.either import EPSILON, cdf_of
-from jaxtail.numerics.tracing import Numeric, frozen, xp
+from jaxtail.numerics.tracing import Numeric, frozen, may_hold, xp
 
 
 class Layered(Law):

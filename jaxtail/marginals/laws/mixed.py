@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxtail.marginals.laws.law import NEVER, Law, Points, hazard_from, may_hold
+from jaxtail.marginals.laws.law import NEVER, Law, Points, hazard_from
 from jaxtail.marginals.trust import Trust
 from jaxtail.numerics.either import EPSILON, cdf_of, count_below, log, take
 from jaxtail.numerics.elementary import TINY
 from jaxtail.numerics.roots import bracketed_newton, find_root
-from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, running_maximum, xp
+from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, may_hold, running_maximum, xp
 
 _KNOT_HAZARDS = np.logaddexp(0.0, 2 * np.sinh(np.linspace(-6.5, 6.55, 384)))
 _TOLERANCE = 1e-7

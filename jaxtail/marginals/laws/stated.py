@@ -10,12 +10,20 @@ import numpy as np
 
 from jaxtail.formulas.formula import Formula
 from jaxtail.marginals.laws.continuous import Continuous
-from jaxtail.marginals.laws.law import NEVER, Law, Points, may_hold, within
+from jaxtail.marginals.laws.law import NEVER, Law, Points, within
 from jaxtail.marginals.tabulated import TabulatedRisk, support_of, width_of
 from jaxtail.marginals.trust import Trust
 from jaxtail.numerics.arguments import finite_vector
 from jaxtail.numerics.either import cdf_of, count_below, log, take
-from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, running_maximum, to_host, xp
+from jaxtail.numerics.tracing import (
+    Numeric,
+    frozen,
+    is_concrete,
+    may_hold,
+    running_maximum,
+    to_host,
+    xp,
+)
 
 _LEAST_JUMP = 1e-10
 """In the hazard. Anything less is the rounding of a kink."""

@@ -5,7 +5,7 @@ import abc
 import equinox as eqx
 
 from jaxtail.numerics.points import Points
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, Real
 
 
 class AbstractKernel(eqx.Module):
@@ -38,6 +38,16 @@ class AbstractKernel(eqx.Module):
     def has_jumps(self) -> Numeric | bool:
         """Whether a draw jumps as its point moves."""
         return False
+
+    @property
+    def may_be_constant(self) -> bool:
+        """Whether equal draws can be the truth, as where a risk is always at its limit."""
+        return False
+
+    @property
+    def least_size(self) -> Real:
+        """`rtol` takes an output as at least this large."""
+        return 0.0
 
     @abc.abstractmethod
     def draw(self, points: Points) -> Numeric:

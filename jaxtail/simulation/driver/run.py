@@ -45,7 +45,8 @@ def run(kernel: AbstractKernel, request: Request) -> Outcome:
             return outcome
 
         watched = outcome.select(slice(kernel.watched))
-        error = np.max(watched.std_error / np.maximum(np.abs(watched.value), 1e-300))
+        sizes = np.maximum(np.abs(watched.value), max(kernel.least_size, 1e-300))
+        error = np.max(watched.std_error / sizes)
         if error <= request.rtol and not outcome.trouble:
             return outcome
         if done >= cap(kernel) or (error <= 1.01 * RESOLUTION and not outcome.trouble):

@@ -28,7 +28,7 @@ def outcome_of(kernel: AbstractKernel, moments: Moments, count: int) -> Outcome:
     trouble = xp.where(few, Trouble.FEW_DRAWS.value, Trouble.NONE.value)
     # The mean's own rounding leaves equal draws a spread of a few units in the last place.
     flat = deviation <= 1e-14 * xp.abs(moments.mean)
-    trouble = xp.where(flat, Trouble.NO_SPREAD.value, trouble)
+    trouble = xp.where(flat, 0 if kernel.may_be_constant else Trouble.NO_SPREAD.value, trouble)
     if kernel.quasi_random:
         trouble = xp.where(xp.abs(moments.mean) + deviation < floor, 0, trouble)
     trouble = xp.where(xp.isinf(known), 0, trouble)

@@ -40,7 +40,11 @@ def find_centre(target: Target, request: Request, by_risk: bool) -> Centre:
         quick = request.preliminary(_SEARCH_DRAWS, request.rtol)
         return miss_and_slope(Survey.at(model, target.threshold(log_budget), width, quick, False))
 
-    rough = bracketed_newton(evaluate, low, high, start, _SEARCH_TOLERANCE, (target, request.seed))
+    # Draws that are fitted to the near side of an atom cover its far side, but not the reverse.
+    narrowest, inputs = width / 4 if model.risks.has_atoms else None, (target, request.seed)
+    if narrowest is not None:
+        low = low - width
+    rough = bracketed_newton(evaluate, low, high, start, _SEARCH_TOLERANCE, inputs, narrowest)
     count = request.num_samples and max(request.num_samples // 4, _SEARCH_DRAWS)
     closer = request.preliminary(count, min(max(4 * request.rtol, 1e-5), 0.004))
     survey = Survey.at(model, target.threshold(rough), width, closer, by_risk)

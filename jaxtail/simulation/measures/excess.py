@@ -4,19 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtail.book.own_stop_loss import OwnStopLosses, declared_infinite, mean_less
+from jaxtail.book.own_stop_loss import (
+    OwnStopLosses,
+    declared_infinite,
+    mean_less,
+    shortfall_from_least,
+)
 from jaxtail.book.placement import ZERO, Placement
 from jaxtail.estimates.levels import nan_if_invalid, tail_beyond
-from jaxtail.estimates.outcome import Outcome, Results, Trouble
+from jaxtail.estimates.outcome import Outcome, Results, Trouble, either
 from jaxtail.estimates.request import Request
 from jaxtail.numerics.elementary import TINY
-from jaxtail.numerics.tracing import Numeric, frozen, to_host, xp
+from jaxtail.numerics.tracing import Numeric, frozen, may_hold, to_host, xp
 from jaxtail.portfolio import Portfolio
 from jaxtail.simulation.driver.entries import for_each
 from jaxtail.simulation.driver.run import run
+from jaxtail.simulation.measures.atom import Atom
 from jaxtail.simulation.measures.centre import find_centre
 from jaxtail.simulation.measures.kernels import ExcessKernel
-from jaxtail.simulation.measures.survey import Target, narrowed
+from jaxtail.simulation.measures.survey import Target, is_least, narrowed
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 from jaxtail.simulation.model import Model, model_of
@@ -47,7 +53,7 @@ class _Excess(NamedTuple):
         base, reach = prepare(TiltedRadial(), model, s, request.seed)
         probability = base.state.probability if tail is None else frozen(tail)
         reach.check_pilot(probability)
-        own = OwnStopLosses.of(model, s, has_no_mean)
+        own = OwnStopLosses.of(model, model.caps(s), has_no_mean)
         known = offset + factor * own.values
         known = known if by_risk else known.sum(keepdims=True)
         shares, factor = xp.asarray(shares, float), xp.asarray(factor, float)
@@ -81,26 +87,55 @@ def simulate_allocations(
 
 def _stop_loss(excess: _Excess, s: Numeric, request: Request) -> Outcome:
     place, n = Placement.of(excess.model, s), excess.model.size
-    if place.is_below or place.is_above:
-        return excess.mean_less(s, request) if place.is_below else ZERO
+    if place.is_above:
+        return ZERO
+    if place.is_below or (not place.is_traced and place.on_least):
+        return excess.mean_less(s, request)
     outcome = excess.estimate(place.inside, place.inside * np.full(n, 1 / n), None, request)
     return place.merged(excess.mean_less(s, request), outcome) if place.is_traced else outcome
 
 
 def _shortfall(excess: _Excess, level: Numeric, request: Request) -> Outcome:
+    (model, has_no_mean, by_risk), tail = excess, tail_beyond(level)
+    at_least, tail_above = is_least(model, tail)
+    outcome = either(
+        at_least,
+        lambda: shortfall_from_least(model, tail, has_no_mean, request, by_risk),
+        lambda: _above_least(excess, tail_above, request),
+    )
+    if by_risk:
+        outcome = outcome.select(to_host(model.risks.position))
+    return nan_if_invalid(outcome, level)
+
+
+def _above_least(excess: _Excess, tail: Numeric, request: Request) -> Outcome:
+    """s + E[(S - s)+]/tail is least at the value at risk, where it is the expected shortfall."""
     model, _, by_risk = excess
-    tail = tail_beyond(level)
     target = Target.of(model, tail)
     survey, quantile, _ = find_centre(target, request, by_risk)
     if request.num_samples is None:
         # A risk's part may be far below its even share of s, hence the margin.
         rtol = request.rtol / (4 * model.size if by_risk else 2)
         survey, quantile = narrowed(
-            target, survey, quantile, lambda q: q.misplaced(tail, by_risk) / q.s, rtol
+            target, survey, quantile, lambda q: q.misplaced(tail, by_risk) / target.scale(q.s), rtol
         )
-    # s + E[(S - s)+]/tail is least at the value at risk, where it is the expected shortfall.
-    outcome = excess.estimate(quantile.s, survey.shares(quantile.s), tail, request)
+    s, shares, misplaced = quantile.s, survey.shares(quantile.s), quantile.misplaced(tail, by_risk)
+    if not (model.risks.sum_has_atoms and may_hold(quantile.is_on_atom)):
+        outcome = excess.estimate(s, shares, tail, request)
+        return outcome.allowing_for(frozen(misplaced), request.wanted, Trouble.THIN)
+
+    atom = Atom.near(model, s, request, by_risk)
+    is_on_atom = quantile.is_on_atom & atom.is_found
+    shares = xp.where(is_on_atom, atom.shares, shares)
+    place = Placement.of(model, xp.where(is_on_atom, frozen(atom.s), s))
+    outcome = either(
+        place.never,
+        lambda: Outcome.exactly(shares if by_risk else shares.sum(keepdims=True)),
+        lambda: excess.estimate(frozen(place.inside), shares, tail, request),
+    )
     if by_risk:
-        outcome = outcome.select(to_host(model.risks.position))
-    misplaced = quantile.misplaced(target.tail, by_risk)
-    return nan_if_invalid(outcome.allowing_for(misplaced, request.wanted, Trouble.THIN), level)
+        # The part of the atom that makes up the tail is split as these shares are.
+        misplaced = xp.where(
+            is_on_atom & ~place.never, xp.hypot(atom.errors, outcome.std_error), misplaced
+        )
+    return outcome.allowing_for(frozen(misplaced), request.wanted, Trouble.THIN)

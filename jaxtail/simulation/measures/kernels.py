@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from jaxtail.numerics.elementary import TINY, log, log1mexp, sigmoid, softplus
 from jaxtail.numerics.points import Points
-from jaxtail.numerics.tracing import Numeric, to_host
+from jaxtail.numerics.tracing import Numeric, Real, to_host
+from jaxtail.simulation.breaks import across_gaps
 from jaxtail.simulation.driver.kernel import AbstractKernel
 from jaxtail.simulation.methods.proposal import Proposal
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
@@ -21,7 +22,7 @@ from jaxtail.simulation.sampling.strata import variates
 _NODES = 4
 
 
-class _TiltedKernel(AbstractKernel):
+class TiltedKernel(AbstractKernel):
     problem: Problem
     proposal: Proposal
     by_risk: bool = eqx.field(static=True)
@@ -43,7 +44,7 @@ class _TiltedKernel(AbstractKernel):
         return to_host(self.problem.model.has_atom)
 
 
-class SurveyKernel(_TiltedKernel):
+class SurveyKernel(TiltedKernel):
     """P(S > s) across a window about s, and how fast it falls there."""
 
     TAIL: ClassVar = 0
@@ -52,7 +53,7 @@ class SurveyKernel(_TiltedKernel):
     RATE: ClassVar = 3
     """The rate at which the probability falls with the log of the budget."""
     SHARES: ClassVar = slice(4, None)
-    """With `by_risk`, that rate times E[X_i | S = s]."""
+    """With `by_risk`, that rate times E[X_i | S = s], measured from `Book.origins`."""
 
     width: Numeric
     """Half the window, in the log of the budget. A derivative at one point would miss the atoms
@@ -91,14 +92,16 @@ class SurveyKernel(_TiltedKernel):
         if not self.by_risk:
             return outputs
         # A direction may reach the near side of the window, and never reach s itself.
-        losses = jnp.minimum(model.losses(root[None] + batch.direction), lax.stop_gradient(s))
+        caps = lax.stop_gradient(model.caps(s))[:, None]
+        losses = jnp.minimum(model.losses(root[None] + batch.direction), caps)
+        losses = losses - model.origins()[:, None]
         return jnp.concatenate([outputs, rate[None] * model.symmetrised(losses)])
 
 
-class ExcessKernel(_TiltedKernel):
-    """E[min(X_i, s) - share_i; S > s] times `factor`: for each risk, or summed over them.
+class ExcessKernel(TiltedKernel):
+    """E[min(X_i, cap_i) - share_i; S > s] times `factor`: for each risk, or summed over them.
 
-    A risk above s lifts the sum above s, so what the minimum cuts off is that risk's own
+    A risk above its cap lifts the sum above s, so what the minimum cuts off is that risk's own
     stop-loss. What is left is bounded, and so has a variance for any tail index.
     """
 
@@ -110,10 +113,19 @@ class ExcessKernel(_TiltedKernel):
     def watched(self) -> int:
         return self.rows if self.by_risk else 1
 
+    @property
+    def may_be_constant(self) -> bool:
+        return self.problem.model.risks.has_atoms
+
+    @property
+    def least_size(self) -> Real:
+        return self.problem.model.least_size() if self.factor > 1 else 0.0
+
     def draw(self, points: Points) -> Numeric:
         problem, model = self.problem, self.problem.model
         batch = self.proposal.batch(model, points)
-        logit = model.radial_logit(problem.radius_at_threshold(batch.direction))
+        threshold, caps = problem.radius_at_threshold(batch.direction), model.caps(problem.s)
+        logit = model.radial_logit(threshold)
         log_tail, shift = -softplus(logit), points.uniforms(1, skip=variates(model))[0]
 
         # The integral over R is a randomly shifted rule, so it is unbiased. It runs over the cube
@@ -122,9 +134,11 @@ class ExcessKernel(_TiltedKernel):
             root = (node + shift) / _NODES
             hazard = jnp.maximum(-log_tail - 3 * log(root), TINY)
             radius = model.radial_quantile(hazard + log1mexp(hazard))
-            capped = jnp.minimum(model.losses(radius[None] + batch.direction), problem.s)
+            capped = jnp.minimum(model.losses(radius[None] + batch.direction), caps[:, None])
             return total + 3 * root[None] ** 2 / _NODES * (capped - self.shares[:, None]), None
 
         total = lax.scan(add, jnp.zeros_like(batch.direction), jnp.arange(float(_NODES)))[0]
+        if model.risks.has_gaps:
+            total = total + across_gaps(model, batch.direction, threshold, caps, shift)
         total = model.symmetrised(total) if self.by_risk else total.sum(0, keepdims=True)
         return (self.factor * batch.weight * sigmoid(-logit))[None] * total

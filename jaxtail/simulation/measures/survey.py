@@ -10,10 +10,12 @@ from jax import Array
 
 from jaxtail.book.precision import Precision
 from jaxtail.book.reach import Reach
+from jaxtail.estimates.levels import with_ties
 from jaxtail.estimates.outcome import RESOLUTION, Outcome
 from jaxtail.estimates.request import Request
 from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, to_host, xp
 from jaxtail.simulation.driver.run import cap, run
+from jaxtail.simulation.maximum import above_least
 from jaxtail.simulation.measures.band import Guess, find_band
 from jaxtail.simulation.measures.kernels import SurveyKernel
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
@@ -22,6 +24,9 @@ from jaxtail.simulation.preparation import prepare
 
 THIN_DRAWS = 2**14
 """Where S has little density, draws start at this many and grow fourfold."""
+
+_NEAREST = 1e-12
+"""A quantile above the least value of S is sought no nearer to it than this share of its bound."""
 
 
 class Target(NamedTuple):
@@ -44,6 +49,10 @@ class Target(NamedTuple):
             Reach.at(model, target.threshold(target.low)).check_level(target.tail)
         return target
 
+    def scale(self, s: Numeric) -> Numeric:
+        """What `rtol` is a share of, for an amount like s."""
+        return xp.maximum(xp.abs(s), self.model.least_size())
+
     def threshold(self, log_budget: Numeric) -> Numeric:
         return self.model.support()[0] + xp.exp(log_budget)
 
@@ -59,6 +68,10 @@ class Survey(NamedTuple):
 
     @staticmethod
     def at(model: Model, s: Numeric, width: Numeric, request: Request, by_risk: bool) -> "Survey":
+        if model.risks.has_atoms:
+            # The quantile may be the greatest value of S, beyond which there is nothing to fit.
+            least, greatest = frozen(model.support())
+            s = xp.minimum(s, least + (1 - RESOLUTION) * (greatest - least))
         base, reach = prepare(TiltedRadial(), model, s, request.seed)
         kernel = SurveyKernel.on(base.problem, base.state, width, by_risk)
         outcome = run(kernel, request)
@@ -76,7 +89,8 @@ class Survey(NamedTuple):
             shares = np.ones(self.kernel.rows)
         # Within a gap no draw has a share to give, and any shares serve.
         shares = xp.where(shares.sum() > 0, shares, 1.0)
-        return s * shares / shares.sum()
+        origins = self.kernel.problem.model.origins()
+        return origins + (s - origins.sum()) * shares / shares.sum()
 
     @property
     def noise(self) -> Numeric:
@@ -93,14 +107,18 @@ class Quantile(NamedTuple):
     """The error of the probability that it rests on."""
     is_regular: Numeric
     """Whether the density of S is about constant over its error bar."""
+    is_on_atom: Numeric
+    """Whether its band has closed on one of the atoms that the risks give to S."""
+    size: Numeric
+    """s, measured from `Book.origins`."""
 
     def misplaced(self, tail: Numeric, by_risk: bool) -> Numeric:
         """The error that s leaves in a shortfall, or in each risk's part of it.
 
         The mass between s and the value at risk counts at s, and is split as the shares at s are.
         """
-        error = 2 * self.noise / tail * (self.s if by_risk else 2 * self.error)
-        return xp.where(self.is_regular, 0.0, error)
+        error = 2 * self.noise / tail * (self.size if by_risk else 2 * self.error)
+        return xp.where(self.is_regular | self.is_on_atom, 0.0, error)
 
 
 def checked_quantile(
@@ -132,10 +150,15 @@ def checked_quantile(
     middle = (low + high) / 2
     s = xp.where(is_regular | (xp.abs(newton - middle) < (high - low) / 8), newton, middle)
     # A band with no width is an atom of S, and the level is reached only on its far side.
-    s = xp.where(~is_regular & (band.high - band.low < RESOLUTION), high, s)
+    is_closed = ~is_regular & (band.high - band.low < RESOLUTION)
+    s = xp.where(is_closed, high, s)
     # Two standard errors then span the whole band, whatever the law does within it.
     error = xp.where(is_regular, error, xp.maximum(s - low, high - s) / 2)
-    return Quantile(s, xp.maximum(error, 1e-12 * s), noise, is_regular)
+    is_on_atom, size = (
+        is_closed & target.model.risks.sum_has_atoms,
+        s - target.model.origins().sum(),
+    )
+    return Quantile(s, xp.maximum(error, 1e-12 * size), noise, is_regular, is_on_atom, size)
 
 
 def narrowed(
@@ -169,5 +192,22 @@ def _bracket(model: Model, tail: Numeric) -> Array:
     hazards = jnp.stack([below, above, hazard, nearby])
     excess = model.risks.excess(jnp.broadcast_to(hazards, (model.size, 4)))
     _, high, together, further = jnp.log(excess.sum(0))
-    width = jnp.maximum(further - together, 1e-12)
-    return jnp.stack([jnp.log(excess[:, 0].max()), high, together, width])
+    low, width = jnp.log(excess[:, 0].max()), jnp.maximum(further - together, 1e-12)
+    if model.risks.has_atoms or model.risks.has_gaps:
+        # Comonotone risks may all be at 0, on other atoms, or about to jump.
+        low = jnp.where(low > -jnp.inf, low, high + np.log(_NEAREST))
+        width = jnp.where(width > 1e-4, jnp.minimum(width, 1e-2), 1e-4)
+        together = jnp.where(together > -jnp.inf, together, high - 1)
+    return jnp.stack([low, high, together, width])
+
+
+def is_least(model: Model, tail: Numeric) -> tuple[Numeric, Numeric]:
+    """Whether the least value of S reaches the level, and a tail for which it does not."""
+    if not model.risks.sum_has_atoms:
+        return np.array(False), tail
+    may_be = xp.exp(-to_host(model.risks.at_lower).min()) <= with_ties(tail)
+    if is_concrete(may_be) and not may_be:
+        return may_be, tail
+    above = to_host(above_least(frozen(model)))
+    reaches = above <= with_ties(tail)
+    return reaches, xp.where(reaches, above / 2, tail)

@@ -24,6 +24,7 @@ class AsmussenKroese(AbstractMethod):
 
     differentiable: ClassVar[bool] = True
     _may_miss_mass: ClassVar[bool] = True
+    _takes_atoms: ClassVar[bool] = False
     _needs_conditional_law: ClassVar[bool] = True
 
     def draw(self, problem: Problem, state: None, points: Points) -> Array:

@@ -7,7 +7,8 @@ import equinox as eqx
 
 from jaxtail.numerics.points import Points
 from jaxtail.numerics.printing import as_call
-from jaxtail.numerics.tracing import Numeric, Real
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete
+from jaxtail.portfolio import Portfolio
 from jaxtail.simulation.problem import Problem
 
 
@@ -28,6 +29,10 @@ class AbstractMethod(eqx.Module):
     _needs_conditional_law: ClassVar[bool] = False
     _may_miss_mass: ClassVar[bool] = False
     """Whether a steady spread from one part of the event can hide another that is never hit."""
+    _takes_atoms: ClassVar[bool] = True
+    """Not if it needs one risk to be the largest, since atoms let several tie."""
+    _takes_negatives: ClassVar[bool] = True
+    """Not if it needs a risk above s to lift the sum above s."""
     _outputs: ClassVar[int] = 1
     """Rows that `draw` gives. Any after the first are parts that must be well sampled too."""
 
@@ -42,6 +47,23 @@ class AbstractMethod(eqx.Module):
     def _for_size(self, n: int) -> Self:
         """The method with its parameters filled in and checked for n risks."""
         return self
+
+    def _check_risks(self, portfolio: Portfolio) -> None:
+        """Refuse a risk that it would be biased for."""
+        if self._takes_atoms and self._takes_negatives:
+            return
+        for place, marginal in enumerate(portfolio.marginals):
+            law, lower = marginal._own_law(), marginal._lower()
+            if not self._takes_atoms and law and law.has_atoms:
+                cause = "has atoms, and it needs continuous risks"
+            elif not self._takes_negatives and is_concrete(lower) and lower < 0:
+                cause = "can be negative, and it needs a risk above s to lift the sum above s"
+            else:
+                continue
+            raise ValueError(
+                f"method={type(self).__name__}() does not apply: marginals[{place}] {cause}. "
+                "Leave method out, or use jt.TiltedRadial()."
+            )
 
     def _cost(self, n: int) -> float:
         """Roughly the nanoseconds that a draw takes on one CPU core."""

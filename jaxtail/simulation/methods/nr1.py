@@ -25,6 +25,8 @@ class NR1(AbstractMethod):
     """
 
     _may_miss_mass: ClassVar[bool] = True
+    _takes_atoms: ClassVar[bool] = False
+    _takes_negatives: ClassVar[bool] = False
 
     def prepare(self, problem: Problem, seed: Numeric) -> tuple[Array, Interval]:
         return problem.max_probability(), intervals_above(problem, 1 / problem.size)

@@ -21,6 +21,7 @@ class NR2(AbstractMethod):
     """
 
     differentiable: ClassVar[bool] = True
+    _takes_negatives: ClassVar[bool] = False
 
     def prepare(self, problem: Problem, seed: Numeric) -> tuple[Numeric, Numeric]:
         return problem.max_probability(), problem.levels_at(1.0)

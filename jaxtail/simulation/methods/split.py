@@ -19,6 +19,8 @@ class AbstractSplit(AbstractMethod):
     """
 
     _may_miss_mass: ClassVar[bool] = True
+    _takes_atoms: ClassVar[bool] = False
+    _takes_negatives: ClassVar[bool] = False
     _parameter: ClassVar[str]
     _exact_below_cut: ClassVar[bool]
 
