@@ -152,10 +152,11 @@ _agree_and_stay.defjvp(lambda *_: (jnp.zeros(()), jnp.zeros(())))
 
 def _flattened(marginal: AbstractMarginal) -> tuple[list[Numeric], Any]:
     """The leaves, and what those of another marginal must share to stack with them."""
-    form, at_lower, slack = marginal._fast(), 0.0, 0.0
+    form = marginal._fast()
     if isinstance(form, Law):
-        at_lower, slack = _at_lower(form), form.slack
-    by_row = marginal._lower(), marginal._width(), marginal._trust(), at_lower, slack
+        by_row = form.start, form.end - form.start, form.trust, _at_lower(form), form.slack
+    else:
+        by_row = marginal._lower(), marginal._width(), marginal._trust(), 0.0, 0.0
     leaves, structure = jax.tree.flatten((form, by_row))
     return leaves, (structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
 

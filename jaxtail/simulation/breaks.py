@@ -95,7 +95,10 @@ def _across_gaps_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
     low = model.excess((root + _BESIDE)[None] + direction)
     high = jnp.minimum(caps - model.risks.lower, model.risks.width)[:, None]
     span = jnp.maximum(high - low, 0.0)
-    x = low[:, None] + span[:, None] * ((np.arange(_NODES)[:, None] + shift[None]) / _NODES)[None]
+    x = (
+        low[:, None]
+        + span[:, None] * ((np.arange(float(_NODES))[:, None] + shift[None]) / _NODES)[None]
+    )
     is_in_gap = model.risks.excess(model.hazard_of_excess(x) * (1 - 1e-12)) < x * (1 - 1e-6)
     lengths = jnp.where(is_in_gap, span[:, None] / _NODES, 0.0)
 

@@ -44,6 +44,10 @@ class ProbabilityKernel(AbstractKernel):
     def has_jumps(self) -> Numeric:
         return to_host(self.problem.model.has_atom)
 
+    @property
+    def has_kinks(self) -> bool:
+        return self.problem.model.risks.has_atoms
+
     def draw(self, points: Points) -> Array:
         values = jnp.asarray(self.method.draw(self.problem, self.state, points), float)
         if values.size != self.watched * points.size:

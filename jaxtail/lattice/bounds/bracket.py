@@ -3,12 +3,15 @@
 import numpy as np
 
 from jaxtail.book.book import Book, book_of
+from jaxtail.book.host import host_book_of
+from jaxtail.book.placement import Placement
 from jaxtail.book.precision import Precision
 from jaxtail.book.reach import Reach
 from jaxtail.estimates.progress import Progress
 from jaxtail.generators.base import AbstractGenerator
 from jaxtail.lattice.bounds.lattice import Lattice
 from jaxtail.lattice.bounds.stream import exact_form, lattice_sums
+from jaxtail.lattice.bounds.ties import middle_of_gap
 from jaxtail.numerics.tracing import Real
 from jaxtail.portfolio import Portfolio
 
@@ -21,18 +24,25 @@ def brackets(
 ) -> tuple[np.ndarray, np.ndarray]:
     book, generator = book_of(portfolio), exact_form(portfolio.copula)
     lower, upper, uncertain = sure_brackets(book, s)
+    s = np.array(book.past(s))
     for each in s[uncertain]:
         Reach.at(book, each).check()
     bar.expect(int(lattice.cells()) * int(uncertain.sum()))
     for at in map(tuple, np.argwhere(uncertain)):
+        if book.risks.sum_has_atoms:
+            s[at] = middle_of_gap(host_book_of(portfolio), float(s[at]))
         lower[at], upper[at] = _bracket(book, generator, lattice, float(s[at]), bar)
     return lower, upper
 
 
 def sure_brackets(book: Book, s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The two ends outside the support of the sum, and which thresholds are inside it."""
-    least, greatest = book.support()
-    return np.array(s <= least, float), np.array(s <= least, float), (s > least) & (s < greatest)
+    place = Placement.of(book, s)
+    return (
+        np.array(place.sure, float),
+        np.array(place.sure, float),
+        np.array(~(place.sure | place.never)),
+    )
 
 
 def _bracket(

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from jaxtail.book.book import book_of
 from jaxtail.book.host import host_book_of
 from jaxtail.estimates.progress import Progress
 from jaxtail.generators.frailty import TooManyNodes
@@ -15,6 +16,9 @@ from jaxtail.lattice.bounds.rounded import rounded_bracket
 from jaxtail.lattice.convolution.effort import GaveUp
 from jaxtail.lattice.convolution.method import obstacle
 from jaxtail.portfolio import Portfolio
+
+_FINE = 2**10
+"""From this many steps on, a bracket that does not narrow is held open by an atom."""
 
 
 def narrow_bounds(portfolio: Portfolio, s: np.ndarray, rtol: float, bar: Progress) -> Bounds:
@@ -30,7 +34,7 @@ def narrow_bounds(portfolio: Portfolio, s: np.ndarray, rtol: float, bar: Progres
 def _by_rounding(portfolio: Portfolio, s: np.ndarray, rtol: float, bar: Progress) -> Bounds:
     book = host_book_of(portfolio)
     lower, upper, is_open = sure_brackets(book, s)
-    reaches = book.reaches(s[is_open])
+    reaches = book.reaches(np.asarray(book.past(s))[is_open])
     for reach in reaches:
         reach.check()
     for at, reach in zip(map(tuple, np.argwhere(is_open)), reaches, strict=True):
@@ -41,7 +45,8 @@ def _by_rounding(portfolio: Portfolio, s: np.ndarray, rtol: float, bar: Progress
 def _by_the_papers_grid(
     portfolio: Portfolio, s: np.ndarray, rtol: float, bar: Progress, reason: str
 ) -> Bounds:
-    n, m = len(portfolio.marginals), 1
+    n, m, before = len(portfolio.marginals), 1, np.inf
+    has_atoms = book_of(portfolio).risks.sum_has_atoms
     while True:
         lattice = Lattice(n, m, portfolio.survival)
         seconds = lattice.cells() * cell_seconds(portfolio.copula, lattice)
@@ -56,4 +61,11 @@ def _by_the_papers_grid(
             return Bounds(lower[()], upper[()], m)
         # One more m makes the bracket about n times narrower.
         widest = np.max((upper - lower) / np.maximum(upper, 1e-300))
-        m += max(math.floor(math.log(widest / rtol, n)), 1)
+        if widest > 0.9 * before and has_atoms:
+            raise ValueError(
+                f"rtol = {rtol:g} is out of reach for the bounds: S has an atom at s or very near "
+                f"it, which the paper's grid cannot place, and a convolution does not apply, since "
+                f"{reason}. Move s a little, give m, or use jt.tail_probability."
+            )
+        before = widest if lattice.steps >= _FINE else np.inf
+        m += 1 if has_atoms else max(math.floor(math.log(widest / rtol, n)), 1)

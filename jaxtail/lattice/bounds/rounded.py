@@ -15,6 +15,8 @@ from jaxtail.estimates.progress import Progress
 from jaxtail.lattice.bounds.bracket import widened
 from jaxtail.lattice.bounds.cost import MOST_SECONDS
 from jaxtail.lattice.bounds.fourier import TooDeep, add_within
+from jaxtail.lattice.bounds.ties import unrounding
+from jaxtail.lattice.convolution.atoms import Atoms, above_least
 from jaxtail.lattice.convolution.cells import tail_given
 from jaxtail.lattice.convolution.curves import HEADROOM
 from jaxtail.lattice.convolution.effort import check_range, count_sums
@@ -37,6 +39,9 @@ def rounded_bracket(
 ) -> tuple[float, float]:
     """Its width is at most `rtol` of its lower end."""
     n, budget = book.whole.size, float(reach.s - book.support()[0])
+    if reach.s <= book.past(book.past(book.support()[0])) and book.risks.sum_has_atoms:
+        value, error = above_least(book)
+        return widened(value - 2 * error, value + 2 * error, reach.precision)
     check_range(budget)
     scouts = Scouts.up_to(book, HEADROOM * budget)
     lower, upper = widened(reach.least, reach.most, reach.precision)
@@ -82,8 +87,10 @@ def _both_ends(
     excess = np.broadcast_to(edges, (book.size, cells))
     log_t = book.sign * np.asarray(book.level(book.hazard_of_excess(excess)))
     lanes = min(LANES if rules[1].used > 1 else 1, max(_CELLS_IN_LANES // cells, 1))
-    ends = np.zeros((len(rules), 2))
+    ends, atoms = np.zeros((len(rules), 2)), Atoms.of(book, HEADROOM * budget, with_means=False)
     for end, rule in zip(ends, rules, strict=True):
+        if atoms:
+            end += unrounding(book, atoms, log_t, budget, rule)
         rows = zip(rule.log_v.reshape(-1, lanes), rule.weights.reshape(-1, lanes), strict=True)
         rows = [(log_v, weights) for log_v, weights in rows if weights.any()]
         bar.expect(len(rows) * book.size * cells * lanes)

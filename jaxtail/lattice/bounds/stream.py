@@ -17,7 +17,7 @@ from jaxtail.generators.family import ClosedFormGenerator
 from jaxtail.lattice.bounds.cost import cell_seconds
 from jaxtail.lattice.bounds.kernel import Block, sum_block, tile_shape
 from jaxtail.lattice.bounds.lattice import Lattice, Sheet, simplex_points
-from jaxtail.numerics.elementary import expm1
+from jaxtail.numerics.elementary import TINY, expm1
 from jaxtail.numerics.tracing import Numeric, on_device
 
 _BLOCK_SECONDS = 0.2
@@ -101,7 +101,9 @@ def _log_t(book: Book, excess: Numeric) -> Array:
 def _tabulate(book: Book, indices: np.ndarray, step: float) -> np.ndarray:
     """Each risk's log t at these steps, in chunks of one shape."""
     count = indices.shape[1]
-    excess = np.pad(indices * step, [(0, 0), (0, -count % _CHUNK)])
+    # A budget of 0 still has steps, which all lie just past the atoms at the lower ends.
+    excess = np.where(indices > 0, np.maximum(indices * step, TINY), 0.0)
+    excess = np.pad(excess, [(0, 0), (0, -count % _CHUNK)])
     chunks = [_log_t(book, excess[:, i : i + _CHUNK]) for i in range(0, count, _CHUNK)]
     return np.hstack(chunks)[:, :count]
 

@@ -4,13 +4,14 @@ A lattice would smooth them. So they are listed with their exact places, and the
 is taken out of the lattice's curves.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxtail.book.host import HostBook
 from jaxtail.lattice.convolution.cells import tail_given
-from jaxtail.lattice.convolution.nodes import frailty_step
+from jaxtail.lattice.convolution.nodes import Nodes, frailty_step
 from jaxtail.lattice.convolution.points import Marks, marks_of
 
 _MOST_ATOMS = 2**12
@@ -110,6 +111,14 @@ class Atoms(NamedTuple):
         sums = np.stack([own.sum(0) for own in masses])
         chances = [own / np.where(t > 0, t, 1.0)[None] for own, t in zip(masses, sums, strict=True)]
         return chances, (sums ** book.counts[:, None]).prod(0)
+
+    def by_node(
+        self, book: HostBook, nodes: Nodes
+    ) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
+        """The arguments of `Totals.masses`, for a few values of the frailty at a time."""
+        for log_v, weights in zip(nodes.log_v, nodes.weights, strict=True):
+            chances, chance = self.given(book, log_v[weights > 0])
+            yield chances, weights[weights > 0] * chance
 
 
 def most_pairs(book: HostBook) -> int:

@@ -177,9 +177,7 @@ def _smoothed(
 def _stairs(book: HostBook, atoms: Atoms, nodes: Nodes, with_means: bool) -> Stairs:
     totals = atoms.totals
     masses = np.zeros((1 + with_means * book.size, len(totals.values)))
-    for log_v, weights in zip(nodes.log_v, nodes.weights, strict=True):
-        chances, chance = atoms.given(book, log_v[weights > 0])
-        weights = weights[weights > 0] * chance
+    for chances, weights in atoms.by_node(book, nodes):
         masses[0] += totals.masses(chances, weights)
         for row in range(len(masses) - 1):
             masses[1 + row] += totals.means(chances, weights, row)

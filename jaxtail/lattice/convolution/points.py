@@ -27,6 +27,12 @@ class Marks(NamedTuple):
         """Those below `top` that have more than this mass."""
         return self.where((self.excess < top) & (self.masses > least_mass))
 
+    def are_all_there_is(self) -> bool:
+        """Whether the hazard is flat between them and ends with them, however far out."""
+        order = np.argsort(self.excess)
+        before, after = np.append(self.before[order], np.inf), np.append(0.0, self.after[order])
+        return np.allclose(np.exp(-before), np.exp(-after), rtol=1e-12, atol=1e-290)
+
 
 @once_per_instance
 def marks_of(book: HostBook) -> list[Marks]:

@@ -40,6 +40,11 @@ class AbstractKernel(eqx.Module):
         return False
 
     @property
+    def has_kinks(self) -> bool:
+        """Whether a draw bends as its point moves, as where a risk leaves an atom."""
+        return False
+
+    @property
     def may_be_constant(self) -> bool:
         """Whether equal draws can be the truth, as where a risk is always at its limit."""
         return False

@@ -29,7 +29,9 @@ def run(kernel: AbstractKernel, request: Request) -> Outcome:
         moments = traced_moments(kernel, request.seed, request.num_samples)
         return outcome_of(kernel, moments, request.num_samples)
 
-    first = _FIRST_SOBOL_DRAWS if kernel.quasi_random else _FIRST_RANDOM_DRAWS
+    # Kinks skew the means of short scrambles, whose spread then understates the error.
+    is_smooth = kernel.quasi_random and not kernel.has_kinks
+    first = _FIRST_SOBOL_DRAWS if is_smooth else _FIRST_RANDOM_DRAWS
     moments: Moments | None = None
     done, target = 0, request.num_samples or min(first, cap(kernel))
     while True:

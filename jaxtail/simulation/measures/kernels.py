@@ -43,6 +43,10 @@ class TiltedKernel(AbstractKernel):
     def has_jumps(self) -> Numeric:
         return to_host(self.problem.model.has_atom)
 
+    @property
+    def has_kinks(self) -> bool:
+        return self.problem.model.risks.has_atoms
+
 
 class SurveyKernel(TiltedKernel):
     """P(S > s) across a window about s, and how fast it falls there."""
@@ -115,7 +119,7 @@ class ExcessKernel(TiltedKernel):
 
     @property
     def may_be_constant(self) -> bool:
-        return self.problem.model.risks.has_atoms
+        return self.has_kinks
 
     @property
     def least_size(self) -> Real:
