@@ -1,5 +1,6 @@
 """One pass over a lattice, and reading its result between the lattice's points."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,9 @@ HEADROOM = 1.2
 _STENCIL = 6
 _CELLS_A_BATCH = 2**14
 
+Mix = Callable[[np.ndarray], np.ndarray]
+"""A linear map of the curves, on an array by curve, anything, and budget."""
+
 
 class Curves(NamedTuple):
     """Falling functions of the budget, at the middles of the cells."""
@@ -58,23 +62,30 @@ class Curves(NamedTuple):
         # Beside a point at which the lattice has failed, a polynomial could give anything.
         return np.exp(np.minimum(np.maximum(value, logs[:, cell + 1]), logs[:, cell]))
 
-    def roughness(self, budgets: np.ndarray) -> np.ndarray:
-        """The error that a feature of about a cell's size, or less, may leave in `at`.
+    def roughness(self, budgets: np.ndarray, mix: Mix) -> np.ndarray:
+        """The error that a feature of about a cell's size, or less, may leave in `mix(at)`.
 
         Every lattice smooths a sharp step in the same way, so they agree about it however wrong.
         """
         cell, place = self._locate(budgets)
-        fourths = np.abs(np.diff(self.rows[:, :-2], 4))
-        near = np.clip(cell[:, None] + np.arange(-3, 1)[None], 0, fourths.shape[1] - 1)
+        fourths = np.diff(self.rows[:, :-2], 4)
+        near = np.clip(cell[None] + np.arange(-3, 1)[:, None], 0, fourths.shape[1] - 1)
         # Where a curve drops to about 0, its logarithm is no polynomial.
         plain = evaluate(local_polynomials(self.rows, cell, _STENCIL), place[None])
-        hidden = self.ripple * np.abs(self.rows[:, cell] - self.rows[:, cell + 1])
-        return fourths[:, near].max(2) / 6 + np.abs(plain - self.at(budgets)) + hidden
+        hidden = self.ripple * (self.rows[:, cell] - self.rows[:, cell + 1])
+        others = np.stack([plain - self.at(budgets), hidden], 1)
+        return np.abs(mix(fourths[:, near])).max(1) / 6 + np.abs(mix(others)).sum(1)
 
     def density(self, budgets: np.ndarray) -> np.ndarray:
         """That of S, on average over the cell about each budget."""
         cell, tails = self._locate(budgets)[0], self.rows[0]
         return np.maximum(tails[cell] - tails[cell + 1], TINY) * (len(tails) / self.top)
+
+    def means_at(self, budgets: np.ndarray) -> np.ndarray:
+        """Each risk's mean excess given S: on the atom at each budget, or else in cells about it."""
+        cell, on = self._locate(budgets)[0], self.stairs.on(budgets)
+        masses = np.where(on[0] > 0, on, self.rows[:, cell - 2] - self.rows[:, cell + 3])
+        return np.clip(masses[1:] / np.where(masses[0] > 0, masses[0], np.inf), 0.0, budgets)
 
     def crossing(self, tails: np.ndarray) -> np.ndarray:
         """The budgets at which P(S > s) falls to these; infinite if too near the top."""

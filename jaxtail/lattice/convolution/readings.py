@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtail.book.host import HostBook
-from jaxtail.lattice.convolution.curves import Curves
+from jaxtail.lattice.convolution.curves import Curves, Mix
 
 _ROUNDING = 1e-14
 _BESIDE = np.array([0.0, -2.0, 2.0])
@@ -88,14 +88,23 @@ class Reader(NamedTuple):
         def summed(by_risk: np.ndarray) -> np.ndarray:
             return by_risk if counts is None else counts @ by_risk
 
+        def less(shares: np.ndarray) -> Mix:
+            return lambda rows: rows[1:] - shares[:, None] * rows[:1]
+
+        # The part of an atom that makes up the tail counts at the atom's own means. Measured from
+        # those, the curves also lose most of the kinks and steps that atoms give them.
         budgets = [curves.crossing(tails) for curves in self.ladder]
-        ladder = [curves._replace(rows=summed(curves.rows[1:])) for curves in self.ladder]
+        ladder, atoms, mixes = [], [], []
+        for curves, at in zip(self.ladder, budgets, strict=True):
+            shares = summed(curves.means_at(at)) * self.book.risks.has_atoms
+            beyond = curves.stairs.beyond(at)
+            ladder.append(
+                curves._replace(rows=np.vstack([curves.rows[:1], summed(curves.rows[1:])]))
+            )
+            atoms.append(summed(beyond[1:]) + shares * (tails - beyond[0]))
+            mixes.append(less(shares))
         largest = summed(np.full((self.book.size, 1), ladder[-1].top))
-        atoms = [
-            summed(curves.stairs.making_up(at, tails - curves.at(at)[0])[1:])
-            for curves, at in zip(self.ladder, budgets, strict=True)
-        ]
-        value, error = _read(ladder, budgets, atoms, largest)
+        value, error = _read(ladder, budgets, atoms, largest, mixes)
         risks, stairs = self.book.risks, ladder[-1].stairs
         own, lower, width = (summed(x[:, None]) for x in (self.own, risks.lower, risks.width))
         is_at_end = (stairs.on(np.array(stairs.greatest))[0] >= tails)[None] | (width == 0)
@@ -124,19 +133,20 @@ def _read(
     budgets: list[np.ndarray],
     atoms: list[np.ndarray],
     sensitivity: np.ndarray | float,
+    mixes: list[Mix] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`atoms` is what the sum's atoms add on each lattice, by row and budget."""
-    finest, at = ladder[-1], budgets[-1]
+    """The lists have an entry for each lattice. `atoms` is what the sum's atoms add."""
+    finest, at, mixes = ladder[-1], budgets[-1], mixes or [np.asarray] * len(ladder)
     shifts = _BESIDE[:, None] * (finest.top / finest.rows.shape[1])
     values = np.stack(
         [
-            curves.at(np.ravel(own[None] + shifts)).reshape(-1, len(shifts), len(at))
-            for curves, own in zip(ladder, budgets, strict=True)
+            mix(curves.at(np.ravel(own[None] + shifts)).reshape(-1, len(shifts), len(at)))
+            for curves, own, mix in zip(ladder, budgets, mixes, strict=True)
         ]
     )
     values += np.stack(atoms)[:, :, None]
     dropped = sensitivity * finest.dropped.at(at)[None]
-    return values[-1, :, 0], _error_of_last(values) + finest.roughness(at) + dropped
+    return values[-1, :, 0], _error_of_last(values) + finest.roughness(at, mixes[-1]) + dropped
 
 
 def _error_of_last(values: np.ndarray) -> np.ndarray:

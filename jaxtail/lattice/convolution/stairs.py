@@ -25,8 +25,3 @@ class Stairs(NamedTuple):
     def on(self, budgets: np.ndarray) -> np.ndarray:
         """The same for an atom at the very budget, if there is one."""
         return self.onward[:, np.searchsorted(self.budgets, budgets)] - self.beyond(budgets)
-
-    def making_up(self, budgets: np.ndarray, mass: np.ndarray) -> np.ndarray:
-        """`beyond`, with as much of the atom at each budget as it takes to reach this mass."""
-        beyond, on = self.beyond(budgets), self.on(budgets)
-        return beyond + on * np.clip((mass - beyond[0]) / np.where(on[0] > 0, on[0], np.inf), 0, 1)
