@@ -4,7 +4,7 @@ import statistics
 import warnings
 
 import jaxtail as jt
-from tests.cases import MIXED_ROWS, portfolio_of
+from tests.cases import MIXED_ROWS, REAL_ROWS, portfolio_of
 
 from .start_up import NO_CACHE, one_start
 from .timing import in_new_process, seconds, warm_seconds
@@ -26,6 +26,26 @@ CHANGES = """
 added = measures([*risks, jt.Frechet(2.2)], jt.Gumbel(1.5))
 copulas = jt.Clayton(2), jt.Frank(4), jt.Joe(1.7), jt.AMH(0.6)
 changed = [added] + [measures(risks, copula) for copula in copulas]
+print(json.dumps([added - first, max(b - a for a, b in zip(changed, changed[1:]))]))
+"""
+REAL_SESSION = """
+import json, time
+import jaxtail as jt
+{imports}
+
+def measures(book):
+    for measure in jt.value_at_risk, jt.expected_shortfall, jt.allocate:
+        measure(book, 0.995, progress=False)
+    return time.perf_counter()
+
+book = {book}
+first = measures(book)
+"""
+REAL_CHANGES = """
+risks = book.marginals
+added = measures(jt.Portfolio([*risks, jt.Layer(jt.Frechet(2.2), 1, 50)], book.copula))
+copulas = jt.Clayton(2), jt.Frank(4), jt.Joe(1.7), jt.AMH(0.6)
+changed = [added] + [measures(jt.Portfolio(risks, copula)) for copula in copulas]
 print(json.dumps([added - first, max(b - a for a, b in zip(changed, changed[1:]))]))
 """
 LONGEST_SIMULATION = 1.5
@@ -62,23 +82,38 @@ def warm_times(row):
     )
 
 
-def waiting():
+def waits(session, changes):
+    """In starts: the session from a fresh process, and then the two changes."""
     rounds = [
         (
             one_start(),
-            in_new_process(NO_CACHE + SESSION)[0],
-            *in_new_process(NO_CACHE + SESSION + CHANGES)[2],
+            in_new_process(NO_CACHE + session)[0],
+            *in_new_process(NO_CACHE + session + changes)[2],
         )
         for _ in range(3)
     ]
     start, *times = map(statistics.median, zip(*rounds, strict=True))
-    names = (
-        "VaR, ES and allocation of four families, from a fresh process",
-        "... again, with a risk of a new family",
-        "... again, with a new copula, at worst",
-    )
-    for name, time, target in zip(names, times, (4, 0.5, 0.5), strict=True):
-        yield name, f"{time / start:.2f} starts ({time:.2f} s)", f"<= {target} starts"
+    return [(time / start, time) for time in times]
+
+
+def real_waits(row):
+    imports = "from scipy import stats" * ("stats." in row["book"])
+    return waits(REAL_SESSION.format(imports=imports, book=row["book"]), REAL_CHANGES)
+
+
+def waiting():
+    worst = map(max, zip(*map(real_waits, REAL_ROWS), strict=True))
+    for books, times in [
+        ("four families", waits(SESSION, CHANGES)),
+        ("five real books, at worst", worst),
+    ]:
+        names = (
+            f"VaR, ES and allocation of {books}, from a fresh process",
+            "... again, with a risk of a new family",
+            "... again, with a new copula, at worst",
+        )
+        for name, (starts, time), target in zip(names, times, (4, 0.5, 0.5), strict=True):
+            yield name, f"{starts:.2f} starts ({time:.2f} s)", f"<= {target} starts"
 
 
 def run():

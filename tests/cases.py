@@ -13,6 +13,7 @@ import jaxtail as jt
 
 ROWS = json.loads((Path(__file__).parent / "references.json").read_text())
 MIXED_ROWS = json.loads((Path(__file__).parent / "mixed_books.json").read_text())
+REAL_ROWS = json.loads((Path(__file__).parent / "real_books.json").read_text())
 TABLES = tuple(f"table {number}" for number in range(1, 7))
 METHODS = [
     jt.TiltedRadial(),

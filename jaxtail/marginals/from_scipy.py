@@ -25,6 +25,7 @@ from jaxtail.marginals.scipy_steps import DiscreteLaw, Floored
 from jaxtail.marginals.shifted import Shifted
 from jaxtail.marginals.weibull import Weibull
 from jaxtail.numerics.arguments import instance, parameter
+from jaxtail.numerics.printing import shown
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete
 
 # Each takes SciPy's shape parameters in SciPy's order, and then the scale.
@@ -90,7 +91,7 @@ def _from_frozen(subject: str, frozen: Any, above: float) -> AbstractMarginal:
         raise ValueError(f"{subject} with the invalid parameters {given}: {error}") from None
     if marginal is not None:
         return Shifted(marginal, loc) if loc else marginal
-    label = f"{family.name}({', '.join(f'{shape:.6g}' for shape in shapes)})"
+    label = f"{family.name}({', '.join(shown(np.asarray(shape)) for shape in shapes)})"
     with _tabulating(subject):
         if hasattr(family, "pmf"):
             label += f" + {loc:g}" * bool(loc)

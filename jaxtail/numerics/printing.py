@@ -13,11 +13,12 @@ def as_call(module: Any) -> str:
     """A dataclass as the call that builds it, leaving out the fields that are None."""
 
     values = ((field.name, getattr(module, field.name)) for field in dataclasses.fields(module))
-    shown = (f"{name.lstrip('_')}={_shown(value)}" for name, value in values if value is not None)
+    shown = (f"{name.lstrip('_')}={shown(value)}" for name, value in values if value is not None)
     return f"{type(module).__name__}({', '.join(shown)})"
 
 
-def _shown(value: Any) -> str:
+def shown(value: Any) -> str:
+    """Numbers to six digits, and a long vector by its ends."""
     is_real = isinstance(value, float | np.ndarray) and np.asarray(value).dtype.kind in "fiub"
     if not is_real or np.ndim(value) > 1:
         return repr(value)
@@ -26,7 +27,7 @@ def _shown(value: Any) -> str:
     entries = np.asarray(value)
     if len(entries) > 8:
         return f"[{entries[0]:.6g}, ..., {entries[-1]:.6g}] ({len(entries):,} in all)"
-    return f"[{', '.join(map(_shown, map(np.asarray, entries)))}]"
+    return f"[{', '.join(map(shown, map(np.asarray, entries)))}]"
 
 
 def runs(items: Iterable[Any]) -> list[tuple[str, int]]:

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from scipy import integrate, stats
-from scipy.stats._distr_params import distcont
+from scipy.stats._distr_params import distcont, distdiscrete
 
 import jaxtail as jt
 from jaxtail.marginals.from_scipy import as_marginal
@@ -64,38 +64,46 @@ def test_a_pair_agrees_with_quadrature(law, s, key):
     assert_pair_agrees(law, s, key)
 
 
-@pytest.mark.parametrize("key", [None, pytest.param(1, marks=pytest.mark.slow)])
-def test_a_mixed_book_has_its_reference_values(key):
-    """They were computed independently of this library, to a relative 1e-6."""
-    laws = [
-        stats.gamma(2, scale=100),
-        stats.invgamma(3, scale=400),
-        stats.invgauss(0.8, scale=200),
-        stats.truncpareto(1.2, 100, scale=20),
-    ]
-    book = jt.Portfolio(laws, jt.Frank(3))
-    for verb, at, truth in [
-        (jt.tail_probability, 3570.0, 0.0005429174),
-        (jt.value_at_risk, 0.995, 2381.0081),
-        (jt.expected_shortfall, 0.995, 2962.6696),
-        (jt.allocate, 0.995, np.array([419.26355, 1324.6339, 451.47521, 767.29699])),
-    ]:
-        estimate = verb(book, at, key=key)
-        assert np.all(estimate.reliable)
-        assert np.all(np.abs(estimate.value - truth) < 5 * estimate.std_error + 1e-6 * truth)
-
-
 def test_a_law_of_the_newer_kind_comes_back_whole_from_a_pickle():
     book = jt.Portfolio([stats.exp(stats.Normal(mu=1, sigma=2))] * 2, jt.Independence())
     risk = pickle.loads(pickle.dumps(book)).marginals[0]
     np.testing.assert_allclose(stats.lognorm(2, scale=np.e).sf(risk.isf(TAILS)), TAILS, rtol=1e-8)
 
 
-@pytest.mark.slow
-def test_the_advice_for_a_law_with_no_lower_end_works():
-    cut = stats.truncate(stats.make_distribution(stats.t)(df=3), lb=0)
-    risk = jt.Portfolio([cut] * 2, jt.Independence()).marginals[0]
-    np.testing.assert_allclose(2 * stats.t(3).sf(risk.isf(TAILS)), TAILS, rtol=1e-7)
+@pytest.mark.parametrize("law", [stats.norm(-3, 2), stats.logistic(1, 5), stats.gumbel_r(2)])
+def test_a_light_lower_tail_needs_no_end(law):
+    risk = as_marginal("risk", law)
+    np.testing.assert_allclose(risk.isf(TAILS), law.isf(TAILS), rtol=1e-8)
+    np.testing.assert_allclose(risk.ppf(1e-12), law.ppf(1e-12), rtol=1e-7)
+    assert float(risk.mean()) == pytest.approx(law.mean(), rel=1e-8, abs=0)
+
+
+def test_the_advice_for_a_heavy_lower_tail_works():
+    law = stats.t(3, loc=1, scale=2)
+    np.testing.assert_allclose(
+        law.sf(jt.Truncated(law, lower=-100).isf(TAILS)), law.sf(-100) * TAILS, rtol=1e-7
+    )
+    x = np.array([0.0, 1.0, 50.0])
+    np.testing.assert_allclose(jt.Layer(law, deductible=2).sf(x), law.sf(x + 2), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("law", "s"),
+    [
+        (stats.poisson(30, loc=-5), 150),
+        (stats.nbinom(5, 0.2), 60),
+        (stats.skellam(3, 4), 0),
+        (stats.rv_discrete(values=([0.5, 2, 7], [0.5, 0.3, 0.2]))(loc=1), 4.5),
+        (stats.Binomial(n=10, p=0.3), 19),
+    ],
+    ids=["poisson", "nbinom", "skellam", "listed", "newer kind"],
+)
+def test_a_discrete_pair_agrees_with_the_sum_of_its_masses(law, s):
+    book = pickle.loads(pickle.dumps(jt.Portfolio([law] * 2, jt.Independence())))
+    values = np.arange(-200, 1000) / 2
+    sf = law.sf if hasattr(law, "sf") else lambda x: law.ccdf(np.floor(x))
+    truth = law.pmf(values) @ sf(s - values)
+    assert jt.tail_probability(book, s).value == pytest.approx(truth, rel=1e-9, abs=0)
 
 
 def test_the_tail_index_is_read_off_the_table():
@@ -132,18 +140,30 @@ def test_an_atom_is_refused_and_not_smoothed():
         jt.Portfolio([WithAnAtom(a=0)()] * 2, jt.Independence())
 
 
+HEAVY_BELOW = "cauchy crystalball levy_l levy_stable skewcauchy t"
 REFUSED = {"gausshyper": "rough or disagree", "studentized_range": "for each value"}
+REFUSED |= dict.fromkeys(HEAVY_BELOW.split(), r"no lower end.*jt\.Truncated")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "shapes"), distcont)
 def test_each_continuous_distribution_is_right_or_refused(name, shapes):
-    family = getattr(stats, name)
-    start = family(*shapes).support()[0]
-    cause = "can be negative" if start == -np.inf else REFUSED.get(name)
-    law = family(*shapes, loc=-start if -np.inf < start < 0 else 0)
-    if cause:
+    law = getattr(stats, name)(*shapes)
+    if cause := REFUSED.get(name):
         with pytest.raises(ValueError, match=cause):
             jt.Portfolio([law] * 2, jt.Independence())
     else:
         assert_pair_agrees(law, law.ppf(0.5) + law.ppf(0.95))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "shapes"), [row for row in distdiscrete if isinstance(row[0], str)]
+)
+def test_each_discrete_distribution_is_right(name, shapes):
+    law, values = getattr(stats, name)(*shapes), np.arange(-100, 200)
+    s = law.ppf(0.5) + law.ppf(0.9) - 1
+    estimate = jt.tail_probability(jt.Portfolio([law] * 2, jt.Independence()), s)
+    masses = law.pmf(values)
+    truth = 1 - masses @ (values[:, None] + values[None] <= s) @ masses
+    assert estimate.value == pytest.approx(truth, rel=1e-7, abs=0)
