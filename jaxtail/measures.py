@@ -57,9 +57,10 @@ def expected_shortfall(
     key: Any = None,
     progress: bool | None = None,
 ) -> Estimate:
-    """E[S | S > VaR] at `level`, which may be an array; infinite if a risk has no mean.
+    """The mean of S over its worst 1 - `level`; infinite if a risk has no mean.
 
-    The other arguments are those of `tail_probability`.
+    That is E[S | S > VaR], unless S has an atom at VaR. `level` may be an array, and the other
+    arguments are those of `tail_probability`.
 
     >>> book = jt.Portfolio([jt.Lomax(2.5, scale) for scale in (1, 2, 4)], jt.Clayton(0.4), True)
     >>> print(f"{jt.expected_shortfall(book, 0.999, rtol=1e-4):.0f}")
@@ -83,7 +84,7 @@ def allocate(
     key: Any = None,
     progress: bool | None = None,
 ) -> Estimate:
-    """The Euler contributions E[X_i | S > VaR], which sum to the expected shortfall.
+    """The Euler contributions: each risk's mean over the outcomes of the expected shortfall.
 
     They lie along a last axis, after those of `level`, and each is taken to `rtol`. A risk with
     no mean gets an infinite one. They carry the portfolio's names, as in `result["fire"]`. The

@@ -22,7 +22,7 @@ LAYERS = [
     {"book"},
     {"lattice"},
     {"simulation.model"},
-    {"simulation.maximum", "simulation.sampling"},
+    {"simulation.maximum", "simulation.sampling", "simulation.breaks"},
     {"simulation.problem"},
     {"simulation.methods", "simulation.driver"},
     {"simulation.preparation"},

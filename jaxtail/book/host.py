@@ -28,7 +28,7 @@ class HostStack(Stack):
     @staticmethod
     def copy_of(stack: Stack) -> "HostStack":
         """It needs concrete values, and a family with a row for each of its risks."""
-        return HostStack(*to_host((stack.families, *stack._by_row, stack.position)), False)
+        return HostStack.from_rows(*to_host((stack.families, stack._by_row, stack.position)))
 
     def laws(self) -> list[Law | None]:
         """For each row, its law if it has one."""
@@ -114,7 +114,7 @@ class HostBook(Book):
     def past(self, s: Numeric) -> Numeric:
         return self.whole.past(s)
 
-    def reaches(self, thresholds: np.ndarray) -> list[Reach]:
+    def reaches(self, thresholds: Numeric) -> list[Reach]:
         """`Reach.at` for each of the thresholds."""
         if not len(thresholds):
             return []

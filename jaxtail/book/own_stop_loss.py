@@ -91,8 +91,8 @@ def _by_family(risks: Stack, gaps: Numeric, has_no_mean: np.ndarray) -> tuple[Nu
     n = len(gaps)
     if risks.repeated:
         # Equal risks have equal gaps.
-        first = jax.tree.map(lambda leaf: leaf[:1], (risks._by_row, risks.position))
-        risks = Stack(risks.families, *first[0], first[1], False)
+        first = jax.tree.map(lambda leaf: leaf[:1], risks._by_row)
+        risks = Stack.from_rows(risks.families, first, np.arange(1))
     if is_concrete(risks, gaps):
         risks = HostStack.copy_of(risks)
     parts, start = [], 0

@@ -42,7 +42,7 @@ def stand_alone(portfolio: Portfolio, level: float, request: Request) -> StandAl
     values = np.stack([mean.value, quantile, shortfall.value])
     errors = np.stack([mean.std_error, quantile_error, shortfall.std_error])
     is_met = errors <= request.wanted * np.maximum(np.abs(values), book.least_size())
-    by_row = *values, errors.max(0), is_met.all(0)
+    by_row = *values, errors.max(0), np.asarray(is_met.all(0))
     return StandAlone(*(column[risks.position] for column in by_row))
 
 

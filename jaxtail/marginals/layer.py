@@ -16,8 +16,8 @@ class Layer(ComposedMarginal):
     """share * min(max(X - deductible, 0), limit), where X is `risk`.
 
     >>> cover = jt.Layer(jt.Lomax(1.0), deductible=1, limit=8)
-    >>> cover.cdf([0.0, 3.0, 8.0]).round(6).tolist()
-    [0.5, 0.8, 1.0]
+    >>> cover.cdf([0.0, 2.0, 8.0]).round(6).tolist()
+    [0.5, 0.75, 1.0]
     """
 
     risk: AbstractMarginal

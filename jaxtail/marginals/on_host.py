@@ -33,7 +33,7 @@ def applied(function: OfForm, form: Any, values: Numeric) -> Numeric:
     """For one member of a family. It compiles nothing that a stack of that family would not."""
     if not is_concrete(form, values):
         return function(form, values)
-    members = jax.tree.map(lambda leaf: np.repeat(np.float64(leaf)[None], ROWS, 0), form)
+    members = jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf, float)[None], ROWS, 0), form)
     started = [
         by_row(function, members, piece.reshape(ROWS, COLUMNS))
         for piece in pieces(np.append(values, 1.0), ROWS * COLUMNS)

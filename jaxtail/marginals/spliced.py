@@ -66,7 +66,7 @@ class Spliced(ComposedMarginal):
         return xp.stack([cdf_of(hazard), xp.exp(-hazard)])
 
     def _part(self, name: str) -> Cut:
-        far = np.float64(np.inf)
+        far = np.array(np.inf)
         interval = (-far, self.threshold) if name == "body" else (self.threshold, far)
         try:
             return Cut.of(getattr(self, name)._law(), *interval)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -15,6 +15,9 @@ from jaxtail.marginals.on_host import OfForm, excess_of, hazard_of
 from jaxtail.marginals.trust import Trust
 from jaxtail.numerics.rows import column
 from jaxtail.numerics.tracing import Numeric, is_concrete, once_per_instance, xp
+
+ByRow = tuple[Numeric, Numeric, Trust, Numeric, Numeric]
+"""The fields of a `Stack` from `lower` to `slack`."""
 
 
 class Stack(eqx.Module):
@@ -34,13 +37,19 @@ class Stack(eqx.Module):
     """Whether the risks are one object repeated. Then `families` holds one copy, which matters
     when that holds tables, and only code for equal risks need be compiled."""
 
+    @classmethod
+    def from_rows(
+        cls, families: tuple[Any, ...], by_row: ByRow, position: Numeric, repeated: bool = False
+    ) -> Self:
+        return cls(families, *by_row, position, repeated)
+
     @staticmethod
     def of(marginals: Sequence[AbstractMarginal]) -> "Stack":
         n = len(marginals)
         if n > 1 and all(marginal is marginals[0] for marginal in marginals):
             one = Stack.of(marginals[:1])
             by_row = jax.tree.map(lambda row: row.repeat(n, 0), one._by_row)
-            return Stack(one.families, *by_row, np.arange(n), True)
+            return Stack.from_rows(one.families, by_row, np.arange(n), True)
         forms = _for_each(marginals, _flattened)
         members: dict[Any, list[int]] = {}
         for index, (_, kind) in enumerate(forms):
@@ -52,7 +61,7 @@ class Stack(eqx.Module):
         families, by_row = zip(*stacked, strict=True)
         position = np.argsort([index for indices in members.values() for index in indices])
         by_row = jax.tree.map(lambda *parts: xp.concatenate(parts), *by_row)
-        return Stack(families, *by_row, position, False)
+        return Stack.from_rows(families, by_row, position)
 
     @staticmethod
     def of_distinct(marginals: Sequence[AbstractMarginal]) -> "Stack":
@@ -106,11 +115,11 @@ class Stack(eqx.Module):
         for family in self.families:
             stop = len(self.lower) if self.repeated else start + _size(family)
             by_row = jax.tree.map(lambda leaf, at=slice(start, stop): leaf[at], self._by_row)
-            yield type(self)((family,), *by_row, np.arange(stop - start), self.repeated)
+            yield self.from_rows((family,), by_row, np.arange(stop - start), self.repeated)
             start = stop
 
     @property
-    def _by_row(self) -> tuple[Any, ...]:
+    def _by_row(self) -> ByRow:
         return self.lower, self.width, self.trust, self.at_lower, self.slack
 
     def all_equal(self) -> Numeric:

@@ -41,19 +41,17 @@ def bisected(args: Args, low: Numeric, high: Numeric) -> Array:
     width = jnp.maximum(high - low, 0.0) + 2 * _TOLERANCE
     state = low - _TOLERANCE, width
     low, width = lax.while_loop(lambda state: (state[1] > _TOLERANCE).any(), halve, state)
-    return low + width
+    return jnp.add(low, width)
 
 
 @jax.custom_jvp
-def with_gradient(root: Numeric, args: Args) -> Numeric:
+def with_gradient(root: Array, args: Args) -> Array:
     """A root that was found with no gradient, given the one that it has."""
     return root
 
 
 @with_gradient.defjvp
-def _root_jvp(
-    primals: tuple[Numeric, Args], tangents: tuple[Numeric, Args]
-) -> tuple[Numeric, Numeric]:
+def _root_jvp(primals: tuple[Array, Args], tangents: tuple[Array, Args]) -> tuple[Array, Array]:
     (root, args), model, direction = primals, *primals[1][:2]
     before, after, further = (
         model.excess((root + k * _BESIDE)[None] + direction) for k in (-1, 1, 3)

@@ -62,7 +62,7 @@ def convolve(
 def _at_thresholds(job: _Job, thresholds: np.ndarray) -> dict[int, Outcome]:
     book, has_no_mean, goal, request, _ = job
     place = Placement.of(book, thresholds)
-    budgets = place.inside - book.support()[0]
+    budgets = np.asarray(place.inside - book.support()[0])
     outcomes = dict.fromkeys(np.flatnonzero(place.never).tolist(), ZERO)
     for index in np.flatnonzero(place.sure | place.on_least).tolist():
         if goal.with_means:

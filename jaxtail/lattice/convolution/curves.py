@@ -93,11 +93,8 @@ class Curves(NamedTuple):
         if not len(atoms):
             return self._smooth_crossing(tails)
         # By bisection, the first atom beyond which no more than the tail is left.
-        tails, low, high = (
-            with_ties(tails),
-            np.zeros(len(tails), int),
-            np.full(len(tails), len(atoms)),
-        )
+        tails = np.asarray(with_ties(tails))
+        low, high = np.zeros(len(tails), int), np.full(len(tails), len(atoms))
         while (is_open := low < high).any():
             middle = np.minimum((low + high) // 2, len(atoms) - 1)
             is_past = self.at(atoms[middle])[0] + onward[0, middle + 1] <= tails

@@ -66,7 +66,7 @@ class Reader(NamedTuple):
         total = self.book.total
 
         def excess(rows: np.ndarray, budgets: np.ndarray) -> np.ndarray:
-            return total(rows[1:]) - budgets * rows[:1]
+            return np.asarray(total(rows[1:])) - budgets * rows[:1]
 
         ladder = [
             curves._replace(rows=excess(curves.rows, curves.budgets)) for curves in self.ladder
@@ -106,7 +106,7 @@ class Reader(NamedTuple):
         largest = summed(np.full((self.book.size, 1), ladder[-1].top))
         value, error = _read(ladder, budgets, atoms, largest, mixes)
         risks, stairs = self.book.risks, ladder[-1].stairs
-        own, lower, width = (summed(x[:, None]) for x in (self.own, risks.lower, risks.width))
+        own, lower, width = map(summed, np.array([self.own, risks.lower, risks.width])[:, :, None])
         is_at_end = (stairs.on(np.array(stairs.greatest))[0] >= tails)[None] | (width == 0)
         value = lower + np.where(is_at_end, width, (value + own) / tails)
         return Reading.of(value, np.where(is_at_end, 0.0, error / tails), largest / tails)

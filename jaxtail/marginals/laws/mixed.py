@@ -109,7 +109,10 @@ def _miss_and_slope(log_excess: Numeric, args: Any) -> tuple[Numeric, Numeric]:
     return here, (beside - here) / step
 
 
-def _common(parts: Sequence[Law], weights: Numeric, has_gaps: bool) -> tuple[Any, ...]:
+def _common(
+    parts: Sequence[Law], weights: Numeric, has_gaps: bool
+) -> tuple[Numeric, Numeric, Numeric, Trust, bool, bool, tuple[Law, ...], Numeric]:
+    """The fields of a `_Choice`."""
     rarities = -log(xp.maximum(weights, TINY))
     trusts = [part.trust.deeper_by(rarities[k]) for k, part in enumerate(parts)]
     start = xp.stack([part.start for part in parts]).min()
