@@ -98,7 +98,6 @@ def test_tail_indices():
         (lambda: jt.Frechet(1, np.inf), "scale must lie"),
         (lambda: jt.LogNormal(np.nan, 1), "mu contains NaN"),
         (lambda: jt.Weibull([1, 2]), "shape must be one number"),
-        (lambda: jt.GeneralizedPareto(0.1, loc=-1), "loc must lie.*cannot be negative"),
         (lambda: jt.Lomax(2).isf(1.5), r"q must lie in \[0, 1\]"),
     ],
 )

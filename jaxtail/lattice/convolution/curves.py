@@ -82,7 +82,7 @@ class Curves(NamedTuple):
         return np.maximum(tails[cell] - tails[cell + 1], TINY) * (len(tails) / self.top)
 
     def means_at(self, budgets: np.ndarray) -> np.ndarray:
-        """Each risk's mean excess given S: on the atom at each budget, or else in cells about it."""
+        """Each risk's mean excess given S: on the atom at each budget, or else near it."""
         cell, on = self._locate(budgets)[0], self.stairs.on(budgets)
         masses = np.where(on[0] > 0, on, self.rows[:, cell - 2] - self.rows[:, cell + 3])
         return np.clip(masses[1:] / np.where(masses[0] > 0, masses[0], np.inf), 0.0, budgets)
