@@ -56,6 +56,8 @@ from jaxtail.simulation.methods.nr4 import NR4
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 from jaxtail.simulation.tuning.result import Tuning
 from jaxtail.summaries import summary
+from jaxtail.totals.aggregate import aggregate
+from jaxtail.totals.compound.marginal import Compound
 from jaxtail.tuning import autotune
 
 __all__ = [
@@ -71,6 +73,7 @@ __all__ = [
     "Bounds",
     "Burr",
     "Clayton",
+    "Compound",
     "Convolution",
     "Crude",
     "Empirical",
@@ -98,6 +101,7 @@ __all__ = [
     "UnreliableEstimateWarning",
     "Weibull",
     "ZeroInflated",
+    "aggregate",
     "allocate",
     "autotune",
     "expected_shortfall",

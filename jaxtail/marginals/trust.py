@@ -93,4 +93,12 @@ class Trust(NamedTuple):
         return self._replace(errors=errors, depth=xp.asarray(self.depth + hazard))
 
 
+def by_depth(tails: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """`Trust.errors`, from those on the stretches between these falling tails."""
+    hazards = np.maximum.accumulate(-np.log(np.clip(tails, 1e-300, 1.0)))
+    ranges = np.searchsorted(DEPTHS, hazards, "right") - 1
+    meets = ((ranges[:-1] <= k) & (k <= ranges[1:]) for k in range(len(DEPTHS)))
+    return np.array([errors[chosen].max(initial=0.0) for chosen in meets])
+
+
 EXACT = Trust(np.zeros(len(DEPTHS)), np.array(np.inf), np.array(np.inf), np.zeros(_BREAKS))

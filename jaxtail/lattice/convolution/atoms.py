@@ -92,11 +92,11 @@ class Atoms(NamedTuple):
     """Atoms that are no heavier are left out."""
 
     @staticmethod
-    def of(book: HostBook, top: float, with_means: bool) -> "Atoms | None":
-        """None if the sum has no atoms there, or too many."""
+    def of(book: HostBook, top: float, with_means: bool, most: float = 0) -> "Atoms | None":
+        """None if the sum has no atoms there, or they take too many pairs, or more than `most`."""
         if not book.risks.sum_has_atoms:
             return None
-        most = most_pairs(book) / (1 + with_means * max(book.size - 2, 0) / 2)
+        most = most or most_pairs(book) / (1 + with_means * max(book.size - 2, 0) / 2)
         for least_mass in _LEAST_MASSES:
             marks = [own.atoms(top, least_mass) for own in marks_of(book)]
             if not all(0 < len(own.excess) <= _MOST_ATOMS for own in marks):

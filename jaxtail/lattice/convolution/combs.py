@@ -35,6 +35,12 @@ def ripple(book: HostBook, cell: float, least_mass: float) -> float:
     return float((heights * spacings / 2)[is_hidden].max(initial=0.0) / cell)
 
 
+def last_teeth(book: HostBook) -> float:
+    """A budget beyond which some risk is far past its humps and atoms, and smooths the sum."""
+    marks = np.array([own.excess.max(initial=0.0) for own in marks_of(book)])
+    return 4 * float(book.counts @ np.maximum(_spans(book)[:, 0], marks))
+
+
 @once_per_instance
 def _teeth(book: HostBook, least_mass: float) -> tuple[np.ndarray, np.ndarray]:
     """Falling spacings, and the height from 0 to 1 of such teeth if the risks were independent."""
@@ -63,10 +69,15 @@ def _teeth(book: HostBook, least_mass: float) -> tuple[np.ndarray, np.ndarray]:
     return spacings, size - np.minimum.accumulate(size)
 
 
-def _histograms(book: HostBook) -> tuple[np.ndarray, np.ndarray]:
-    """By risk, the excess that few draws of the sum see it pass, and its masses up to there."""
+def _spans(book: HostBook) -> np.ndarray:
+    """A column: by risk, the excess that few draws of the sum see it pass."""
     hazard = book.risks.at_lower[:, None] + math.log(max(1e3, 10.0 * book.whole.size))
-    spans = np.clip(book.risks.excess(hazard), 1e-280, 1e300)
+    return np.clip(book.risks.excess(hazard), 1e-280, 1e300)
+
+
+def _histograms(book: HostBook) -> tuple[np.ndarray, np.ndarray]:
+    """By risk, its span and its masses up to there."""
+    spans = _spans(book)
     bins = min(_BINS, 2 ** int(math.log2(_BINS_IN_ALL / book.size)))
     tails = np.exp(-book.hazard_of_excess(spans * (np.arange(1, bins + 1) / bins)[None]))
     return spans[:, 0], -np.diff(tails, prepend=1.0)

@@ -33,13 +33,8 @@ class Effort(NamedTuple):
         return Effort(min((3.0 if with_means else 0.8) * max(1e-3 / rtol, 1.0), 20.0), True)
 
     def allows(self, book: HostBook, cells: int, nodes: int, with_means: bool) -> bool:
-        sums = count_sums(book) * (4 if with_means else 1)
-        # The panels that follow the frailty add to those of the cells.
-        panels = book.size * (cells + nodes / 3)
-        one_sum = cells * (_CELL_SECONDS / 3 + cells * _TERM_SECONDS)
-        seconds = panels * _PANEL_SECONDS + nodes * (panels * _CELL_SECONDS + sums * one_sum)
         fits = cells <= min(_MOST_CELLS, MOST_CELLS_IN_ALL // book.size)
-        return fits and seconds <= self.seconds
+        return fits and seconds_for(book, cells, nodes, with_means) <= self.seconds
 
     def doublings_ahead(self, miss: float) -> int:
         """Those that must be affordable to go on, when the error is so many times too large."""
@@ -47,6 +42,14 @@ class Effort(NamedTuple):
 
 
 ALL_OUT = Effort(30.0, False)
+
+
+def seconds_for(book: HostBook, cells: int, nodes: int, with_means: bool) -> float:
+    sums = count_sums(book) * (4 if with_means else 1)
+    # The panels that follow the frailty add to those of the cells.
+    panels = book.size * (cells + nodes / 3)
+    one_sum = cells * (_CELL_SECONDS / 3 + cells * _TERM_SECONDS)
+    return panels * _PANEL_SECONDS + nodes * (panels * _CELL_SECONDS + sums * one_sum)
 
 
 def count_sums(book: HostBook) -> float:

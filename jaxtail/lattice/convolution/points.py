@@ -20,6 +20,18 @@ class Marks(NamedTuple):
     after: np.ndarray
     """The hazard on each side."""
 
+    @staticmethod
+    def of(law: Law) -> "Marks":
+        places, masses = map(np.asarray, law.points())
+        order = np.argsort(places, kind="stable")
+        places, masses = places[order], masses[order]
+        firsts = np.flatnonzero(np.append(True, places[1:] > law.past(places[:-1])))
+        excess, masses = places[firsts] - law.start, np.add.reduceat(masses, firsts)
+        after = np.asarray(law._hazard(excess))
+        cdf, sf = np.maximum(cdf_of(after) - masses, 0.0), np.maximum(np.exp(-after) + masses, TINY)
+        marks = Marks(np.asarray(excess), masses, np.asarray(hazard_from(cdf, np.log(sf))), after)
+        return marks.where(np.argsort(np.where(masses > 0, -masses / sf, -np.inf), kind="stable"))
+
     def where(self, chosen: np.ndarray) -> "Marks":
         return Marks(*(part[chosen] for part in self))
 
@@ -37,22 +49,10 @@ class Marks(NamedTuple):
 @once_per_instance
 def marks_of(book: HostBook) -> list[Marks]:
     """By row."""
-    return [_marks(law) if law else Marks(*np.zeros((4, 0))) for law in book.risks.laws()]
+    return [Marks.of(law) if law else Marks(*np.zeros((4, 0))) for law in book.risks.laws()]
 
 
 def in_rows(parts: list[np.ndarray]) -> np.ndarray:
     """Vectors of any lengths, filled up with zeros."""
     width = max(map(len, parts))
     return np.stack([np.pad(part, (0, width - len(part))) for part in parts])
-
-
-def _marks(law: Law) -> Marks:
-    places, masses = map(np.asarray, law.points())
-    order = np.argsort(places, kind="stable")
-    places, masses = places[order], masses[order]
-    firsts = np.flatnonzero(np.append(True, places[1:] > law.past(places[:-1])))
-    excess, masses = places[firsts] - law.start, np.add.reduceat(masses, firsts)
-    after = np.asarray(law._hazard(excess))
-    cdf, sf = np.maximum(cdf_of(after) - masses, 0.0), np.maximum(np.exp(-after) + masses, TINY)
-    marks = Marks(np.asarray(excess), masses, np.asarray(hazard_from(cdf, np.log(sf))), after)
-    return marks.where(np.argsort(np.where(masses > 0, -masses / sf, -np.inf), kind="stable"))

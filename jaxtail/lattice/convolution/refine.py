@@ -8,25 +8,14 @@ from jaxtail.book.host import HostBook
 from jaxtail.book.precision import SMALLEST_PROBABILITY
 from jaxtail.estimates.outcome import RESOLUTION
 from jaxtail.estimates.request import Request
-from jaxtail.lattice.convolution.atoms import Atoms
-from jaxtail.lattice.convolution.curves import HEADROOM, curves_of
+from jaxtail.lattice.convolution.curves import HEADROOM
+from jaxtail.lattice.convolution.doubling import Doubling
 from jaxtail.lattice.convolution.effort import Effort, GaveUp
-from jaxtail.lattice.convolution.nodes import Scouts, frailty_step
-from jaxtail.lattice.convolution.points import in_rows
 from jaxtail.lattice.convolution.readings import Goal, Ladder, Reader, Reading
 from jaxtail.lattice.convolution.sums import BLOCK
 
 _ASTRAY = 8
 """A value at risk that is this many times below the top gets a lattice of its own."""
-
-_MANY_NODES = 96
-"""Beyond this it pays to scout again on a finer lattice, which spreads the sum less."""
-
-_PANEL_STEPS = 2.0
-"""The most that log t moves across a panel, in steps of the rule for a single risk."""
-
-_DROPPED_SHARE = 0.01
-"""Of the error that is allowed, what may go to values of the frailty that are left out."""
 
 
 class Group(NamedTuple):
@@ -65,30 +54,23 @@ class _Room(NamedTuple):
 
 
 def refine(book: HostBook, goal: Goal, group: Group, request: Request, effort: Effort) -> Refined:
-    """Each *rung* has twice the cells of the last, and it takes three to judge the error."""
+    """It takes three lattices to judge the error."""
     top, entries, budgets, least, own = group
-    atoms = Atoms.of(book, top, goal.with_means)
-    edges = in_rows(atoms.totals.excess) if atoms else np.zeros((book.size, 0))
-    rtol, scouts = max(request.rtol, RESOLUTION), Scouts.up_to(book, top, edges)
+    rtol = max(request.rtol, RESOLUTION)
+    doubling = Doubling(book, top, rtol, goal.with_means)
     least_size = book.least_size() if goal.at_levels else 0.0
     if goal.at_levels:
         guess = 0.1 * np.minimum(entries, 1 - entries).min()
     else:
-        guess = scouts.probability(budgets.max(), least)
+        guess = doubling.scouts.probability(budgets.max(), least)
     ladder: Ladder = []
-    rung, span, cells, room = 0, budgets, scouts.cells, _Room(guess, guess)
+    span, room = budgets, _Room(guess, guess)
     while True:
-        count, step = BLOCK << rung, frailty_step(book.whole.size, rtol, rung)
-        nodes = scouts.nodes(step, span, _DROPPED_SHARE * rtol * room.trusted, goal.with_means)
+        count, nodes = doubling.count, doubling.nodes(span, room.trusted)
         work = nodes.log_v.size, goal.with_means
         if effort.has_fallback and not effort.allows(book, max(count, 4 * BLOCK), *work):
             raise GaveUp
-        if rung:
-            spacing = _PANEL_STEPS * frailty_step(1, rtol, rung)
-            cells = cells.doubled(book, nodes.log_v, spacing, edges)
-        curves = curves_of(
-            book, cells, nodes, request.progress, atoms=atoms, with_means=goal.with_means
-        )
+        curves = doubling.curves(nodes, request.progress)
         ladder = [*ladder[-2:], curves]
         reader = Reader(book, ladder, own)
         reading = goal.read(reader, entries)
@@ -99,7 +81,7 @@ def refine(book: HostBook, goal: Goal, group: Group, request: Request, effort: E
             sizes = np.maximum(np.abs(reading.value), least_size)
             misses = np.where(reading.error == 0, 0.0, reading.error / (rtol * sizes)).max(0)
             has_settled = (misses <= 1) & (budgets < np.inf)
-            if atoms:
+            if doubling.atoms:
                 # In the first cells a value at risk may seem to be on an atom, and so exact.
                 has_settled &= ~is_astray(budgets, top)
             can_go_on = effort.allows(book, count << effort.doublings_ahead(misses.max()), *work)
@@ -108,9 +90,7 @@ def refine(book: HostBook, goal: Goal, group: Group, request: Request, effort: E
                 if goal.at_levels:
                     probability = probability._replace(value=entries[None])
                 return Refined(reading, has_settled, budgets, probability, curves.points)
-        rung, room = rung + 1, room.seeing(reading)
-        if rung > 1 and nodes.used > _MANY_NODES:
-            scouts = Scouts(book, cells)
+        room = room.seeing(reading)
 
 
 def is_astray(budgets: np.ndarray, top: float) -> np.ndarray:

@@ -95,7 +95,8 @@ def fitted(logit: Logit, stretch: Stretch, edges: np.ndarray, centre: float) -> 
 
 def _polynomials(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Through each row's points, and a bound on its error; a line where x does not rise."""
-    rises = (np.diff(x).min(1) > 1e-5) & np.isfinite(x + y).all(1)
+    # Points that crowd together would make the system singular.
+    rises = (np.diff(x).min(1) > 1e-5) & (np.diff(x).prod(1) > 1e-16) & np.isfinite(x + y).all(1)
     x, y = (np.where(rises[:, None], part, _NODES) for part in (x, y))
     powers = np.linalg.solve(x[:, :, None] ** np.arange(TERMS), y[:, :, None])[:, :, 0]
     # The last Chebyshev coefficient, and a little of the one before, which an even error has.

@@ -54,7 +54,7 @@ class Panels(NamedTuple):
         inside = xp.where(x < first, first, xp.where(x > last, last, x))
         panel = count_below(self.edges[1:-1], inside, or_equal=True)
         left, right = take(self.places, panel), take(self.places, panel + 1)
-        share = _through(self.forward, panel, stretch.place(inside) - left, right - left)
+        share = through(self.forward, panel, stretch.place(inside) - left, right - left)
         logit = take(self.bottoms, panel) * (1 - share) + take(self.tops, panel) * share
         hazard = xp.where(logit > 0, logit, 0.0) + log1p(xp.exp(xp.where(logit > 0, -logit, logit)))
         hazard = xp.where(x < first, 0.0, hazard)
@@ -66,7 +66,7 @@ class Panels(NamedTuple):
         logit, stretch = held(hazard + log(xp.maximum(cdf_of(hazard), TINY))), self.stretch
         panel = count_below(self.tops[:-1], logit - 1e-13)
         bottom, top = take(self.bottoms, panel), take(self.tops, panel)
-        share = _through(self.backward, panel, logit - bottom, top - bottom)
+        share = through(self.backward, panel, logit - bottom, top - bottom)
         x = stretch.x(take(self.places, panel) * (1 - share) + take(self.places, panel + 1) * share)
         x = xp.where(logit <= bottom, take(self.edges, panel), x)
         x = xp.where(logit >= top, take(self.edges, panel + 1), x)
@@ -75,7 +75,7 @@ class Panels(NamedTuple):
         return x - stretch.lower
 
 
-def _through(powers: Numeric, panel: Numeric, distance: Numeric, size: Numeric) -> Numeric:
+def through(powers: Numeric, panel: Numeric, distance: Numeric, size: Numeric) -> Numeric:
     """From a distance along one side of a panel's box to a share of the other side."""
     share = distance / xp.where(size > 0, size, 1.0)
     place = held(xp.where(share < 0, 0.0, xp.where(share > 1, 1.0, share)) - 0.5)

@@ -64,7 +64,7 @@ def tabulated(source: Source) -> tuple[Panels, Trust]:
     fits = fits.short_of((error > NOISE) & (fits.bottom > BULK), centre)
     _check(fits, source)
     kinks = np.unique(np.append(points, _kinks(fits, stretch)))
-    return _panels(fits, stretch), _trust(fits, upper, kinks[kinks > lower] - lower)
+    return panels_of(fits, stretch), _trust(fits, upper, kinks[kinks > lower] - lower)
 
 
 def _march(source: Source, stretch: Stretch, side: int) -> np.ndarray:
@@ -153,7 +153,7 @@ def _trust(fits: Fits, upper: float, kinks: np.ndarray) -> Trust:
     return Trust(errors, np.array(depth), np.array(sliver if is_at_end else np.inf), breaks)
 
 
-def _panels(fits: Fits, stretch: Stretch) -> Panels:
+def panels_of(fits: Fits, stretch: Stretch) -> Panels:
     """Spare panels have no width, and come first."""
 
     def filled(values: np.ndarray, first: np.ndarray) -> np.ndarray:

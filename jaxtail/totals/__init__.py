@@ -1,0 +1,1 @@
+"""Marginals that are themselves sums, and whose tables come from lattices."""

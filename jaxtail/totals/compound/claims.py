@@ -1,0 +1,115 @@
+"""The claims that are not 0, as atoms and a continuous part, and integrals of their tails."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtail.lattice.convolution.points import Marks
+from jaxtail.marginals.laws.law import Law
+from jaxtail.numerics.quadrature import gauss_panels
+from jaxtail.totals.tables.source import Masses
+
+_NODES, _WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 4)
+_LOGITS = np.concatenate([np.arange(-30.0, -8.0), np.arange(-8.0, 100.0, 0.25)])
+_RATIO = 1.25
+_MOST_KINKS = 64
+
+
+class Side(NamedTuple):
+    """The sizes of the claims that have one sign."""
+
+    sign: int
+    atoms: Masses
+    tail: Callable[[np.ndarray], np.ndarray] | None
+    """That of the continuous part, if there is one."""
+    edges: np.ndarray
+    """Rising to the largest size that matters. Between two of them `tail` is nearly a line."""
+
+    def integrals(self, edges: np.ndarray) -> np.ndarray:
+        """By part, atoms first: over each interval from 0, the means of P(size > x) and of that
+        times x's place in the interval, from 0 to 1."""
+        widths, count = np.diff(edges), len(edges) - 1
+        sums = np.zeros((2, 2, count))
+        places, _, masses = (a[: np.searchsorted(self.atoms.places, edges[-1])] for a in self.atoms)
+        cell = np.searchsorted(edges, places, "right") - 1
+        u, beyond = (places - edges[cell]) / widths[cell], np.searchsorted(self.atoms.places, edges)
+        for power in 1, 2:
+            within = np.bincount(cell, masses * u**power, count)
+            sums[0, power - 1] = (within + self.atoms.onward[beyond[1:]]) / power
+        if self.tail:
+            panels = np.union1d(edges, self.edges[self.edges < edges[-1]])
+            cell = np.searchsorted(edges, panels[:-1], "right") - 1
+            share, first = (
+                np.diff(panels) / widths[cell],
+                (panels[:-1] - edges[cell]) / widths[cell],
+            )
+            x = panels[:-1, None] + np.diff(panels)[:, None] * _NODES
+            tails = self.tail(x.ravel()).reshape(x.shape)
+            mean, moment = tails @ _WEIGHTS, tails @ (_WEIGHTS * _NODES)
+            sums[1, 0] = np.bincount(cell, share * mean, count)
+            sums[1, 1] = np.bincount(cell, share * (first * mean + share * moment), count)
+        return sums
+
+
+class Claims:
+    """Probabilities are given that a claim is not 0."""
+
+    def __init__(self, law: Law) -> None:
+        marks = Marks.of(law)
+        places = float(law.start) + marks.excess
+        is_zero = np.abs(places) <= 2 * float(law.past(np.abs(law.start)) - np.abs(law.start))
+        zero = np.array([-1.0, 1.0]) * 1e-300
+        below, above = np.asarray(law.hazard(zero - float(law.slack)))[0], law._hazard(-law.start)
+        self.law, self._all_atoms = law, Masses.of(places, marks.masses)
+        self.share = min(float(np.exp(-above) - np.expm1(-below)), 1.0)
+        """The probability that a claim is not 0."""
+        self.atoms = Masses.of(places[~is_zero], marks.masses[~is_zero] / (self.share or 1.0))
+        self.smooth = 0.0 if marks.are_all_there_is() else max(1 - self.atoms.total, 0.0)
+        """The weight of the continuous part."""
+        self.kinks = places[:_MOST_KINKS]
+        hazards = np.logaddexp(0.0, _LOGITS)
+        hazards = np.append(hazards, min(float(above), 500.0) + hazards) if above else hazards
+        self.quantiles = np.unique(law.value(np.minimum(hazards, law.trust.depth)))
+
+    def tail(self, x: np.ndarray) -> np.ndarray:
+        """That of the continuous part."""
+        places, onward, _ = self._all_atoms
+        if not len(places):
+            return np.exp(-np.asarray(self.law.hazard(x)))
+        # Within rounding of an atom, both terms must take the same side of it.
+        passed = np.searchsorted(places, x + self._rounding(x), "right")
+        clear = np.append(-np.inf, places + self._rounding(places))[passed]
+        tails = np.exp(-np.asarray(self.law.hazard(np.maximum(x, clear))))
+        return np.maximum(tails - onward[passed], 0.0) / self.share
+
+    def beyond(self, probability: float) -> float:
+        """A size that claims pass with at most this probability, or else the last one known."""
+        hazard = min(-math.log(min(probability * self.share, 0.5)), self.law.trust.depth, 690.0)
+        return min(float(self.law.value(np.array(hazard))), 1e290)
+
+    def sides(self, reach: float) -> list[Side]:
+        """Up to claims of this size."""
+        sides, (places, _, masses) = [], self.atoms
+        for sign, end in (1, reach), (-1, -float(self.law.start)):
+            if end > 0:
+                atoms = Masses.of(sign * places, masses * (sign * places > 0))
+                tail = self.tail if sign > 0 else self._below
+                edges = _graded(sign * np.append(self.quantiles, self.kinks), end)
+                sides.append(Side(sign, atoms, tail if self.smooth else None, edges))
+        return sides
+
+    def _below(self, size: np.ndarray) -> np.ndarray:
+        return np.maximum(self.smooth - self.tail(-size), 0.0)
+
+    def _rounding(self, x: np.ndarray) -> np.ndarray:
+        return 1e-14 * (np.abs(x) + abs(float(self.law.start))) + 2 * float(self.law.slack)
+
+
+def _graded(sizes: np.ndarray, end: float) -> np.ndarray:
+    """Those below the end, and more where they are far apart."""
+    sizes = sizes[(sizes > 1e-280) & (sizes < end)]
+    least = max(sizes.min(initial=end), 1e-12 * np.median(np.append(sizes[:40], end)))
+    steps = np.arange(math.ceil((math.log(end) - math.log(least)) / math.log(_RATIO)) + 1)
+    return np.union1d(sizes, np.exp(math.log(end) - steps[1:] * math.log(_RATIO)).tolist() + [end])

@@ -1,0 +1,70 @@
+"""The sum of a random number of claims, as a marginal."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxtail.formulas.hazard import DEPTHS
+from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.from_scipy import as_marginal
+from jaxtail.marginals.laws.law import Law
+from jaxtail.marginals.laws.steps import Steps
+from jaxtail.numerics.tracing import eagerly, is_concrete, tolerating_nan
+from jaxtail.totals.compound.claims import Claims
+from jaxtail.totals.compound.counts import Count, count_of
+from jaxtail.totals.compound.source import CompoundSource
+from jaxtail.totals.tables.law import Inherited, Unsettled, law_of
+from jaxtail.totals.total import Table, Total
+
+
+class Compound(Total):
+    """The sum of a random number of independent claims, such as a line's loss in a year.
+
+    Args:
+        frequency: a frozen `scipy.stats.poisson`, `nbinom` or `binom`.
+        severity: the law of one claim: any marginal, or a `scipy.stats` distribution.
+
+    It is tabulated when it is built, so no gradient reaches its parameters.
+
+    >>> from scipy import stats
+    >>> yearly = jt.Compound(stats.poisson(10), jt.LogNormal(0, 2))
+    >>> round(float(yearly.ppf(0.999)), 1)
+    1779.2
+    """
+
+    def __init__(self, frequency: Any, severity: Any) -> None:
+        (count, name), severity = count_of(frequency), as_marginal("severity", severity)
+        if not is_concrete(severity):
+            raise TypeError(
+                "severity is traced by jit, vmap or grad, but Compound tabulates it from concrete "
+                "values. Build the Compound outside the traced function."
+            )
+        label = f"Compound({name}, {severity!r})"
+        try:
+            law = eagerly(_law, count, severity)
+        except Unsettled as error:
+            raise ValueError(
+                f"{label} cannot be tabulated: {error}. Its claims are too nearly alike, or lie on "
+                "too many atoms; round them to a common unit, as in jt.Empirical(values.round(-2))."
+            ) from None
+        self.table = Table(law, (severity,), (count.mean,), label)
+
+
+@tolerating_nan()
+def _law(count: Count, severity: AbstractMarginal) -> Law:
+    claims = Claims(severity._law())
+    if not count.mean * claims.share > 1e-280:
+        return Steps.at(0.0)
+    source = CompoundSource(count.thinned(claims.share), claims)
+    inherited = _inherited(count, claims.law)
+    return law_of(source, inherited._replace(errors=inherited.errors + source.atom_errors))
+
+
+def _inherited(count: Count, law: Law) -> Inherited:
+    """An error in the claims' tail counts once for each claim that it takes to get so far out."""
+    claims = 1 + DEPTHS + np.sqrt(2 * count.mean * DEPTHS)
+    factors = np.minimum(count.mean * np.exp(DEPTHS[:, None] - DEPTHS), claims[:, None])
+    errors = (factors * law.trust.errors).max(1)
+    lost = count.mean * math.exp(-law.trust.depth) if law.trust.sliver == np.inf else 0.0
+    return Inherited(errors, lost, law.has_gaps or bool(law.start > 0))

@@ -1,0 +1,1 @@
+"""From the lattices of any sum to its law."""

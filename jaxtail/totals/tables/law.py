@@ -1,0 +1,65 @@
+"""The law of a sum, which knows its own error and depth."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtail.estimates.outcome import RESOLUTION
+from jaxtail.marginals.laws.law import Law
+from jaxtail.marginals.laws.mixed import Joined, Mixed
+from jaxtail.marginals.laws.steps import Steps
+from jaxtail.marginals.trust import EXACT, Trust
+from jaxtail.numerics.either import EPSILON
+from jaxtail.totals.tables.smooth import Smooth
+from jaxtail.totals.tables.source import DEEPEST, Source
+
+_SHALLOWEST = 1e-3
+"""A table that does not hold to this probability, or nearly to its end, is refused."""
+
+
+class Unsettled(Exception):
+    """The lattices do not converge in the bulk of the law. The message says where."""
+
+
+class Inherited(NamedTuple):
+    """What a sum takes over from its terms."""
+
+    errors: np.ndarray
+    """Relative, at each of `DEPTHS`."""
+    lost: float
+    """The probability of what lies beyond their own tables."""
+    has_gaps: bool
+
+
+def law_of(source: Source, inherited: Inherited) -> Law:
+    smooth, errors, reached = Smooth.of(source)
+    law, is_whole = _with_atoms(source, smooth), source.top == source.end
+    left, sliver = 0.0 if is_whole else DEEPEST, np.inf
+    if reached < source.top:
+        left = max(left, float(np.exp(-law.hazard(np.array(reached)))) if law else 1.0)
+        if is_whole and source.end - reached < 0.02 * (source.end - source.start):
+            sliver = source.end - reached
+    if not law or (left > _SHALLOWEST and sliver == np.inf):
+        raise Unsettled(f"its lattices do not converge just above x = {reached:.6g}")
+
+    errors, depth = errors + inherited.errors, -np.log(left + inherited.lost)
+    errors = np.where(errors > RESOLUTION, errors, 0.0)
+    trust = Trust(errors, np.array(depth), np.array(sliver), EXACT.breaks)
+    # Each atom is a sum, which rounds.
+    places, _, masses = source.atoms
+    slack = np.array(8 * EPSILON * np.abs(places[masses > RESOLUTION]).max(initial=0.0))
+    end, has_gaps = np.array(source.end), law.has_gaps or inherited.has_gaps
+    return dataclasses.replace(law, end=end, slack=slack, trust=trust, has_gaps=has_gaps)
+
+
+def _with_atoms(source: Source, smooth: Law | None) -> Law | None:
+    if not source.atoms.total:
+        return smooth
+    steps = Steps.of(source.atoms.places, source.atoms.masses)
+    if not smooth:
+        return steps
+    weights = np.array([source.atoms.total, source.weight]) / (source.atoms.total + source.weight)
+    if steps.end <= smooth.start:
+        return Joined.of(steps, smooth, weights)
+    return Mixed.of([steps, smooth], weights)

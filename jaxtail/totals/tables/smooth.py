@@ -1,0 +1,69 @@
+"""The continuous parts of a sum as one table, with the whole tail's error at each depth."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtail.book.precision import LARGEST_ERROR
+from jaxtail.marginals.curves.panels import Stretch
+from jaxtail.marginals.laws.continuous import Continuous
+from jaxtail.marginals.trust import EXACT, by_depth
+from jaxtail.numerics.either import padded
+from jaxtail.totals.tables.fit import Tail, fit
+from jaxtail.totals.tables.ladder import Ladder
+from jaxtail.totals.tables.source import Source
+
+
+class Smooth(NamedTuple):
+    law: Continuous | None
+    """None if it is too light to matter anywhere."""
+    errors: np.ndarray
+    reached: float
+    """The x up to which the lattices converged."""
+
+    @staticmethod
+    def of(source: Source) -> "Smooth":
+        if not source.weight:
+            return Smooth(None, EXACT.errors, source.top)
+        ladder = Ladder.of(source)
+        ends, errors, sizes = ladder.blocks()
+        if source.has_hidden_atoms:
+            # A block that starts on a large jump has next to none of the tail that is in doubt.
+            sizes = np.append(sizes[0], sizes[:-1])
+        good = int(np.argmax(np.append(errors / sizes, 1.0) > LARGEST_ERROR))
+        ends, errors, sizes = (part[: max(good, 1)] for part in (ends, errors, sizes))
+
+        law, tail = None, _tail(ladder, ends, errors)
+        if len(tail.x) > 1:
+            panels, misses = fit(tail, source.kinks)
+            block, widths = np.searchsorted(ends, tail.x), np.gradient(tail.x)
+            missed, lengths = (np.bincount(block, a * widths, len(ends)) for a in (misses, 1.0))
+            errors = errors + source.weight * missed / np.where(lengths > 0, lengths, 1.0)
+            kinks = source.kinks[(source.kinks > tail.x[0]) & (source.kinks < tail.x[-1])]
+            trust = EXACT._replace(breaks=padded(kinks - source.lower, 0.0))
+            law = Continuous.of(panels, source.lower, tail.stretch.upper - source.lower, trust)
+        whole = ladder.at(ends) + source.known(ends) + source.atoms.beyond(ends)
+        return Smooth(law, by_depth(np.append(1.0, whole), errors / sizes), float(ends[-1]))
+
+
+def _tail(ladder: Ladder, ends: np.ndarray, errors: np.ndarray) -> Tail:
+    """Over the blocks with these ends and errors, wherever it stands clear of rounding."""
+    source, weight = ladder.source, ladder.source.weight
+    x = np.concatenate([*(rung.x for rung in ladder.rungs), ends, source.marks, source.kinks])
+    x = np.unique(x[(x > source.lower) & (x <= ends[-1]) & (x < source.end)])
+    values = np.maximum.accumulate(np.maximum(ladder.at(x) + source.known(x), 0.0)[::-1])[::-1]
+    allowed = source.allowed(values, values + source.atoms.beyond(x))
+    first = np.flatnonzero((weight - values < 1e-3 * allowed) | (weight < allowed)).max(initial=-1)
+    kept = slice(first + 1, np.flatnonzero(values > 1e-4 * allowed).max(initial=-2) + 2)
+    x, values, allowed = x[kept], values[kept], allowed[kept]
+
+    def at(points: np.ndarray) -> np.ndarray:
+        # Noise must not make it rise.
+        low = values[np.minimum(np.searchsorted(x, points), len(x) - 1)]
+        high = values[np.maximum(np.searchsorted(x, points, "right") - 1, 0)]
+        return np.clip(ladder.at(points) + source.known(points), low, high) / weight
+
+    upper = source.end if source.top == source.end else np.inf
+    stretch = Stretch(np.array(source.lower), np.array(upper), bool(upper < np.inf))
+    allowed = np.maximum(allowed / 10, np.append(0.0, errors[1:])[np.searchsorted(ends, x)] / 2)
+    return Tail(at, stretch, x, values / weight, allowed / weight)

@@ -1,0 +1,121 @@
+"""What a sum must provide to be tabulated.
+
+Its law has three parts: atoms, a continuous part that is `known`, and the rest, which only lattices
+give.
+"""
+
+import abc
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtail.numerics.stencil import evaluate, local_polynomials
+
+DEEPEST = 1e-24
+"""A table stops here, which leaves a book of many such risks its probabilities of 1e-16."""
+
+TOLERANCE = 1e-6
+"""For the relative change in a tail from one lattice to the next, which overstates its error."""
+
+_RESERVE = 1e-18
+"""Below this probability a table is mostly a reserve, and need not be as exact."""
+
+STENCIL = 6
+
+
+class Masses(NamedTuple):
+    """Atoms."""
+
+    places: np.ndarray
+    """Rising."""
+    onward: np.ndarray
+    """The mass of the atoms from each one on; and then 0."""
+    masses: np.ndarray
+
+    @staticmethod
+    def of(places: np.ndarray, masses: np.ndarray) -> "Masses":
+        """From places in any order. Those that differ only by rounding become one."""
+        order = np.argsort(places[masses > 0], kind="stable")
+        places, masses = places[masses > 0][order], masses[masses > 0][order]
+        firsts = np.flatnonzero(np.diff(places, prepend=-np.inf) > 1e-14 * np.abs(places))
+        masses = np.add.reduceat(masses, firsts)
+        return Masses(places[firsts], np.append(np.cumsum(masses[::-1])[::-1], 0.0), masses)
+
+    @property
+    def total(self) -> float:
+        return float(self.onward[0])
+
+    def beyond(self, x: np.ndarray) -> np.ndarray:
+        return self.onward[np.searchsorted(self.places, x, "right")]
+
+
+NO_MASSES = Masses(np.zeros(0), np.zeros(1), np.zeros(0))
+
+
+class Lattice(NamedTuple):
+    """The tail of the rest, on an even grid."""
+
+    first: float
+    step: float
+    tails: np.ndarray
+    doubt: np.ndarray
+    """The error that a comparison with coarser lattices would miss."""
+    noise: np.ndarray
+    """The error that a finer lattice would not reduce."""
+    leeway: float
+    """How many times the tolerance will do, since a finer lattice would be costly."""
+
+    def cell(self, x: np.ndarray) -> np.ndarray:
+        return np.clip((x - self.first) / self.step, 0, len(self.tails) - 1).astype(int)
+
+    def at(self, x: np.ndarray) -> np.ndarray:
+        return between(self.tails, (x - self.first) / self.step)
+
+
+def between(values: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """Values at positions that need not be whole numbers."""
+    cell = np.clip(position.astype(int), STENCIL // 2 - 1, len(values) - STENCIL // 2 - 1)
+    return evaluate(local_polynomials(values, cell, STENCIL), position - cell)
+
+
+class Source(abc.ABC):
+    start: float
+    top: float
+    """All but a negligible probability is above the start, and all but `DEEPEST` below the top."""
+    lower: float
+    """The least value of the continuous parts."""
+    end: float
+    """The greatest value of the sum."""
+    narrowest: float
+    """The least distance from the start that a lattice may reach."""
+    atoms: Masses
+    has_hidden_atoms: bool = False
+    """Whether the rest has some too, at which no lattice would converge."""
+    known_weight: float = 0.0
+    rest_weight: float
+    kinks: np.ndarray
+    marks: np.ndarray = np.zeros(0)
+    """Points that are dense wherever the known part changes."""
+
+    def known(self, x: np.ndarray) -> np.ndarray:
+        """The tail of the known part."""
+        return np.zeros(len(x))
+
+    @abc.abstractmethod
+    def lattices(self, top: float, size: float) -> Iterator[Lattice]:
+        """At least three, from the start to a little past `top`, where the tail is about `size`.
+
+        Each has twice the cells of the last.
+        """
+
+    @property
+    def weight(self) -> float:
+        """Of both continuous parts."""
+        return self.known_weight + self.rest_weight
+
+    def allowed(self, continuous: np.ndarray, tail: np.ndarray | float) -> np.ndarray:
+        """The error to aim for, given the tail of the continuous parts and that of the whole."""
+        below = np.maximum(1 - continuous / self.weight, 0.0)
+        size = np.minimum(np.abs(tail) + _RESERVE, 30 * np.abs(tail)) + 100 * DEEPEST
+        return TOLERANCE * size * np.minimum(0.03 + 10 * below, 1.0)
