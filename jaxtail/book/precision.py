@@ -1,4 +1,4 @@
-"""How far the tables of custom formulas can move a probability."""
+"""How far the tables of formulas and sums can move a probability."""
 
 from typing import NamedTuple, NoReturn
 
@@ -71,14 +71,16 @@ class Precision(NamedTuple):
                 f"The formula of {culprit} is too rough for the probability at {where}: in its "
                 "bulk it runs out of float64's range or precision, or falls too steeply or has too "
                 "many kinks to be tabulated. Write it smoothly, with no difference of nearly equal "
-                "terms, and take a constant that dwarfs its spread out of the risk and out of s."
+                "terms, and take a constant that dwarfs its spread out of the risk and out of s. "
+                "For a Compound of data, round the claims to a common unit."
             )
         raise ValueError(
             f"The probability at {where} is below {self.floor:.0e}, where the formula of {culprit} "
             "runs out of float64's range or precision, or has too many kinks. Write its tail "
             "smoothly and directly, not as 1 - cdf or another difference of nearly equal terms "
             "(gammaincc, erfc, log1p and expm1 may help), or go less far into the tail. A SciPy "
-            "law's formula is SciPy's own; to go further, write it as jt.Marginal(sf)."
+            "law's formula is SciPy's own; to go further, write it as jt.Marginal(sf). The table "
+            "of a Compound or an aggregate goes no further."
         )
 
 

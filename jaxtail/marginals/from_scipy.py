@@ -51,6 +51,11 @@ def as_marginal(name: str, value: Any, above: Real = -math.inf) -> AbstractMargi
     above = float(above) if is_concrete(above) else -math.inf
     if isinstance(value, AbstractMarginal):
         return value
+    if _is_a(value, "Portfolio"):
+        raise TypeError(
+            f"{name} is a Portfolio, not one risk. For the law of its sum, pass "
+            "jt.aggregate(portfolio)."
+        )
     if _is_a(value, "rv_histogram", "rv_sample"):
         value = value()
     if _is_a(getattr(value, "dist", None), "rv_continuous", "rv_discrete"):

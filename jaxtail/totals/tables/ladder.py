@@ -60,9 +60,10 @@ class Ladder(NamedTuple):
         inside = np.maximum(x, bottoms[0])
         own = np.searchsorted(bottoms, inside, "right") - 1
         values = between(np.concatenate(tails), offsets[own] + (inside - firsts[own]) / steps[own])
-        # The little that lies below the ladder is spread as a square.
+        # The little that lies below the ladder goes on as a power.
         share = np.clip((x - self.source.start) / (bottoms[0] - self.source.start), 0.0, 1.0)
-        return values + (self.source.rest_weight - values) * (1 - share**2)
+        power = np.clip(np.log(self._mass_below(1.04) / self._mass_below()) / np.log(1.04), 0.01, 99)
+        return values + (self.source.rest_weight - values) * (1 - share**power)
 
     def blocks(self) -> Blocks:
         """The first is all that lies below the ladder."""
@@ -71,9 +72,11 @@ class Ladder(NamedTuple):
             *map(np.concatenate, zip(first, *(r.blocks for r in self.rungs), strict=True))
         )
 
-    def _mass_below(self) -> float:
-        lattice, bottom, *_ = self.rungs[0]
-        return abs(self.source.rest_weight - float(lattice.at(np.array([bottom]))[0]))
+    def _mass_below(self, factor: float = 1.0) -> float:
+        """That of the rest, up to so many times the ladder's least distance from the start."""
+        (lattice, bottom, *_), start = self.rungs[0], self.source.start
+        tail = lattice.at(np.array([start + factor * (bottom - start)]))[0]
+        return max(abs(self.source.rest_weight - float(tail)), 1e-300)
 
 
 def _settled(source: Source, top: float, size: float) -> Rung:
