@@ -6,10 +6,11 @@ import platform
 
 import jax
 
-from . import bounds, draws, memory, race, routes, start_up
+from . import bounds, compound, draws, memory, race, routes, start_up
 
 TARGETS = {
     "routes": routes,
+    "compound": compound,
     "draws": draws,
     "start-up": start_up,
     "memory": memory,

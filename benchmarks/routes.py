@@ -102,7 +102,7 @@ def real_waits(row):
 
 
 def waiting():
-    worst = map(max, zip(*map(real_waits, REAL_ROWS), strict=True))
+    worst = map(max, zip(*map(real_waits, REAL_ROWS[:5]), strict=True))
     for books, times in [
         ("four families", waits(SESSION, CHANGES)),
         ("five real books, at worst", worst),

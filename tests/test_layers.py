@@ -21,6 +21,7 @@ LAYERS = [
     {"portfolio"},
     {"book"},
     {"lattice"},
+    {"totals"},
     {"simulation.model"},
     {"simulation.maximum", "simulation.sampling", "simulation.breaks"},
     {"simulation.problem"},

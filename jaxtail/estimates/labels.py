@@ -37,7 +37,8 @@ _EXPLANATIONS = {
     Trouble.NO_SPREAD: "nothing was hit (every draw gave the same value), so there is no error bar",
     Trouble.CONTRADICTED: "a short run of TiltedRadial finds mass that these draws missed",
     Trouble.IMPRECISE: (
-        "a custom formula has too few digits there for rtol, and more draws would not help"
+        "a custom formula, or the table of a sum, has too few digits there for rtol, and more "
+        "draws would not help"
     ),
     Trouble.THIN: (
         "rtol was not reached, since S has little or no density at that level; the error bar spans "

@@ -118,7 +118,7 @@ def _atoms(book: HostBook, top: float) -> tuple[Masses, float]:
     if not atoms:
         return NO_MASSES, 1.0
     rule = book.link._frailty_rule(frailty_step(book.whole.size, 1e-9, 3), 10 - math.log(DEEPEST))
-    nodes = Nodes.in_rows(*rule, Dropped(top, np.zeros(1)))
+    nodes = Nodes.in_rows(rule.log_v, rule.weights, Dropped(top, np.zeros(1)))
     masses = sum(atoms.totals.masses(*given) for given in atoms.by_node(book, nodes))
     found = Masses.of(float(book.support()[0]) + atoms.totals.values, np.asarray(masses))
     is_whole = not atoms.least_mass and all(own.are_all_there_is() for own in marks_of(book))

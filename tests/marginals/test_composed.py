@@ -67,7 +67,7 @@ def test_a_million_values():
 
 def with_atoms(x):
     """Half is an exponential law from -1, and the rest is at 0 and at 2."""
-    return 0.5 * jnp.exp(-(x + 1)) + 0.3 * (x < 0) + 0.2 * (x < 2)
+    return 0.5 * jnp.exp(-(x + 1)) + jnp.where(x < 0, 0.3, 0.0) + jnp.where(x < 2, 0.2, 0.0)
 
 
 @pytest.mark.slow

@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtail.marginals.trust import EXACT, by_depth
+from jaxtail.numerics.tracing import Numeric
+from jaxtail.totals.compound.chernoff import highest, lowest
 from jaxtail.totals.compound.claims import Claims, Side
 from jaxtail.totals.compound.counts import Count
-from jaxtail.totals.compound.transform import Term, Transform, highest, lowest
+from jaxtail.totals.compound.transform import Term, Transform
 from jaxtail.totals.tables.source import DEEPEST, Masses
 
 _NEGLIGIBLE = 1e-6 * DEEPEST
@@ -25,7 +27,7 @@ class AtomSums(NamedTuple):
     is_complete: bool
     left_out: float
     """The probability of everything else."""
-    errors: np.ndarray = EXACT.errors
+    errors: Numeric = EXACT.errors
     """Relative, by depth."""
 
     @staticmethod
@@ -121,8 +123,8 @@ def _exact_tails(count: Count, sides: list[Side], start: int, cells: int) -> np.
     """P(S > start + k) and its error, by a transform for each range that one tilt can serve."""
     found, size = np.zeros((2, cells)), DEEPEST
     while cells:
-        width = _fast_length(cells + 2)
-        transform = Transform(count, sides, start, width, padding=4)
+        width = 1 << (cells + 1).bit_length()
+        transform = Transform(count, sides, start, width, width, padding=4)
         tilt = transform.tilt_for(cells - 1, _NOISE * size / 10)
         tails, noise = transform.tails(tilt, width)[1][:cells], transform.noise(tilt, width)[:cells]
         if tails[-1] > 100 * size:
@@ -130,15 +132,9 @@ def _exact_tails(count: Count, sides: list[Side], start: int, cells: int) -> np.
             continue
         found[:, :cells], shares = (tails, noise), noise / (np.abs(tails) + DEEPEST)
         noisy = np.flatnonzero(shares > max(_NOISE, 10 * shares[-1])).max(initial=-1)
-        cells = min(noisy + 1, int(0.9 * cells))
+        cells = min(int(noisy) + 1, int(0.9 * cells))
         size = abs(tails[cells]) + DEEPEST
     return np.maximum(found, 0.0)
-
-
-def _fast_length(least: int) -> int:
-    from scipy.fft import next_fast_len
-
-    return int(next_fast_len(least, real=True) or least)
 
 
 def _common_span(places: np.ndarray, most: int) -> float | None:

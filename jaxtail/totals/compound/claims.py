@@ -17,6 +17,25 @@ _RATIO = 1.25
 _MOST_KINKS = 64
 
 
+class Intervals(NamedTuple):
+    """The claims of one sign, over intervals of their size."""
+
+    sign: int
+    edges: np.ndarray
+    means: np.ndarray
+    """By part, atoms first, and by interval: the mean of P(size > x)."""
+    moments: np.ndarray
+    """The same, times x's place in the interval, from 0 to 1."""
+
+    def merged(self, count: int) -> "Intervals":
+        """For equal intervals, so many at a time."""
+        spare = [(0, 0), (0, -self.means.shape[1] % count)]
+        means, moments = (np.pad(part, spare).reshape(2, -1, count) for part in self[2:])
+        edges = count * self.edges[1] * np.arange(means.shape[1] + 1.0)
+        moments = (moments + means * np.arange(count)).mean(2) / count
+        return Intervals(self.sign, edges, means.mean(2), moments)
+
+
 class Side(NamedTuple):
     """The sizes of the claims that have one sign."""
 
@@ -27,30 +46,25 @@ class Side(NamedTuple):
     edges: np.ndarray
     """Rising to the largest size that matters. Between two of them `tail` is nearly a line."""
 
-    def integrals(self, edges: np.ndarray) -> np.ndarray:
-        """By part, atoms first: over each interval from 0, the means of P(size > x) and of that
-        times x's place in the interval, from 0 to 1."""
+    def over(self, edges: np.ndarray) -> Intervals:
+        """For edges that start at 0."""
         widths, count = np.diff(edges), len(edges) - 1
-        sums = np.zeros((2, 2, count))
+        means, moments = np.zeros((2, 2, count))
         places, _, masses = (a[: np.searchsorted(self.atoms.places, edges[-1])] for a in self.atoms)
         cell = np.searchsorted(edges, places, "right") - 1
-        u, beyond = (places - edges[cell]) / widths[cell], np.searchsorted(self.atoms.places, edges)
-        for power in 1, 2:
-            within = np.bincount(cell, masses * u**power, count)
-            sums[0, power - 1] = (within + self.atoms.onward[beyond[1:]]) / power
+        u = (places - edges[cell]) / widths[cell]
+        onward = self.atoms.onward[np.searchsorted(self.atoms.places, edges[1:])]
+        means[0] = np.bincount(cell, masses * u, count) + onward
+        moments[0] = (np.bincount(cell, masses * u**2, count) + onward) / 2
         if self.tail:
             panels = np.union1d(edges, self.edges[self.edges < edges[-1]])
             cell = np.searchsorted(edges, panels[:-1], "right") - 1
-            share, first = (
-                np.diff(panels) / widths[cell],
-                (panels[:-1] - edges[cell]) / widths[cell],
-            )
             x = panels[:-1, None] + np.diff(panels)[:, None] * _NODES
-            tails = self.tail(x.ravel()).reshape(x.shape)
-            mean, moment = tails @ _WEIGHTS, tails @ (_WEIGHTS * _NODES)
-            sums[1, 0] = np.bincount(cell, share * mean, count)
-            sums[1, 1] = np.bincount(cell, share * (first * mean + share * moment), count)
-        return sums
+            tails = self.tail(x.ravel()).reshape(x.shape) * np.diff(panels)[:, None] * _WEIGHTS
+            u = (x - edges[cell, None]) / widths[cell, None]
+            means[1] = np.bincount(cell, tails.sum(1), count) / widths
+            moments[1] = np.bincount(cell, (tails * u).sum(1), count) / widths
+        return Intervals(self.sign, edges, means, moments)
 
 
 class Claims:
@@ -111,5 +125,5 @@ def _graded(sizes: np.ndarray, end: float) -> np.ndarray:
     """Those below the end, and more where they are far apart."""
     sizes = sizes[(sizes > 1e-280) & (sizes < end)]
     least = max(sizes.min(initial=end), 1e-12 * np.median(np.append(sizes[:40], end)))
-    steps = np.arange(math.ceil((math.log(end) - math.log(least)) / math.log(_RATIO)) + 1)
-    return np.union1d(sizes, np.exp(math.log(end) - steps[1:] * math.log(_RATIO)).tolist() + [end])
+    count = math.ceil((math.log(end) - math.log(least)) / math.log(_RATIO)) + 1
+    return np.union1d(sizes, np.geomspace(end, least, count))

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxtail.totals.compound.atom_sums import AtomSums
+from jaxtail.totals.compound.chernoff import highest, lowest
 from jaxtail.totals.compound.claims import Claims
 from jaxtail.totals.compound.counts import Count
-from jaxtail.totals.compound.transform import Transform, highest, lowest
+from jaxtail.totals.compound.transform import Transform
 from jaxtail.totals.tables.source import DEEPEST, TOLERANCE, Lattice, Source
 
 _FEWEST_CELLS, _CHEAP_CELLS, _MOST_CELLS = 2**8, 2**14, 2**18
@@ -65,7 +66,7 @@ class CompoundSource(Source):
 
     def lattices(self, top: float, size: float) -> Iterator[Lattice]:
         width, cells = _HEADROOM * (top - self.start), _FEWEST_CELLS
-        transform = Transform(self.count, self.sides, self.start, width, padding=2)
+        transform = Transform(self.count, self.sides, self.start, width, 4 * cells, padding=2)
         tilt = transform.tilt_for(top - self.start, 1e-3 * TOLERANCE * size)
         while cells <= _MOST_CELLS / max(-float(self.claims.law.start) / width / 4, 1.0):
             first, tails = transform.tails(tilt, cells, self.terms)

@@ -75,8 +75,9 @@ def _tried(
 def _rising(fits: Fits) -> Fits:
     """With a line in each panel whose polynomials do not rise throughout."""
     powers = np.vander(_PLACES, TERMS, increasing=True).T
-    falls = (np.minimum(np.diff(fits.forward @ powers), np.diff(fits.backward @ powers)) < 0).any(1)
-    forward, backward = (np.where(falls[:, None], _LINE, p) for p in (fits.forward, fits.backward))
+    steps = np.minimum(np.diff(fits.forward @ powers), np.diff(fits.backward @ powers))
+    falls = steps.min(1, keepdims=True) < 0
+    forward, backward = (np.where(falls, _LINE, part) for part in (fits.forward, fits.backward))
     return fits._replace(forward=forward, backward=backward)
 
 

@@ -62,7 +62,9 @@ class Ladder(NamedTuple):
         values = between(np.concatenate(tails), offsets[own] + (inside - firsts[own]) / steps[own])
         # The little that lies below the ladder goes on as a power.
         share = np.clip((x - self.source.start) / (bottoms[0] - self.source.start), 0.0, 1.0)
-        power = np.clip(np.log(self._mass_below(1.04) / self._mass_below()) / np.log(1.04), 0.01, 99)
+        power = np.clip(
+            np.log(self._mass_below(1.04) / self._mass_below()) / np.log(1.04), 0.01, 99
+        )
         return values + (self.source.rest_weight - values) * (1 - share**power)
 
     def blocks(self) -> Blocks:

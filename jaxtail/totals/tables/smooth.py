@@ -9,6 +9,7 @@ from jaxtail.marginals.curves.panels import Stretch
 from jaxtail.marginals.laws.continuous import Continuous
 from jaxtail.marginals.trust import EXACT, by_depth
 from jaxtail.numerics.either import padded
+from jaxtail.numerics.tracing import Numeric
 from jaxtail.totals.tables.fit import Tail, fit
 from jaxtail.totals.tables.ladder import Ladder
 from jaxtail.totals.tables.source import Source
@@ -17,7 +18,7 @@ from jaxtail.totals.tables.source import Source
 class Smooth(NamedTuple):
     law: Continuous | None
     """None if it is too light to matter anywhere."""
-    errors: np.ndarray
+    errors: Numeric
     reached: float
     """The x up to which the lattices converged."""
 

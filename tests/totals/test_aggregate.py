@@ -1,0 +1,112 @@
+"""The law of a portfolio's sum, alone and within other portfolios."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxtail as jt
+from tests.cases import MIXED_ROWS, assert_near, cases, exact_tail, portfolio_of, scaled_book
+from tests.measures.test_real_books import book_of
+
+FREE = jt.Independence()
+TAILS = np.array([0.999, 0.9, 0.5, 0.1, 1e-3, 1e-6, 1e-10, 1e-15])
+
+
+def test_the_whole_curve_of_dependent_risks():
+    total = pickle.loads(pickle.dumps(jt.aggregate(scaled_book(2.5))))
+    x = np.asarray(total.isf(np.append(TAILS, 1e-17)))
+    truth = [exact_tail(lambda t: (1 + t) ** -2.5, (1, 2, 4), s) for s in x]
+    np.testing.assert_allclose(total.sf(x), truth, rtol=2e-6, atol=0)
+    assert float(total.mean()) == pytest.approx(7 / 1.5, rel=1e-12, abs=0)
+    book = jt.Portfolio([total, jt.Lomax(3)], FREE)
+    assert float(jt.tail_asymptote(book, x[-1])) == pytest.approx(1e-17, rel=1e-5, abs=0)
+    with pytest.raises(FloatingPointError, match=r"aggregate\(Portfolio.*holds down to"):
+        total.sf(1e15)
+
+
+def check_against_the_verb(book):
+    total = jt.aggregate(book)
+    x = np.asarray(total.isf(TAILS))
+    estimate = jt.tail_probability(book, x, rtol=1e-4)
+    assert np.all(estimate.reliable)
+    assert_near(estimate, np.asarray(total.sf(x)), 5, 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["layers", "zeros", "SciPy", "splices", "empirical"])
+def test_it_equals_tail_probability(kind):
+    check_against_the_verb(book_of(kind))
+
+
+@pytest.mark.parametrize("row", cases(MIXED_ROWS[::4], quick=lambda row: False))
+def test_it_has_the_references_of_the_mixed_books(row):
+    found = jt.aggregate(portfolio_of(row)).sf(row["s"])
+    tolerance = 1e-5 + 5 * row["relative_error"]
+    assert float(found) == pytest.approx(row["probability"], rel=tolerance, abs=0)
+
+
+def test_a_tree_of_independent_groups_is_the_flat_portfolio(costly_route):
+    inner = jt.aggregate(jt.Portfolio([jt.Gamma(2), jt.Gamma(0.5)], FREE))
+    outer = jt.aggregate(jt.Portfolio([inner, jt.Gamma(2), inner], FREE))
+    book, flat = jt.Portfolio([outer, jt.Gamma(2)], FREE, survival=True), stats.gamma(9)
+    s = flat.isf([0.5, 1e-4] if costly_route else [0.5, 1e-4, 1e-16])
+    estimate = jt.tail_probability(book, s, **costly_route)
+    assert np.all(estimate.reliable)
+    assert_near(estimate, flat.sf(s))
+    beyond = 9 * stats.gamma(10).sf(flat.ppf(0.99)) / 0.01
+    assert_near(jt.allocate(book, 0.99, **costly_route), beyond * np.array([7, 2]) / 9)
+
+
+def test_atoms_stay_exact():
+    dice = jt.aggregate(jt.Portfolio([jt.Empirical([1, 2, 3, 4, 5, 6])] * 2, FREE))
+    np.testing.assert_allclose(dice.sf([10 - 1e-9, 10, 12]), [1 / 6, 1 / 12, 0], rtol=1e-9, atol=0)
+    assert dice.ppf(0.95) == 11
+    zeros = jt.aggregate(jt.Portfolio([jt.ZeroInflated(jt.Weibull(1), 0.7)] * 2, FREE))
+    np.testing.assert_allclose(zeros.sf([0, 5]), [0.51, 0.96 * np.exp(-5)], rtol=1e-6, atol=0)
+    assert zeros.ppf(0.3) == 0
+
+
+@pytest.mark.slow
+def test_a_bounded_sum_with_an_atom_at_its_end():
+    caps = jt.aggregate(jt.Portfolio([jt.Layer(jt.Weibull(1), limit=2)] * 2, FREE))
+    x = np.array([0.5, 1.9, 2.1, 3.0, 3.9])
+    truth = np.exp(-x) * (1 + np.minimum(x, 4 - x))
+    np.testing.assert_allclose(caps.sf(x), truth, rtol=1e-5, atol=0)
+    assert (caps.sf(4), caps.ppf(0.99)) == (0, 4)
+
+
+@pytest.mark.slow
+def test_negative_risks():
+    total = jt.aggregate(jt.Portfolio([stats.norm(1, 3), stats.norm(-3, 4)], FREE))
+    np.testing.assert_allclose(total.sf(stats.norm(-2, 5).isf(TAILS)), TAILS, rtol=2e-6, atol=0)
+
+
+@pytest.mark.slow
+def test_totals_nest_in_one_another_and_in_layers():
+    line = jt.Compound(stats.poisson(2), jt.Gamma(2))
+    twice = jt.Compound(stats.binom(2, 1), jt.aggregate(jt.Portfolio([line, line], FREE)))
+    x, numbers = np.array([0.0, 3.0, 20.0, 90.0]), np.arange(1, 200)
+    truth = stats.gamma.sf(x[:, None] + 5, 2 * numbers) @ stats.poisson(8).pmf(numbers)
+    np.testing.assert_allclose(jt.Layer(twice, deductible=5).sf(x), truth, rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("copula", "reason"),
+    [(jt.Frank(-2), r"dependence is negative"), (jt.Generator(lambda t: 1 / (1 + t)), r"built-in")],
+)
+def test_it_says_why_the_lattice_does_not_apply(copula, reason):
+    with pytest.raises(ValueError, match=rf"aggregate needs the lattice.*{reason}"):
+        jt.aggregate(jt.Portfolio([jt.Lomax(2.5)] * 2, copula))
+
+
+def test_it_cannot_be_traced():
+    with pytest.raises(ValueError, match=r"jit, vmap or grad is tracing"):
+        jax.jit(lambda book: jt.aggregate(book).sf(1.0))(scaled_book(2.5))
+
+
+def test_a_portfolio_as_a_risk_is_pointed_to_aggregate():
+    with pytest.raises(TypeError, match=r"marginals\['group'\] is a Portfolio.*jt\.aggregate"):
+        jt.Portfolio({"group": scaled_book(2.5), "fire": jt.Lomax(2)}, FREE)

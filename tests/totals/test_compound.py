@@ -1,0 +1,235 @@
+"""Compound laws against series, recursions and published quantiles."""
+
+import math
+import pickle
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import signal, stats
+
+import jaxtail as jt
+from tests.cases import assert_near, slow_unless
+
+LOGNORMAL, PARETO = jt.LogNormal(0, 2), jt.GeneralizedPareto(1)
+QUANTILES = [
+    (LOGNORMAL, 0.1, 105.36281),
+    (LOGNORMAL, 10, 1779.1585),
+    (LOGNORMAL, 100, 5853.0601),
+    (LOGNORMAL, 1000, 21149.396),
+    (PARETO, 0.1, 99.352197),
+    (PARETO, 10, 10081.060),
+    (PARETO, 1000, 1012811.8),
+]
+
+
+def counts(frequency):
+    """The positive numbers of claims that matter, and their probabilities."""
+    mean, spread = frequency.mean(), frequency.std()
+    numbers = np.arange(1, mean + 15 * spread + 100 * (1 + spread**2 / mean))
+    chances = frequency.pmf(numbers)
+    return numbers[chances > 1e-40], chances[chances > 1e-40]
+
+
+def gamma_series(frequency, shape, x):
+    numbers, chances = counts(frequency)
+    return stats.gamma.sf(np.asarray(x)[..., None], shape * numbers) @ chances
+
+
+def by_convolution(frequency, masses, size):
+    """The masses of the sum of claims of 0, 1, 2, ..., term by term."""
+    total, power = np.zeros(size), np.eye(1, size)[0]
+    for chance in frequency.pmf(np.arange(counts(frequency)[0].max() + 1)):
+        total, power = total + chance * power, np.convolve(power, masses)[:size]
+    return total
+
+
+def stated_error(risk, tails):
+    """What the table says of its own relative error at these probabilities."""
+    errors = risk._law().trust.errors
+    return np.array([errors[: math.ceil(-math.log(tail)) + 1].max() for tail in tails]) + 1e-9
+
+
+@pytest.mark.parametrize(("severity", "mean", "quantile"), QUANTILES)
+def test_quantiles_of_poisson_sums(severity, mean, quantile):
+    found = jt.Compound(stats.poisson(mean), severity).ppf(0.999)
+    assert float(found) == pytest.approx(quantile, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("mean", "shape", "x", "truth"), [(20, 2, 100, 5.4181315e-6), (0.05, 0.5, 30, 5.7481992e-16)]
+)
+def test_poisson_sums_of_gammas(mean, shape, x, truth):
+    found = jt.Compound(stats.poisson(mean), jt.Gamma(shape)).sf(x)
+    assert float(found) == pytest.approx(truth, rel=1e-6, abs=0)
+
+
+def check_against_series(frequency, shape):
+    risk = jt.Compound(frequency, jt.Gamma(shape))
+    tails = np.geomspace(1e-17, 0.999 * frequency.sf(0), 25)
+    x = np.asarray(risk.isf(tails))
+    truth, stated = gamma_series(frequency, shape, x), stated_error(risk, tails)
+    assert stated.max() < 1e-5
+    assert np.all(np.abs(risk.sf(x) / truth - 1) <= 3 * stated)
+    assert np.all(np.abs(tails / truth - 1) <= 3 * stated)
+    assert float(risk.cdf(0)) == pytest.approx(frequency.pmf(0), rel=1e-9, abs=1e-280)
+    assert float(risk.mean()) == pytest.approx(frequency.mean() * shape, rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize(
+    "frequency",
+    [
+        slow_unless(True, stats.poisson(0.001)),
+        slow_unless(True, stats.nbinom(0.3, 0.05)),
+        slow_unless(True, stats.binom(10, 1)),
+        slow_unless(True, stats.binom(n=1, p=0.3)),
+        slow_unless(False, stats.poisson(1e5)),
+        slow_unless(False, stats.nbinom(1000, 0.01)),
+        slow_unless(False, stats.binom(10**6, 0.1)),
+    ],
+)
+def test_every_count_holds_to_the_error_that_it_states(frequency):
+    check_against_series(frequency, 2)
+
+
+@settings(max_examples=5)
+@given(st.floats(-3, 3), st.floats(-1, 1.5), st.sampled_from([0.0, 0.5, 4.0]))
+def test_random_sums_of_gammas(log_mean, log_shape, excess):
+    mean = 10**log_mean
+    frequency = stats.nbinom(mean / excess, 1 / (1 + excess)) if excess else stats.poisson(mean)
+    check_against_series(frequency, 10**log_shape)
+
+
+@pytest.mark.parametrize("frequency", [stats.poisson(3), stats.nbinom(2, 0.5), stats.binom(4, 0.6)])
+def test_claims_on_a_common_span_are_exact(frequency):
+    masses = np.array([0.1, 0.4, 0.0, 0.3, 0.0, 0.0, 0.0, 0.2])
+    risk = jt.Compound(frequency, jt.Empirical(np.arange(8) / 10, masses))
+    truth = np.cumsum(by_convolution(frequency, masses, 1200)[::-1])[::-1]
+    steps = np.flatnonzero(truth[1:] > 1e-18)
+    np.testing.assert_allclose(risk.sf(steps / 10), truth[steps + 1], rtol=1e-9, atol=0)
+    np.testing.assert_allclose(risk.sf(steps / 10 - 1e-9), truth[steps], rtol=1e-9, atol=0)
+
+
+def test_a_few_claims_with_no_common_span_are_exact():
+    risk = jt.Compound(stats.poisson(3), jt.Empirical([1, math.pi], [2 / 3, 1 / 3]))
+    x, large = np.array([0, 1, math.pi, 2 + math.pi + 1e-12, 7.3, 60]), np.arange(60)[:, None]
+    truth = stats.poisson(1).pmf(large.T) @ stats.poisson(2).sf(x - math.pi * large)
+    np.testing.assert_allclose(risk.sf(x), truth[0], rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize(
+    "frequency", [slow_unless(True, stats.poisson(2)), slow_unless(False, stats.binom(4, 0.5))]
+)
+def test_a_layer_has_atoms_at_the_multiples_of_its_limit(frequency):
+    risk = jt.Compound(frequency, jt.Layer(jt.Lomax(1.5, 10), deductible=5, limit=40))
+    x, step = np.array([0.0, 17.0, 40.0, 41.0, 80.0, 119.0]), 1 / 128
+
+    def bounded(shift):
+        """With every claim rounded down, or up."""
+        edges = step * np.arange(40 / step + 1)
+        masses = -np.diff((1.5 + edges / 10) ** -1.5, append=0.0)
+        inner, limit = (
+            np.pad(masses[:-1], (shift, 1 - shift)),
+            np.eye(len(edges), 1, 1 - len(edges)),
+        )
+        claim = inner + masses[-1] * limit[:, 0] + (1 - masses.sum()) * np.eye(1, len(edges))[0]
+        total, power = np.zeros(2**14), np.eye(1, 2**14)[0]
+        for chance in frequency.pmf(np.arange(25)):
+            total, power = total + chance * power, signal.fftconvolve(power, claim)[: 2**14]
+        return 1 - np.cumsum(total)[np.int64(x / step)]
+
+    low, high = bounded(0) * (1 - 1e-7), bounded(1) * (1 + 1e-7)
+    assert np.all((low <= risk.sf(x)) & (risk.sf(x) <= high) & (high < 1.003 * low))
+    numbers, chances = counts(frequency)
+    twice = chances @ (
+        stats.binom.pmf(2, numbers, 5.5**-1.5)
+        * ((1 - 1.5**-1.5) / (1 - 5.5**-1.5)) ** (numbers - 2)
+    )
+    assert float(risk.sf(80 - 1e-9) - risk.sf(80)) == pytest.approx(twice, rel=1e-6, abs=0)
+    assert float(risk.ppf(risk.cdf(80) - twice / 2)) == 80
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("frequency", [stats.poisson(0.5), stats.binom(3, 0.5), stats.poisson(500)])
+def test_claims_may_be_negative(frequency):
+    risk, (numbers, chances) = jt.Compound(frequency, stats.norm(1, 2)), counts(frequency)
+    x = np.asarray(risk.isf([0.99, 0.2, 1e-3, 1e-16]))
+    truth = stats.norm.sf(x[:, None], numbers, 2 * np.sqrt(numbers)) @ chances
+    np.testing.assert_allclose(risk.sf(x), truth + frequency.pmf(0) * (x < 0), rtol=1e-6, atol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mean", [0.001, 2, 50])
+def test_claims_from_data(mean):
+    """Against a partner whose tail is exponential there, which needs only the claims' mgf."""
+    data = np.random.default_rng(0).lognormal(0, 1, 500)
+    risk, scale = jt.Compound(stats.poisson(mean), jt.Empirical(data)), 2 * data.max()
+    s = float(risk.isf(1e-17))
+    book = jt.Portfolio([risk, jt.Weibull(1, scale)], jt.Independence())
+    estimate = jt.tail_probability(book, s)
+    assert estimate.reliable
+    assert_near(estimate, math.exp(mean * np.expm1(data / scale).mean() - s / scale))
+
+
+def test_heavy_tails_keep_their_index_and_their_infinite_mean():
+    risk = jt.Compound(stats.poisson(10), PARETO)
+    assert risk.mean() == np.inf
+    assert float(risk.sf(1e18)) == pytest.approx(1e-17, rel=1e-6, abs=0)
+    book = jt.Portfolio([risk, jt.Lomax(2.5)], jt.Independence())
+    assert float(jt.tail_asymptote(book, 1e12)) == pytest.approx(1e-11, rel=1e-6, abs=0)
+    assert jt.expected_shortfall(book, 0.99).value == np.inf
+
+
+def test_its_error_reaches_an_estimate_and_its_depth_is_enforced():
+    risk = jt.Compound(stats.poisson(10), jt.Gamma(2))
+    book = jt.Portfolio({"motor": risk, "fleet": risk}, jt.Independence())
+    with pytest.warns(jt.UnreliableEstimateWarning, match=r"too few digits"):
+        estimate = jt.tail_probability(book, 100, method=jt.Convolution(), rtol=1e-8)
+    assert_near(estimate, gamma_series(stats.poisson(20), 2, 100.0), 3, 0)
+    assert_near(jt.tail_probability(book, 180), gamma_series(stats.poisson(20), 2, 180.0))
+    with pytest.raises(ValueError, match=r"below 2e-21.*marginals\['motor'\]"):
+        jt.tail_probability(book, 300)
+    for beyond in lambda: risk.sf(300.0), lambda: risk.isf(1e-30):
+        with pytest.raises(FloatingPointError, match=r"holds down to a probability of 1e-24"):
+            beyond()
+
+
+def test_a_pickle_holds_the_same_law():
+    risk = jt.Compound(stats.nbinom(5, 0.2), LOGNORMAL)
+    copy, x = pickle.loads(pickle.dumps(risk)), np.geomspace(1e-3, 1e7, 20)
+    assert repr(copy) == "Compound(nbinom(5, 0.2), LogNormal(mu=0, sigma=2))"
+    np.testing.assert_array_equal(copy.sf(x), risk.sf(x))
+    assert copy.mean() == risk.mean()
+
+
+@pytest.mark.parametrize(
+    ("frequency", "severity"),
+    [(stats.poisson(0), LOGNORMAL), (stats.poisson(3), jt.Empirical([0]))],
+)
+def test_no_claims_sum_to_0(frequency, severity):
+    risk = jt.Compound(frequency, severity)
+    assert (risk.sf(0), risk.ppf(0.99), risk.mean()) == (0, 0, 0)
+
+
+@pytest.mark.parametrize(
+    ("frequency", "severity", "message"),
+    [
+        (10, LOGNORMAL, r"frequency must be a frozen count such as scipy.stats.poisson\(10\)"),
+        (stats.poisson, LOGNORMAL, r"frequency.*with no parameters"),
+        (stats.geom(0.5), LOGNORMAL, r"frequency.*not scipy.stats.geom"),
+        (stats.poisson(-1), LOGNORMAL, r"frequency is poisson\(-1\), whose parameters are invalid"),
+        (stats.poisson([1, 2]), LOGNORMAL, r"frequency has array parameters"),
+        (stats.poisson(1, 2), LOGNORMAL, r"frequency has loc = 2"),
+        (stats.poisson(1), 3.0, r"severity"),
+    ],
+)
+def test_bad_input_is_named(frequency, severity, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jt.Compound(frequency, severity)
+
+
+def test_a_traced_severity_is_refused():
+    with pytest.raises(TypeError, match=r"severity is traced"):
+        jax.grad(lambda alpha: jt.Compound(stats.poisson(1), jt.Lomax(alpha)).sf(1.0))(2.0)
