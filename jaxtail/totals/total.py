@@ -1,18 +1,23 @@
 """What `Compound` and `aggregate` share."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtail.book.precision import LARGEST_ERROR
+from jaxtail.estimates.labels import UnreliableEstimateWarning
+from jaxtail.formulas.hazard import DEPTHS
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.arguments import real_array
-from jaxtail.numerics.either import EPSILON
+from jaxtail.numerics.either import EPSILON, cdf_of
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, tolerating_nan, xp
 
 
@@ -37,23 +42,43 @@ class Total(ComposedMarginal):
 
     @tolerating_nan()
     def logsf(self, x: Any) -> Array:
-        # An atom is a sum, whose rounding must not carry it past the user's own number.
-        x = real_array("x", x)
-        past = x * (1 + 8 * EPSILON * xp.sign(x))
-        self._check_depth("x", x, xp.where(past < self._law().end, self._law().hazard(past), 0.0))
-        return super().logsf(past)
+        x, law = _past_ties(real_array("x", x)), self._law()
+        if is_concrete(x):
+            hazards = np.where(x < law.end, law.hazard(x), 0.0)
+            self._refuse_beyond(hazards, "x =", x)
+            self._warn_if_rough(hazards[(x >= law.start) & (x < law.end)])
+        return super().logsf(x)
+
+    @tolerating_nan()
+    def cdf(self, x: Any) -> Array:
+        x, law = real_array("x", x), self._law()
+        if np.exp(-law.trust.depth) > EPSILON:
+            return super().cdf(x)
+        # Beyond such a table the cdf is 1 to the last digit.
+        return jnp.where(xp.isnan(x), np.nan, cdf_of(law.hazard(_past_ties(x))))
 
     def _quantile(self, hazard: Numeric, rounding: Numeric) -> Numeric:
-        self._check_depth("a tail of", xp.exp(-hazard), xp.where(hazard < np.inf, hazard, 0.0))
+        if is_concrete(hazard):
+            inside = np.where(hazard < np.inf, hazard, 0.0)
+            self._refuse_beyond(inside, "a tail of", np.exp(-inside))
         return super()._quantile(hazard, rounding)
 
-    def _check_depth(self, name: str, values: Numeric, hazards: Numeric) -> None:
+    def _refuse_beyond(self, hazards: np.ndarray, name: str, values: Numeric) -> None:
         depth = self._law().trust.depth
-        if is_concrete(hazards) and (is_beyond := np.asarray(hazards) > depth).any():
+        if (is_beyond := hazards > depth).any():
             raise FloatingPointError(
                 f"The table of {self!r} holds down to a probability of {np.exp(-depth):.0e}, and "
-                f"{name} {np.asarray(values)[is_beyond].flat[0]:g} is beyond that. Go less far "
-                "into the tail."
+                f"{name} {np.asarray(values)[is_beyond][0]:g} is beyond that. Go less far into the "
+                "tail."
+            )
+
+    def _warn_if_rough(self, hazards: np.ndarray) -> None:
+        errors = self._law().trust.errors[np.searchsorted(DEPTHS, hazards, "right") - 1]
+        if (worst := errors.max(initial=0.0)) > LARGEST_ERROR:
+            warnings.warn(
+                f"The table of {self!r} may be off by {worst:.1%} so far into its tail.",
+                UnreliableEstimateWarning,
+                stacklevel=5,
             )
 
     def _build_law(self) -> Law:
@@ -65,3 +90,8 @@ class Total(ComposedMarginal):
     def _mean_excess(self) -> Real:
         pairs = zip(self.table.terms, self.table.counts, strict=True)
         return sum(count * float(term.mean()) for term, count in pairs if count) - self._lower()
+
+
+def _past_ties(x: Numeric) -> Numeric:
+    """An atom is a sum, whose rounding must not carry it past the user's own number."""
+    return x * (1 + 8 * EPSILON * xp.sign(x))

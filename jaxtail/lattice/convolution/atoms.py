@@ -20,6 +20,8 @@ _MOST_ATOMS = 2**12
 _MOST_PAIRS = {True: 2**21, False: 2**17}
 """Of a partial sum and an atom, for independent risks or not."""
 
+_FEW_PAIRS = 2**14
+
 _LEAST_MASSES = 0.0, 1e-3, 0.05
 """Where the sums are too many, atoms that are lighter than these are left to the lattice."""
 
@@ -89,7 +91,7 @@ class Atoms(NamedTuple):
     log_t: list[np.ndarray]
     """By row, on each side of each atom."""
     least_mass: float
-    """Atoms that are no heavier are left out."""
+    """Atoms that are no heavier may be left out."""
 
     @staticmethod
     def of(book: HostBook, top: float, with_means: bool, most: float = 0) -> "Atoms | None":
@@ -104,6 +106,17 @@ class Atoms(NamedTuple):
             if totals := Totals.of(book, [own.excess for own in marks], top, most):
                 return Atoms(totals, _log_t(book, marks), least_mass)
         return None
+
+    @staticmethod
+    def furthest(book: HostBook, top: float) -> "Atoms | None":
+        """From each risk's least atom, and the few that are most of its tail, however light."""
+        marks = [own.atoms(top, 0.0) for own in marks_of(book)]
+        few = int(_FEW_PAIRS ** (1 / book.whole.size)) - 1
+        if not (few and all(len(own.excess) for own in marks)):
+            return None
+        marks = [own.where((np.arange(len(own.excess)) < few) | (own.excess == 0)) for own in marks]
+        totals = Totals.of(book, [own.excess for own in marks], top, np.inf)
+        return totals and Atoms(totals, _log_t(book, marks), np.inf)
 
     def given(self, book: HostBook, log_v: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         """At a vector of log V: each row's chances given that it is on an atom, and P(all are)."""

@@ -55,7 +55,7 @@ def _teeth(book: HostBook, least_mass: float) -> tuple[np.ndarray, np.ndarray]:
         return none
     widest, narrowest = 16 * spans[has_humps].max(), spans[has_humps].min() / masses.shape[1]
     spacings = 2.0 ** np.arange(np.log2(widest), np.log2(narrowest), -1 / _BANDS_AN_OCTAVE)
-    size, exact = np.ones((2, len(spacings)))
+    (size, exact), listed = np.ones((2, len(spacings))), 1.0
     for row, (span, own, count) in enumerate(zip(spans, masses, book.counts, strict=True)):
         # A peak of the product is √n times narrower than that of one risk.
         padding = 2 ** math.ceil(math.log2(2 * math.sqrt(book.whole.size))) if has_humps[row] else 4
@@ -65,7 +65,9 @@ def _teeth(book: HostBook, least_mass: float) -> tuple[np.ndarray, np.ndarray]:
         by_atoms = _largest_in_bands(heavy, padding, span / spacings) if len(bins) else 0.0
         by_rest = _largest_in_bands(own - heavy, padding, span / spacings) + (1 - own.sum())
         size, exact = size * (by_atoms + by_rest) ** count, exact * by_atoms**count
-    size = np.minimum(size - exact, 1.0)
+        listed *= heavy.sum() ** count
+    # The teeth are those of what the listed atoms leave, however little that is.
+    size = np.minimum((size - exact) / max(1 - listed, 1e-9), 1.0)
     return spacings, size - np.minimum.accumulate(size)
 
 

@@ -23,9 +23,10 @@ _DROPPED_SHARE = 0.01
 class Doubling:
     """For each *rung*, call `nodes` and then `curves`."""
 
-    def __init__(self, book: HostBook, top: float, rtol: float, with_means: bool) -> None:
-        self.book, self.rtol, self.with_means = book, rtol, with_means
-        self.atoms = atoms = Atoms.of(book, top, with_means)
+    def __init__(
+        self, book: HostBook, top: float, atoms: Atoms | None, rtol: float, with_means: bool
+    ) -> None:
+        self.book, self.atoms, self.rtol, self.with_means = book, atoms, rtol, with_means
         self._edges = in_rows(atoms.totals.excess) if atoms else np.zeros((book.size, 0))
         self.scouts = Scouts.up_to(book, top, self._edges)
         self._cells, self._rung, self._used = self.scouts.cells, 0, 0

@@ -8,6 +8,7 @@ from jaxtail.book.host import HostBook
 from jaxtail.book.precision import SMALLEST_PROBABILITY
 from jaxtail.estimates.outcome import RESOLUTION
 from jaxtail.estimates.request import Request
+from jaxtail.lattice.convolution.atoms import Atoms
 from jaxtail.lattice.convolution.curves import HEADROOM
 from jaxtail.lattice.convolution.doubling import Doubling
 from jaxtail.lattice.convolution.effort import Effort, GaveUp
@@ -56,8 +57,8 @@ class _Room(NamedTuple):
 def refine(book: HostBook, goal: Goal, group: Group, request: Request, effort: Effort) -> Refined:
     """It takes three lattices to judge the error."""
     top, entries, budgets, least, own = group
-    rtol = max(request.rtol, RESOLUTION)
-    doubling = Doubling(book, top, rtol, goal.with_means)
+    rtol, atoms = max(request.rtol, RESOLUTION), Atoms.of(book, top, goal.with_means)
+    doubling = Doubling(book, top, atoms, rtol, goal.with_means)
     least_size = book.least_size() if goal.at_levels else 0.0
     if goal.at_levels:
         guess = 0.1 * np.minimum(entries, 1 - entries).min()
@@ -81,7 +82,7 @@ def refine(book: HostBook, goal: Goal, group: Group, request: Request, effort: E
             sizes = np.maximum(np.abs(reading.value), least_size)
             misses = np.where(reading.error == 0, 0.0, reading.error / (rtol * sizes)).max(0)
             has_settled = (misses <= 1) & (budgets < np.inf)
-            if doubling.atoms:
+            if atoms:
                 # In the first cells a value at risk may seem to be on an atom, and so exact.
                 has_settled &= ~is_astray(budgets, top)
             can_go_on = effort.allows(book, count << effort.doublings_ahead(misses.max()), *work)

@@ -30,7 +30,7 @@ class Moments(NamedTuple):
     def log_mgf(self, count: Count, tilts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """That of the sum, and the size of the terms in that of a claim."""
         growth = np.exp(tilts[:, None] * self.points)
-        logs = count.log_pgf(np.minimum(-tilts * (growth @ self.weights), 1.0))
+        logs = count.log_pgf(np.minimum(-tilts * (growth @ self.weights), 1 - 1e-12))
         return np.where(np.isfinite(logs), logs, np.inf), growth @ np.abs(self.weights)
 
 

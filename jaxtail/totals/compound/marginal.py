@@ -45,8 +45,9 @@ class Compound(Total):
             law = eagerly(_law, count, severity)
         except Unsettled as error:
             raise ValueError(
-                f"{label} cannot be tabulated: {error}. Its claims are too nearly alike, or lie on "
-                "too many atoms; round them to a common unit, as in jt.Empirical(values.round(-2))."
+                f"{label} cannot be tabulated: {error}. If the claims are data, round them to a "
+                "common unit. If they are millions, tabulate a fraction of them, and add such parts "
+                "with jt.Compound(scipy.stats.binom(parts, 1), part)."
             ) from None
         self.table = Table(law, (severity,), (count.mean,), label)
 

@@ -89,15 +89,18 @@ def _round_trip(fits: Fits) -> np.ndarray:
 
 
 def _fading(tail: Tail, logits: np.ndarray) -> list[Fits]:
-    """A last panel toward each finite end, in which the law goes on as a power."""
+    """A last panel on each side, in which the law goes on as a power.
+
+    Past its depth a table is not trusted, but a cliff there would hold up any sum that it is in.
+    """
     stretch, panels = tail.stretch, []
     places = np.asarray(stretch.place(tail.x))
-    for side, outer, end in (-1, 0, stretch.lower), (1, -1, stretch.upper):
+    for side, outer, end in (-1, 0, stretch.lower), (1, -1, min(stretch.upper, 1e300)):
         inner = np.argmin(np.abs(logits - (logits[outer] - side)))
         slope = (logits[outer] - logits[inner]) / (places[outer] - places[inner])
         nearest = end - side * max(1e-15 * (abs(end) + abs(stretch.lower)), 1e-300)
         x = side * min(side * stretch.x(places[outer] + side * _FADE / slope), side * nearest)
-        if end < np.inf and side * (x - tail.x[outer]) > 0:
+        if side * (x - tail.x[outer]) > 0:
 
             def line(x: np.ndarray, at: int = outer, slope: float = slope) -> np.ndarray:
                 return logits[at] + slope * (np.asarray(stretch.place(x)) - places[at])

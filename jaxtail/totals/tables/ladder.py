@@ -87,7 +87,8 @@ def _settled(source: Source, top: float, size: float) -> Rung:
     if top == source.end:
         # Toward the end of a bounded sum the blocks shrink, as its tail does.
         shares = np.union1d(shares, 1 - 0.5 ** np.arange(3, 20, 0.5))
-    edges = np.append(source.start + (top - source.start) * shares[:-1], top)
+    origin = source.origin(top)
+    edges = np.append(origin + (top - origin) * shares[:-1], top)
     fewest, enough = np.searchsorted(shares, 1 - np.array([_FEWEST, _ENOUGH]) / _BLOCKS)
     known, atoms = source.known(edges[1:]), source.atoms.beyond(edges[1:] - 1e-9 * np.diff(edges))
     lattices = source.lattices(top, size)

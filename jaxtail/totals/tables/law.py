@@ -34,11 +34,11 @@ class Inherited(NamedTuple):
 
 def law_of(source: Source, inherited: Inherited) -> Law:
     smooth, errors, reached = Smooth.of(source)
-    law, is_whole = _with_atoms(source, smooth), source.top == source.end
-    left, sliver = 0.0 if is_whole else DEEPEST, np.inf
-    if reached < source.top:
-        left = max(left, float(np.exp(-law.hazard(np.array(reached)))) if law else 1.0)
-        if is_whole and source.end - reached < 0.02 * (source.end - source.start):
+    law = _with_atoms(source, smooth)
+    left, sliver = 0.0 if source.is_whole else DEEPEST, np.inf
+    if reached < (source.end if source.is_whole else source.top):
+        left = max(DEEPEST, float(np.exp(-law.hazard(np.array(reached))))) if law else 1.0
+        if source.is_whole and source.end - reached < 0.02 * (source.end - source.start):
             sliver = source.end - reached
     if not law or (left > _SHALLOWEST and sliver == np.inf):
         raise Unsettled(f"its lattices do not converge just above x = {reached:.6g}")

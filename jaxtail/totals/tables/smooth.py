@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtail.book.precision import LARGEST_ERROR
 from jaxtail.marginals.curves.panels import Stretch
 from jaxtail.marginals.laws.continuous import Continuous
 from jaxtail.marginals.trust import EXACT, by_depth
@@ -13,6 +12,9 @@ from jaxtail.numerics.tracing import Numeric
 from jaxtail.totals.tables.fit import Tail, fit
 from jaxtail.totals.tables.ladder import Ladder
 from jaxtail.totals.tables.source import Source
+
+_USELESS = 0.05
+"""The relative error at which a table stops."""
 
 
 class Smooth(NamedTuple):
@@ -31,7 +33,7 @@ class Smooth(NamedTuple):
         if source.has_hidden_atoms:
             # A block that starts on a large jump has next to none of the tail that is in doubt.
             sizes = np.append(sizes[0], sizes[:-1])
-        good = int(np.argmax(np.append(errors / sizes, 1.0) > LARGEST_ERROR))
+        good = int(np.argmax(np.append(errors / sizes, 1.0) > _USELESS))
         ends, errors, sizes = (part[: max(good, 1)] for part in (ends, errors, sizes))
 
         law, tail = None, _tail(ladder, ends, errors)
@@ -64,7 +66,7 @@ def _tail(ladder: Ladder, ends: np.ndarray, errors: np.ndarray) -> Tail:
         high = values[np.maximum(np.searchsorted(x, points, "right") - 1, 0)]
         return np.clip(ladder.at(points) + source.known(points), low, high) / weight
 
-    upper = source.end if source.top == source.end else np.inf
+    upper = source.end if source.is_whole else np.inf
     stretch = Stretch(np.array(source.lower), np.array(upper), bool(upper < np.inf))
     allowed = np.maximum(allowed / 10, np.append(0.0, errors[1:])[np.searchsorted(ends, x)] / 2)
     return Tail(at, stretch, x, values / weight, allowed / weight)

@@ -87,6 +87,8 @@ class Source(abc.ABC):
     """The least value of the continuous parts."""
     end: float
     """The greatest value of the sum."""
+    is_whole: bool
+    """Whether the top is at the end, or all but."""
     narrowest: float
     """The least distance from the start that a lattice may reach."""
     atoms: Masses
@@ -102,9 +104,13 @@ class Source(abc.ABC):
         """The tail of the known part."""
         return np.zeros(len(x))
 
+    def origin(self, top: float) -> float:
+        """Where the lattices for this top start to hold."""
+        return self.start
+
     @abc.abstractmethod
     def lattices(self, top: float, size: float) -> Iterator[Lattice]:
-        """At least three, from the start to a little past `top`, where the tail is about `size`.
+        """At least three, from the origin to a little past `top`, where the tail is about `size`.
 
         Each has twice the cells of the last.
         """
