@@ -89,8 +89,9 @@ def _report(results: Results, argument: str, values: np.ndarray) -> None:
 
 
 def callers_level() -> int:
-    """The `stacklevel` of the first frame outside this package."""
+    """The `stacklevel` of the first frame outside this package and the wrappers of its methods."""
     frame, level = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxtail."):
+    inside = "jaxtail.", "equinox.", "contextlib"
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(inside):
         frame, level = frame.f_back, level + 1
     return level

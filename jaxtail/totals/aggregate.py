@@ -10,7 +10,6 @@ from jaxtail.generators.frailty import TooManyNodes
 from jaxtail.lattice.convolution.effort import GaveUp
 from jaxtail.lattice.convolution.method import obstacle
 from jaxtail.marginals.base import AbstractMarginal
-from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.tracing import eagerly, tolerating_nan
 from jaxtail.portfolio import Portfolio, check_portfolio
 from jaxtail.totals.portfolio_source import PortfolioSource
@@ -30,8 +29,7 @@ def aggregate(portfolio: Portfolio, *, progress: bool | None = None) -> Abstract
     check_portfolio(portfolio)
     if not (reason := obstacle(portfolio, ())):
         try:
-            law, risks = eagerly(_law, portfolio, Progress(progress, "points")), portfolio.marginals
-            return Total(Table(law, risks, (1.0,) * len(risks), f"aggregate({portfolio!r})"))
+            return Total(eagerly(_table, portfolio, Progress(progress, "points")))
         except (GaveUp, TooManyNodes, Unsettled) as error:
             reason = str(error)
     raise ValueError(
@@ -41,11 +39,13 @@ def aggregate(portfolio: Portfolio, *, progress: bool | None = None) -> Abstract
 
 
 @tolerating_nan()
-def _law(portfolio: Portfolio, bar: Progress) -> Law:
+def _table(portfolio: Portfolio, bar: Progress) -> Table:
     book = host_book_of(portfolio)
     precision = Precision.at_worst(book)._replace(lost=np.zeros(()))
     errors = np.array([precision.error(tail) / tail for tail in np.exp(-DEPTHS)])
     trust = book.whole.risks.trust
     lost = float(np.where(trust.sliver < np.inf, 0.0, np.exp(-trust.depth)).sum())
+    inherited, risks = Inherited(errors, lost, book.risks.has_gaps), portfolio.marginals
     with bar:
-        return law_of(PortfolioSource(portfolio, bar), Inherited(errors, lost, book.risks.has_gaps))
+        law, blurred = law_of(PortfolioSource(portfolio, bar), inherited)
+    return Table(law, blurred, risks, (1.0,) * len(risks), f"aggregate({portfolio!r})")

@@ -99,7 +99,7 @@ class PortfolioSource(Source):
 
 def _above(risk: AbstractMarginal, cut: np.ndarray) -> Total:
     """Unlike `Layer`, it takes a negative deductible."""
-    return Total(Table(Layered.of(risk._law(), cut, np.array(np.inf), np.ones(())), (), (), ""))
+    return Total(Table(Layered.of(risk._law(), cut, np.array(np.inf), np.ones(()))))
 
 
 def _ends_on_an_atom(book: HostBook) -> bool:

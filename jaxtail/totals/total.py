@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array
 
 from jaxtail.book.precision import LARGEST_ERROR
-from jaxtail.estimates.labels import UnreliableEstimateWarning
+from jaxtail.estimates.labels import UnreliableEstimateWarning, callers_level
 from jaxtail.formulas.hazard import DEPTHS
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.arguments import real_array
 from jaxtail.numerics.either import EPSILON, cdf_of
-from jaxtail.numerics.tracing import Numeric, Real, is_concrete, tolerating_nan, xp
+from jaxtail.numerics.tracing import Numeric, Real, eagerly, is_concrete, tolerating_nan, xp
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,10 +26,12 @@ class Table:
     """It is static, so that JAX neither traces nor differentiates it."""
 
     law: Law
-    terms: tuple[AbstractMarginal, ...]
-    counts: tuple[float, ...]
+    blurred: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 2)))
+    """Rows of two ends, between which a sharp kink is rounded off."""
+    terms: tuple[AbstractMarginal, ...] = ()
+    counts: tuple[float, ...] = ()
     """How often each term is in the sum, on average."""
-    label: str
+    label: str = ""
 
 
 class Total(ComposedMarginal):
@@ -46,7 +48,7 @@ class Total(ComposedMarginal):
         if is_concrete(x):
             hazards = np.where(x < law.end, law.hazard(x), 0.0)
             self._refuse_beyond(hazards, "x =", x)
-            self._warn_if_rough(hazards[(x >= law.start) & (x < law.end)])
+            self._warn_if_rough(x, hazards)
         return super().logsf(x)
 
     @tolerating_nan()
@@ -72,13 +74,17 @@ class Total(ComposedMarginal):
                 "tail."
             )
 
-    def _warn_if_rough(self, hazards: np.ndarray) -> None:
-        errors = self._law().trust.errors[np.searchsorted(DEPTHS, hazards, "right") - 1]
-        if (worst := errors.max(initial=0.0)) > LARGEST_ERROR:
+    def _warn_if_rough(self, x: Numeric, hazards: np.ndarray) -> None:
+        law, (low, high) = self._law(), self.table.blurred.T
+        errors = law.trust.errors[np.searchsorted(DEPTHS, hazards, "right") - 1]
+        is_blurred = np.searchsorted(np.sort(low), x, "right") > np.searchsorted(np.sort(high), x)
+        is_rough = (is_blurred | (errors > LARGEST_ERROR)) & (x >= law.start) & (x < law.end)
+        if is_rough.any():
             warnings.warn(
-                f"The table of {self!r} may be off by {worst:.1%} so far into its tail.",
+                f"At x = {np.asarray(x)[is_rough][0]:g} the table of {self!r} may be off by more "
+                f"than {LARGEST_ERROR:.1%}: it is beside a very sharp kink, or far into the tail.",
                 UnreliableEstimateWarning,
-                stacklevel=5,
+                stacklevel=callers_level(),
             )
 
     def _build_law(self) -> Law:
@@ -89,7 +95,9 @@ class Total(ComposedMarginal):
 
     def _mean_excess(self) -> Real:
         pairs = zip(self.table.terms, self.table.counts, strict=True)
-        return sum(count * float(term.mean()) for term, count in pairs if count) - self._lower()
+        return (
+            sum(count * float(eagerly(term.mean)) for term, count in pairs if count) - self._lower()
+        )
 
 
 def _past_ties(x: Numeric) -> Numeric:

@@ -156,6 +156,12 @@ def test_gradients_reach_a_deductible_and_a_limit():
     assert np.all(runs.std(0) < 0.1 * np.abs(truth))
 
 
+@pytest.mark.slow
+def test_a_partial_list_of_atoms_does_not_hide_the_others():
+    book = jt.Portfolio([stats.poisson(mean) for mean in (900, 1000, 1100, 1200)], jt.Frank(1e-9))
+    check(jt.tail_probability(book, 4300), stats.poisson(4200).sf(4300))
+
+
 def test_the_summary_of_risks_with_atoms():
     table = jt.summary(DICE, 0.95).to_pandas()
     truth = [[3.5, 6, 6, 52 / 9, 2 / 9]] * 2 + [[7, 11, 104 / 9, 104 / 9, 4 / 9]]

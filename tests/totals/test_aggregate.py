@@ -79,6 +79,25 @@ def test_a_bounded_sum_with_an_atom_at_its_end():
 
 
 @pytest.mark.slow
+def test_a_bounded_sum_holds_right_up_to_its_end():
+    total = jt.aggregate(jt.Portfolio([stats.uniform(-3, 1)] * 2, FREE))
+    distances = np.geomspace(1e-8, 1, 9)
+    np.testing.assert_allclose(total.sf(-4 - distances), distances**2 / 2, rtol=2e-6, atol=0)
+
+
+@pytest.mark.slow
+def test_risks_from_data_with_too_many_sums_to_list():
+    columns = np.random.default_rng(0).lognormal(0, 1, (3, 300))
+    total = jt.aggregate(jt.Portfolio(list(map(jt.Empirical, columns)), FREE))
+    pairs, s = np.sort(np.ravel(columns[0][:, None] + columns[1][None])), 60.0
+    estimate = jt.tail_probability(jt.Portfolio([total, jt.Weibull(1, 5)], FREE), s)
+    gaps = np.maximum(s - pairs[:, None] - columns[2][None], 0)
+    assert estimate.reliable
+    assert_near(estimate, np.exp(-gaps / 5).mean())
+    assert float(total.sf(columns.max(1).sum() - 1e-6)) == pytest.approx(300**-3, rel=1e-3, abs=0)
+
+
+@pytest.mark.slow
 def test_negative_risks():
     total = jt.aggregate(jt.Portfolio([stats.norm(1, 3), stats.norm(-3, 4)], FREE))
     np.testing.assert_allclose(total.sf(stats.norm(-2, 5).isf(TAILS)), TAILS, rtol=2e-6, atol=0)

@@ -112,6 +112,33 @@ def test_claims_on_a_common_span_are_exact(frequency):
     np.testing.assert_allclose(risk.sf(steps / 10 - 1e-9), truth[steps], rtol=1e-9, atol=0)
 
 
+@given(st.floats(-9, 1), st.lists(st.integers(1, 12), min_size=1, max_size=3))
+def test_rare_whole_claims_are_exact_far_out(log_mean, values):
+    frequency = stats.poisson(10**log_mean)
+    masses = by_convolution(frequency, np.bincount(values) / len(values), 800)
+    truth = np.cumsum(masses[::-1])[::-1][1:]
+    found = jt.Compound(frequency, jt.Empirical(values)).sf(np.flatnonzero(truth > 1e-18))
+    np.testing.assert_allclose(found, truth[truth > 1e-18], rtol=1e-8, atol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", [10.0, 1e3, 1e4])
+def test_a_limit_changes_nothing_below_itself(limit):
+    plain = jt.Compound(stats.poisson(2), LOGNORMAL)
+    capped = jt.Compound(stats.poisson(2), jt.Layer(LOGNORMAL, limit=limit))
+    x, alone = limit * np.array([0.1, 0.9, 0.999]), 2 * math.exp(-2) * LOGNORMAL.sf(limit)
+    np.testing.assert_allclose(capped.sf(x), plain.sf(x), rtol=3e-6, atol=0)
+    np.testing.assert_allclose(capped.sf(limit), plain.sf(limit) - alone, rtol=1e-4, atol=0)
+
+
+@pytest.mark.slow
+def test_it_warns_beside_a_kink_that_is_too_sharp_for_it():
+    capped = jt.Compound(stats.poisson(2), jt.Layer(LOGNORMAL, limit=1e6))
+    with pytest.warns(jt.UnreliableEstimateWarning, match=r"At x = 1e\+06 .* sharp kink") as seen:
+        capped.sf([9e5, 1e6])
+    assert seen[0].filename == __file__
+
+
 def test_a_few_claims_with_no_common_span_are_exact():
     risk = jt.Compound(stats.poisson(3), jt.Empirical([1, math.pi], [2 / 3, 1 / 3]))
     x, large = np.array([0, 1, math.pi, 2 + math.pi + 1e-12, 7.3, 60]), np.arange(60)[:, None]

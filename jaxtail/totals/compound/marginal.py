@@ -42,21 +42,20 @@ class Compound(Total):
             )
         label = f"Compound({name}, {severity!r})"
         try:
-            law = eagerly(_law, count, severity)
+            law, blurred = eagerly(_law, count, severity)
         except Unsettled as error:
             raise ValueError(
                 f"{label} cannot be tabulated: {error}. If the claims are data, round them to a "
-                "common unit. If they are millions, tabulate a fraction of them, and add such parts "
-                "with jt.Compound(scipy.stats.binom(parts, 1), part)."
+                "common unit, and keep the mean count below a million."
             ) from None
-        self.table = Table(law, (severity,), (count.mean,), label)
+        self.table = Table(law, blurred, (severity,), (count.mean,), label)
 
 
 @tolerating_nan()
-def _law(count: Count, severity: AbstractMarginal) -> Law:
+def _law(count: Count, severity: AbstractMarginal) -> tuple[Law, np.ndarray]:
     claims = Claims(severity._law())
     if not count.mean * claims.share > 1e-280:
-        return Steps.at(0.0)
+        return Steps.at(0.0), np.zeros((0, 2))
     source = CompoundSource(count.thinned(claims.share), claims)
     inherited = _inherited(count, claims.law)
     return law_of(source, inherited._replace(errors=inherited.errors + source.atom_errors))

@@ -19,7 +19,8 @@ from jaxtail.totals.compound.counts import Count
 _TILTS = np.concatenate([np.arange(-19.0, 80.0, 2.0), np.geomspace(81, 600, 24)])
 """Over the width of the lattice."""
 
-_ROUGH_CELLS = 128
+_ROUGH_CELLS = 256
+"""For the bounds. Across one of these the largest tilt must not grow by much."""
 
 
 class Term(NamedTuple):
@@ -42,11 +43,11 @@ class Transform:
         cells: int,
         padding: int,
     ) -> None:
-        """Lattices have `cells`, times a power of two."""
+        """`cells` is that of the finest lattice that is sure to be needed, a power of two."""
         self.count, self.sides, self.start, self.width = count, sides, start, width
         self.padding, self._tilts = padding, _TILTS / width
         self._cells, self._finest = cells, [_on_cells(side, width, cells) for side in sides]
-        rough = self._claims(cells >> max(int(math.log2(cells / _ROUGH_CELLS)), 0))
+        rough = self._claims(_ROUGH_CELLS)
         logs, terms = Moments.of(rough).log_mgf(count, self._tilts)
         logs = logs - self._tilts * start
         sizes = np.abs(np.expm1(logs) / self._tilts) + np.exp(logs) * count.mean * terms

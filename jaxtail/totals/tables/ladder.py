@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtail.book.precision import LARGEST_ERROR
 from jaxtail.totals.tables.source import DEEPEST, Lattice, Source, between
 
 _BLOCKS = 64
@@ -32,6 +33,8 @@ class Rung(NamedTuple):
     x: np.ndarray
     """Points that show all that the lattice does from there on."""
     blocks: Blocks
+    blurred: np.ndarray
+    """Rows of two ends, between which a sharp kink is rounded off."""
 
 
 class Ladder(NamedTuple):
@@ -113,7 +116,9 @@ def _settled(source: Source, top: float, size: float) -> Rung:
     first = _after_last((is_noisy | ~is_good)[:needed])
     blocks = Blocks(edges[first + 1 :], (error + noise)[first:].mean(1), tail[first:].mean(1))
     points = x[first:, :: min(count // 2, 4)].ravel()
-    return Rung(fine, edges[first], tail[first, 0], points, blocks)
+    is_blurred = (error > LARGEST_ERROR * tail)[first:] & (not source.has_hidden_atoms)
+    blurred = x[first:][is_blurred][:, None] + fine.step * np.array([-2.0, 2.0])
+    return Rung(fine, edges[first], tail[first, 0], points, blocks, blurred)
 
 
 def _compared(

@@ -32,8 +32,9 @@ class Inherited(NamedTuple):
     has_gaps: bool
 
 
-def law_of(source: Source, inherited: Inherited) -> Law:
-    smooth, errors, reached = Smooth.of(source)
+def law_of(source: Source, inherited: Inherited) -> tuple[Law, np.ndarray]:
+    """With the stretches that are `Rung.blurred`."""
+    smooth, errors, reached, blurred = Smooth.of(source)
     law = _with_atoms(source, smooth)
     left, sliver = 0.0 if source.is_whole else DEEPEST, np.inf
     if reached < (source.end if source.is_whole else source.top):
@@ -50,7 +51,7 @@ def law_of(source: Source, inherited: Inherited) -> Law:
     places, _, masses = source.atoms
     slack = np.array(8 * EPSILON * np.abs(places[masses > RESOLUTION]).max(initial=0.0))
     end, has_gaps = np.array(source.end), law.has_gaps or inherited.has_gaps
-    return dataclasses.replace(law, end=end, slack=slack, trust=trust, has_gaps=has_gaps)
+    return dataclasses.replace(law, end=end, slack=slack, trust=trust, has_gaps=has_gaps), blurred
 
 
 def _with_atoms(source: Source, smooth: Law | None) -> Law | None:

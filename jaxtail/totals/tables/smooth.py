@@ -23,6 +23,8 @@ class Smooth(NamedTuple):
     errors: Numeric
     reached: float
     """The x up to which the lattices converged."""
+    blurred: np.ndarray = np.zeros((0, 2))
+    """See `Rung.blurred`."""
 
     @staticmethod
     def of(source: Source) -> "Smooth":
@@ -46,7 +48,8 @@ class Smooth(NamedTuple):
             trust = EXACT._replace(breaks=padded(kinks - source.lower, 0.0))
             law = Continuous.of(panels, source.lower, tail.stretch.upper - source.lower, trust)
         whole = ladder.at(ends) + source.known(ends) + source.atoms.beyond(ends)
-        return Smooth(law, by_depth(np.append(1.0, whole), errors / sizes), float(ends[-1]))
+        errors = by_depth(np.append(1.0, whole), errors / sizes)
+        return Smooth(law, errors, float(ends[-1]), np.vstack([r.blurred for r in ladder.rungs]))
 
 
 def _tail(ladder: Ladder, ends: np.ndarray, errors: np.ndarray) -> Tail:
