@@ -93,8 +93,10 @@ class PortfolioSource(Source):
             return host_book_of(portfolio), self.start
         laws = [risk._law() for risk in portfolio.marginals]
         cuts = [np.maximum(law.end - (self.end - origin), law.start) for law in laws]
-        layers = list(map(_above, portfolio.marginals, cuts))
-        return host_book_of(Portfolio(layers, portfolio.copula, portfolio.survival)), sum(cuts)
+        layers = Portfolio(
+            map(_above, portfolio.marginals, cuts), portfolio.copula, portfolio.survival
+        )
+        return host_book_of(layers), float(np.sum(cuts))
 
 
 def _above(risk: AbstractMarginal, cut: np.ndarray) -> Total:

@@ -105,6 +105,6 @@ def _fading(tail: Tail, logits: np.ndarray) -> list[Fits]:
             def line(x: np.ndarray, at: int = outer, slope: float = slope) -> np.ndarray:
                 return logits[at] + slope * (np.asarray(stretch.place(x)) - places[at])
 
-            ends = np.sort([x, tail.x[outer]])
+            ends = np.sort(np.append(x, tail.x[outer]))
             panels.append(_rising(Fits.of(line, stretch, ends[:1], ends[1:])))
     return panels
