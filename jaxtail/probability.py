@@ -4,6 +4,7 @@ from typing import Any
 
 from jax import Array
 
+from jaxtail.book.precision import refuse_if_blurred
 from jaxtail.estimates.estimate import Estimate
 from jaxtail.estimates.labels import labelled
 from jaxtail.estimates.request import Request
@@ -50,6 +51,7 @@ def tail_probability(
     if not isinstance(method, Convolution | None):
         instance("method", method, AbstractMethod, "jt.Convolution() or jt.NR2()")
     request = Request.of(num_samples, rtol, key, progress)
+    refuse_if_blurred(portfolio, thresholds)
     results = Routes(PROBABILITY, simulate_tails).run(portfolio, method, thresholds, request)
     return labelled(results, "s", thresholds)
 

@@ -102,6 +102,7 @@ def in_range(result: Numeric, name: str, argument: Numeric) -> Array:
             f"{np.asarray(argument)[lost][0]}. Stay further from the ends, or rewrite it with "
             "arithmetic, powers, exp, log, expm1, log1p and erfc, which jaxtail evaluates in "
             "extended range, and with no difference of nearly equal terms. A SciPy law holds only "
-            "as far as SciPy's own functions do; jt.Marginal(sf) can go further."
+            "as far as SciPy's own functions do; jt.Marginal(sf) can go further. The table of a "
+            "Compound or an aggregate stops at a probability of about 1e-24."
         )
     return jnp.asarray(result)

@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -30,9 +31,6 @@ from jaxtail.numerics.tracing import (
     tolerating_nan,
     xp,
 )
-
-_MEAN_TOLERANCE = 1e-6
-"""A mean has no error bar, so it is refused if it may be off by more than this share."""
 
 
 class _UnlessAField:
@@ -65,6 +63,8 @@ class AbstractMarginal(DefinedByFunction):
     """
 
     _users_method: ClassVar[str | None] = "sf"
+    _mean_tolerance: ClassVar[float] = 1e-6
+    """A mean has no error bar, so it is refused if it may be off by more than this share."""
 
     @abc.abstractmethod
     def sf(self, x: Any) -> Any:
@@ -171,7 +171,7 @@ class AbstractMarginal(DefinedByFunction):
         index, trust = self._variation(), self._trust()
         has_no_mean = xp.asarray(index is not None and index <= 1)
         mean, error = mean_excess(self._fast(), trust, has_no_mean)
-        is_lost = ~(error <= _MEAN_TOLERANCE * (abs(self._lower()) + mean))
+        is_lost = ~(error <= _loosest_tolerance(self) * (abs(self._lower()) + mean))
         if is_concrete(is_lost) and is_lost:
             refuse_mean("This risk's mean", trust.depth)
         return jnp.where(is_lost, np.nan, mean)
@@ -184,9 +184,20 @@ class AbstractMarginal(DefinedByFunction):
         """How far `_fast` can be trusted."""
         return law.trust if (law := self._own_law()) else _trust_of(self)
 
+    def _blurred(self) -> np.ndarray:
+        """Rows of two ends, between which its table rounds off a sharp kink."""
+        return np.zeros((0, 2))
+
     def _variation(self) -> Real | None:
         """The α of P(X > x) ~ x^-α, infinite for a lighter tail; None if it is not known."""
         return getattr(self, "tail_index", None)
+
+
+def _loosest_tolerance(marginal: AbstractMarginal) -> float:
+    """For its mean: its own, or that of any marginal within it."""
+    parts = jax.tree.leaves(vars(marginal), lambda part: isinstance(part, AbstractMarginal))
+    inner = [_loosest_tolerance(part) for part in parts if isinstance(part, AbstractMarginal)]
+    return max([marginal._mean_tolerance, *inner])
 
 
 @once_per_instance

@@ -73,6 +73,10 @@ def as_marginal(name: str, value: Any, above: Real = -math.inf) -> AbstractMargi
             if _is_a(value, "DiscreteDistribution"):
                 return DiscreteLaw(_valid(value), label)
             return _continuous(value, label, np.zeros(()), np.ones(()), above)
+    if isinstance(value, list | tuple) or np.ndim(value):
+        raise TypeError(
+            f"{name} must be one law, not a sequence. For data, use jt.Empirical(data)."
+        )
     instance(name, value, AbstractMarginal, "jt.Lomax(2.5) or jt.Marginal(sf)")
     return value
 

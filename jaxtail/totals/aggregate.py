@@ -45,7 +45,8 @@ def _table(portfolio: Portfolio, bar: Progress) -> Table:
     errors = np.array([precision.error(tail) / tail for tail in np.exp(-DEPTHS)])
     trust = book.whole.risks.trust
     lost = float(np.where(trust.sliver < np.inf, 0.0, np.exp(-trust.depth)).sum())
-    inherited, risks = Inherited(errors, lost, book.risks.has_gaps), portfolio.marginals
+    slack, risks = float(book.past(np.zeros(()))), portfolio.marginals
+    inherited = Inherited(errors, lost, slack, book.risks.has_gaps)
     with bar:
         law, blurred = law_of(PortfolioSource(portfolio, bar), inherited)
     return Table(law, blurred, risks, (1.0,) * len(risks), f"aggregate({portfolio!r})")

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,8 +17,16 @@ from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.arguments import real_array
-from jaxtail.numerics.either import EPSILON, cdf_of
-from jaxtail.numerics.tracing import Numeric, Real, eagerly, is_concrete, tolerating_nan, xp
+from jaxtail.numerics.either import EPSILON, cdf_of, count_below, take
+from jaxtail.numerics.tracing import (
+    Numeric,
+    Real,
+    eagerly,
+    is_concrete,
+    once_per_instance,
+    tolerating_nan,
+    xp,
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,6 +45,7 @@ class Table:
 class Total(ComposedMarginal):
     """A sum, as a table."""
 
+    _mean_tolerance: ClassVar[float] = LARGEST_ERROR
     table: Table = eqx.field(static=True)
 
     def __repr__(self) -> str:
@@ -44,7 +53,7 @@ class Total(ComposedMarginal):
 
     @tolerating_nan()
     def logsf(self, x: Any) -> Array:
-        x, law = _past_ties(real_array("x", x)), self._law()
+        x, law = self._past_ties(real_array("x", x)), self._law()
         if is_concrete(x):
             hazards = np.where(x < law.end, law.hazard(x), 0.0)
             self._refuse_beyond(hazards, "x =", x)
@@ -57,13 +66,19 @@ class Total(ComposedMarginal):
         if np.exp(-law.trust.depth) > EPSILON:
             return super().cdf(x)
         # Beyond such a table the cdf is 1 to the last digit.
-        return jnp.where(xp.isnan(x), np.nan, cdf_of(law.hazard(_past_ties(x))))
+        return jnp.where(xp.isnan(x), np.nan, cdf_of(law.hazard(self._past_ties(x))))
 
     def _quantile(self, hazard: Numeric, rounding: Numeric) -> Numeric:
         if is_concrete(hazard):
             inside = np.where(hazard < np.inf, hazard, 0.0)
             self._refuse_beyond(inside, "a tail of", np.exp(-inside))
         return super()._quantile(hazard, rounding)
+
+    def _past_ties(self, x: Numeric) -> Numeric:
+        """x, or an atom that only the rounding of its sum has carried past x."""
+        atoms, most = _atoms_of(self._law()), x + self._law().slack + 8 * EPSILON * xp.abs(x)
+        last = take(atoms, count_below(atoms[1:], most, or_equal=True))
+        return xp.where((last > x) & (x > -np.inf), last, x)
 
     def _refuse_beyond(self, hazards: np.ndarray, name: str, values: Numeric) -> None:
         depth = self._law().trust.depth
@@ -87,6 +102,9 @@ class Total(ComposedMarginal):
                 stacklevel=callers_level(),
             )
 
+    def _blurred(self) -> np.ndarray:
+        return self.table.blurred
+
     def _build_law(self) -> Law:
         return self.table.law
 
@@ -100,6 +118,7 @@ class Total(ComposedMarginal):
         )
 
 
-def _past_ties(x: Numeric) -> Numeric:
-    """An atom is a sum, whose rounding must not carry it past the user's own number."""
-    return x * (1 + 8 * EPSILON * xp.sign(x))
+@once_per_instance
+def _atoms_of(law: Law) -> np.ndarray:
+    places, masses = map(np.asarray, law.points())
+    return np.append(-np.inf, np.unique(places[masses > 0]))

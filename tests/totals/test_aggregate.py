@@ -21,6 +21,8 @@ def test_the_whole_curve_of_dependent_risks():
     truth = [exact_tail(lambda t: (1 + t) ** -2.5, (1, 2, 4), s) for s in x]
     np.testing.assert_allclose(total.sf(x), truth, rtol=2e-6, atol=0)
     assert float(total.mean()) == pytest.approx(7 / 1.5, rel=1e-12, abs=0)
+    cover = exact_tail(lambda t: (1 + t) ** -1.5 / t, (1, 2, 4), 10) * 10 / 1.5
+    assert float(jt.Layer(total, deductible=10).mean()) == pytest.approx(cover, rel=1e-5, abs=0)
     book = jt.Portfolio([total, jt.Lomax(3)], FREE)
     assert float(jt.tail_asymptote(book, x[-1])) == pytest.approx(1e-17, rel=1e-5, abs=0)
     with pytest.raises(FloatingPointError, match=r"aggregate\(Portfolio.*holds down to"):
@@ -64,6 +66,13 @@ def test_atoms_stay_exact():
     dice = jt.aggregate(jt.Portfolio([jt.Empirical([1, 2, 3, 4, 5, 6])] * 2, FREE))
     np.testing.assert_allclose(dice.sf([10 - 1e-9, 10, 12]), [1 / 6, 1 / 12, 0], rtol=1e-9, atol=0)
     assert dice.ppf(0.95) == 11
+    net = jt.Layer(jt.Empirical([1000.1, 1000.2, 1000.7]), deductible=1000)
+    for risks, s, truth in (
+        ([net] * 2, 0.3, 6 / 9),
+        ([jt.Empirical([-0.3, 0.1, 0.2])] * 3, 0, 11 / 27),
+    ):
+        found = jt.aggregate(jt.Portfolio(risks, FREE)).sf(s)
+        assert float(found) == pytest.approx(truth, rel=1e-9, abs=0)
     zeros = jt.aggregate(jt.Portfolio([jt.ZeroInflated(jt.Weibull(1), 0.7)] * 2, FREE))
     np.testing.assert_allclose(zeros.sf([0, 5]), [0.51, 0.96 * np.exp(-5)], rtol=1e-6, atol=0)
     assert zeros.ppf(0.3) == 0

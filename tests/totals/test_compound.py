@@ -137,6 +137,34 @@ def test_it_warns_beside_a_kink_that_is_too_sharp_for_it():
     with pytest.warns(jt.UnreliableEstimateWarning, match=r"At x = 1e\+06 .* sharp kink") as seen:
         capped.sf([9e5, 1e6])
     assert seen[0].filename == __file__
+    book = jt.Portfolio({"fire": capped, "motor": jt.Gamma(2)}, jt.Independence())
+    with pytest.raises(ValueError, match=r"s = 1000010 is right beside a kink of marginals\['fire"):
+        jt.tail_probability(book, [9e5, 1e6 + 10])
+
+
+@pytest.mark.parametrize("refund", [1, 100, 1000])
+def test_whole_claims_may_be_negative(refund):
+    risk = jt.Compound(stats.poisson(2), jt.Empirical([-refund, 1], [0.01, 0.99]))
+    x, refunds = np.array([-2.0 * refund, -1, 0, 5, 15]), np.arange(30)[:, None]
+    truth = stats.poisson(0.02).pmf(refunds.T) @ stats.poisson(1.98).sf(x + refund * refunds)
+    np.testing.assert_allclose(risk.sf(x), truth[0], rtol=1e-6, atol=0)
+
+
+def test_ties_are_decided_on_the_users_decimals():
+    net = jt.Layer(jt.Empirical([1000.1, 1000.2, 1000.7]), deductible=1000)
+    masses = by_convolution(stats.poisson(2), np.bincount([1, 2, 7]) / 3, 30)
+    found = jt.Compound(stats.poisson(2), net).cdf(np.arange(30) / 10)
+    np.testing.assert_allclose(found, np.cumsum(masses), rtol=1e-9, atol=0)
+    signed = jt.Compound(stats.binom(3, 1), jt.Empirical([-0.3, 0.1, 0.2, math.pi]))
+    assert float(signed.sf(0)) == pytest.approx(48 / 64, rel=1e-9, abs=0)
+
+
+@pytest.mark.slow
+def test_atoms_that_are_too_many_to_list_count_in_the_error():
+    frequency = stats.nbinom(2, 1e-4)
+    risk, numbers = jt.Compound(frequency, jt.Empirical([1000])), frequency.isf([0.5, 1e-4, 1e-12])
+    truth = frequency.sf(numbers)
+    assert np.all(np.abs(risk.sf(1000 * numbers) / truth - 1) <= 2 * stated_error(risk, truth))
 
 
 def test_a_few_claims_with_no_common_span_are_exact():
@@ -250,6 +278,7 @@ def test_no_claims_sum_to_0(frequency, severity):
         (stats.poisson([1, 2]), LOGNORMAL, r"frequency has array parameters"),
         (stats.poisson(1, 2), LOGNORMAL, r"frequency has loc = 2"),
         (stats.poisson(1), 3.0, r"severity"),
+        (stats.poisson(1), [1, 2], r"severity must be one law.*jt\.Empirical"),
     ],
 )
 def test_bad_input_is_named(frequency, severity, message):

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxtail.lattice.convolution.points import Marks
 from jaxtail.marginals.laws.law import Law
+from jaxtail.numerics.either import EPSILON
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.totals.tables.source import Masses
 
@@ -79,7 +80,9 @@ class Claims:
         self.law, self._all_atoms = law, Masses.of(places, marks.masses)
         self.share = min(float(np.exp(-above) - np.expm1(-below)), 1.0)
         """The probability that a claim is not 0."""
-        self.atoms = Masses.of(places[~is_zero], marks.masses[~is_zero] / (self.share or 1.0))
+        self.atoms = Masses.of(
+            self._as_decimals(places[~is_zero]), marks.masses[~is_zero] / (self.share or 1.0)
+        )
         self.smooth = 0.0 if marks.are_all_there_is() else max(1 - self.atoms.total, 0.0)
         """The weight of the continuous part."""
         self.kinks = places[:_MOST_KINKS]
@@ -113,6 +116,12 @@ class Claims:
                 edges = _graded(sign * np.append(self.quantiles, self.kinks), end)
                 sides.append(Side(sign, atoms, tail if self.smooth else None, edges))
         return sides
+
+    def _as_decimals(self, places: np.ndarray) -> np.ndarray:
+        """The user's own numbers, where arithmetic such as a deductible's has rounded them."""
+        slack = float(self.law.slack) + 4 * EPSILON * max(-float(self.law.start), 0.0)
+        decimals = places.round(-math.ceil(math.log10(100 * slack))) if slack else places
+        return np.where(np.abs(decimals - places) <= slack, decimals, places)
 
     def _below(self, size: np.ndarray) -> np.ndarray:
         return np.maximum(self.smooth - self.tail(-size), 0.0)

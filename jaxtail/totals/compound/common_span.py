@@ -13,11 +13,12 @@ from jaxtail.totals.compound.transform import Transform
 from jaxtail.totals.tables.source import DEEPEST, Masses
 
 _NOISE = 1e-12
+_DEPTH = 38
 
 
 def on_common_span(count: Count, claims: Masses, most: int) -> tuple[Masses, np.ndarray] | None:
     """The sum's law and its errors by depth, if it ranges over fewer than `most` spans."""
-    span = _common_span(claims.places, most)
+    span = common_span(claims.places, most)
     if not span:
         return None
     numbers, sides = np.round(claims.places / span), []
@@ -40,10 +41,11 @@ def on_common_span(count: Count, claims: Masses, most: int) -> tuple[Masses, np.
         masses = np.append(masses * (places > 0), np.exp(count.log_pgf(1.0)))
         places = np.append(places, 0.0)
     errors = by_depth(np.append(1.0, tails), noise / (tails + DEEPEST))
-    return Masses.of(span * places, masses), errors
+    # Large negative claims can need a steeper tilt than float64 holds.
+    return (Masses.of(span * places, masses), errors) if errors[:_DEPTH].max() < 1e-4 else None
 
 
-def _common_span(places: np.ndarray, most: int) -> float | None:
+def common_span(places: np.ndarray, most: int) -> float | None:
     """The largest number of which all are multiples, to rounding, if at `most` so many times."""
     unit, parts = float(np.abs(places).min()), 1
     while np.abs(places).max() * parts < most * unit:
@@ -58,7 +60,7 @@ def _common_span(places: np.ndarray, most: int) -> float | None:
 
 def _tails(count: Count, sides: list[Side], start: int, cells: int) -> np.ndarray:
     """P(S > start + k) and its error, by a transform for each range that one tilt can serve."""
-    found, size = np.zeros((2, cells)), DEEPEST
+    found, size = np.full((2, cells), np.inf), DEEPEST
     while cells:
         width = 1 << (cells + 1).bit_length()
         transform = Transform(count, sides, start, width, width, padding=4)
@@ -67,8 +69,9 @@ def _tails(count: Count, sides: list[Side], start: int, cells: int) -> np.ndarra
         if tails[-1] > 100 * size:
             size = tails[-1]
             continue
-        found[:, :cells], shares = (tails, noise), noise / (np.abs(tails) + DEEPEST)
-        noisy = np.flatnonzero(shares > max(_NOISE, 10 * shares[-1])).max(initial=-1)
+        found[:, :cells] = np.where(noise < found[1, :cells], (tails, noise), found[:, :cells])
+        shares = noise / (np.abs(tails) + DEEPEST)
+        noisy = np.flatnonzero(shares > np.clip(10 * shares[-1], _NOISE, 1e-9)).max(initial=-1)
         cells = min(int(noisy) + 1, int(0.9 * cells))
-        size = abs(tails[cells]) + DEEPEST
+        size = abs(found[0, cells]) + DEEPEST
     return np.maximum(found, 0.0)

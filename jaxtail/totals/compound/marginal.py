@@ -45,8 +45,9 @@ class Compound(Total):
             law, blurred = eagerly(_law, count, severity)
         except Unsettled as error:
             raise ValueError(
-                f"{label} cannot be tabulated: {error}. If the claims are data, round them to a "
-                "common unit, and keep the mean count below a million."
+                f"{label} cannot be tabulated: {error}. That happens if the claims are mostly "
+                "negative, if the mean count is in the millions, or if they are data that should "
+                "be rounded to a coarser unit."
             ) from None
         self.table = Table(law, blurred, (severity,), (count.mean,), label)
 
@@ -67,4 +68,5 @@ def _inherited(count: Count, law: Law) -> Inherited:
     factors = np.minimum(count.mean * np.exp(DEPTHS[:, None] - DEPTHS), claims[:, None])
     errors = (factors * law.trust.errors).max(1)
     lost = count.mean * math.exp(-law.trust.depth) if law.trust.sliver == np.inf else 0.0
-    return Inherited(errors, lost, law.has_gaps or bool(law.start > 0))
+    slack = float(law.slack) * (count.mean + claims[-1])
+    return Inherited(errors, lost, slack, law.has_gaps or bool(law.start > 0))

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtail.totals.compound.atom_sums import AtomSums
 from jaxtail.totals.compound.chernoff import highest, lowest
 from jaxtail.totals.compound.claims import Claims
+from jaxtail.totals.compound.common_span import common_span
 from jaxtail.totals.compound.counts import Count
 from jaxtail.totals.compound.transform import Transform
 from jaxtail.totals.tables.source import DEEPEST, TOLERANCE, Lattice, Source
@@ -28,6 +29,9 @@ class CompoundSource(Source):
         listed = AtomSums.of(count, claims, _MOST_ATOMS, with_one=True)
         self.atoms, self.atom_errors = listed.atoms, listed.errors
         self.has_hidden_atoms = not listed.is_complete
+        span = common_span(claims.atoms.places, 2**40) if self.has_hidden_atoms else None
+        self.teeth = (span or 0.0) * float(np.exp(count.log_pgf(claims.smooth)))
+        """The span of the hidden atoms, times their weight. Every lattice smooths them alike."""
 
         others = AtomSums.of(count.others(), claims, _MOST_SHIFTS, with_one=False)
         others = others.times(count.mean * claims.smooth)
@@ -77,6 +81,6 @@ class CompoundSource(Source):
             step, cost = width / cells, max(cells / _CHEAP_CELLS, 1.0)
             # Where the tail jumps, its error only halves with each doubling.
             leeway = min(cost**3, 200.0) if self.has_hidden_atoms else cost
-            noise = transform.noise(tilt, cells)
+            noise = transform.noise(tilt, cells) + self.teeth / 2 * np.abs(np.gradient(tails, step))
             yield Lattice((first + 0.5) * step, step, tails, np.zeros(cells), noise, leeway)
             cells *= 2

@@ -29,6 +29,8 @@ class Inherited(NamedTuple):
     """Relative, at each of `DEPTHS`."""
     lost: float
     """The probability of what lies beyond their own tables."""
+    slack: float
+    """See `Law.slack`."""
     has_gaps: bool
 
 
@@ -49,7 +51,8 @@ def law_of(source: Source, inherited: Inherited) -> tuple[Law, np.ndarray]:
     trust = Trust(errors, np.array(depth), np.array(sliver), EXACT.breaks)
     # Each atom is a sum, which rounds.
     places, _, masses = source.atoms
-    slack = np.array(8 * EPSILON * np.abs(places[masses > RESOLUTION]).max(initial=0.0))
+    largest = np.abs(places[masses > RESOLUTION]).max(initial=0.0)
+    slack = np.array(inherited.slack + 8 * EPSILON * largest if largest else 0.0)
     end, has_gaps = np.array(source.end), law.has_gaps or inherited.has_gaps
     return dataclasses.replace(law, end=end, slack=slack, trust=trust, has_gaps=has_gaps), blurred
 
