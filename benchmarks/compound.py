@@ -1,5 +1,6 @@
 """Compound risks: one against the `aggregate` package, and a bank's book of 56."""
 
+import itertools
 import statistics
 
 from scipy import stats
@@ -40,17 +41,15 @@ def peer_seconds(severity, mean, quantile):
 
     law = "lognorm 2" if severity is LOGNORMAL else "genpareto 1"
 
-    def found(log2):
-        # The range is no simple multiple of the quantile, which would put a bucket right on it.
-        size = 2**0.5 * quantile / 2**log2
-        program = f"agg Line {mean} claims sev 1 * {law} poisson"
-        return build(program, bs=size, log2=log2, normalize=False, padding=2).q(0.999)
+    def found(log2, padding):
+        # At 2^16 buckets each is just twice the tolerance; a wider one is right only by luck.
+        program, size = f"agg Line {mean} claims sev 1 * {law} poisson", 1.31 * quantile / 2**log2
+        return build(program, bs=size, log2=log2, normalize=False, padding=padding).q(0.999)
 
-    # A bucket wider than twice the tolerance would be right only by luck.
-    for log2 in range(17, 23):
-        if abs(found(log2) / quantile - 1) <= RTOL:
+    for setting in itertools.product(range(16, 23), (1, 2)):
+        if abs(found(*setting) / quantile - 1) <= RTOL:
             break
-    return warm_seconds(lambda: found(log2), 2)
+    return warm_seconds(lambda: found(*setting))
 
 
 def run():
@@ -65,10 +64,11 @@ def run():
         theirs.append(peer_seconds(severity, mean, quantile))
     ratios = [a / b for a, b in zip(ours, theirs, strict=True)]
     yield (
-        "A warm `Compound` and its 99.9 % quantile, over the `aggregate` package's time, at worst",
-        f"{max(ratios):.2f}x ({1e3 * statistics.geometric_mean(ours):.0f} ms on average)",
+        "A warm `Compound` and its 99.9 % quantile, over the `aggregate` package's time",
+        f"{statistics.geometric_mean(ratios):.2f}x ({1e3 * statistics.geometric_mean(ours):.0f} ms)",
         "<= 1x",
     )
+    yield "... at worst", f"{max(ratios):.2f}x", "<= 1x"
     elapsed, megabytes, _ = in_new_process(NO_CACHE + BANK)
     yield (
         "VaR and allocation of 56 compound risks under Gumbel, from a fresh process",

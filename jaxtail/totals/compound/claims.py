@@ -30,11 +30,11 @@ class Intervals(NamedTuple):
 
     def merged(self, count: int) -> "Intervals":
         """For equal intervals, so many at a time."""
-        spare = [(0, 0), (0, -self.means.shape[1] % count)]
-        means, moments = (np.pad(part, spare).reshape(2, -1, count) for part in self[2:])
-        edges = count * self.edges[1] * np.arange(means.shape[1] + 1.0)
-        moments = (moments + means * np.arange(count)).mean(2) / count
-        return Intervals(self.sign, edges, means.mean(2), moments)
+        numbers = np.arange(self.means.shape[1])
+        firsts, moments = numbers[::count], (self.moments + self.means * (numbers % count)) / count
+        means, moments = (np.add.reduceat(x, firsts, 1) / count for x in (self.means, moments))
+        edges = count * self.edges[1] * np.arange(len(firsts) + 1.0)
+        return Intervals(self.sign, edges, means, moments)
 
 
 class Side(NamedTuple):

@@ -93,7 +93,8 @@ def _settled(source: Source, top: float, size: float) -> Rung:
     origin = source.origin(top)
     edges = np.append(origin + (top - origin) * shares[:-1], top)
     fewest, enough = np.searchsorted(shares, 1 - np.array([_FEWEST, _ENOUGH]) / _BLOCKS)
-    known, atoms = source.known(edges[1:]), source.atoms.beyond(edges[1:] - 1e-9 * np.diff(edges))
+    known = source.roughly_known(edges[1:])
+    atoms = source.atoms.beyond(edges[1:] - 1e-9 * np.diff(edges))
     lattices = source.lattices(top, size)
     coarse, middle, fine = next(lattices), next(lattices), next(lattices)
     while True:

@@ -5,6 +5,7 @@ give.
 """
 
 import abc
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -103,6 +104,14 @@ class Source(abc.ABC):
     def known(self, x: np.ndarray) -> np.ndarray:
         """The tail of the known part."""
         return np.zeros(len(x))
+
+    def roughly_known(self, x: np.ndarray) -> np.ndarray:
+        return np.interp(x, *self._at_marks) if self.known_weight else np.zeros(len(x))
+
+    @functools.cached_property
+    def _at_marks(self) -> tuple[np.ndarray, np.ndarray]:
+        marks = np.unique(self.marks)
+        return marks, self.known(marks)
 
     def origin(self, top: float) -> float:
         """Where the lattices for this top start to hold."""
