@@ -1,7 +1,7 @@
 """Compound risks: one against the `aggregate` package, and a bank's book of 56."""
 
 import itertools
-import statistics
+from statistics import geometric_mean
 
 from scipy import stats
 
@@ -65,7 +65,7 @@ def run():
     ratios = [a / b for a, b in zip(ours, theirs, strict=True)]
     yield (
         "A warm `Compound` and its 99.9 % quantile, over the `aggregate` package's time",
-        f"{statistics.geometric_mean(ratios):.2f}x ({1e3 * statistics.geometric_mean(ours):.0f} ms)",
+        f"{geometric_mean(ratios):.2f}x ({1e3 * geometric_mean(ours):.0f} ms)",
         "<= 1x",
     )
     yield "... at worst", f"{max(ratios):.2f}x", "<= 1x"

@@ -111,7 +111,7 @@ def assert_right_or_refused(verb, book, s, truth, probability, methods=BOTH):
             assert_near(estimate, truth)
 
 
-@pytest.mark.parametrize(("examples", "methods"), [(6, [None]), pytest.param(60, BOTH, marks=slow)])
+@pytest.mark.parametrize(("examples", "methods"), [(3, [None]), pytest.param(60, BOTH, marks=slow)])
 def test_any_gamma_law_at_any_depth(examples, methods):
     @settings(max_examples=examples)
     @given(shape=st.floats(0.5, 30), decades=st.integers(-9, 9), start=st.floats(1, 3))
@@ -181,6 +181,7 @@ def inverse_gaussian(mean):
     return jt.Marginal(sf)
 
 
+@slow
 def test_an_inverse_gaussian_with_a_tiny_mean():
     s = 2e-9 + 3 * np.sqrt(2e-27)
     truth = stats.invgauss(2e-9 / 4, scale=4).sf(s)

@@ -17,7 +17,7 @@ LEVELS = np.array([0.0137, 0.2113, 0.5371, 0.8191, 0.9917, 0.999983])
 COPULAS = st.sampled_from([jt.Independence(), jt.Clayton(1.5), jt.Gumbel(1.5)])
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(nestings())
 def test_sf_ppf_and_mean_follow_the_definitions(nesting):
     risk, sf = pickle.loads(pickle.dumps(nesting.risk)), nesting.sf

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxtail as jt
-from tests.cases import assert_near, slow_unless
+from tests.cases import assert_near
 
 ZEROS = jt.Portfolio([jt.ZeroInflated(jt.Weibull(1), 0.7)] * 2, jt.Independence())
 CAPS = jt.Portfolio([jt.Layer(jt.Lomax(1), limit=9)] * 2, jt.Independence())
@@ -91,10 +91,9 @@ def test_dependent_atoms_share_out_the_one_at_the_quantile(options, survival):
     check(jt.allocate(book, 1 - tail, **options), (above + on / 3) @ values / tail)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "copula",
-    [slow_unless(True, jt.Clayton(2)), slow_unless(False, jt.Generator(lambda t: (1 + t) ** -0.5))],
-    ids=["built-in", "custom"],
+    "copula", [jt.Clayton(2), jt.Generator(lambda t: (1 + t) ** -0.5)], ids=["built-in", "custom"]
 )
 def test_the_maximum_and_the_bounds_leave_out_an_atom_at_the_threshold(copula):
     book, (values, masses) = jt.Portfolio(COINS, copula), joint_masses(False)

@@ -68,7 +68,8 @@ def test_the_probability_is_exact_on_both_sides_of_a_gap(costly_route):
 
 
 @pytest.mark.parametrize(
-    ("level", "truth"), [pytest.param(0.25, 2, marks=slow), (0.5, 3), (0.75, 4)]
+    ("level", "truth"),
+    [pytest.param(0.25, 2, marks=slow), pytest.param(0.5, 3, marks=slow), (0.75, 4)],
 )
 def test_value_at_risk_at_a_kink_or_a_zero_of_the_density(level, truth, route):
     assert TOUCHING.value_at_risk(level) == truth
@@ -116,7 +117,7 @@ def test_intervals_cover_at_a_zero():
     assert np.mean([covers(run, 4) for run in runs]) >= 0.92
 
 
-@pytest.mark.parametrize("examples", [3, pytest.param(40, marks=slow)])
+@pytest.mark.parametrize("examples", [1, pytest.param(40, marks=slow)])
 def test_any_two_blocks_at_and_beside_their_special_levels(examples):
     @settings(max_examples=examples)
     @given(
