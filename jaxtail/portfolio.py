@@ -10,14 +10,19 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxtail.generators import laws
 from jaxtail.generators.base import AbstractGenerator
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.from_scipy import as_marginal
-from jaxtail.numerics.arguments import flag, instance, require_float64, whole_number
+from jaxtail.numerics.arguments import flag, instance, real_array, require_float64, whole_number
+from jaxtail.numerics.elementary import TINY, log1mexp
 from jaxtail.numerics.pickling import with_defaults
 from jaxtail.numerics.printing import html_table, runs
+from jaxtail.numerics.tracing import is_concrete, tolerating_nan
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -74,6 +79,44 @@ class Portfolio(eqx.Module):
     def names(self) -> tuple[Hashable, ...]:
         """The risks' names, in order; their positions if they came in a list."""
         return self._names or tuple(range(len(self.marginals)))
+
+    @tolerating_nan()
+    def logpdf(self, x: Any) -> Array:
+        """The log of the joint density at x, whose last axis runs over the risks.
+
+        A data frame's columns are taken by name if the risks have names. No risk may have atoms.
+
+        >>> book = jt.Portfolio([jt.Lomax(2.0)] * 2, jt.Independence())
+        >>> round(float(jnp.exp(book.logpdf([1.0, 1.0]))), 6)
+        0.0625
+        """
+        x = real_array("x", self._in_order(x))
+        if x.shape[-1:] != (len(self.marginals),):
+            raise ValueError(
+                f"x needs a value for each of the {len(self.marginals)} risks on its last axis, "
+                f"but has shape {x.shape}."
+            )
+        own = sum(risk.logpdf(x[..., k]) for k, risk in enumerate(self.marginals))
+        hazards = jnp.stack([-risk.logsf(x[..., k]) for k, risk in enumerate(self.marginals)], -1)
+        is_possible = jnp.asarray(own > -jnp.inf)
+        # At the lower end of a support the density is its limit from within.
+        hazards = jnp.where(is_possible[..., None], jnp.maximum(hazards, TINY), 1.0)
+        hazards = hazards if self.survival else -log1mexp(hazards)
+        joint = self.copula._evaluate(laws.log_density, jnp.where(hazards >= TINY, hazards, np.nan))
+        if is_concrete(joint) and np.isnan(joint).any():
+            raise FloatingPointError(
+                f"At x = {np.asarray(x)[np.isnan(joint)][0]} a risk is so far into its tail that "
+                "the copula runs out of float64's range. Stay above a probability of 1e-300."
+            )
+        return jnp.where(is_possible | jnp.isnan(own), own + joint, -jnp.inf)
+
+    def _in_order(self, x: Any) -> Any:
+        columns = getattr(x, "columns", None)
+        if columns is None or self._names is None:
+            return x
+        if missing := [name for name in self._names if name not in list(columns)]:
+            raise ValueError(f"x has no column {missing[0]!r}. Give one for each risk, by name.")
+        return x[list(self._names)]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(with_defaults(self, state))
@@ -160,14 +203,14 @@ def _names_and_laws(marginals: Any) -> tuple[tuple[Hashable, ...] | None, list[A
     if kind in "fiu" or len(getattr(marginals, "shape", ())) > 1:
         raise TypeError(
             f"marginals must hold one law for each risk, but this {type(marginals).__name__} "
-            "looks like data. Take each risk's losses as they are, with jt.Empirical(losses), or "
-            "fit a law, as in scipy.stats.lomax(*scipy.stats.lomax.fit(losses, floc=0))."
+            "looks like data. Fit a portfolio to it with jt.fit(data), or take each risk's losses "
+            "as they are, with jt.Empirical(losses)."
         )
     items = getattr(marginals, "items", None)
     if items is None:
         return None, list(marginals)
     pairs = list(items())
-    names = tuple(jax.tree.map(_plain, name) for name, _ in pairs)
+    names = tuple(plain_name(name) for name, _ in pairs)
     for name, count in collections.Counter(names).items():
         if count > 1:
             raise ValueError(
@@ -178,6 +221,7 @@ def _names_and_laws(marginals: Any) -> tuple[tuple[Hashable, ...] | None, list[A
     return None if are_positions else names, [law for _, law in pairs]
 
 
-def _plain(name: Any) -> Any:
-    """Python's own string or number for NumPy's, which prints badly and cannot be static."""
-    return name.item() if isinstance(name, np.str_ | np.number | np.bool_) else name
+def plain_name(name: Any) -> Hashable:
+    """Python's own strings and numbers for NumPy's, which print badly and cannot be static."""
+    kinds = np.str_ | np.number | np.bool_
+    return jax.tree.map(lambda part: part.item() if isinstance(part, kinds) else part, name)

@@ -1,6 +1,7 @@
 """What generators and marginals share: each is defined by one function, and never changes."""
 
-from typing import Any, ClassVar, Self
+import inspect
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -10,6 +11,29 @@ from jaxtail.formulas.formula import Formula
 from jaxtail.formulas.snapshot import snapshot_of_tree
 from jaxtail.numerics.printing import as_call
 from jaxtail.numerics.tracing import once_per_instance
+
+Member = TypeVar("Member")
+
+
+class _UnlessAField:
+    def __init__(self, member: Any) -> None:
+        self.member = member
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        if any(self.name in inspect.get_annotations(kind) for kind in owner.__mro__):
+            raise AttributeError(self.name)
+        return self.member.__get__(instance, owner)
+
+
+def unless_a_field(member: Member) -> Member:
+    """A method or property that gives way to a subclass's field of the same name.
+
+    A dataclass would take a plain one for that field's default.
+    """
+    return cast(Member, _UnlessAField(member))
 
 
 class DefinedByFunction(eqx.Module):

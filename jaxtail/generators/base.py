@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from jax import Array
 
+from jaxtail.formulas.defined import unless_a_field
 from jaxtail.formulas.formula import in_range
 from jaxtail.generators import laws
 from jaxtail.generators.core import GeneratorCore
@@ -19,6 +20,7 @@ from jaxtail.numerics.tracing import (
     is_concrete,
     once_per_instance,
     tolerating_nan,
+    xp,
 )
 
 
@@ -64,13 +66,24 @@ class AbstractGenerator(GeneratorCore):
     @tolerating_nan()
     def cdf(self, u: Any) -> Array:
         """The copula at u, whose last axis runs over the coordinates."""
-        u = real_array("u", u, 0, 1)
-        if u.ndim == 0 or u.shape[-1] < 2:
-            raise ValueError(
-                f"u needs two or more coordinates on its last axis, but has shape {u.shape}."
-            )
-        self._check_dimension(u.shape[-1])
+        u = self._points(u)
         return in_range(self._evaluate(laws.cdf, u), "u", u)
+
+    @unless_a_field
+    @tolerating_nan()
+    def logpdf(self, u: Any) -> Array:
+        """The log of the copula's density at u, whose last axis runs over the coordinates.
+
+        >>> round(float(jt.Clayton(2.0).logpdf([0.5, 0.5])), 4)
+        0.3927
+        """
+        u = self._points(u)
+        if is_concrete(u) and ((u == 0) | (u == 1)).any():
+            raise ValueError(
+                "u must lie strictly between 0 and 1, since a copula has no density on the edge "
+                "of its cube. Divide ranks by the number of rows plus one."
+            )
+        return in_range(self._evaluate(laws.log_density, -xp.log(u)), "u", u)
 
     @tolerating_nan()
     def radial_sf(self, r: Any, n: int) -> Array:
@@ -96,6 +109,31 @@ class AbstractGenerator(GeneratorCore):
         """Kendall's tau of any two coordinates."""
         self._check_dimension(2)
         return laws.tau(self)
+
+    @unless_a_field
+    @property
+    @tolerating_nan()
+    def tail_dependence(self) -> tuple[Real, Real]:
+        """The lower and the upper coefficient of any two coordinates of the copula.
+
+        In a portfolio with `survival=True` it is the lower one that joins large losses.
+
+        >>> [round(float(coefficient), 4) for coefficient in jt.Gumbel(2).tail_dependence]
+        [0.0, 0.5858]
+        """
+        self._check_dimension(2)
+        indices = ((side, self._variation(side)) for side in (True, False))
+        far, near = (self._read_index(side) if index is None else index for side, index in indices)
+        return xp.exp2(-far), 2 - xp.exp2(near)
+
+    def _points(self, u: Any) -> Numeric:
+        u = real_array("u", u, 0, 1)
+        if u.ndim == 0 or u.shape[-1] < 2:
+            raise ValueError(
+                f"u needs two or more coordinates on its last axis, but has shape {u.shape}."
+            )
+        self._check_dimension(u.shape[-1])
+        return u
 
     def _evaluate(self, law: Callable[..., Numeric], x: Numeric, *sizes: int) -> Numeric:
         """Apply one of `laws`."""

@@ -141,4 +141,6 @@ class Clayton(Family):
         return jnp.where(self.theta == 0, 0.0, jax.random.loggamma(key, 1 / theta, shape))
 
     def _variation(self, survival: bool) -> Real:
-        return 1 / self.theta if survival and self.theta > 0 else super()._variation(survival)
+        if not survival:
+            return super()._variation(survival)
+        return xp.where(self.theta > 0, 1 / xp.where(self.theta > 0, self.theta, 1.0), np.inf)[()]

@@ -9,7 +9,7 @@ from jaxtail.formulas.defined import DefinedByFunction
 from jaxtail.formulas.hazard import HazardTable, log_hazard
 from jaxtail.numerics.elementary import log1mexp
 from jaxtail.numerics.quadrature import gauss_panels
-from jaxtail.numerics.tracing import Numeric, Real, once_per_instance
+from jaxtail.numerics.tracing import Numeric, Real, once_per_instance, xp
 from jaxtail.taylor import expand, find_end, missing_rule
 
 
@@ -58,6 +58,19 @@ class GeneratorCore(DefinedByFunction):
         gain = jnp.where(near < jnp.inf, far - near, jnp.inf)
         direct = jnp.exp(log1mexp(jnp.maximum(gain, 0.0)) - near)
         return jnp.where(gain > 0.02 * jnp.minimum(near, 1.0), direct, integral)
+
+    def _read_index(self, at_infinity: bool) -> Real:
+        """The power of t in Φ at infinity, or in 1 - Φ at 0, from the slope very far out."""
+        if operation := missing_rule(self._formula()):
+            raise ValueError(
+                f"phi uses `{operation}`, which jaxtail evaluates only within float64's range, so "
+                "its limits cannot be read off. State index_at_zero and index_at_infinity."
+            )
+        series = expand(self._formula(), np.array([1e6 if at_infinity else -1e6]), 1)
+        log_size = (series.log_abs[0] if at_infinity else series.log_complement)[0]
+        # Below any power's size, the two logarithms are too large to subtract.
+        index = xp.where(log_size > -1e12, xp.exp(series.log_abs[1, 0] - log_size), np.inf)
+        return xp.where(xp.abs(index - 1) < 1e-8, 1.0, index)[()]
 
     def _fast(self) -> Any:
         """A pytree with `_hazard` and `_log_t` that is cheap enough for kernels."""

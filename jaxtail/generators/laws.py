@@ -1,4 +1,4 @@
-"""The copula, the radial law and Kendall's law, from a generator's hazard and coefficients.
+"""The copula, its density, the radial law and Kendall's law, from a generator's coefficients.
 
 Arguments have been checked. A formula that has run out of range gives NaN.
 """
@@ -46,6 +46,17 @@ def cdf(generator: GeneratorCore, u: Numeric) -> Numeric:
     log_t = jnp.where(inside, generator._log_t(-log(jnp.where(inside, u, 0.5))), LOG_ZERO)
     joint = jnp.exp(-generator._hazard(jnp.maximum(_log_sum(log_t, -1), -REACH)))
     return jnp.where((u == 0).any(-1) | ((u < 1).sum(-1) < 2), u.min(-1), joint)
+
+
+def log_density(generator: GeneratorCore, hazards: Numeric) -> Numeric:
+    """log |Φ^(n)(Σ t)| - Σ log |Φ'(t)|, from -log u along a last axis."""
+    n, log_t = hazards.shape[-1], generator._log_t(hazards)
+    log_sum = _log_sum(log_t, -1)
+    slopes = generator._log_coefficients(log_t, range(1, 2))[0]
+    joint = generator._log_coefficients(log_sum, range(n, n + 1))[0]
+    # Each c_k holds a power of t. Taken as shares of the sum, their large logarithms never cancel.
+    value = joint + math.lgamma(n + 1) + (log_t - log_sum[..., None] - slopes).sum(-1)
+    return jnp.where(joint < LOG_ZERO / 2, -jnp.inf, value)
 
 
 def radial_sf(generator: GeneratorCore, r: Numeric, n: int) -> Numeric:

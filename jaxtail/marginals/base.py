@@ -1,8 +1,6 @@
 """Everything that follows from a risk's survival function."""
 
 import abc
-import inspect
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -10,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtail.formulas.defined import DefinedByFunction
+from jaxtail.formulas.defined import DefinedByFunction, unless_a_field
 from jaxtail.formulas.formula import in_range
 from jaxtail.formulas.hazard import log_hazard
+from jaxtail.marginals.density import refuse_atoms
 from jaxtail.marginals.laws.continuous import Continuous
 from jaxtail.marginals.laws.law import NEVER, Law
 from jaxtail.marginals.laws.stated import Stated
@@ -21,32 +20,19 @@ from jaxtail.marginals.tabulated import TabulatedRisk, support_of, width_of
 from jaxtail.marginals.trust import Trust
 from jaxtail.numerics.arguments import real_array
 from jaxtail.numerics.either import EPSILON
-from jaxtail.numerics.elementary import expm1, log, log1p
+from jaxtail.numerics.elementary import TINY, expm1, log, log1p
 from jaxtail.numerics.tracing import (
     Numeric,
     Real,
+    frozen,
     is_concrete,
+    may_hold,
     once_per_instance,
     to_host,
     tolerating_nan,
     xp,
 )
-
-
-class _UnlessAField:
-    """A method that gives way to a subclass's field of the same name.
-
-    A dataclass would take a plain method for that field's default.
-    """
-
-    def __init__(self, method: Callable[[Any], Array]) -> None:
-        self.method = method
-
-    def __get__(self, instance: Any, owner: type) -> Callable[[], Array]:
-        name = self.method.__name__
-        if any(name in inspect.get_annotations(kind) for kind in owner.__mro__):
-            raise AttributeError(name)
-        return self.method.__get__(instance, owner)
+from jaxtail.taylor import expand
 
 
 class AbstractMarginal(DefinedByFunction):
@@ -99,6 +85,34 @@ class AbstractMarginal(DefinedByFunction):
         """P(X <= x)."""
         return jnp.abs(expm1(self.logsf(x)))
 
+    @unless_a_field
+    @tolerating_nan()
+    def logpdf(self, x: Any) -> Array:
+        """The log of the density. A risk that has atoms has none, and raises."""
+        x = real_array("x", x)
+        if law := self._own_law():
+            refuse_atoms(law, self)
+        excess, width = x - self._lower(), self._width()
+        is_inside = (excess >= 0) & (excess <= width) & (x < np.inf)
+        excess = xp.where(is_inside, excess, frozen(xp.minimum(width / 2, 1.0)))
+        values = self._log_density(xp.where(excess > 0, excess, TINY))
+        if may_hold(excess == 0):
+            # Two points tell a limit at the lower end from a power that falls or grows there.
+            nearest, near = frozen(self._log_density(np.array([TINY, 1e-200])))
+            is_power = (excess == 0) & ~(jnp.abs(nearest - near) < 1e-9)
+            values = jnp.where(is_power, jnp.where(nearest > near, jnp.inf, -jnp.inf), values)
+        values = jnp.where(is_inside, values, -jnp.inf)
+        return in_range(jnp.where(xp.isnan(x), np.nan, values), "x", x)
+
+    @unless_a_field
+    def pdf(self, x: Any) -> Array:
+        """The density.
+
+        >>> round(float(jt.Lomax(2.0).pdf(1.0)), 6)
+        0.25
+        """
+        return jnp.exp(self.logpdf(x))
+
     @tolerating_nan()
     def ppf(self, q: Any) -> Array:
         """The least x at which P(X <= x) reaches q."""
@@ -111,7 +125,7 @@ class AbstractMarginal(DefinedByFunction):
         q = real_array("q", q, 0, 1)
         return in_range(self._quantile(-log(q), np.full(np.shape(q), EPSILON)), "q", q)
 
-    @_UnlessAField
+    @unless_a_field
     @tolerating_nan()
     def mean(self) -> Array:
         """E[X], which is infinite for a tail index of at most 1.
@@ -165,6 +179,11 @@ class AbstractMarginal(DefinedByFunction):
     def _excess(self, hazard: Numeric) -> Numeric:
         """The inverse of `_hazard`."""
         return jnp.exp(_table_of(self).forward.invert(self._formula(), self._lower(), hazard))
+
+    def _log_density(self, excess: Numeric) -> Numeric:
+        """At a positive, finite excess within the support."""
+        log_excess = xp.log(excess)
+        return expand(self._formula(), log_excess, 1, self._lower()).log_abs[1] - log_excess
 
     def _mean_excess(self) -> Real:
         """By quadrature. Where that fails it raises, or under a trace gives NaN."""

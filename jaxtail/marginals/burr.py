@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from jaxtail.marginals.family import ClosedFormMarginal, log_ratio
 from jaxtail.numerics.arguments import parameter
-from jaxtail.numerics.elementary import log_expm1, softplus
+from jaxtail.numerics.elementary import log, log_expm1, softplus
 from jaxtail.numerics.tracing import Numeric, Real
 
 
@@ -29,6 +29,11 @@ class Burr(ClosedFormMarginal):
 
     def _excess(self, hazard: Numeric) -> Numeric:
         return self.scale * jnp.exp(log_expm1(hazard * (1 / self.k)) * (1 / self.c))
+
+    def _log_density(self, excess: Numeric) -> Numeric:
+        power = self.c * log_ratio(excess, self.scale)
+        log_rate = jnp.log(self.c * self.k) - log(excess) - softplus(-power)
+        return log_rate - self.k * softplus(power)
 
     def _variation(self) -> Real:
         return self.c * self.k

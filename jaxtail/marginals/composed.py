@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.density import log_density_by_slope
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.arguments import refuse_override
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, once_per_instance, xp
@@ -38,6 +39,11 @@ class ComposedMarginal(AbstractMarginal):
 
     def _own_law(self) -> Law:
         return _law_of(self)
+
+    def _log_density(self, excess: Numeric) -> Numeric:
+        law = self._law()
+        values = log_density_by_slope(law, excess, law.start, law.end - law.start)
+        return xp.where(law.trust.gives_out(law._hazard(excess)), np.nan, values)
 
     def _variation(self) -> Real | None:
         is_bounded = self._law().end < np.inf

@@ -15,9 +15,9 @@ from jaxtail.numerics.tracing import Numeric, Real, xp
 
 
 class ClosedFormMarginal(AbstractMarginal):
-    """A marginal that writes out `_hazard`, `_excess` and `_variation`.
+    """A marginal that writes out `_hazard`, `_excess`, `_log_density` and `_variation`.
 
-    Both functions keep full relative precision, and have finite gradients wherever their value
+    The first two keep full relative precision, and have finite gradients wherever their value
     is finite, for hazards from 1e-300 to 700 and excesses from 1e-300 to 1e300.
     """
 
@@ -34,6 +34,9 @@ class ClosedFormMarginal(AbstractMarginal):
 
     @abc.abstractmethod
     def _excess(self, hazard: Numeric) -> Numeric: ...
+
+    @abc.abstractmethod
+    def _log_density(self, excess: Numeric) -> Numeric: ...
 
     def _own_law(self) -> None:
         return None

@@ -6,6 +6,7 @@ from jax.scipy.special import gammaln
 from jaxtail.formulas.hazard import log_opposite_hazard, opposite_hazard
 from jaxtail.marginals.family import ClosedFormMarginal, log_ratio
 from jaxtail.numerics.arguments import parameter
+from jaxtail.numerics.elementary import log
 from jaxtail.numerics.tracing import Numeric, Real
 
 
@@ -28,6 +29,10 @@ class Frechet(ClosedFormMarginal):
 
     def _excess(self, hazard: Numeric) -> Numeric:
         return self.scale * jnp.exp(log_opposite_hazard(hazard) * (-1 / self.alpha))
+
+    def _log_density(self, excess: Numeric) -> Numeric:
+        power = -self.alpha * log_ratio(excess, self.scale)
+        return jnp.log(self.alpha) - log(excess) + power - jnp.exp(power)
 
     def _mean_excess(self) -> Real:
         has_mean = self.alpha > 1

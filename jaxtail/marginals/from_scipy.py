@@ -51,26 +51,26 @@ def as_marginal(name: str, value: Any, above: Real = -math.inf) -> AbstractMargi
     above = float(above) if is_concrete(above) else -math.inf
     if isinstance(value, AbstractMarginal):
         return value
-    if _is_a(value, "Portfolio"):
+    if is_a(value, "Portfolio"):
         raise TypeError(
             f"{name} is a Portfolio, not one risk. For the law of its sum, pass "
             "jt.aggregate(portfolio)."
         )
-    if _is_a(value, "rv_histogram", "rv_sample"):
+    if is_a(value, "rv_histogram", "rv_sample"):
         value = value()
-    if _is_a(getattr(value, "dist", None), "rv_continuous", "rv_discrete"):
+    if is_a(getattr(value, "dist", None), "rv_continuous", "rv_discrete"):
         return _from_frozen(f"{name} is scipy.stats.{value.dist.name}", value, above)
-    if _is_a(value, "rv_continuous", "rv_discrete"):
+    if is_a(value, "rv_continuous", "rv_discrete"):
         raise TypeError(
             f"{name} is the family scipy.stats.{value.name}, not one distribution. Freeze it "
             "by calling it with its parameters, as in scipy.stats.lomax(2.5, scale=10)."
         )
-    if _is_a(value, "_ProbabilityDistribution"):
+    if is_a(value, "_ProbabilityDistribution"):
         label = " ".join(str(value).split())
         subject = f"{name} is SciPy's {label}"
         _check_one(subject, value)
         with _tabulating(subject):
-            if _is_a(value, "DiscreteDistribution"):
+            if is_a(value, "DiscreteDistribution"):
                 return DiscreteLaw(_valid(value), label)
             return _continuous(value, label, np.zeros(()), np.ones(()), above)
     if isinstance(value, list | tuple) or np.ndim(value):
@@ -81,16 +81,22 @@ def as_marginal(name: str, value: Any, above: Real = -math.inf) -> AbstractMargi
     return value
 
 
-def _is_a(value: Any, *names: str) -> bool:
+def is_a(value: Any, *names: str) -> bool:
     return any(kind.__name__ in names for kind in type(value).__mro__)
+
+
+def arguments_of(frozen: Any) -> dict[str, Any]:
+    """A frozen law's shapes in SciPy's order, then `loc` and `scale`."""
+    names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, frozen.args, strict=False)), **frozen.kwds}
+    return {name: given[name] for name in names}
 
 
 def _from_frozen(subject: str, frozen: Any, above: float) -> AbstractMarginal:
     family = frozen.dist
     _check_one(subject, frozen)
-    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, frozen.args, strict=False)), **frozen.kwds}
-    shapes = [given[shape] for shape in names[:-2]]
+    given = arguments_of(frozen)
+    shapes = [value for name, value in given.items() if name not in ("loc", "scale")]
     # A user's subclass may borrow a name, but it is not the same law.
     is_built_in = family.name in _FAMILIES and type(family).__module__.startswith("scipy.stats")
     try:

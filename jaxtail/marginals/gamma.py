@@ -1,21 +1,27 @@
 """The gamma law and that of its reciprocal."""
 
 import functools
+import math
+from typing import ClassVar
 
 import numpy as np
-from jax.scipy.special import gammainc, gammaincc
+from jax.scipy.special import gammainc, gammaincc, gammaln
 
 from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.curves.fits import Logit
 from jaxtail.marginals.curves.standard import Standard
 from jaxtail.marginals.curves.tabulation import Source, Unfit, logit_of
 from jaxtail.marginals.custom import Marginal
 from jaxtail.marginals.family import over_positive
 from jaxtail.marginals.rescaled import Rescaled
 from jaxtail.numerics.arguments import parameter
-from jaxtail.numerics.tracing import Numeric, Real, is_concrete, once_per_instance
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete, once_per_instance, xp
 
 
-class _ShapeAndScale(Rescaled):
+class GammaPower(Rescaled):
+    """`scale` times a gamma variable, or over one."""
+
+    _is_inverse: ClassVar[bool]
     shape: Numeric
     scale: Numeric
 
@@ -25,16 +31,23 @@ class _ShapeAndScale(Rescaled):
         if is_concrete(self.shape):
             self._standard()
 
+    def _standard(self) -> AbstractMarginal:
+        return _standard_of(self)
 
-class Gamma(_ShapeAndScale):
+    def _log_density(self, excess: Numeric) -> Numeric:
+        log_y = (xp.log(excess) - xp.log(self.scale)) * (-1 if self._is_inverse else 1)
+        log_gamma = math.lgamma(self.shape) if is_concrete(self.shape) else gammaln(self.shape)
+        return self.shape * log_y - xp.exp(log_y) - log_gamma - xp.log(excess)
+
+
+class Gamma(GammaPower):
     """The density is in proportion to x^(shape - 1) exp(-x/scale); `scale` is 1 over the rate.
 
     >>> round(float(jt.Gamma(2.0).sf(1.0)), 6)
     0.735759
     """
 
-    def _standard(self) -> AbstractMarginal:
-        return _standard_of(self, False)
+    _is_inverse: ClassVar[bool] = False
 
     def _mean_excess(self) -> Real:
         return self.shape * self.scale
@@ -43,15 +56,14 @@ class Gamma(_ShapeAndScale):
         return np.inf
 
 
-class InverseGamma(_ShapeAndScale):
+class InverseGamma(GammaPower):
     """The law of `scale` over a `Gamma(shape)` variable. Its tail index is `shape`.
 
     >>> round(float(jt.InverseGamma(2.0).cdf(1.0)), 6)
     0.735759
     """
 
-    def _standard(self) -> AbstractMarginal:
-        return _standard_of(self, True)
+    _is_inverse: ClassVar[bool] = True
 
     def _mean_excess(self) -> Real:
         return over_positive(self.scale, self.shape - 1)
@@ -61,16 +73,16 @@ class InverseGamma(_ShapeAndScale):
 
 
 @once_per_instance
-def _standard_of(marginal: _ShapeAndScale, is_inverse: bool) -> AbstractMarginal:
+def _standard_of(marginal: GammaPower) -> AbstractMarginal:
     """JAX's functions take seconds to compile, so they serve only a shape that is traced."""
-    shape = marginal.shape
+    shape, is_inverse = marginal.shape, marginal._is_inverse
     if is_concrete(shape):
         return _tabulated(float(shape), is_inverse)
     return Marginal(lambda x: gammainc(shape, 1 / x) if is_inverse else gammaincc(shape, x))
 
 
-@functools.lru_cache(maxsize=256)
-def _tabulated(shape: float, is_inverse: bool) -> Standard:
+def gamma_logit(shape: float, is_inverse: bool) -> tuple[Logit, float]:
+    """The logit of the cdf at a scale of 1, by SciPy; and the median."""
     from scipy import special
 
     def below(x: np.ndarray) -> np.ndarray:
@@ -79,13 +91,19 @@ def _tabulated(shape: float, is_inverse: bool) -> Standard:
     def above(x: np.ndarray) -> np.ndarray:
         return special.gammainc(shape, 1 / x) if is_inverse else special.gammaincc(shape, x)
 
-    def density(x: np.ndarray) -> np.ndarray:
-        y = 1 / x if is_inverse else x
-        return np.exp(shape * np.log(y) - y - special.gammaln(shape)) / x
-
     median = max(special.gammaincinv(shape, 0.5), 1e-100)
     centre = 1 / median if is_inverse else median
-    logit, spread = logit_of(below, above, centre), centre / np.sqrt(shape)
+    return logit_of(below, above, centre), centre
+
+
+@functools.lru_cache(maxsize=256)
+def _tabulated(shape: float, is_inverse: bool) -> Standard:
+    def density(x: np.ndarray) -> np.ndarray:
+        y = 1 / x if is_inverse else x
+        return np.exp(shape * np.log(y) - y - math.lgamma(shape)) / x
+
+    logit, centre = gamma_logit(shape, is_inverse)
+    spread = centre / np.sqrt(shape)
     try:
         return Standard.of(Source(logit, 0.0, np.inf, centre, spread, density=density))
     except Unfit as error:

@@ -40,6 +40,12 @@ class GeneralizedPareto(ClosedFormMarginal):
     def _excess(self, hazard: Numeric) -> Numeric:
         return self.scale * expm1_over(self.xi, hazard)
 
+    def _log_density(self, excess: Numeric) -> Numeric:
+        # At xi = -1 the law is uniform, up to and at its end.
+        hazard = self._hazard(excess)
+        hazard = jnp.where((self.xi == -1) & (hazard == jnp.inf), 0.0, hazard)
+        return -(1 + self.xi) * hazard - jnp.log(self.scale)
+
     def _mean_excess(self) -> Real:
         return over_positive(self.scale, 1 - self.xi)
 

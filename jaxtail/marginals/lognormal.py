@@ -36,6 +36,11 @@ class LogNormal(ClosedFormMarginal):
     def _excess(self, hazard: Numeric) -> Numeric:
         return jnp.exp(self.mu + self.sigma * _normal_score(hazard))
 
+    def _log_density(self, excess: Numeric) -> Numeric:
+        log_excess = log(excess)
+        z = (log_excess - self.mu) / self.sigma
+        return -0.5 * z**2 - log_excess - jnp.log(self.sigma) - _LOG_ROOT_TWO_PI
+
     def _mean_excess(self) -> Real:
         return jnp.exp(self.mu + self.sigma**2 / 2)
 

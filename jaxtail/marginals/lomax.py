@@ -1,5 +1,7 @@
 """The Lomax law."""
 
+import jax.numpy as jnp
+
 from jaxtail.marginals.family import ClosedFormMarginal, over_positive
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.elementary import expm1, log1p
@@ -21,6 +23,9 @@ class PowerLaw(ClosedFormMarginal):
 
     def _excess(self, hazard: Numeric) -> Numeric:
         return self.scale * expm1(hazard * (1 / self.alpha))
+
+    def _log_density(self, excess: Numeric) -> Numeric:
+        return jnp.log(self.alpha / self.scale) - (self.alpha + 1) * log1p(excess / self.scale)
 
     def _mean_excess(self) -> Real:
         return over_positive(self.scale, self.alpha - 1)

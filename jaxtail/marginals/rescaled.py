@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.density import log_density_by_slope
 from jaxtail.marginals.family import ClosedFormMarginal
 from jaxtail.marginals.trust import Trust
 from jaxtail.numerics.tracing import Numeric, Real, xp
@@ -44,6 +45,10 @@ class Rescaled(ClosedFormMarginal):
 
     def _excess(self, hazard: Numeric) -> Numeric:
         return _Scaled(self._standard(), self.scale)._excess(hazard)
+
+    def _log_density(self, excess: Numeric) -> Numeric:
+        form = _Scaled(self._standard(), self.scale)
+        return log_density_by_slope(form, excess, self._lower(), self._width())
 
     def _fast(self) -> _Scaled:
         return _Scaled(self._standard()._fast(), self.scale)

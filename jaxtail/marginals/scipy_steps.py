@@ -99,7 +99,12 @@ def _masses(law: Any, first: float, last: float, side: int, least: float) -> np.
     count, masses = int(min(side * (last - first) + 1, _MOST_VALUES)), np.zeros(0)
     while len(masses) < count:
         offsets = np.arange(len(masses), min(max(2 * len(masses), 64), count))
-        masses = np.append(masses, more := np.nan_to_num(law.pmf(first + side * offsets)))
+        masses = np.append(masses, more := law.pmf(first + side * offsets))
+        if (is_lost := np.isnan(masses)).any():
+            masses = masses[: np.argmax(is_lost)]
+            if not (masses[-1:] < least).any():
+                raise Unfit(f"its pmf is NaN at {first + side * len(masses):g}")
+            break
         if (more[len(more) // 2 :] < least).all():
             break
     return masses[: np.flatnonzero(masses >= least).max(initial=-1) + 1]

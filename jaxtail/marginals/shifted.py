@@ -25,6 +25,9 @@ class Shifted(ClosedFormMarginal):
     def _excess(self, hazard: Numeric) -> Numeric:
         return self.marginal._excess(hazard)
 
+    def _log_density(self, excess: Numeric) -> Numeric:
+        return self.marginal._log_density(excess)
+
     def _fast(self) -> Any:
         # The excess is unchanged, so this stacks with the rest of its family.
         return self.marginal._fast()

@@ -33,6 +33,10 @@ class Weibull(ClosedFormMarginal):
     def _excess(self, hazard: Numeric) -> Numeric:
         return self.scale * jnp.exp(log(hazard) * (1 / self.shape))
 
+    def _log_density(self, excess: Numeric) -> Numeric:
+        power = self.shape * log_ratio(excess, self.scale)
+        return jnp.log(self.shape) - log(excess) + power - jnp.exp(power)
+
     def _mean_excess(self) -> Real:
         return jnp.exp(jnp.log(self.scale) + gammaln(1 + 1 / self.shape))
 
