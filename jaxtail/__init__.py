@@ -16,6 +16,8 @@ from jaxtail.asymptote import tail_asymptote
 from jaxtail.bounds import tail_bounds
 from jaxtail.estimates.estimate import Estimate
 from jaxtail.estimates.labels import UnreliableEstimateWarning
+from jaxtail.fits import fit, fit_marginal
+from jaxtail.fitting.result import Fit
 from jaxtail.generators.amh import AMH
 from jaxtail.generators.base import AbstractGenerator
 from jaxtail.generators.clayton import Clayton
@@ -78,6 +80,7 @@ __all__ = [
     "Crude",
     "Empirical",
     "Estimate",
+    "Fit",
     "Frank",
     "Frechet",
     "Gamma",
@@ -105,6 +108,8 @@ __all__ = [
     "allocate",
     "autotune",
     "expected_shortfall",
+    "fit",
+    "fit_marginal",
     "max_tail_probability",
     "sample",
     "sample_conditional",

@@ -9,13 +9,21 @@ from typing import Any
 import numpy as np
 
 from jaxtail.estimates.estimate import Estimate
+from jaxtail.fitting.data import Column
+from jaxtail.fitting.result import Fit
+from jaxtail.fitting.tails import Tail, joint_tail, model_joint_tail
 from jaxtail.lattice.bounds.result import Bounds
+from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.zero_inflated import ZeroInflated
 from jaxtail.numerics.arguments import instance, real_array
+from jaxtail.portfolio import Portfolio, position_of
 from jaxtail.simulation.tuning.result import Tuning
 
-__all__ = ["allocation", "compare_methods", "tail_curve", "tuning"]
+__all__ = ["allocation", "compare_methods", "fit", "tail_curve", "tuning"]
 
 Axes = Any
+
+_MOST_PANELS = 12
 
 
 def tail_curve(
@@ -163,6 +171,71 @@ def allocation(
     return ax
 
 
+def fit(fitted: Fit, risks: Sequence[Any] | None = None, *, ax: Axes = None) -> Axes:
+    """Each marginal's tail against the data, and then the joint tail, all on log-log axes.
+
+    The last panel shows how often two risks are both among their largest values, over all pairs.
+    Bars there reach up to what the censored values might add.
+
+    Args:
+        fitted: from `jt.fit`, or from `jt.fit_marginal`, which gives one panel.
+        risks: the names or positions of those to show; by default the first eleven.
+        ax: axes for each panel; new ones by default. An array of them is returned if there are
+            several.
+
+    >>> losses = np.random.default_rng(0).pareto(2.0, 500)
+    >>> jt.plot.fit(jt.fit_marginal(losses, jt.Lomax)).get_title()
+    'Lomax'
+    """
+    instance("fitted", fitted, Fit, "jt.fit(data)")
+    law, columns = fitted._law, [margin.column for margin in fitted._margins]
+    if not isinstance(law, Portfolio):
+        return _marginal_tail(_panels(ax, 1)[0], law, columns[0], "")
+    shown = range(min(len(columns), _MOST_PANELS - 1))
+    if risks is not None:
+        shown = [position_of(law, "risks", r) for r in ([risks] if np.isscalar(risks) else risks)]
+    panels = _panels(ax, len(shown) + 1)
+    for panel, k in zip(panels[:-1], shown, strict=True):
+        name = law.names[k] if law._names else f"risk {k}"
+        _marginal_tail(panel, law.marginals[k], columns[k], f"{name}: ")
+    _joint_tail(panels[-1], law, columns)
+    return panels
+
+
+def _marginal_tail(ax: Axes, risk: AbstractMarginal, column: Column, prefix: str) -> Axes:
+    tail = Tail.of(column)
+    # The data's tail is given the reporting threshold, and log axes hold positive amounts only.
+    reported = float(risk.sf(column.least_threshold)) if column.least_threshold else 1.0
+    x, at_least = tail.x[tail.x > 0], reported * tail.at_least[:-1][tail.x > 0]
+    if not len(x):
+        raise ValueError(f"{column.subject} has no positive values to draw. Leave it out of risks.")
+    ax.loglog(x, at_least, ".", markersize=4, label="data")
+    ax.set_ylim(at_least[at_least > 0].min() / 10, 1.5)
+    # Amounts far below the bulk would only squeeze the tail.
+    grid = np.geomspace(x[len(x) // 50], 2 * column.values.max(), 200)
+    ax.plot(grid, risk.sf(grid), color="black", linewidth=1, label="fitted")
+    family = risk.risk if isinstance(risk, ZeroInflated) else risk
+    title = prefix + repr(family).partition("(")[0] + " with zeros" * (family is not risk)
+    ax.set(title=title, xlabel="loss x", ylabel="P(X > x)", xlim=(grid[0], grid[-1]))
+    ax.legend(loc="lower left")
+    return ax
+
+
+def _joint_tail(ax: Axes, portfolio: Portfolio, columns: Sequence[Column]) -> None:
+    grid = np.geomspace(1 / len(columns[0].values), 0.5, 50)
+    model = model_joint_tail(portfolio, grid)
+    shares, least, most = joint_tail(columns)
+    color = ax.loglog(shares, least, "o", markersize=4, label="data")[0].get_color()
+    if any(column.is_censored.any() for column in columns):
+        ax.vlines(shares, least, np.maximum(least, most), color, alpha=0.4, label="censoring")
+    ax.plot(grid[model > 1e-14], model[model > 1e-14], color="black", linewidth=1, label="fitted")
+    ax.plot(grid, grid**2, "--", color="gray", linewidth=1, label="independent")
+    title = f"joint tail: {'survival ' * portfolio.survival}{type(portfolio.copula).__name__}"
+    ax.set(title=title, xlabel="share q", ylabel="P(two risks both in their top q)")
+    ax.xaxis.set_inverted(True)
+    ax.legend(loc="lower left")
+
+
 def _risk_names(estimate: Estimate) -> list[str]:
     labels = estimate._labels
     risks = labels.columns.get("risk", range(len(estimate)))
@@ -171,8 +244,25 @@ def _risk_names(estimate: Estimate) -> list[str]:
 
 
 def _axes(ax: Axes) -> Axes:
-    if ax is not None:
-        return ax
+    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _panels(ax: Axes, count: int) -> np.ndarray:
+    if ax is None:
+        across = min(count, 2 if count == 4 else 3)
+        down = -(-count // across)
+        size = (4.0 * across, 3.3 * down) if count > 1 else None
+        figure = _pyplot().figure(figsize=size, layout="constrained")
+        ax = [figure.add_subplot(down, across, k + 1) for k in range(count)]
+    if np.size(ax) < count:
+        raise ValueError(
+            f"ax holds {np.size(ax)} axes, but there are {count} panels: one a risk, and one for "
+            "the joint tail. Pass more, or leave it out."
+        )
+    return np.ravel(ax)[:count]
+
+
+def _pyplot() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -180,4 +270,4 @@ def _axes(ax: Axes) -> Axes:
             "jaxtail.plot needs Matplotlib, which comes with the extra jaxtail[plot]: run "
             "pip install '.[plot]' in a clone of jaxtail, or pip install matplotlib."
         ) from error
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot

@@ -30,7 +30,8 @@ LAYERS = [
     {"simulation.tails", "simulation.measures", "simulation.tuning"},
     {"routes"},
     VERBS,
-    {"plot", "summaries"},
+    {"fitting"},
+    {"plot", "summaries", "fits"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
 
@@ -74,7 +75,7 @@ def test_no_modules_import_one_another_in_a_circle():
 
 def test_the_top_of_the_package_holds_only_what_users_call():
     modules = {path.stem for path in PACKAGE.glob("[!_]*.py")}
-    assert modules == VERBS | {"portfolio", "plot", "summaries"}
+    assert modules == VERBS | {"portfolio", "plot", "summaries", "fits"}
 
 
 def test_the_api_page_lists_every_public_name():

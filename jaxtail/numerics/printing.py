@@ -41,15 +41,17 @@ def abridged(rows: Sequence[Sequence[Any]], most: int = 20) -> list[Sequence[Any
     return [*rows[: most // 2], ["..."] * len(rows[0]), *rows[-(most // 2) :]]
 
 
-def text_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    cells = [[str(cell) for cell in row] for row in [header, *abridged(rows)]]
+def text_table(header: Sequence[str], rows: Sequence[Sequence[Any]], most: int = 20) -> str:
+    cells = [[str(cell) for cell in row] for row in [header, *abridged(rows, most)]]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)
 
 
-def html_table(header: Sequence[str], rows: Sequence[Sequence[Any]], caption: str) -> str:
+def html_table(
+    header: Sequence[str], rows: Sequence[Sequence[Any]], caption: str, most: int = 20
+) -> str:
     def line(tag: str, cells: Sequence[Any]) -> str:
         return f"<tr>{''.join(f'<{tag}>{html.escape(str(c))}</{tag}>' for c in cells)}</tr>"
 
-    body = "".join(line("td", row) for row in abridged(rows))
+    body = "".join(line("td", row) for row in abridged(rows, most))
     return f"<table><caption>{html.escape(caption)}</caption>{line('th', header)}{body}</table>"

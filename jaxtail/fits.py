@@ -1,0 +1,184 @@
+"""From loss data to a fitted portfolio, or to one fitted risk."""
+
+import warnings
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxtail.estimates.labels import UnreliableEstimateWarning, callers_level
+from jaxtail.estimates.progress import Progress
+from jaxtail.fitting.book import Margins, fit_book
+from jaxtail.fitting.candidates import Candidates
+from jaxtail.fitting.data import Column, check_names, column_of, columns_of, truncated
+from jaxtail.fitting.families import COPULAS, MARGINALS
+from jaxtail.fitting.likelihood.joint import Model
+from jaxtail.fitting.likelihood.margins import Margin, Ranked
+from jaxtail.fitting.one_risk import fit_risk
+from jaxtail.fitting.result import Fit
+from jaxtail.fitting.starts import checked_copula, checked_marginal
+from jaxtail.fitting.taus import Taus
+from jaxtail.generators.independence import Independence
+from jaxtail.marginals.empirical import Empirical
+from jaxtail.numerics.arguments import flag, require_float64, untraced
+from jaxtail.numerics.tracing import tolerating_nan
+
+_MOST_TIED = 0.25
+"""The share of a column on one value from which averaged ranks distort the copula."""
+
+
+@tolerating_nan()
+def fit(
+    data: Any,
+    marginals: Any = None,
+    copula: Any = None,
+    *,
+    survival: bool | None = None,
+    censored: Any = None,
+    joint: bool = True,
+    progress: bool | None = None,
+) -> Fit:
+    """A portfolio for these losses, by maximum likelihood.
+
+    Args:
+        data: a pandas or polars frame, a dict of columns, or an array, with one column a risk.
+            A column with exact zeros gets a `ZeroInflated` marginal.
+        marginals: a family such as `jt.Lomax`, or a list or dict with one for each column. None
+            chooses by AIC. An instance is a starting point, and may be of your own subclass.
+            `jt.Empirical` takes the data as the marginal, and their ranks for the copula.
+        copula: a family such as `jt.Gumbel`, an instance to start from, or None to choose by AIC.
+        survival: the side, as in `Portfolio`. None tries both.
+        censored: True where a value is only a lower bound: a mask like `data`, or a dict of
+            masks by column.
+        joint: whether to fit everything at once, or else the marginals and then the copula.
+        progress: whether to show a bar; by default once it has taken two seconds.
+
+    >>> book = jt.Portfolio([jt.Lomax(2.5), jt.Lomax(1.5, 10)], jt.Gumbel(2))
+    >>> fitted = jt.fit(jt.sample(book, 5000, key=0), jt.Lomax, jt.Gumbel)
+    >>> round(fitted.parameters["copula.theta"], 1), fitted.portfolio.survival
+    (2.0, False)
+    """
+    require_float64()
+    untraced("fit", data, marginals, copula)
+    columns, joint = columns_of(data, censored), flag("joint", joint)
+    families = [_families(*pair) for pair in _by_column(marginals, columns)]
+    copulas = _copulas(copula, survival, len(columns))
+    taus = Taus.of(columns)
+
+    with Progress(progress, "fit") as bar:
+        bar.expect(sum(map(len, families)) + len(copulas))
+        pairs = list(zip(columns, families, strict=True))
+        ranks = {column.name: _ranked(column) for column, choices in pairs if not choices}
+        risks = {column.name: fit_risk(column, own, bar) for column, own in pairs if own}
+        margins = [ranks.get(c.name) or risks[c.name].margin for c in columns]
+        first = Margins(margins, [risk.verdict for risk in risks.values()])
+        book = fit_book(first, copulas, float(taus.usual.mean()), joint, bar)
+
+    # A joint fit has moved the marginals, and its own verdict covers them.
+    earlier = [] if joint else list(risks.values())
+    for margin, verdict, _ in earlier:
+        _warn([verdict.remark and f"In {margin.column.subject}: {verdict.remark}"])
+    _warn([book.verdict.remark, taus.remark(columns), *map(_remark_on_ties, ranks.values())])
+    converged = book.verdict.converged and all(risk.verdict.converged for risk in earlier)
+    chosen = (risk.candidates for risk in risks.values() if len(risk.candidates) > 1)
+    candidates = Candidates([*book.candidates, *(row for rows in chosen for row in rows)])
+    height = book.verdict.point.height
+    return _result(book.model, book.values, book.covariance, height, converged, candidates)
+
+
+@tolerating_nan()
+def fit_marginal(
+    values: Any, family: Any = None, *, censored: Any = None, truncated_below: Any = None
+) -> Fit:
+    """One risk for these losses, by maximum likelihood. Exact zeros make it `ZeroInflated`.
+
+    Args:
+        values: a vector, a list or a Series.
+        family: one such as `jt.Lomax`, an instance to start from, or None to choose by AIC.
+        censored: a mask that is True where a value is only a lower bound.
+        truncated_below: the threshold below which losses go unreported: one number, or one for
+            each value. The result is the law of all losses, reported or not.
+
+    >>> losses = np.random.default_rng(0).lognormal(3.0, 1.0, 20_000)
+    >>> fitted = jt.fit_marginal(losses[losses > 10], jt.LogNormal, truncated_below=10)
+    >>> round(fitted.parameters["mu"], 1)
+    3.0
+    """
+    require_float64()
+    untraced("fit_marginal", values, family)
+    column = column_of(values, censored, "marginal")
+    if truncated_below is not None:
+        column = truncated(column, truncated_below)
+    choices = _families("family", family)
+    if not choices:
+        raise ValueError(
+            "family is Empirical, which has nothing to fit. Call jt.Empirical(values)."
+        )
+    margin, verdict, candidates = fit_risk(column, choices, Progress(False, "fit"))
+    _warn([verdict.remark])
+    found = verdict.values, verdict.covariance, verdict.point.height, verdict.converged
+    return _result(margin, *found, Candidates(candidates))
+
+
+def _by_column(marginals: Any, columns: Sequence[Column]) -> list[tuple[str, Any]]:
+    """Each column's choice, with what messages call it."""
+    names: list[Hashable] = [column.name for column in columns]
+    if isinstance(marginals, list | tuple):
+        if len(marginals) != len(names):
+            raise ValueError(
+                f"marginals has {len(marginals)} entries, but data has {len(names)} columns. Give "
+                "one for each, or a single family for all."
+            )
+        marginals = dict(zip(names, marginals, strict=True))
+    if not isinstance(marginals, Mapping):
+        return [("marginals", marginals)] * len(names)
+    check_names("marginals", marginals, names)
+    return [(f"marginals[{name!r}]", marginals.get(name)) for name in names]
+
+
+def _families(argument: str, choice: Any) -> Sequence[Any]:
+    """Those to try; none for ranks."""
+    if choice is Empirical:
+        return ()
+    return MARGINALS if choice is None else [checked_marginal(argument, choice)]
+
+
+def _copulas(copula: Any, survival: Any, n: int) -> list[tuple[Any, bool]]:
+    sides = (False, True) if survival is None else (flag("survival", survival),)
+    choices = [checked_copula(choice, n) for choice in (COPULAS if copula is None else [copula])]
+    return [
+        (choice, side)
+        for choice in choices
+        for side in (sides[:1] if Independence in (choice, type(choice)) else sides)
+    ]
+
+
+def _ranked(column: Column) -> Ranked:
+    if column.is_censored.any():
+        raise ValueError(
+            f"{column.subject} is censored at {column.first(column.is_censored)}, and a lower "
+            "bound has no rank, so jt.Empirical would understate the tail. Give that column a "
+            f"family, as in marginals={{{column.name!r}: jt.Lomax, ...}}."
+        )
+    return Ranked.of(column)
+
+
+def _remark_on_ties(margin: Ranked) -> str:
+    counts = np.bincount(margin.places)
+    if counts.max() <= _MOST_TIED * len(margin.places):
+        return ""
+    value = margin.column.values[margin.places == counts.argmax()][0]
+    return (
+        f"{margin.column.subject} is {value:g} in {counts.max() / len(margin.places):.0%} of its "
+        "rows, and so many tied ranks bias the copula. Give that column a family, whose "
+        "likelihood allows for zeros and for censored values."
+    )
+
+
+def _warn(remarks: Iterable[str]) -> None:
+    for remark in filter(None, remarks):
+        warnings.warn(remark, UnreliableEstimateWarning, stacklevel=callers_level())
+
+
+def _result(model: Model | Margin, values: np.ndarray, *rest: Any) -> Fit:
+    return Fit(model, values, model.law(values), *rest)

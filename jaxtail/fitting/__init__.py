@@ -1,0 +1,1 @@
+"""From loss data to laws, by maximum likelihood."""

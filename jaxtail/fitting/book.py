@@ -1,0 +1,153 @@
+"""Fitting a copula to margins that have been fitted alone, and then perhaps everything at once."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtail.estimates.progress import Progress
+from jaxtail.fitting.candidates import Candidate, aic_of, ranked
+from jaxtail.fitting.covariance import covariance_of
+from jaxtail.fitting.likelihood.dependence import LARGEST_HAZARD
+from jaxtail.fitting.likelihood.joint import Likelihood, Model
+from jaxtail.fitting.likelihood.margins import Margin
+from jaxtail.fitting.parameters import Parameters
+from jaxtail.fitting.search.climb import distance
+from jaxtail.fitting.search.surface import Rows, Surface, Unfit
+from jaxtail.fitting.search.verdict import NEAR, Summit, Verdict, best_of, examine
+from jaxtail.fitting.starts import copula_starts, name_of
+from jaxtail.generators.family import ClosedFormGenerator
+from jaxtail.numerics.elementary import TINY
+
+_UNDECIDED = 2.0
+"""The usual difference in AIC within which data do not tell two models apart."""
+
+
+class Margins(NamedTuple):
+    """After the first step."""
+
+    margins: Sequence[Margin]
+    verdicts: Sequence[Verdict]
+    """Of those that have parameters."""
+
+    @property
+    def place(self) -> np.ndarray:
+        return np.concatenate([np.zeros(0), *(verdict.point.place for verdict in self.verdicts)])
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.concatenate([np.zeros(0), *(verdict.values for verdict in self.verdicts)])
+
+
+class BookFit(NamedTuple):
+    model: Model
+    values: np.ndarray
+    covariance: np.ndarray
+    verdict: Verdict
+    """Of the last step."""
+    candidates: list[Candidate]
+
+
+class _Tried(NamedTuple):
+    likelihood: Likelihood
+    alone: Verdict
+    """Of the copula, with the margins held."""
+    together: Summit | None
+
+
+def fit_book(
+    first: Margins, choices: Sequence[tuple[Any, bool]], tau: float, joint: bool, progress: Progress
+) -> BookFit:
+    """`choices` are families with their sides."""
+    _check_in_range(first)
+    tried = []
+    for choice, survival in choices:
+        tried.append(_try(first, choice, survival, tau, joint))
+        progress.advance(1)
+    (best, found), *others = _prudently(ranked(tried))
+    if found is None:
+        raise ValueError(f"The copula {best.family} cannot be fitted to data: {best.note}.")
+    likelihood, verdict, together = found
+    verdict = examine(together) if together else verdict
+    held = [] if together else first.verdicts
+    values = np.concatenate([step.values for step in (*held, verdict)])
+    covariance = covariance_of(likelihood, held, verdict)
+    best = best._replace(converged=verdict.converged, note=verdict.remark or best.note)
+    return BookFit(likelihood.model, values, covariance, verdict, [best, *(c for c, _ in others)])
+
+
+def _prudently(ranking: list[tuple[Candidate, Any]]) -> list[tuple[Candidate, Any]]:
+    """A near tie goes to a copula whose large losses come together, which asks for more capital.
+
+    Independence keeps its place, since every family with a parameter comes that close to it.
+    """
+    best, found = ranking[0]
+    if not (best.converged and len(found.alone.values)) or _joins_large_losses(found):
+        return ranking
+    for k, (candidate, found) in enumerate(ranking):
+        is_close = candidate.converged and candidate.aic < best.aic + _UNDECIDED
+        if is_close and _joins_large_losses(found):
+            note = f"Chosen for its tail dependence, since {best.family} fits no clearly better."
+            return [(candidate._replace(note=note), found), *ranking[:k], *ranking[k + 1 :]]
+    return ranking
+
+
+def _joins_large_losses(tried: _Tried) -> bool:
+    model = tried.likelihood.model
+    generator = model.copula.at(tried.alone.values)
+    is_built_in = isinstance(generator, ClosedFormGenerator)
+    return is_built_in and bool(generator.tail_dependence[0 if model.survival else 1] > 0)
+
+
+def _check_in_range(first: Margins) -> None:
+    parts = np.split(first.values, np.cumsum([len(margin.chart) for margin in first.margins]))
+    for margin, values in zip(first.margins, parts, strict=False):
+        column, hazards = margin.column, margin.terms(values).hazards[0]
+        is_lost = ~(hazards < LARGEST_HAZARD) | ((hazards <= TINY) & ~column.is_censored)
+        if is_lost.any():
+            raise ValueError(
+                f"{column.subject} holds {column.first(is_lost)}, which the fitted "
+                f"{margin.law(values)!r} puts further into a tail than 1e-300, out of any "
+                "copula's range. Check that value, or use a family with a heavier tail."
+            )
+
+
+def _try(
+    first: Margins, choice: Any, survival: bool, tau: float, joint: bool
+) -> tuple[Candidate, _Tried | None]:
+    label, held, n = ("copula", name_of(choice), survival), first.values, len(first.margins)
+
+    def attempt(likelihood: Likelihood) -> tuple[Surface, np.ndarray]:
+        copula = likelihood.model.copula
+
+        def rows(theta: np.ndarray) -> Rows:
+            log_likelihoods, scores = likelihood.rows(np.append(held, theta))
+            return Rows(log_likelihoods, scores[len(held) :])
+
+        if (is_lost := rows(copula.start()).is_lost()).any():
+            raise Unfit(
+                f"from {copula.law!r} it has no density in row {np.argmax(is_lost)}. Start from "
+                "weaker, positive dependence, or use another family"
+            )
+        chart = likelihood.model.copula_chart
+        surface = Surface(rows, chart, lambda theta: copula.at(theta)._check_dimension(n))
+        return surface, copula.start()
+
+    def likelihood_of(copula: Parameters) -> Likelihood:
+        return Likelihood(Model(first.margins, copula, survival))
+
+    try:
+        likelihood, alone = best_of(map(likelihood_of, copula_starts(choice, n, tau)), attempt)
+        model, point, together = likelihood.model, alone.point, None
+        if joint and len(held):
+            surface = Surface(likelihood.rows, model.chart, model.law)
+            together = Summit.of(surface, surface.at(np.append(first.place, point.place)))
+            point = together.point
+    except Unfit as error:
+        return Candidate(*label, -np.inf, np.inf, False, str(error)), None
+    # The curvature in every parameter is costly, and waits until the choice is made.
+    converged, note = alone.converged, alone.remark
+    if converged and together and (together.is_cut_off or distance(point) > NEAR):
+        converged, note = False, "The search did not converge once the marginals moved too."
+    scores = point.height, aic_of(point.height, model.estimated)
+    return Candidate(*label, *scores, converged, note), _Tried(likelihood, alone, together)

@@ -1,0 +1,78 @@
+"""The families that a fit has tried, and the choice among them."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxtail.estimates.frames import data_frame
+from jaxtail.numerics.printing import html_table, text_table
+
+T = TypeVar("T")
+
+_TIE = 1e-5
+"""In AIC. One law may come in two families, or be the same on both sides."""
+
+
+class Candidate(NamedTuple):
+    part: Hashable
+    """`"copula"`, or a risk's name."""
+    family: str
+    survival: bool | None
+    """None for a marginal."""
+    log_likelihood: float
+    """-inf if it could not be fitted."""
+    aic: float
+    converged: bool
+    note: str
+    """Why it failed, or what is unusual about it."""
+
+
+class Candidates(tuple[Candidate, ...]):
+    """By part, and within each from the chosen one down. It prints, and has `to_pandas`."""
+
+    def to_pandas(self) -> Any:
+        columns = {
+            name: np.fromiter((getattr(row, name) for row in self), object)
+            for name in Candidate._fields
+        }
+        return data_frame(columns, {}).infer_objects()
+
+    def __repr__(self) -> str:
+        return text_table(Candidate._fields, self._cells(), most=100)
+
+    def _repr_html_(self) -> str:
+        return html_table(Candidate._fields, self._cells(), "Candidates, by AIC", most=100)
+
+    def _cells(self) -> list[tuple[Any, ...]]:
+        return [
+            (
+                part,
+                family,
+                "" if side is None else side,
+                f"{top:.2f}",
+                f"{aic:.2f}",
+                ok,
+                _short(note),
+            )
+            for part, family, side, top, aic, ok, note in self
+        ]
+
+
+def aic_of(log_likelihood: float, count: int) -> float:
+    return 2 * count - 2 * log_likelihood
+
+
+def ranked(tried: Sequence[tuple[Candidate, T]]) -> list[tuple[Candidate, T]]:
+    """By AIC, with those that converged first. Near ties keep their order."""
+    aics = [candidate.aic for candidate, _ in tried]
+
+    def rank(pair: tuple[Candidate, T]) -> tuple[bool, float]:
+        return not pair[0].converged, min(aic for aic in aics if aic >= pair[0].aic - _TIE)
+
+    return sorted(tried, key=rank)
+
+
+def _short(note: str) -> str:
+    """Its first clause."""
+    return note.replace(". ", ":").replace(", so ", ":").split(":")[0]

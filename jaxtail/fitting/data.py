@@ -1,0 +1,250 @@
+"""A user's table as checked columns. pandas and polars are recognised by their attributes."""
+
+import decimal
+import numbers
+import reprlib
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from jaxtail.portfolio import plain_name
+
+LEAST_ROWS = 10
+_LEAST_EXACT = 5
+
+
+class Column(NamedTuple):
+    name: Hashable
+    subject: str
+    """What messages call it."""
+    values: np.ndarray
+    is_censored: np.ndarray
+    labels: Sequence[Any] | None = None
+    """pandas' index."""
+    thresholds: np.ndarray | None = None
+    """For each row, the value below which it would not have been reported."""
+
+    @property
+    def is_zero(self) -> np.ndarray:
+        """No loss at all. Beside negative values a zero is an ordinary number."""
+        return (self.values == 0) & ~self.is_censored & (self.values.min() >= 0)
+
+    @property
+    def is_exact(self) -> np.ndarray:
+        return ~(self.is_zero | self.is_censored)
+
+    @property
+    def least_threshold(self) -> float:
+        return 0.0 if self.thresholds is None else float(self.thresholds.min())
+
+    def first(self, chosen: np.ndarray) -> str:
+        """The first of these values, with its row."""
+        return f"{self.values[np.argmax(chosen)]:g} in {_row(self.labels, chosen)}"
+
+
+def columns_of(data: Any, censored: Any) -> list[Column]:
+    table = _table_of("data", data)
+    if len(table) < 2:
+        raise ValueError(
+            f"data must have a column for each of two or more risks, but has {len(table)}. For "
+            "one risk, use jt.fit_marginal(values)."
+        )
+    masks = {} if censored is None else _masks_of(censored, list(table))
+    columns = [
+        column_of(values, masks.get(name), name, f"[{name!r}]") for name, values in table.items()
+    ]
+    for column in columns:
+        if len(column.values) != len(columns[0].values):
+            raise ValueError(
+                f"{column.subject} has {len(column.values):,} rows, but {columns[0].subject} has "
+                f"{len(columns[0].values):,}. Each row must hold a value of every risk."
+            )
+        _check_aligned(column.subject, column.labels, columns[0].subject, columns[0].labels)
+    return columns
+
+
+def column_of(values: Any, censored: Any, name: Hashable, key: str = "") -> Column:
+    """`key` picks the column out of a table; with none it is `fit_marginal`'s own argument."""
+    subject, labels = f"data{key}" if key else "values", _labels_of(values)
+    values = _numbers(subject, values)
+    if len(values) < LEAST_ROWS:
+        raise ValueError(
+            f"{subject} has too few rows: {len(values)}, where a fit needs at least {LEAST_ROWS}. "
+            "Give more, with one row an observation and one column a risk."
+        )
+    is_censored = np.zeros(len(values), bool)
+    if censored is not None:
+        is_censored = _mask(f"censored{key}", censored, len(values))
+        _check_aligned(f"censored{key}", _labels_of(censored), subject, labels)
+    if values.min() == values.max():
+        raise ValueError(
+            f"{subject} is constant: every row holds {values[0]:g}, so there is no law to fit. "
+            "Leave it out."
+        )
+    return Column(name, subject, values, is_censored, labels)
+
+
+def check_enough(column: Column) -> None:
+    """For a family, which needs amounts that are known exactly."""
+    exact = column.values[column.is_exact]
+    if len(exact) < _LEAST_EXACT or exact.min() == exact.max():
+        raise ValueError(
+            f"{column.subject} has too few rows that are neither zero nor censored: {len(exact)}, "
+            f"with {len(np.unique(exact))} distinct values. A family needs {_LEAST_EXACT} that are "
+            "not constant. Give more data, merge it with another risk, or use jt.Empirical."
+        )
+
+
+def truncated(column: Column, below: Any) -> Column:
+    """With `fit_marginal`'s reporting threshold, which is one number or one for each row."""
+    rows = len(column.values)
+    thresholds = _numbers("truncated_below", below if np.ndim(below) else [below])
+    if len(thresholds) not in (1, rows):
+        raise ValueError(
+            f"truncated_below has {len(thresholds):,} entries, but values has {rows:,}. Give one "
+            "number, or one for each row."
+        )
+    thresholds = np.broadcast_to(thresholds, rows)
+    if (is_below := column.values < thresholds).any():
+        raise ValueError(
+            f"values holds {column.first(is_below)}, which is below truncated_below = "
+            f"{thresholds[is_below][0]:g}. Lower the threshold, or leave out such rows."
+        )
+    return column._replace(thresholds=thresholds)
+
+
+def _table_of(argument: str, table: Any) -> dict[Hashable, Any]:
+    if hasattr(table, "collect") and not hasattr(table, "shape"):
+        raise TypeError(f"{argument} is a lazy frame. Call its .collect() first.")
+    names = getattr(getattr(table, "dtype", None), "names", None)
+    names = table if isinstance(table, Mapping) else getattr(table, "columns", names)
+    if names is None:
+        return dict(enumerate(_matrix(argument, table).T))
+    columns = {plain_name(name): table[name] for name in names}
+    if len(columns) < len(names):
+        repeated = next(name for name in names if list(names).count(name) > 1)
+        raise ValueError(f"{argument} has several columns named {repeated!r}. Rename them.")
+    return columns
+
+
+def _matrix(argument: str, table: Any) -> np.ndarray:
+    # As objects, since NumPy would turn every number into text if one entry were text.
+    matrix = np.asanyarray(table, object if isinstance(table, list | tuple) else None)
+    if matrix.ndim != 2:
+        raise (ValueError if matrix.ndim else TypeError)(
+            f"{argument} must be a data frame, a dict of columns, or an array with one row an "
+            f"observation and one column a risk, not {reprlib.repr(table)} of shape "
+            f"{matrix.shape}. For one risk, use jt.fit_marginal(values)."
+        )
+    return matrix
+
+
+def _masks_of(censored: Any, names: list[Hashable]) -> dict[Hashable, Any]:
+    is_named = isinstance(censored, Mapping) or hasattr(censored, "columns")
+    if not is_named and np.shape(censored)[1:] != (len(names),):
+        raise ValueError(
+            f"censored has shape {np.shape(censored)}, but data has {len(names)} columns. Give a "
+            f"mask like data, or a dict of masks by column, as in {{{names[0]!r}: mask}}."
+        )
+    masks = _table_of("censored", censored)
+    if not is_named:
+        return dict(zip(names, masks.values(), strict=True))
+    check_names("censored", masks, names)
+    return masks
+
+
+def check_names(argument: str, given: Mapping[Any, Any], names: list[Hashable]) -> None:
+    if unknown := [name for name in given if name not in names]:
+        raise ValueError(
+            f"{argument} names {unknown[0]!r}, which is no column of data. Use one of "
+            f"{reprlib.repr(names)}."
+        )
+
+
+def _vector(subject: str, values: Any) -> np.ndarray:
+    array = np.asarray(values, object if isinstance(values, list | tuple) else None)
+    if array.ndim != 1:
+        raise (ValueError if array.ndim else TypeError)(
+            f"{subject} must be one column, with an entry for each row, but has shape "
+            f"{array.shape}. Pass a list, a vector or a Series."
+        )
+    return np.where(values.mask, np.nan, array) if np.ma.is_masked(values) else array
+
+
+def _numbers(subject: str, values: Any) -> np.ndarray:
+    array, labels = _vector(subject, values), _labels_of(values)
+    if array.dtype.kind not in "fiu":
+        is_number = np.array([_is_number(entry) for entry in array], bool)
+        if not is_number.all():
+            _refuse_entry(subject, array, labels, is_number)
+    array = array.astype(float)
+    if (is_bad := ~np.isfinite(array)).any():
+        raise ValueError(
+            f"{subject} is {'NaN' if np.isnan(array[is_bad][0]) else 'infinite'} in "
+            f"{_row(labels, is_bad)}. Fill in or drop such rows yourself: no loss is 0, and a loss "
+            "beyond a limit is that limit, marked as censored."
+        )
+    return array
+
+
+def _is_number(entry: Any) -> bool:
+    is_real = isinstance(entry, numbers.Real | decimal.Decimal)
+    is_scalar = getattr(entry, "shape", None) == () and entry.dtype.kind in "fiu"
+    return is_scalar or (is_real and not isinstance(entry, bool | np.timedelta64))
+
+
+def _refuse_entry(subject: str, array: np.ndarray, labels: Any, is_number: np.ndarray) -> NoReturn:
+    is_wrong = ~is_number
+    # One stray word makes a whole column text, and then that word is the one to show.
+    is_word = is_wrong & ~np.array([_looks_like_a_number(entry) for entry in array])
+    is_wrong = is_word if is_word.any() else is_wrong
+    entry, row = array[np.argmax(is_wrong)], _row(labels, is_wrong)
+    if entry is None or type(entry).__name__ == "NAType":
+        raise ValueError(f"{subject} is missing (NaN) in {row}. Fill in or drop such rows.")
+    is_date = isinstance(entry, np.datetime64 | np.timedelta64) or hasattr(entry, "isoformat")
+    kind = "text" if isinstance(entry, str | bytes) else "a date" if is_date else "no amount"
+    raise ValueError(
+        f"{subject} holds {str(entry)!r} in {row}, which is {kind}. Convert the column to "
+        "numbers, or leave it out if it is no risk."
+    )
+
+
+def _looks_like_a_number(entry: Any) -> bool:
+    return isinstance(entry, str) and entry.strip(" +-").replace(".", "", 1).isdigit()
+
+
+def _mask(subject: str, mask: Any, rows: int) -> np.ndarray:
+    array = _vector(subject, mask)
+    if len(array) != rows:
+        raise ValueError(f"{subject} has {len(array):,} entries for {rows:,} rows. Give one each.")
+    if array.dtype.kind in "bfiu":
+        is_flag = (array == 0) | (array == 1)
+    else:
+        is_flag = np.array([isinstance(x, numbers.Real | np.bool_) and x in (0, 1) for x in array])
+    if not is_flag.all():
+        raise ValueError(
+            f"{subject} holds {array[~is_flag][0]} in {_row(_labels_of(mask), ~is_flag)}. It must "
+            "be True where a value is only a lower bound, and False elsewhere."
+        )
+    return array.astype(bool)
+
+
+def _labels_of(values: Any) -> Any:
+    index = getattr(values, "index", None)
+    return index if hasattr(index, "equals") else None
+
+
+def _check_aligned(subject: str, labels: Any, other: str, others_labels: Any) -> None:
+    if labels is not None and others_labels is not None and not labels.equals(others_labels):
+        raise ValueError(
+            f"{subject} and {other} have different indexes, so their rows may not match. Align "
+            "them, or pass plain arrays with .to_numpy()."
+        )
+
+
+def _row(labels: Any, chosen: np.ndarray) -> str:
+    """The first chosen row, counted from 0."""
+    row, others = int(np.argmax(chosen)), int(chosen.sum()) - 1
+    label = f" (index {labels[row]})" if labels is not None and str(labels[row]) != str(row) else ""
+    return f"row {row}{label}" + f", and likewise in {others:,} more" * bool(others)

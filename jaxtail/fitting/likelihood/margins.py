@@ -1,0 +1,182 @@
+"""A column's own part of the likelihood, and the hazards that it hands to the copula."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtail.fitting.data import Column
+from jaxtail.fitting.likelihood.slopes import by_autodiff, parameter_slopes
+from jaxtail.fitting.parameters import Parameters
+from jaxtail.fitting.scipy_family import SciPyFamily
+from jaxtail.fitting.search.chart import Chart, Range
+from jaxtail.fitting.search.surface import Rows
+from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.empirical import Empirical
+from jaxtail.marginals.family import ClosedFormMarginal
+from jaxtail.marginals.gamma import GammaPower, gamma_logit
+from jaxtail.marginals.pareto import Pareto
+from jaxtail.marginals.zero_inflated import ZeroInflated
+from jaxtail.numerics.elementary import TINY
+from jaxtail.numerics.tracing import Numeric
+from jaxtail.taylor import expand
+
+ZEROS = Chart(["zero_probability"], [Range(0.0, 1.0)])
+
+
+class Terms(NamedTuple):
+    """For each row. The value comes first, and then its slope in each parameter."""
+
+    hazards: np.ndarray
+    log_densities: np.ndarray
+    """0 where a value is zero or censored."""
+
+
+class Parametric(NamedTuple):
+    """A family, with a probability of zero as one more parameter if the column has zeros."""
+
+    column: Column
+    parameters: Parameters
+
+    @property
+    def has_zeros(self) -> bool:
+        return bool(self.column.is_zero.any())
+
+    @property
+    def chart(self) -> Chart:
+        return self.parameters.chart + ZEROS if self.has_zeros else self.parameters.chart
+
+    @property
+    def is_zero(self) -> np.ndarray:
+        return self.column.is_zero
+
+    @property
+    def estimated(self) -> int:
+        """How many numbers come from the data. Pareto's scale is their least, or the threshold."""
+        law = self.parameters.law
+        is_least = isinstance(law, Pareto) and law.scale != self.column.least_threshold
+        return len(self.chart) + bool(is_least)
+
+    def start(self) -> np.ndarray:
+        return np.append(self.parameters.start(), [self.is_zero.mean()] * self.has_zeros)
+
+    def law(self, values: np.ndarray) -> AbstractMarginal:
+        """It raises ValueError if these values give none."""
+        law = self.parameters.at(values)
+        law = law.marginal() if isinstance(law, SciPyFamily) else law
+        law._lower()
+        return ZeroInflated(law, values[-1]) if self.has_zeros else law
+
+    def alone(self, values: np.ndarray) -> Rows:
+        """The likelihood of this column by itself."""
+        column, (hazards, rows) = self.column, self._terms(values, self.column.values)
+        rows = np.where(column.is_censored[None], -hazards, np.where(self.is_zero[None], 0.0, rows))
+        if self.has_zeros:
+            rows[0, self.is_zero], rows[-1, self.is_zero] = np.log(values[-1]), 1 / values[-1]
+        if column.thresholds is not None:
+            distinct, place = np.unique(column.thresholds, return_inverse=True)
+            # A threshold of 0 hides nothing, not even the zeros.
+            hides = (distinct > 0) | (not self.has_zeros)
+            rows += np.where(hides[None], self._terms(values, distinct).hazards, 0.0)[:, place]
+        return Rows(rows[0], rows[1:])
+
+    def terms(self, values: np.ndarray) -> Terms:
+        is_exact, law = self.column.is_exact, self.parameters.law
+        hazards, log_densities = self._terms(values, self.column.values)
+        if isinstance(law, ClosedFormMarginal):
+            # A value at the very start of a law, as Pareto's least is, would lie on the copula's
+            # edge, where that has no density. It takes the level of its rank.
+            at_start = is_exact & (self.column.values == law._lower())
+            hazards[0, at_start] -= np.log1p(-(at_start.sum() + 1) / 2 / (is_exact.sum() + 1))
+        return Terms(hazards, np.where(is_exact[None], log_densities, 0.0))
+
+    def _terms(self, values: np.ndarray, x: np.ndarray) -> Terms:
+        own = values[: len(self.parameters.chart)]
+        hazards, log_densities = _family_terms(self.parameters, own, x).swapaxes(0, 1)
+        if not self.has_zeros:
+            return Terms(hazards, log_densities)
+        hazards = np.where(x[None] > 0, hazards, 0.0)
+        hazards[0] -= np.log1p(-values[-1])
+        log_densities[0] += np.log1p(-values[-1])
+        slope = np.full((1, len(x)), 1 / (1 - values[-1]))
+        return Terms(np.vstack([hazards, slope]), np.vstack([log_densities, -slope]))
+
+
+class Ranked(NamedTuple):
+    """The data are the law, and the copula gets their ranks. No value is a bound."""
+
+    column: Column
+    marginal: Empirical
+    places: np.ndarray
+    """Each row's place among the distinct values."""
+    levels: np.ndarray
+    """Ranks over rows + 1, with ties averaged."""
+
+    @staticmethod
+    def of(column: Column) -> "Ranked":
+        _, places, counts = np.unique(column.values, return_inverse=True, return_counts=True)
+        ranks = np.cumsum(counts) - (counts - 1) / 2
+        return Ranked(column, Empirical(column.values), places, ranks[places] / (len(places) + 1))
+
+    @property
+    def chart(self) -> Chart:
+        return Chart((), ())
+
+    @property
+    def is_zero(self) -> np.ndarray:
+        return np.zeros(len(self.places), bool)
+
+    @property
+    def estimated(self) -> int:
+        return 0
+
+    def law(self, values: np.ndarray) -> AbstractMarginal:
+        return self.marginal
+
+    def terms(self, values: np.ndarray) -> Terms:
+        return Terms(-np.log1p(-self.levels)[None], np.zeros((1, len(self.places))))
+
+    def influence(self, by_hazard: np.ndarray) -> np.ndarray:
+        """What each row adds to a sum through the others' ranks, given its slope in each hazard."""
+        by_level = np.bincount(self.places, by_hazard / (1 - self.levels))
+        raised = (np.cumsum(by_level[::-1])[::-1] - by_level / 2)[self.places]
+        return (raised - raised.mean()) / (len(self.places) + 1)
+
+
+Margin = Parametric | Ranked
+
+
+def _family_terms(parameters: Parameters, values: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The hazard and the log density along a middle axis."""
+    law = parameters.law
+    if isinstance(law, ClosedFormMarginal) and not isinstance(law, GammaPower):
+        return np.delete(by_autodiff(_closed_form, parameters, values, x), 1, 0)
+    function = _gamma if isinstance(law, GammaPower) else _formula
+    function = SciPyFamily.terms if isinstance(law, SciPyFamily) else function
+    slopes = parameter_slopes(lambda law: function(law, x), parameters, values)
+    return np.array([function(parameters.at(values), x), *slopes])
+
+
+def _closed_form(law: ClosedFormMarginal, x: Numeric) -> Numeric:
+    excess = x - law._lower()
+    inside = jnp.where(excess > 0, excess, TINY)
+    hazard = jnp.where(excess > 0, law._hazard(inside), 0.0)
+    return jnp.stack([hazard, jnp.where(excess >= 0, law._log_density(inside), -jnp.inf)])
+
+
+def _gamma(law: Any, x: np.ndarray) -> np.ndarray:
+    """By SciPy, since JAX's incomplete gamma function is slow to compile."""
+    inside = np.where(x > 0, x, 1.0)
+    logit = gamma_logit(law.shape, law._is_inverse)[0](inside / law.scale)
+    terms = np.array([np.logaddexp(0.0, logit), law._log_density(inside)])
+    return np.where(x[None] > 0, terms, np.array([[0.0], [-np.inf]]))
+
+
+def _formula(law: Any, x: np.ndarray) -> np.ndarray:
+    origin = float(np.min(np.asarray(law.atoms_and_kinks(), float), initial=0.0))
+    log_excess = np.log(np.where(x > origin, x - origin, 1.0))
+    sign, log_abs, _ = map(np.asarray, expand(law.sf, log_excess, 1, origin, name="sf"))
+    # Parameters outside their range may give a function that rises, or leaves [0, 1].
+    is_law = (sign >= 0).all(0) & (log_abs[0] < 1e-12)
+    terms = np.where(is_law[None], [-log_abs[0], log_abs[1] - log_excess], np.nan)
+    return np.where(x[None] > origin, terms, np.array([[0.0], [-np.inf]]))

@@ -1,0 +1,75 @@
+"""A function of a law, entry by entry, with its slopes in the parameters and in the argument.
+
+Results have the value first, then the slope in the argument, and then one for each parameter.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtail.fitting.parameters import Parameters
+from jaxtail.numerics.batching import batch_size, pieces
+from jaxtail.numerics.compiling import PILOT, compiled
+from jaxtail.numerics.tracing import Numeric
+
+Function = Callable[..., Numeric]
+"""Of a law, a vector and any static arguments. Its last axis runs along that vector."""
+
+STEP = 1e-5
+"""For differences, in a chart's coordinates."""
+
+
+def by_autodiff(
+    function: Function, parameters: Parameters, values: np.ndarray, x: np.ndarray, *static: Any
+) -> np.ndarray:
+    """For a built-in family. It compiles once, whatever the data and however many risks use it."""
+    law = parameters.at(values)
+    found = in_blocks(lambda block: _with_slopes(function, law, block, static), x)
+    return found[[0, 1, *(2 + leaf for leaf in parameters.leaves)]]
+
+
+def in_blocks(kernel: Callable[[np.ndarray], Numeric], x: np.ndarray) -> np.ndarray:
+    started = [kernel(block) for block in pieces(x, batch_size(8))]
+    return np.concatenate(started, -1)[..., : len(x)]
+
+
+@compiled(PILOT)
+def _with_slopes(function: Function, law: Any, x: Numeric, static: tuple[Any, ...]) -> Numeric:
+    leaves, structure = jax.tree.flatten(law)
+
+    def moved(by: Numeric) -> tuple[Numeric, Numeric]:
+        law = structure.unflatten([leaf + by[1 + k] for k, leaf in enumerate(leaves)])
+        return (function(law, x + by[0], *static),) * 2
+
+    slopes, value = jax.jacfwd(moved, has_aux=True)(jnp.zeros(1 + len(leaves)))
+    return jnp.concatenate([value[None], jnp.moveaxis(slopes, -1, 0)])
+
+
+def by_differences(
+    function: Function, parameters: Parameters, values: np.ndarray, x: np.ndarray, *static: Any
+) -> np.ndarray:
+    """For a function that runs in NumPy. The argument must be a logarithm, if its slope matters.
+
+    A user's formula goes this way, since autodiff through the Taylor interpreter takes longer to
+    compile than a whole fit takes by differences.
+    """
+    all_three = function(parameters.at(values), np.concatenate([x, x + STEP, x - STEP]), *static)
+    value, ahead, behind = np.split(np.asarray(all_three), 3, -1)
+    slopes = parameter_slopes(lambda law: function(law, x, *static), parameters, values)
+    return np.array([value, (ahead - behind) / (2 * STEP), *slopes])
+
+
+def parameter_slopes(
+    function: Callable[[Any], Numeric], parameters: Parameters, values: np.ndarray
+) -> list[np.ndarray]:
+    """By central differences."""
+    # At the very end of a range a step must still be more than rounding.
+    steps = np.maximum(STEP * parameters.chart.slopes(values), 1e-13 * np.abs(values))
+    return [
+        np.subtract(function(parameters.at(ahead)), function(parameters.at(behind)))
+        / (ahead - behind).sum()
+        for ahead, behind in zip(values + np.diag(steps), values - np.diag(steps), strict=True)
+    ]

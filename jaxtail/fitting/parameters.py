@@ -1,0 +1,61 @@
+"""A law with some of its fields set free."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxtail.fitting.search.chart import POSITIVE, Chart, Range
+from jaxtail.formulas.formula import Formula
+
+
+class Parameters(NamedTuple):
+    law: Any
+    """With the starting values."""
+    leaves: tuple[int, ...]
+    """Which of its leaves are free."""
+    chart: Chart
+    """With an entry for each element of those."""
+
+    @staticmethod
+    def named(law: Any, ranges: Mapping[str, Range]) -> "Parameters":
+        """For a law whose leaves are scalar fields."""
+        names = [_name(path) for path, _ in jax.tree.flatten_with_path(law)[0]]
+        free = [name for name in names if name in ranges]
+        return Parameters(law, tuple(map(names.index, free)), Chart(free, map(ranges.get, free)))
+
+    @staticmethod
+    def of_users(law: Any, keeps_signs: bool = False, held: tuple[str, ...] = ()) -> "Parameters":
+        """All its real fields, whose ranges are not known. Starting values suggest their sizes."""
+        held += tuple(field.name for field in dataclasses.fields(law) if field.type in (int, "int"))
+        inside = jax.tree.flatten_with_path(law, lambda part: isinstance(part, Formula))[0]
+        own = {path for path, _ in inside}
+        leaves, names, ranges = [], [], []
+        for k, (path, leaf) in enumerate(jax.tree.flatten_with_path(law)[0]):
+            is_real = np.asarray(leaf).dtype.kind in "fiu" and np.isfinite(leaf).all()
+            if is_real and path in own and _name(path) not in held:
+                leaves.append(k)
+                for index, start in np.ndenumerate(np.asarray(leaf, float)):
+                    names.append(_name(path) + str(list(index)) * bool(index))
+                    is_positive = keeps_signs and start > 0
+                    ranges.append(POSITIVE if is_positive else Range(unit=abs(start) or 1.0))
+        return Parameters(law, tuple(leaves), Chart(names, ranges))
+
+    def start(self) -> np.ndarray:
+        leaves = jax.tree.leaves(self.law)
+        return np.concatenate([np.zeros(0), *(np.ravel(leaves[k]) for k in self.leaves)])
+
+    def at(self, values: np.ndarray) -> Any:
+        """The law with these values, which nothing has checked."""
+        leaves, structure = jax.tree.flatten(self.law)
+        used = 0
+        for k in self.leaves:
+            size, shape = np.size(leaves[k]), np.shape(leaves[k])
+            leaves[k], used = values[used : used + size].reshape(shape).copy()[()], used + size
+        return structure.unflatten(leaves) if self.leaves else self.law
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path).lstrip(".")

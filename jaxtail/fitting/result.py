@@ -1,0 +1,128 @@
+"""What `fit` and `fit_marginal` give."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxtail.estimates.frames import data_frame
+from jaxtail.estimates.progress import Progress
+from jaxtail.fitting.candidates import Candidates, aic_of
+from jaxtail.fitting.delta import propagate
+from jaxtail.fitting.likelihood.joint import Model
+from jaxtail.fitting.likelihood.margins import Margin
+from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.numerics.printing import html_table, text_table
+from jaxtail.portfolio import Portfolio
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """A law fitted by maximum likelihood, with the uncertainty of its parameters.
+
+    Attributes:
+        covariance: of the estimates, in the order of `parameters`.
+        log_likelihood: at the estimates. A column of ranks has no term of its own in it.
+        converged: whether the gradient and the curvature show a maximum. If not, it warned.
+        candidates: every family that was tried, the best first, and why any failed.
+
+    >>> losses = 10 * np.random.default_rng(0).pareto(2.0, 5000)
+    >>> fitted = jt.fit_marginal(losses, jt.Lomax)
+    >>> round(fitted.parameters["alpha"], 1), round(fitted.std_errors["alpha"], 1)
+    (2.0, 0.1)
+    """
+
+    _model: Model | Margin
+    _values: np.ndarray
+    _law: Any
+    covariance: np.ndarray
+    log_likelihood: float
+    converged: bool
+    candidates: Candidates
+
+    @property
+    def portfolio(self) -> Portfolio:
+        """What `fit` found."""
+        if not isinstance(self._law, Portfolio):
+            raise AttributeError(
+                "This is the fit of one risk, which has .marginal, not .portfolio."
+            )
+        return self._law
+
+    @property
+    def marginal(self) -> AbstractMarginal:
+        """What `fit_marginal` found: the law before any censoring or reporting threshold."""
+        if isinstance(self._law, Portfolio):
+            raise AttributeError("This is the fit of several risks; see .portfolio.marginals.")
+        return self._law
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The estimates, by names such as `"fire.alpha"` and `"copula.theta"`."""
+        return self._by_name(self._values)
+
+    @property
+    def std_errors(self) -> dict[str, float]:
+        """By the same names."""
+        return self._by_name(np.sqrt(np.diag(self.covariance)))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; the lower, the better."""
+        return aic_of(self.log_likelihood, self._model.estimated)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion; the lower, the better."""
+        return self._model.estimated * math.log(self._rows) - 2 * self.log_likelihood
+
+    def std_error_of(self, function: Callable[[Any], Any], *, progress: bool | None = None) -> Any:
+        """The standard error that the parameters give to a figure, by the delta method.
+
+        `function` takes the portfolio, or the marginal, and gives a number, an array or an
+        `Estimate`. It is called twice for each parameter. The families count as known, and so
+        does an `Empirical` marginal.
+        """
+        if not callable(function):
+            raise TypeError(
+                "function must take the fitted law, as in lambda book: jt.value_at_risk(book, "
+                f"0.995), but is {function!r}."
+            )
+        model = self._model
+        with Progress(progress, "parameter") as bar:
+            error = propagate(function, model.law, model.chart, self._values, self.covariance, bar)
+        return error if error.ndim else float(error)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with each parameter's `value` and `std_error`. It needs pandas."""
+        columns = {"value": self._values, "std_error": np.sqrt(np.diag(self.covariance))}
+        return data_frame(columns, {"parameter": np.fromiter(self._model.chart.names, object)})
+
+    def __repr__(self) -> str:
+        return f"{self._caption()}\n{text_table(*self._table())}"
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._table(), self._caption())
+
+    @property
+    def _margins(self) -> list[Margin]:
+        return list(self._model.margins) if isinstance(self._model, Model) else [self._model]
+
+    @property
+    def _rows(self) -> int:
+        return len(self._margins[0].column.values)
+
+    def _by_name(self, values: np.ndarray) -> dict[str, float]:
+        return dict(zip(self._model.chart.names, values.tolist(), strict=True))
+
+    def _caption(self) -> str:
+        scores = f"log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}"
+        state = ", NOT CONVERGED" * (not self.converged)
+        return f"{self._law!r}\nfitted to {self._rows:,} rows: {scores}{state}"
+
+    def _table(self) -> tuple[list[str], list[tuple[str, ...]]]:
+        errors = self.std_errors
+        rows = [(name, f"{x:.6g}", f"{errors[name]:.3g}") for name, x in self.parameters.items()]
+        return ["parameter", "value", "std_error"], rows

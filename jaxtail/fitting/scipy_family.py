@@ -1,0 +1,38 @@
+"""A SciPy family as a law whose parameters can move."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.from_scipy import arguments_of, as_marginal
+
+
+class SciPyFamily(eqx.Module):
+    family: Any = eqx.field(static=True)
+    arguments: dict[str, Any]
+    """Its shapes, `loc` and `scale`."""
+
+    @staticmethod
+    def of(law: Any, values: np.ndarray) -> "SciPyFamily":
+        """From a frozen law, or from a family and SciPy's own first guess for these values."""
+        if hasattr(law, "dist"):
+            return SciPyFamily(law.dist, {k: float(v) for k, v in arguments_of(law).items()})
+        # With its lower end left free, most such families have no bounded likelihood.
+        held = {"floc": 0.0} if law.a > -np.inf else {}
+        with warnings.catch_warnings(action="ignore"):
+            return SciPyFamily.of(law(*law.fit(values, **held)), values)
+
+    def held(self) -> tuple[str, ...]:
+        return ("arguments['loc']",) if self.family.a > -np.inf else ()
+
+    def terms(self, x: np.ndarray) -> np.ndarray:
+        """The hazard and the log density."""
+        with warnings.catch_warnings(action="ignore"):
+            log_sf = self.family.logsf(x, **self.arguments)
+            return np.array([-log_sf, self.family.logpdf(x, **self.arguments)])
+
+    def marginal(self) -> AbstractMarginal:
+        return as_marginal("The fitted law", self.family(**self.arguments))

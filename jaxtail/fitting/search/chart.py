@@ -1,0 +1,55 @@
+"""Coordinates in which every parameter is free, and a step of 1 is a large change."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Range(NamedTuple):
+    """An upper end needs a lower one."""
+
+    low: float = -np.inf
+    high: float = np.inf
+    includes_low: bool = False
+    unit: float = 1.0
+    """With no ends, the coordinate is linear within this of 0, and logarithmic beyond."""
+
+
+POSITIVE = Range(0.0)
+
+
+class Chart:
+    """Named parameters, each with its range. A *place* is a vector of their coordinates."""
+
+    def __init__(self, names: Iterable[str], ranges: Iterable[Range]) -> None:
+        self.names, self.ranges = tuple(names), tuple(ranges)
+        self.low, self.high, closed, self._unit = np.array(self.ranges, float).reshape(-1, 4).T
+        self.includes_low = closed > 0
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __add__(self, other: "Chart") -> "Chart":
+        return Chart(self.names + other.names, self.ranges + other.ranges)
+
+    def within(self, owner: object) -> "Chart":
+        """With names such as `fire.alpha`."""
+        return Chart((f"{owner}.{name}" for name in self.names), self.ranges)
+
+    def values(self, place: np.ndarray) -> np.ndarray:
+        between = self.low + (self.high - self.low) / (1 + np.exp(-place))
+        return self._by_kind(self._unit * np.sinh(place), self.low + np.exp(place), between)
+
+    def place(self, values: np.ndarray) -> np.ndarray:
+        above = np.log(values - self.low)
+        between = above - np.log(self.high - values)
+        return self._by_kind(np.arcsinh(values / self._unit), above, between)
+
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """Of each value in its coordinate."""
+        between = (values - self.low) * (self.high - values) / (self.high - self.low)
+        return self._by_kind(np.hypot(values, self._unit), values - self.low, between)
+
+    def _by_kind(self, free: np.ndarray, above: np.ndarray, between: np.ndarray) -> np.ndarray:
+        return np.where(self.low == -np.inf, free, np.where(self.high == np.inf, above, between))

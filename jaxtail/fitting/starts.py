@@ -1,0 +1,137 @@
+"""From what a user names, a family or an instance, to the starts that a fit tries in turn."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxtail.fitting import families
+from jaxtail.fitting.data import Column
+from jaxtail.fitting.parameters import Parameters
+from jaxtail.fitting.scipy_family import SciPyFamily
+from jaxtail.fitting.search.surface import Unfit
+from jaxtail.generators.base import AbstractGenerator
+from jaxtail.generators.custom import Generator
+from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.custom import Marginal
+from jaxtail.marginals.density import refuse_atoms
+from jaxtail.marginals.from_scipy import is_a
+from jaxtail.marginals.pareto import Pareto
+from jaxtail.marginals.zero_inflated import ZeroInflated
+
+
+def name_of(choice: Any) -> str:
+    return _kind(choice).__name__ if not _is_scipys(choice) else _scipy_family(choice).name
+
+
+def checked_marginal(argument: str, choice: Any) -> Any:
+    """A built-in family or a member of one, a user's own law, or one of SciPy's."""
+    if isinstance(choice, ZeroInflated):
+        return checked_marginal(argument, choice.risk)
+    kind = _kind(choice)
+    if _is_scipys(choice) or issubclass(kind, families.MARGINALS):
+        return choice
+    if not issubclass(kind, AbstractMarginal):
+        raise TypeError(
+            f"{argument} must be a family such as jt.Lomax, an instance to start from, or None to "
+            f"choose by AIC, not {choice!r}."
+        )
+    if not (kind._users_method or isinstance(choice, Marginal)):
+        raise TypeError(
+            f"{argument} is {kind.__name__}, which cannot be fitted as a whole. Name the family "
+            "inside it: zeros are found by themselves, censored= stands for a limit, and "
+            "fit_marginal's truncated_below= for a threshold. For another shape, subclass "
+            "jt.AbstractMarginal."
+        )
+    law = _instance(argument, choice)
+    law._lower()
+    if own := law._own_law():
+        refuse_atoms(own, law)
+    return law
+
+
+def checked_copula(choice: Any, n: int) -> Any:
+    if not issubclass(_kind(choice), AbstractGenerator):
+        raise TypeError(
+            "copula must be a family such as jt.Gumbel, an instance to start from, or None to "
+            f"choose by AIC, not {choice!r}."
+        )
+    if isinstance(choice, type) and issubclass(choice, families.COPULAS):
+        families.copula_guess(choice, 0.1)._check_dimension(n)
+        return choice
+    generator = _instance("copula", choice)
+    generator._check_dimension(n)
+    return generator
+
+
+def marginal_starts(choice: Any, column: Column) -> Iterator[Parameters]:
+    amounts = column.values[~column.is_zero]
+    if _is_scipys(choice):
+        law = SciPyFamily.of(choice, amounts)
+        return _users(law, law.held())
+    return _built_in(choice, column) if _is_built_in(choice) else _users(choice)
+
+
+def copula_starts(choice: Any, n: int, tau: float) -> Iterator[Parameters]:
+    if not _is_built_in(choice):
+        yield from _users(choice)
+        return
+    if not isinstance(choice, type):
+        given = families.copula_parameters(choice, n)
+        # The end of a range is infinitely far away in the chart.
+        if np.isfinite(given.chart.place(given.start())).all():
+            yield given
+    yield families.copula_parameters(families.copula_guess(_kind(choice), tau), n)
+
+
+def _built_in(choice: Any, column: Column) -> Iterator[Parameters]:
+    exact = column.values[column.is_exact]
+    # Below a reporting threshold the data say nothing of where a power law starts.
+    lower = column.least_threshold if column.least_threshold > 0 else exact.min()
+    if exact.min() < 0 and not getattr(choice, "loc", 0):
+        raise Unfit(f"it has no negative values, and there is {column.first(column.values < 0)}")
+    if issubclass(_kind(choice), Pareto):
+        choice = choice if isinstance(choice, type) else type(choice)(choice.alpha, lower)
+    if not isinstance(choice, type):
+        yield families.marginal_parameters(choice)
+    if not getattr(choice, "loc", 0):
+        try:
+            guess = families.marginal_guess(_kind(choice), exact, lower)
+        except ValueError as error:
+            raise Unfit(f"its first guess is out of range ({error})") from None
+        yield families.marginal_parameters(guess)
+
+
+def _users(law: Any, held: tuple[str, ...] = ()) -> Iterator[Parameters]:
+    """A field may have to change its sign, or else to change by many orders of magnitude."""
+    if isinstance(law, Generator | Marginal):
+        yield Parameters.named(law, {})
+        return
+    for keeps_signs in False, True:
+        yield Parameters.of_users(law, keeps_signs, held)
+
+
+def _instance(argument: str, choice: Any) -> Any:
+    try:
+        return choice() if isinstance(choice, type) else choice
+    except TypeError:
+        raise TypeError(
+            f"{argument} is the class {choice.__name__}, for whose fields jaxtail has no first "
+            f"guess. Pass an instance, {choice.__name__}(...), and the fit starts from its values."
+        ) from None
+
+
+def _kind(choice: Any) -> Any:
+    return choice if isinstance(choice, type) else type(choice)
+
+
+def _is_built_in(choice: Any) -> bool:
+    return issubclass(_kind(choice), families.MARGINALS + families.COPULAS)
+
+
+def _scipy_family(choice: Any) -> Any:
+    return getattr(choice, "dist", choice)
+
+
+def _is_scipys(choice: Any) -> bool:
+    return is_a(_scipy_family(choice), "rv_continuous")
