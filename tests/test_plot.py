@@ -4,9 +4,11 @@ import matplotlib
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy import stats
 
 import jaxtail as jt
 from jaxtail import plot
+from tests.fitting.losses import levels, lomax_losses
 
 matplotlib.use("Agg")
 
@@ -80,3 +82,30 @@ def test_the_error_without_matplotlib_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"jaxtail\[plot\]"):
         plot.allocation(estimate([1, 2]))
+
+
+def test_a_marginal_fit_is_drawn_against_kaplan_and_meier():
+    rng = np.random.default_rng(0)
+    losses, limits = rng.pareto(2.0, 300), rng.uniform(0.5, 9, 300)
+    x, censored = np.minimum(losses, limits), losses > limits
+    fitted = jt.fit_marginal(x, jt.Lomax, censored=censored)
+    (points, shares), (grid, curve) = (line.get_data() for line in plot.fit(fitted).lines)
+    expected = stats.ecdf(stats.CensoredData.right_censored(x, censored)).sf
+    assert shares == pytest.approx(expected.evaluate(points * (1 - 1e-12)), abs=1e-12)
+    alpha, scale = fitted.parameters.values()
+    assert curve == pytest.approx(stats.lomax(alpha, scale=scale).sf(grid), abs=1e-12)
+
+
+@pytest.mark.parametrize("survival", [False, True])
+def test_a_portfolios_fit_has_a_panel_a_risk_and_the_joint_tail(survival):
+    x = lomax_losses(levels("Clayton", 2, 4000, 2, seed=0), survival, zeros=[0, 0.6])[0]
+    fitted = jt.fit(dict(zip("ab", x.T, strict=True)), jt.Lomax, jt.Clayton, progress=False)
+    panels = plot.fit(fitted)
+    titles = ["a: Lomax", "b: Lomax with zeros", f"joint tail: {'survival ' * survival}Clayton"]
+    assert [panel.get_title() for panel in panels] == titles
+    (shares, both), model, _ = (line.get_data() for line in panels[-1].lines)
+    expected = np.exp(np.interp(np.log(shares), *np.log(model)))
+    assert shares.max() < 0.4 and (abs(both - expected) < 4 * np.sqrt(expected / 4000)).all()
+    assert len(plot.fit(fitted, "b")) == 2
+    with pytest.raises(ValueError, match=r"there are 3 panels"):
+        plot.fit(fitted, ax=panels[0])

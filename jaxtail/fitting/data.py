@@ -128,9 +128,15 @@ def _table_of(argument: str, table: Any) -> dict[Hashable, Any]:
     return columns
 
 
+def _as_given(values: Any) -> np.ndarray:
+    """A list keeps its objects, since NumPy would turn all into text if one entry were text."""
+    if isinstance(values, np.ma.MaskedArray):
+        return values
+    return np.asarray(values, object if isinstance(values, list | tuple) else None)
+
+
 def _matrix(argument: str, table: Any) -> np.ndarray:
-    # As objects, since NumPy would turn every number into text if one entry were text.
-    matrix = np.asanyarray(table, object if isinstance(table, list | tuple) else None)
+    matrix = _as_given(table)
     if matrix.ndim != 2:
         raise (ValueError if matrix.ndim else TypeError)(
             f"{argument} must be a data frame, a dict of columns, or an array with one row an "
@@ -141,7 +147,8 @@ def _matrix(argument: str, table: Any) -> np.ndarray:
 
 
 def _masks_of(censored: Any, names: list[Hashable]) -> dict[Hashable, Any]:
-    is_named = isinstance(censored, Mapping) or hasattr(censored, "columns")
+    is_named = hasattr(censored, "keys") and not hasattr(censored, "dtype")
+    is_named = is_named or hasattr(censored, "columns")
     if not is_named and np.shape(censored)[1:] != (len(names),):
         raise ValueError(
             f"censored has shape {np.shape(censored)}, but data has {len(names)} columns. Give a "
@@ -163,13 +170,17 @@ def check_names(argument: str, given: Mapping[Any, Any], names: list[Hashable]) 
 
 
 def _vector(subject: str, values: Any) -> np.ndarray:
-    array = np.asarray(values, object if isinstance(values, list | tuple) else None)
+    array = _as_given(values)
     if array.ndim != 1:
         raise (ValueError if array.ndim else TypeError)(
             f"{subject} must be one column, with an entry for each row, but has shape "
             f"{array.shape}. Pass a list, a vector or a Series."
         )
-    return np.where(values.mask, np.nan, array) if np.ma.is_masked(values) else array
+    return (
+        np.where(np.ma.getmask(array), np.nan, array)
+        if np.ma.is_masked(array)
+        else np.asarray(array)
+    )
 
 
 def _numbers(subject: str, values: Any) -> np.ndarray:

@@ -38,21 +38,21 @@ def marginal_parameters(law: Any) -> Parameters:
 
 def marginal_guess(family: Any, x: np.ndarray, lower: float) -> Any:
     """From positive amounts, and in proportion to them. `lower` is for Pareto alone."""
-    logs = np.log(x)
+    logs, kind = np.log(x), family
     centre, spread = logs.mean(), logs.std()
-    if issubclass(family, Pareto):
+    if issubclass(kind, Pareto):
         return family(1 / (centre - np.log(lower)), lower)
-    if issubclass(family, LogNormal):
+    if issubclass(kind, LogNormal):
         return family(centre, spread)
-    if issubclass(family, Burr):
+    if issubclass(kind, Burr):
         return family(1.8 / spread, 1.0, np.exp(centre))
-    if issubclass(family, Lomax):
+    if issubclass(kind, Lomax):
         return family(2.0, 2 * np.median(x))
-    if issubclass(family, GeneralizedPareto):
+    if issubclass(kind, GeneralizedPareto):
         return family(0.5, np.median(x))
     # The reciprocal of a Fréchet risk is a Weibull one, and that of an inverse gamma a gamma one.
-    sign = -1 if issubclass(family, Frechet | InverseGamma) else 1
-    if issubclass(family, Weibull | Frechet):
+    sign = -1 if issubclass(kind, Frechet | InverseGamma) else 1
+    if issubclass(kind, Weibull | Frechet):
         power = sign * 1.28 / spread
         return family(abs(power), np.exp(_log_mean(power * logs) / power))
     gap = _log_mean(sign * logs) - sign * centre

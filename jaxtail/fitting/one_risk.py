@@ -33,7 +33,8 @@ def fit_risk(column: Column, choices: Sequence[Any], progress: Progress) -> Risk
             f"{families} can{'not' * (len(choices) == 1)} be fitted to {column.subject}: "
             f"{best.note}. Use another family, or take the data as they are with jt.Empirical."
         )
-    return RiskFit(*found, [candidate for candidate, _ in tried])
+    margin, verdict = found
+    return RiskFit(margin, verdict, [candidate for candidate, _ in tried])
 
 
 def _try(column: Column, choice: Any) -> tuple[Candidate, tuple[Parametric, Verdict] | None]:

@@ -24,7 +24,9 @@ class Parameters(NamedTuple):
         """For a law whose leaves are scalar fields."""
         names = [_name(path) for path, _ in jax.tree.flatten_with_path(law)[0]]
         free = [name for name in names if name in ranges]
-        return Parameters(law, tuple(map(names.index, free)), Chart(free, map(ranges.get, free)))
+        return Parameters(
+            law, tuple(map(names.index, free)), Chart(free, [ranges[k] for k in free])
+        )
 
     @staticmethod
     def of_users(law: Any, keeps_signs: bool = False, held: tuple[str, ...] = ()) -> "Parameters":

@@ -1,17 +1,20 @@
 """A SciPy family as a law whose parameters can move."""
 
+import dataclasses
 import warnings
 from typing import Any
 
-import equinox as eqx
+import jax
 import numpy as np
 
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.from_scipy import arguments_of, as_marginal
 
 
-class SciPyFamily(eqx.Module):
-    family: Any = eqx.field(static=True)
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, repr=False)
+class SciPyFamily:
+    family: Any
     arguments: dict[str, Any]
     """Its shapes, `loc` and `scale`."""
 
@@ -25,8 +28,20 @@ class SciPyFamily(eqx.Module):
         with warnings.catch_warnings(action="ignore"):
             return SciPyFamily.of(law(*law.fit(values, **held)), values)
 
+    def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:
+        leaves = [(jax.tree_util.GetAttrKey(k), value) for k, value in self.arguments.items()]
+        return leaves, (self.family, tuple(self.arguments))
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, leaves: Any) -> "SciPyFamily":
+        return cls(static[0], dict(zip(static[1], leaves, strict=True)))
+
+    def __repr__(self) -> str:
+        listed = ", ".join(f"{name}={value:.6g}" for name, value in self.arguments.items())
+        return f"{self.family.name}({listed})"
+
     def held(self) -> tuple[str, ...]:
-        return ("arguments['loc']",) if self.family.a > -np.inf else ()
+        return ("loc",) if self.family.a > -np.inf else ()
 
     def terms(self, x: np.ndarray) -> np.ndarray:
         """The hazard and the log density."""

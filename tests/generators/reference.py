@@ -8,6 +8,14 @@ import numpy as np
 ORDER = 50
 precisely = mp.workdps(450)
 
+INVERSES = {
+    "Clayton": lambda u, theta: abs(u**-theta - 1),
+    "Gumbel": lambda u, theta: (-mp.log(u)) ** theta,
+    "Frank": lambda u, theta: -mp.log(mp.expm1(-theta * u) / mp.expm1(-theta)),
+    "Joe": lambda u, theta: -mp.log1p(-((1 - u) ** theta)),
+    "AMH": lambda u, theta: mp.log((1 - theta) / u + theta),
+}
+
 
 def _power(u, p):
     w = [u[0] ** p]
@@ -89,13 +97,7 @@ def inverse(family, u):
     name, theta, u = type(family).__name__, mp.mpf(float(family.theta)), mp.mpf(u)
     if theta == (name in ("Gumbel", "Joe")):
         return -mp.log(u)
-    return {
-        "Clayton": lambda: abs(u**-theta - 1),
-        "Gumbel": lambda: (-mp.log(u)) ** theta,
-        "Frank": lambda: -mp.log(mp.expm1(-theta * u) / mp.expm1(-theta)),
-        "Joe": lambda: -mp.log1p(-((1 - u) ** theta)),
-        "AMH": lambda: mp.log((1 - theta) / u + theta),
-    }[name]()
+    return INVERSES[name](u, theta)
 
 
 @precisely

@@ -167,3 +167,13 @@ def test_each_discrete_distribution_is_right(name, shapes):
     masses = law.pmf(values)
     truth = 1 - masses @ (values[:, None] + values[None] <= s) @ masses
     assert estimate.value == pytest.approx(truth, rel=1e-7, abs=0)
+
+
+class GivesOut(stats.rv_discrete):
+    def _pmf(self, k):
+        return np.where(k < 40, 0.5 ** (k + 1), np.nan)
+
+
+def test_a_pmf_that_turns_nan_is_refused_and_not_taken_for_zero():
+    with pytest.raises(ValueError, match=r"its pmf is NaN at 40"):
+        jt.Layer(GivesOut(name="gives_out")())

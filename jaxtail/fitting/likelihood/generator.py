@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtail.fitting.likelihood.formula import log_coefficients
 from jaxtail.fitting.likelihood.slopes import by_autodiff, by_differences, in_blocks
 from jaxtail.fitting.parameters import Parameters
 from jaxtail.generators.family import ClosedFormGenerator
@@ -11,7 +12,6 @@ from jaxtail.numerics.compiling import PILOT, compiled
 from jaxtail.numerics.elementary import LOG_ZERO
 from jaxtail.numerics.roots import bracketed_newton
 from jaxtail.numerics.tracing import Numeric
-from jaxtail.taylor import expand
 
 _GRID = np.sinh(np.linspace(-12.0, 12.0, 768))
 """Of log t."""
@@ -52,9 +52,7 @@ def _built_in_log_t(generator: Any, hazards: Numeric) -> Numeric:
 
 
 def _users(generator: Any, log_t: np.ndarray, orders: range) -> np.ndarray:
-    """NaN where a derivative has the wrong sign, as it may for parameters outside their range."""
-    sign, log_abs, _ = map(np.asarray, expand(generator.phi, log_t, orders[-1], name="phi"))
-    return np.where(sign >= 0, log_abs, np.nan)[orders[0] :]
+    return log_coefficients(generator.phi, log_t, orders[-1])[orders[0] :]
 
 
 def _users_log_t(generator: Any, hazards: np.ndarray) -> np.ndarray:

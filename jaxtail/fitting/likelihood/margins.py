@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtail.fitting.data import Column
+from jaxtail.fitting.likelihood.formula import log_coefficients
 from jaxtail.fitting.likelihood.slopes import by_autodiff, parameter_slopes
 from jaxtail.fitting.parameters import Parameters
 from jaxtail.fitting.scipy_family import SciPyFamily
@@ -19,7 +20,6 @@ from jaxtail.marginals.pareto import Pareto
 from jaxtail.marginals.zero_inflated import ZeroInflated
 from jaxtail.numerics.elementary import TINY
 from jaxtail.numerics.tracing import Numeric
-from jaxtail.taylor import expand
 
 ZEROS = Chart(["zero_probability"], [Range(0.0, 1.0)])
 
@@ -175,8 +175,7 @@ def _gamma(law: Any, x: np.ndarray) -> np.ndarray:
 def _formula(law: Any, x: np.ndarray) -> np.ndarray:
     origin = float(np.min(np.asarray(law.atoms_and_kinks(), float), initial=0.0))
     log_excess = np.log(np.where(x > origin, x - origin, 1.0))
-    sign, log_abs, _ = map(np.asarray, expand(law.sf, log_excess, 1, origin, name="sf"))
-    # Parameters outside their range may give a function that rises, or leaves [0, 1].
-    is_law = (sign >= 0).all(0) & (log_abs[0] < 1e-12)
-    terms = np.where(is_law[None], [-log_abs[0], log_abs[1] - log_excess], np.nan)
+    sf = law.sf if law._users_method else law._formula()
+    log_sf, log_fall = log_coefficients(sf, log_excess, 1, origin)
+    terms = np.array([-log_sf, log_fall - log_excess])
     return np.where(x[None] > origin, terms, np.array([[0.0], [-np.inf]]))

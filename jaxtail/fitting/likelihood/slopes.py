@@ -42,7 +42,8 @@ def _with_slopes(function: Function, law: Any, x: Numeric, static: tuple[Any, ..
 
     def moved(by: Numeric) -> tuple[Numeric, Numeric]:
         law = structure.unflatten([leaf + by[1 + k] for k, leaf in enumerate(leaves)])
-        return (function(law, x + by[0], *static),) * 2
+        value = function(law, x + by[0], *static)
+        return value, value
 
     slopes, value = jax.jacfwd(moved, has_aux=True)(jnp.zeros(1 + len(leaves)))
     return jnp.concatenate([value[None], jnp.moveaxis(slopes, -1, 0)])

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtail.marginals.from_scipy import arguments_of
+
 _EXAMPLE = "scipy.stats.poisson(10), scipy.stats.nbinom(5, 0.2) or scipy.stats.binom(100, 0.1)"
 
 
@@ -66,13 +68,12 @@ def count_of(frequency: Any) -> tuple[Count, str]:
         if getattr(frequency, "name", None) in ("poisson", "nbinom", "binom"):
             given = f"the family scipy.stats.{frequency.name} with no parameters"
         raise TypeError(f"frequency must be a frozen count such as {_EXAMPLE}, not {given}.")
-    names = [*family.shapes.split(", "), "loc"]
-    given = {"loc": 0, **dict(zip(names, frequency.args, strict=False)), **frequency.kwds}
+    given = arguments_of(frequency)
     if any(map(np.ndim, given.values())):
         raise ValueError("frequency has array parameters, which is several laws. Give one.")
     if given["loc"]:
         raise ValueError(f"frequency has loc = {given['loc']}, but must start at 0. Leave loc out.")
-    shapes = [float(given[shape]) for shape in names[:-1]]
+    shapes = [float(given[shape]) for shape in family.shapes.split(", ")]
     label = f"{name}({', '.join(f'{shape:g}' for shape in shapes)})"
     if np.isnan(frequency.support()).any() or not np.isfinite(shapes).all():
         raise ValueError(

@@ -1,0 +1,120 @@
+"""What `fit` takes as data, and how it refuses the rest."""
+
+import datetime
+import decimal
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import jaxtail as jt
+from jaxtail.fitting.data import columns_of
+from tests.fitting.losses import LogLogistic, OwnClayton
+
+A, B = np.arange(1.0, 13), np.arange(12.0, 0, -1) ** 2
+FRAME = pd.DataFrame({"a": A, "b": B})
+MASK = np.column_stack([A > 10, B < 0])
+
+
+def changed(entry, dtype=None):
+    return FRAME.assign(b=pd.Series([*B[:7], entry, *B[8:]], dtype=dtype))
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        FRAME,
+        FRAME.astype("Int64"),
+        FRAME.astype(object),
+        FRAME.astype("category"),
+        FRAME.to_records(index=False),
+        pl.DataFrame({"a": A.astype(int), "b": B}),
+        {"a": list(A), "b": [decimal.Decimal(b) for b in B]},
+    ],
+    ids=lambda data: type(data).__name__,
+)
+@pytest.mark.parametrize(
+    "censored",
+    [
+        MASK,
+        MASK.astype(int).tolist(),
+        {"a": MASK[:, 0]},
+        pd.DataFrame({"b": MASK[:, 1], "a": MASK[:, 0]}),
+        pl.DataFrame({"a": MASK[:, 0]}),
+    ],
+    ids=lambda mask: type(mask).__name__,
+)
+def test_every_form_gives_the_same_columns(data, censored):
+    columns = columns_of(data, censored)
+    assert [column.name for column in columns] == ["a", "b"]
+    assert np.array_equal([column.values for column in columns], [A, B])
+    assert np.array_equal([column.is_censored for column in columns], MASK.T)
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        (changed(np.nan), r"data\['b'\] is NaN in row 7"),
+        (changed(np.inf).set_axis(range(2000, 2012)), r"infinite in row 7 \(index 2007\)"),
+        (changed(None, "Float64"), r"data\['b'\] is .*NaN.* in row 7"),
+        (changed("n/a"), r"data\['b'\] holds 'n/a' in row 7, which is text"),
+        (changed("n/a").astype({"b": str}), r"holds 'n/a' in row 7"),
+        (FRAME.assign(day=pd.date_range("2020", periods=12)), r"\['day'\] .* row 0.* a date"),
+        (pl.DataFrame({"a": A, "day": [datetime.date(2020, 1, 1)] * 12}), r"\['day'\] .* a date"),
+        (pl.DataFrame({"a": A, "b": [None, *B[1:]]}), r"data\['b'\] is NaN in row 0"),
+        (np.ma.masked_array(FRAME, MASK), r"data\[0\] is NaN in row 10, and likewise in 1 more"),
+        (FRAME.assign(b=A > 3), r"data\['b'\] holds 'False' in row 0"),
+        (FRAME.assign(b=3.0), r"data\['b'\] is constant"),
+        (FRAME[:4], r"data\['a'\] has too few rows: 4"),
+        (FRAME.assign(b=B * (A < 4)), r"data\['b'\] has too few rows that are neither zero"),
+        (FRAME.assign(b=B - 2), r"data\['b'\].* negative values.* -1 in row 11"),
+        (FRAME[["a"]], r"two or more risks.*fit_marginal"),
+        (A, r"fit_marginal"),
+        (FRAME.set_axis(["a", "a"], axis=1), r"several columns named 'a'"),
+        ({"a": A, "b": B[1:]}, r"data\['b'\] has 11 rows, but data\['a'\] has 12"),
+        ({"a": FRAME["a"], "b": FRAME["b"][::-1]}, r"different indexes"),
+    ],
+)
+def test_bad_data_are_named(data, words):
+    with pytest.raises(ValueError, match=words):
+        jt.fit(data, jt.LogNormal, jt.Clayton)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"censored": MASK[:, 0]}, ValueError, r"censored has shape \(12,\)"),
+        ({"censored": {"c": MASK[:, 0]}}, ValueError, r"censored names 'c'"),
+        ({"censored": {"a": A}}, ValueError, r"censored\['a'\] holds 2.0 in row 1"),
+        ({"censored": {"a": MASK[1:, 0]}}, ValueError, r"11 entries for 12 rows"),
+        ({"censored": MASK, "marginals": jt.Empirical}, ValueError, r"lower bound has no rank"),
+        ({"marginals": [jt.Lomax]}, ValueError, r"marginals has 1 entries"),
+        ({"marginals": {"c": jt.Lomax}}, ValueError, r"marginals names 'c'"),
+        ({"marginals": "lomax"}, TypeError, r"marginals must be a family"),
+        ({"marginals": {"b": jt.Mixture}}, TypeError, r"marginals\['b'\] is Mixture"),
+        ({"marginals": LogLogistic}, TypeError, r"Pass an instance, LogLogistic\(\.\.\.\)"),
+        ({"copula": jt.Lomax}, TypeError, r"copula must be a family"),
+        ({"copula": OwnClayton}, TypeError, r"Pass an instance"),
+        ({"survival": "yes"}, TypeError, r"survival must be True or False"),
+        ({"joint": None}, TypeError, r"joint must be True or False"),
+    ],
+)
+def test_bad_arguments_are_named(options, error, words):
+    with pytest.raises(error, match=words):
+        jt.fit(FRAME, **options)
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "words"),
+    [
+        (FRAME, {}, r"values must be one column"),
+        (A, {"truncated_below": 3}, r"holds 1 in row 0.* below truncated_below = 3"),
+        (A, {"truncated_below": [0, 1]}, r"truncated_below has 2 entries"),
+        (A, {"family": jt.Empirical}, r"nothing to fit"),
+        (A, {"family": jt.GeneralizedPareto(0.5, loc=2)}, r"no density at 1 in row 0"),
+    ],
+)
+def test_bad_arguments_for_one_risk_are_named(values, options, words):
+    with pytest.raises(ValueError, match=words):
+        jt.fit_marginal(values, **options)
