@@ -6,11 +6,12 @@ import platform
 
 import jax
 
-from . import bounds, compound, draws, memory, race, routes, start_up
+from . import bounds, compound, draws, fitting, memory, race, routes, start_up
 
 TARGETS = {
     "routes": routes,
     "compound": compound,
+    "fitting": fitting,
     "draws": draws,
     "start-up": start_up,
     "memory": memory,

@@ -20,7 +20,7 @@ from jaxtail.fitting.starts import checked_copula, checked_marginal
 from jaxtail.fitting.taus import Taus
 from jaxtail.generators.independence import Independence
 from jaxtail.marginals.empirical import Empirical
-from jaxtail.numerics.arguments import flag, require_float64, untraced
+from jaxtail.numerics.arguments import flag, require_float64
 from jaxtail.numerics.tracing import tolerating_nan
 
 _MOST_TIED = 0.25
@@ -59,7 +59,6 @@ def fit(
     (2.0, False)
     """
     require_float64()
-    untraced("fit", data, marginals, copula)
     columns, joint = columns_of(data, censored), flag("joint", joint)
     families = [_families(*pair) for pair in _by_column(marginals, columns)]
     copulas = _copulas(copula, survival, len(columns))
@@ -76,7 +75,8 @@ def fit(
 
     # A joint fit has moved the marginals, and its own verdict covers them.
     earlier = [] if joint else list(risks.values())
-    for margin, verdict, _ in earlier:
+    _warn(risk.remark for risk in risks.values())
+    for margin, verdict, *_ in earlier:
         _warn([verdict.remark and f"In {margin.column.subject}: {verdict.remark}"])
     _warn([book.verdict.remark, taus.remark(columns), *map(_remark_on_ties, ranks.values())])
     converged = book.verdict.converged and all(risk.verdict.converged for risk in earlier)
@@ -105,7 +105,6 @@ def fit_marginal(
     3.0
     """
     require_float64()
-    untraced("fit_marginal", values, family)
     column = column_of(values, censored, "marginal")
     if truncated_below is not None:
         column = truncated(column, truncated_below)
@@ -114,8 +113,8 @@ def fit_marginal(
         raise ValueError(
             "family is Empirical, which has nothing to fit. Call jt.Empirical(values)."
         )
-    margin, verdict, candidates = fit_risk(column, choices, Progress(False, "fit"))
-    _warn([verdict.remark])
+    margin, verdict, candidates, remark = fit_risk(column, choices, Progress(False, "fit"))
+    _warn([remark, verdict.remark])
     found = verdict.values, verdict.covariance, verdict.point.height, verdict.converged
     return _result(margin, *found, Candidates(candidates))
 

@@ -208,7 +208,7 @@ def _marginal_tail(ax: Axes, risk: AbstractMarginal, column: Column, prefix: str
     reported = float(risk.sf(column.least_threshold)) if column.least_threshold else 1.0
     x, at_least = tail.x[tail.x > 0], reported * tail.at_least[:-1][tail.x > 0]
     if not len(x):
-        raise ValueError(f"{column.subject} has no positive values to draw. Leave it out of risks.")
+        raise ValueError(f"{column.subject} has no positive values, and log axes hold no others.")
     ax.loglog(x, at_least, ".", markersize=4, label="data")
     ax.set_ylim(at_least[at_least > 0].min() / 10, 1.5)
     # Amounts far below the bulk would only squeeze the tail.

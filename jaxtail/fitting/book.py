@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtail.estimates.progress import Progress
-from jaxtail.fitting.candidates import Candidate, aic_of, ranked
+from jaxtail.fitting.attempts import best_of
+from jaxtail.fitting.candidates import FAR_BETTER, Candidate, aic_of, ranked
 from jaxtail.fitting.covariance import covariance_of
 from jaxtail.fitting.likelihood.dependence import LARGEST_HAZARD
 from jaxtail.fitting.likelihood.joint import Likelihood, Model
@@ -14,7 +15,7 @@ from jaxtail.fitting.likelihood.margins import Margin
 from jaxtail.fitting.parameters import Parameters
 from jaxtail.fitting.search.climb import distance
 from jaxtail.fitting.search.surface import Rows, Surface, Unfit
-from jaxtail.fitting.search.verdict import NEAR, Summit, Verdict, best_of, examine
+from jaxtail.fitting.search.verdict import NEAR, Summit, Verdict, examine
 from jaxtail.fitting.starts import copula_starts, name_of
 from jaxtail.generators.family import ClosedFormGenerator
 from jaxtail.numerics.elementary import TINY
@@ -64,7 +65,8 @@ def fit_book(
     for choice, survival in choices:
         tried.append(_try(first, choice, survival, tau, joint))
         progress.advance(1)
-    (best, found), *others = _prudently(ranked(tried))
+    # Dependence too strong to converge must not lose to independence.
+    (best, found), *others = _prudently(ranked(tried, handicap=FAR_BETTER))
     if found is None:
         raise ValueError(f"The copula {best.family} cannot be fitted to data: {best.note}.")
     likelihood, verdict, together = found
@@ -117,8 +119,8 @@ def _try(
 ) -> tuple[Candidate, _Tried | None]:
     label, held, n = ("copula", name_of(choice), survival), first.values, len(first.margins)
 
-    def attempt(likelihood: Likelihood) -> tuple[Surface, np.ndarray]:
-        copula = likelihood.model.copula
+    def prepare(copula: Parameters) -> tuple[Likelihood, Surface, np.ndarray]:
+        likelihood = Likelihood(Model(first.margins, copula, survival))
 
         def rows(theta: np.ndarray) -> Rows:
             log_likelihoods, scores = likelihood.rows(np.append(held, theta))
@@ -131,20 +133,17 @@ def _try(
             )
         chart = likelihood.model.copula_chart
         surface = Surface(rows, chart, lambda theta: copula.at(theta)._check_dimension(n))
-        return surface, copula.start()
-
-    def likelihood_of(copula: Parameters) -> Likelihood:
-        return Likelihood(Model(first.margins, copula, survival))
+        return likelihood, surface, copula.start()
 
     try:
-        likelihood, alone = best_of(map(likelihood_of, copula_starts(choice, n, tau)), attempt)
+        likelihood, alone = best_of(copula_starts(choice, n, tau), prepare)
         model, point, together = likelihood.model, alone.point, None
         if joint and len(held):
             surface = Surface(likelihood.rows, model.chart, model.law)
             together = Summit.of(surface, surface.at(np.append(first.place, point.place)))
             point = together.point
     except Unfit as error:
-        return Candidate(*label, -np.inf, np.inf, False, str(error)), None
+        return Candidate.failed(*label, str(error)), None
     # The curvature in every parameter is costly, and waits until the choice is made.
     converged, note = alone.converged, alone.remark
     if converged and together and (together.is_cut_off or distance(point) > NEAR):

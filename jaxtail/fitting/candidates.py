@@ -10,6 +10,8 @@ from jaxtail.numerics.printing import html_table, text_table
 
 T = TypeVar("T")
 
+FAR_BETTER = 10.0
+"""The usual difference in AIC from which the worse model has no support."""
 _TIE = 1e-5
 """In AIC. One law may come in two families, or be the same on both sides."""
 
@@ -26,6 +28,10 @@ class Candidate(NamedTuple):
     converged: bool
     note: str
     """Why it failed, or what is unusual about it."""
+
+    @staticmethod
+    def failed(part: Hashable, family: str, survival: bool | None, note: str) -> "Candidate":
+        return Candidate(part, family, survival, -np.inf, np.inf, False, note)
 
 
 class Candidates(tuple[Candidate, ...]):
@@ -63,12 +69,13 @@ def aic_of(log_likelihood: float, count: int) -> float:
     return 2 * count - 2 * log_likelihood
 
 
-def ranked(tried: Sequence[tuple[Candidate, T]]) -> list[tuple[Candidate, T]]:
-    """By AIC, with those that converged first. Near ties keep their order."""
+def ranked(tried: Sequence[tuple[Candidate, T]], handicap: float) -> list[tuple[Candidate, T]]:
+    """By AIC, plus the handicap for one that has not converged. Near ties keep their order."""
     aics = [candidate.aic for candidate, _ in tried]
 
-    def rank(pair: tuple[Candidate, T]) -> tuple[bool, float]:
-        return not pair[0].converged, min(aic for aic in aics if aic >= pair[0].aic - _TIE)
+    def rank(pair: tuple[Candidate, T]) -> tuple[float, float]:
+        aic = min(aic for aic in aics if aic >= pair[0].aic - _TIE)
+        return aic if pair[0].converged else aic + handicap, aic
 
     return sorted(tried, key=rank)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxtail.fitting.likelihood.joint import Likelihood
 from jaxtail.fitting.likelihood.margins import Ranked
-from jaxtail.fitting.search.surface import differences
+from jaxtail.fitting.search.surface import differences, probes
 from jaxtail.fitting.search.verdict import Verdict
 
 
@@ -27,7 +27,8 @@ def covariance_of(likelihood: Likelihood, held: Sequence[Verdict], last: Verdict
         rows, through_ranks = likelihood.rows_and_rank_influences(values)
         return rows.scores[: len(earlier)].sum(1) @ earlier + through_ranks
 
-    indirect = differences(indirect_gains, last.point)
+    own_chart = likelihood.model.copula_chart if held else chart
+    indirect = differences(indirect_gains, last.point.place, probes(own_chart, last.point))
     # A fit that has stopped against a wall has no slopes, and has said that its errors are rough.
     has_slopes = last.converged or np.isfinite(indirect).all()
     influences = np.vstack([earlier, last.influences(indirect if has_slopes else 0.0)])

@@ -7,7 +7,9 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
+from jax.core import Tracer
 
+from jaxtail.numerics.arguments import untraced
 from jaxtail.portfolio import plain_name
 
 LEAST_ROWS = 10
@@ -130,6 +132,8 @@ def _table_of(argument: str, table: Any) -> dict[Hashable, Any]:
 
 def _as_given(values: Any) -> np.ndarray:
     """A list keeps its objects, since NumPy would turn all into text if one entry were text."""
+    if isinstance(values, Tracer):
+        untraced("A fit", values)
     if isinstance(values, np.ma.MaskedArray):
         return values
     return np.asarray(values, object if isinstance(values, list | tuple) else None)
@@ -149,10 +153,10 @@ def _matrix(argument: str, table: Any) -> np.ndarray:
 def _masks_of(censored: Any, names: list[Hashable]) -> dict[Hashable, Any]:
     is_named = hasattr(censored, "keys") and not hasattr(censored, "dtype")
     is_named = is_named or hasattr(censored, "columns")
-    if not is_named and np.shape(censored)[1:] != (len(names),):
+    if not is_named and _as_given(censored).shape[1:] != (len(names),):
         raise ValueError(
-            f"censored has shape {np.shape(censored)}, but data has {len(names)} columns. Give a "
-            f"mask like data, or a dict of masks by column, as in {{{names[0]!r}: mask}}."
+            f"censored has shape {_as_given(censored).shape}, but data has {len(names)} columns. "
+            f"Give a mask like data, or a dict of masks by column, as in {{{names[0]!r}: mask}}."
         )
     masks = _table_of("censored", censored)
     if not is_named:

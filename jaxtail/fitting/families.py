@@ -36,8 +36,8 @@ def marginal_parameters(law: Any) -> Parameters:
     return Parameters.named(law, {k: v for k, v in _MARGINAL_RANGES.items() if k != held})
 
 
-def marginal_guess(family: Any, x: np.ndarray, lower: float) -> Any:
-    """From positive amounts, and in proportion to them. `lower` is for Pareto alone."""
+def marginal_guess(family: Any, x: np.ndarray, lower: float, loc: float) -> Any:
+    """From positive amounts, and in proportion to them. The last two are the Pareto laws' ends."""
     logs, kind = np.log(x), family
     centre, spread = logs.mean(), logs.std()
     if issubclass(kind, Pareto):
@@ -49,7 +49,7 @@ def marginal_guess(family: Any, x: np.ndarray, lower: float) -> Any:
     if issubclass(kind, Lomax):
         return family(2.0, 2 * np.median(x))
     if issubclass(kind, GeneralizedPareto):
-        return family(0.5, np.median(x))
+        return family(0.5, np.median(x), loc)
     # The reciprocal of a Fréchet risk is a Weibull one, and that of an inverse gamma a gamma one.
     sign = -1 if issubclass(kind, Frechet | InverseGamma) else 1
     if issubclass(kind, Weibull | Frechet):

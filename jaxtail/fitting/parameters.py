@@ -18,6 +18,8 @@ class Parameters(NamedTuple):
     """Which of its leaves are free."""
     chart: Chart
     """With an entry for each element of those."""
+    is_guessed: bool = False
+    """Whether the ranges are only what the starting values suggest."""
 
     @staticmethod
     def named(law: Any, ranges: Mapping[str, Range]) -> "Parameters":
@@ -29,8 +31,8 @@ class Parameters(NamedTuple):
         )
 
     @staticmethod
-    def of_users(law: Any, keeps_signs: bool = False, held: tuple[str, ...] = ()) -> "Parameters":
-        """All its real fields, whose ranges are not known. Starting values suggest their sizes."""
+    def of_users(law: Any, held: tuple[str, ...] = ()) -> "Parameters":
+        """All its real fields. A positive one is guessed to stay so, and may be of any size."""
         held += tuple(field.name for field in dataclasses.fields(law) if field.type in (int, "int"))
         inside = jax.tree.flatten_with_path(law, lambda part: isinstance(part, Formula))[0]
         own = {path for path, _ in inside}
@@ -41,9 +43,13 @@ class Parameters(NamedTuple):
                 leaves.append(k)
                 for index, start in np.ndenumerate(np.asarray(leaf, float)):
                     names.append(_name(path) + str(list(index)) * bool(index))
-                    is_positive = keeps_signs and start > 0
-                    ranges.append(POSITIVE if is_positive else Range(unit=abs(start) or 1.0))
-        return Parameters(law, tuple(leaves), Chart(names, ranges))
+                    ranges.append(POSITIVE if start > 0 else Range(unit=abs(start) or 1.0))
+        return Parameters(law, tuple(leaves), Chart(names, ranges), is_guessed=True)
+
+    def around(self, values: np.ndarray, units: np.ndarray) -> "Parameters":
+        """Starting from these values, free to cross 0, and with these as large changes."""
+        ranges = [Range(centre=x, unit=unit) for x, unit in zip(values, units, strict=True)]
+        return Parameters(self.at(values), self.leaves, Chart(self.chart.names, ranges))
 
     def start(self) -> np.ndarray:
         leaves = jax.tree.leaves(self.law)

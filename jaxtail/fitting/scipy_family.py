@@ -7,6 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtail.fitting.parameters import Parameters
+from jaxtail.fitting.search.chart import Chart, Range
+from jaxtail.fitting.search.surface import Unfit
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.from_scipy import arguments_of, as_marginal
 
@@ -24,9 +27,25 @@ class SciPyFamily:
         if hasattr(law, "dist"):
             return SciPyFamily(law.dist, {k: float(v) for k, v in arguments_of(law).items()})
         # With its lower end left free, most such families have no bounded likelihood.
-        held = {"floc": 0.0} if law.a > -np.inf else {}
+        is_held = law.a > -np.inf
+        # SciPy's search expects values of about 1.
+        centre = 0.0 if is_held else float(np.median(values))
+        unit = float(np.abs(values - centre).mean())
         with warnings.catch_warnings(action="ignore"):
-            return SciPyFamily.of(law(*law.fit(values, **held)), values)
+            try:
+                *shapes, loc, scale = law.fit(
+                    (values - centre) / unit, **{"floc": 0.0} if is_held else {}
+                )
+            except (ValueError, RuntimeError) as error:
+                raise Unfit(f"SciPy has no first guess for these values ({error})") from None
+        return SciPyFamily.of(law(*shapes, centre + unit * loc, unit * scale), values)
+
+    def parameters(self) -> Parameters:
+        free = Parameters.of_users(self, ("loc",) if self.family.a > -np.inf else ())
+        place = Range(centre=self.arguments["loc"], unit=self.arguments["scale"])
+        pairs = zip(free.chart.names, free.chart.ranges, strict=True)
+        ranges = [place if name == "loc" else span for name, span in pairs]
+        return free._replace(chart=Chart(free.chart.names, ranges))
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:
         leaves = [(jax.tree_util.GetAttrKey(k), value) for k, value in self.arguments.items()]
@@ -39,9 +58,6 @@ class SciPyFamily:
     def __repr__(self) -> str:
         listed = ", ".join(f"{name}={value:.6g}" for name, value in self.arguments.items())
         return f"{self.family.name}({listed})"
-
-    def held(self) -> tuple[str, ...]:
-        return ("loc",) if self.family.a > -np.inf else ()
 
     def terms(self, x: np.ndarray) -> np.ndarray:
         """The hazard and the log density."""

@@ -28,6 +28,8 @@ def checked_marginal(argument: str, choice: Any) -> Any:
     """A built-in family or a member of one, a user's own law, or one of SciPy's."""
     if isinstance(choice, ZeroInflated):
         return checked_marginal(argument, choice.risk)
+    if _is_scipys(choice) and name_of(choice) == "pareto" and not hasattr(choice, "dist"):
+        return Pareto
     kind = _kind(choice)
     if _is_scipys(choice) or issubclass(kind, families.MARGINALS):
         return choice
@@ -65,16 +67,17 @@ def checked_copula(choice: Any, n: int) -> Any:
 
 
 def marginal_starts(choice: Any, column: Column) -> Iterator[Parameters]:
-    amounts = column.values[~column.is_zero]
     if _is_scipys(choice):
-        law = SciPyFamily.of(choice, amounts)
-        return _users(law, law.held())
-    return _built_in(choice, column) if _is_built_in(choice) else _users(choice)
+        yield SciPyFamily.of(choice, column.values[~column.is_zero]).parameters()
+    elif _is_built_in(choice):
+        yield from _built_in(choice, column)
+    else:
+        yield _users(choice)
 
 
 def copula_starts(choice: Any, n: int, tau: float) -> Iterator[Parameters]:
     if not _is_built_in(choice):
-        yield from _users(choice)
+        yield _users(choice)
         return
     if not isinstance(choice, type):
         given = families.copula_parameters(choice, n)
@@ -85,30 +88,27 @@ def copula_starts(choice: Any, n: int, tau: float) -> Iterator[Parameters]:
 
 
 def _built_in(choice: Any, column: Column) -> Iterator[Parameters]:
-    exact = column.values[column.is_exact]
+    exact, loc = column.values[column.is_exact], float(getattr(choice, "loc", 0.0))
+    if (is_below := column.is_exact & (column.values < loc)).any():
+        side = f"values below loc = {loc:g}" if loc else "negative values"
+        raise Unfit(f"it has no {side}, and there is {column.first(is_below)}")
     # Below a reporting threshold the data say nothing of where a power law starts.
     lower = column.least_threshold if column.least_threshold > 0 else exact.min()
-    if exact.min() < 0 and not getattr(choice, "loc", 0):
-        raise Unfit(f"it has no negative values, and there is {column.first(column.values < 0)}")
-    if issubclass(_kind(choice), Pareto):
-        choice = choice if isinstance(choice, type) else type(choice)(choice.alpha, lower)
     if not isinstance(choice, type):
-        yield families.marginal_parameters(choice)
-    if not getattr(choice, "loc", 0):
-        try:
-            guess = families.marginal_guess(_kind(choice), exact, lower)
-        except ValueError as error:
-            raise Unfit(f"its first guess is out of range ({error})") from None
-        yield families.marginal_parameters(guess)
+        is_pareto = isinstance(choice, Pareto)
+        yield families.marginal_parameters(
+            _kind(choice)(choice.alpha, lower) if is_pareto else choice
+        )
+    try:
+        guess = families.marginal_guess(_kind(choice), exact[exact > loc] - loc, lower, loc)
+    except ValueError as error:
+        raise Unfit(f"its first guess is out of range ({error})") from None
+    yield families.marginal_parameters(guess)
 
 
-def _users(law: Any, held: tuple[str, ...] = ()) -> Iterator[Parameters]:
-    """A field may have to change its sign, or else to change by many orders of magnitude."""
-    if isinstance(law, Generator | Marginal):
-        yield Parameters.named(law, {})
-        return
-    for keeps_signs in False, True:
-        yield Parameters.of_users(law, keeps_signs, held)
+def _users(law: Any) -> Parameters:
+    has_fields = not isinstance(law, Generator | Marginal)
+    return Parameters.of_users(law) if has_fields else Parameters.named(law, {})
 
 
 def _instance(argument: str, choice: Any) -> Any:

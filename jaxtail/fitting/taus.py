@@ -10,6 +10,8 @@ from jaxtail.fitting.data import Column
 
 _COMPARISONS = 2_000_000
 _FALSE_ALARMS = 0.01
+_LOCKSTEP_ROWS = 20
+"""With fewer, strong dependence may put two risks in the same order by chance."""
 _MATTERS = 0.1
 """Taus that differ by less than this, beyond what chance and ties explain, draw no warning."""
 
@@ -47,17 +49,24 @@ class Taus(NamedTuple):
         return Taus(pairs, agree[pairs] / total, 1 - seen[pairs] / total, usual[pairs], std_error)
 
     def remark(self, columns: Sequence[Column]) -> str:
-        """Empty unless two pairs surely differ."""
+        """Empty unless two risks move as one, or two pairs surely differ."""
+
+        def pair(k: np.intp) -> str:
+            return " and ".join(repr(columns[side[k]].name) for side in self.pairs)
+
+        if np.abs(self.usual).max() > 1 - 1e-9 and len(columns[0].values) >= _LOCKSTEP_ROWS:
+            return (
+                f"The risks {pair(np.abs(self.usual).argmax())} move in lockstep, as a loss and "
+                "its quota share do, and no copula with a density can hold that. Fit their sum as "
+                "one risk."
+            )
         margin = self.std_error * NormalDist().inv_cdf(1 - _FALSE_ALARMS / 2 / len(self.balance))
         low, high = self.balance - margin, self.balance + margin
         # The hidden pairs of rows may add any amount of the same sign as the rest.
         low, high = low - self.hidden * (low < 0), high + self.hidden * (high > 0)
         if low.max() - high.min() < _MATTERS:
             return ""
-        most, least = (
-            f"{self.usual[k]:.2f} for {' and '.join(repr(columns[p[k]].name) for p in self.pairs)}"
-            for k in (low.argmax(), high.argmin())
-        )
+        most, least = (f"{self.usual[k]:.2f} for {pair(k)}" for k in (low.argmax(), high.argmin()))
         return (
             "The pairs' Kendall's taus differ by more than one Archimedean copula can hold, since "
             f"it gives them all the same: about {most}, but {least}. Fit the risks that belong "

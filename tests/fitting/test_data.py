@@ -85,6 +85,7 @@ def test_bad_data_are_named(data, words):
     ("options", "error", "words"),
     [
         ({"censored": MASK[:, 0]}, ValueError, r"censored has shape \(12,\)"),
+        ({"censored": [MASK[:, 0], None]}, ValueError, r"censored has shape \(2,\)"),
         ({"censored": {"c": MASK[:, 0]}}, ValueError, r"censored names 'c'"),
         ({"censored": {"a": A}}, ValueError, r"censored\['a'\] holds 2.0 in row 1"),
         ({"censored": {"a": MASK[1:, 0]}}, ValueError, r"11 entries for 12 rows"),
@@ -112,7 +113,11 @@ def test_bad_arguments_are_named(options, error, words):
         (A, {"truncated_below": 3}, r"holds 1 in row 0.* below truncated_below = 3"),
         (A, {"truncated_below": [0, 1]}, r"truncated_below has 2 entries"),
         (A, {"family": jt.Empirical}, r"nothing to fit"),
-        (A, {"family": jt.GeneralizedPareto(0.5, loc=2)}, r"no density at 1 in row 0"),
+        (
+            A,
+            {"family": jt.GeneralizedPareto(0.5, loc=2)},
+            r"below loc = 2, and there is 1 in row 0",
+        ),
     ],
 )
 def test_bad_arguments_for_one_risk_are_named(values, options, words):

@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -103,9 +104,10 @@ def test_the_unit_of_money_does_not_matter(unit):
     assert values_of(scaled) == pytest.approx(expected, rel=1e-7, abs=0)
 
 
-def test_a_poor_start_reaches_the_same_fit():
+@pytest.mark.parametrize("theta", [40, 0])
+def test_a_poor_start_reaches_the_same_fit(theta):
     expected = values_of(fit(X * 1e6, jt.Lomax, jt.Clayton, survival=False))
-    found = fit(X * 1e6, [jt.Lomax(50), jt.Lomax(0.1, 1e12)], jt.Clayton(40), survival=False)
+    found = fit(X * 1e6, [jt.Lomax(50), jt.Lomax(0.1, 1e12)], jt.Clayton(theta), survival=False)
     assert values_of(found) == pytest.approx(expected, rel=1e-5, abs=0)
 
 
@@ -134,7 +136,7 @@ def test_other_rows_and_values_compile_nothing(compilations):
     fit(X, jt.Lomax, jt.Clayton)
     compilations.clear()
     x, censored = lomax_losses(levels("Clayton", 0.7, 3000, 2, seed=1), True, 0.2, 30)
-    fit(x, jt.Lomax, jt.Clayton, censored=censored, survival=True).std_error_of(lambda book: 1.0)
+    fit(x, jt.Lomax, jt.Clayton, censored=censored, survival=True)
     # Only the fitted zeros' own law may add a program.
     assert len(compilations) <= 1
 
@@ -231,6 +233,39 @@ def test_a_value_beyond_the_copulas_range_is_named():
     x = np.vstack([X, [1e7, 1.0]])
     with pytest.raises(ValueError, match=r"data\[0\] holds 1e\+07 in row 800, which the fitted"):
         fit(x, [jt.Marginal(lambda x: 1 / (1 + x**60)), jt.Lomax], jt.Clayton)
+
+
+def test_a_boundary_leaves_the_other_errors_as_they_are():
+    logs = np.random.default_rng(0).normal(size=(12, 1)) * [1, -1] + np.log(X[:12]) / 10
+    with pytest.warns(jt.UnreliableEstimateWarning, match=r"on the boundary"):
+        fitted = fit(np.exp(logs), jt.LogNormal, jt.Gumbel)
+    expected = np.outer(logs.std(0), [12**-0.5, 24**-0.5]).ravel()
+    assert list(fitted.std_errors.values())[:4] == pytest.approx(expected, rel=1e-4, abs=0)
+
+
+@pytest.mark.slow
+def test_risks_in_lockstep_are_not_called_independent():
+    with pytest.warns(jt.UnreliableEstimateWarning) as caught:
+        fitted = fit({"gross": X[:, 0], "ceded": 0.3 * X[:, 0]}, jt.Empirical)
+    assert not fitted.converged and fitted.portfolio.copula.tau > 0.99
+    assert any("'gross' and 'ceded' move in lockstep" in str(w.message) for w in caught)
+
+
+@pytest.mark.slow
+def test_a_near_tie_goes_to_tail_dependence():
+    # Weak dependence in few rows leaves the families hard to tell apart.
+    passed_over = 0
+    for seed in range(20):
+        with warnings.catch_warnings(action="ignore"):
+            chosen, *others = fit(levels("Gumbel", 1.3, 100, 2, seed), jt.Empirical).candidates
+        best = min((row for row in others if row.converged), key=lambda row: row.aic)
+        assert chosen.aic < best.aic + 2
+        if chosen.aic > best.aic + 1e-5:
+            passed_over += 1
+            joining = {("Gumbel", False), ("Joe", False), ("Clayton", True)}
+            assert (chosen.family, chosen.survival) in joining and "tail dependence" in chosen.note
+            assert (best.family, best.survival) not in joining and best.family != "Independence"
+    assert passed_over
 
 
 def test_many_tied_ranks_are_warned_of():

@@ -1,8 +1,9 @@
 import hypothesis
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 import jaxtail as jt
 from tests.fitting.losses import LogLogistic, inverse_curvature, maximum
@@ -88,7 +89,7 @@ def test_each_row_may_have_its_own_threshold():
 
 def test_peaks_over_a_threshold_keep_the_instances_loc():
     x = draws(stats.genpareto(0.4, 10, 7))
-    risk = jt.fit_marginal(x, jt.GeneralizedPareto(0.1, 1, loc=10)).marginal
+    risk = jt.fit_marginal(x, jt.GeneralizedPareto(-0.1, 1, loc=10)).marginal
     best = maximum(lambda v: stats.genpareto(v[0], 10, v[1]).logpdf(x), [0.4, 7])
     assert [risk.xi, risk.scale, risk.loc] == pytest.approx([*best, 10], rel=1e-5, abs=0)
 
@@ -129,8 +130,43 @@ def test_a_users_subclass_from_a_far_start(scale):
     assert [risk.shape, risk.scale] == pytest.approx(best, rel=1e-5, abs=0)
 
 
-def test_a_scipy_family_on_the_whole_line():
-    x = draws(stats.norm(-3, 2))
-    fitted = jt.fit_marginal(x, stats.norm(0, 1))
-    assert fitted.parameters == pytest.approx({"loc": x.mean(), "scale": x.std()}, abs=1e-6)
-    assert float(fitted.marginal.ppf(0.5)) == pytest.approx(x.mean(), abs=1e-6)
+@pytest.mark.parametrize(("loc", "scale"), [(-3, 2), (0, 1e6), (1e7, 1)])
+def test_a_scipy_family_on_the_whole_line(loc, scale):
+    x = draws(stats.norm(), 400)
+    fitted = jt.fit_marginal(loc + scale * (x - x.mean()) / x.std(), stats.norm)
+    assert fitted.parameters == pytest.approx({"loc": loc, "scale": scale}, abs=1e-6 * scale)
+    assert fitted.std_errors["loc"] == pytest.approx(scale / 20, rel=1e-3, abs=0)
+    assert float(fitted.marginal.ppf(0.5)) == pytest.approx(loc, abs=1e-6 * scale)
+
+
+@pytest.mark.parametrize("mu", [0.0, pytest.param(-5.0, marks=pytest.mark.slow)])
+def test_a_users_field_may_be_zero_or_change_its_sign(mu):
+    class LogisticLogs(jt.AbstractMarginal):
+        mu: float
+        shape: float
+
+        def sf(self, x):
+            return 1 / (1 + (x * jnp.exp(-self.mu)) ** self.shape)
+
+    logs = draws(stats.logistic(), 100)
+    fitted = jt.fit_marginal(np.exp(mu + np.append(logs, -logs)), LogisticLogs(1e-3, 1.0))
+    assert fitted.converged and fitted.parameters["mu"] == pytest.approx(mu, abs=1e-6)
+
+
+@pytest.mark.parametrize("level", [30, 300])
+def test_the_errors_hold_where_two_parameters_are_almost_one(level):
+    fitted = jt.fit_marginal(draws(stats.norm(level), 500), jt.Gamma)
+    shape = fitted.parameters["shape"]
+    expected = (500 * (special.polygamma(1, shape) - 1 / shape)) ** -0.5
+    assert fitted.std_errors["shape"] == pytest.approx(expected, rel=0.01, abs=0)
+
+
+def test_coarse_rounding_does_not_hand_the_choice_to_pareto():
+    with pytest.warns(jt.UnreliableEstimateWarning, match=r"are their least, 10, .* rounding"):
+        fitted = jt.fit_marginal(np.round(draws(stats.lomax(2.5, scale=100), 500), -1))
+    assert fitted.candidates[-1].family == "Pareto" and "rounding" in fitted.candidates[-1].note
+
+
+def test_a_far_better_family_is_not_passed_over_in_silence():
+    with pytest.warns(jt.UnreliableEstimateWarning, match=r"GeneralizedPareto has an AIC lower"):
+        assert jt.fit_marginal(draws(stats.uniform(), 300)).converged

@@ -2,12 +2,14 @@
 
 import itertools
 
+import jax
 import mpmath as mp
 import numpy as np
 import pytest
 
 import jaxtail as jt
 from jaxtail.fitting.families import copula_parameters
+from jaxtail.fitting.likelihood import generator, margins, slopes
 from jaxtail.fitting.likelihood.dependence import Copula
 from jaxtail.fitting.parameters import Parameters
 from jaxtail.numerics.tracing import tolerating_nan
@@ -45,9 +47,19 @@ def check(name, parameters, hazards, states, survival):
         by_theta = (reference(name, theta + step, own, state, survival) - value) / step
         moved = [own[0] + step, *own[1:]]
         by_hazard = (reference(name, theta, moved, state, survival) - value) / step
-        assert found.value[row] == pytest.approx(float(value), abs=1e-7)
-        assert found.by_parameter[0, row] == pytest.approx(float(by_theta), rel=1e-5, abs=1e-4)
-        assert found.by_hazard[0, row] == pytest.approx(float(by_hazard), rel=1e-5, abs=1e-4)
+        # With no frailty, 2^n terms cancel down to the row's probability.
+        noise = (
+            2.0 ** len(own) * 1e-16 * float(mp.exp(-value))
+            if len(own) > 6 and parameters.is_guessed
+            else 0
+        )
+        assert found.value[row] == pytest.approx(float(value), abs=1e-7 + noise)
+        assert found.by_parameter[0, row] == pytest.approx(
+            float(by_theta), rel=1e-5, abs=1e-4 + 1e5 * noise
+        )
+        assert found.by_hazard[0, row] == pytest.approx(
+            float(by_hazard), rel=1e-5, abs=1e-4 + 1e5 * noise
+        )
 
 
 def patterns(n, seed):
@@ -108,6 +120,16 @@ def test_with_no_frailty_a_row_that_has_cancelled_away_is_no_number():
     is_censored = np.ones((6, 1), bool)
     copula = Copula(Parameters.of_users(OwnClayton(0.7)), False, ~is_censored, is_censored)
     assert np.isnan(copula.at(np.array([0.7]), np.full((6, 1), 9.0)).value)
+
+
+@pytest.mark.parametrize(
+    ("function", "law", "static"),
+    [(generator._built_in, jt.Gumbel(2), (range(3),)), (margins._closed_form, jt.Lomax(2), ())],
+)
+def test_the_kernels_export_for_cuda(function, law, static):
+    kernel = jax.jit(lambda law, x: slopes._with_slopes(function, law, x, static))
+    text = jax.export.export(kernel, platforms=["cuda"])(law, np.ones(2**18)).mlir_module()
+    assert "xf64>" in text and "f32>" not in text and "callback" not in text
 
 
 def test_several_far_values_whose_differences_cancel():

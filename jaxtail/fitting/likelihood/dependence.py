@@ -40,7 +40,7 @@ class Copula:
         self._table = np.empty((4 + 2 * len(parameters.chart), *is_zero.shape))
 
     def at(self, values: np.ndarray, hazards: np.ndarray) -> Dependence:
-        trial, is_exact = Trial(self.parameters, values), self._is_exact
+        trial, is_exact = Trial.of(self.parameters, values), self._is_exact
         self._update(trial, np.where(self._is_censored, np.maximum(hazards, _SURE), hazards))
         (log_t, t_by_hazard, *t_by_parameter), own = np.split(self._table, 2)
         joint = self._joint(trial, Cells(log_t, is_exact, self._is_far))

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtail.fitting.likelihood.formula import log_coefficients
 from jaxtail.fitting.likelihood.slopes import by_autodiff, by_differences, in_blocks
 from jaxtail.fitting.parameters import Parameters
+from jaxtail.generators.clayton import Clayton
 from jaxtail.generators.family import ClosedFormGenerator
 from jaxtail.numerics.compiling import PILOT, compiled
 from jaxtail.numerics.elementary import LOG_ZERO
@@ -15,6 +16,7 @@ from jaxtail.numerics.tracing import Numeric
 
 _GRID = np.sinh(np.linspace(-12.0, 12.0, 768))
 """Of log t."""
+_NEAR_ZERO = 1e-8
 
 
 class Trial(NamedTuple):
@@ -22,6 +24,12 @@ class Trial(NamedTuple):
 
     parameters: Parameters
     values: np.ndarray
+
+    @staticmethod
+    def of(parameters: Parameters, values: np.ndarray) -> "Trial":
+        # At 0 Clayton's closed forms are a limit, whose slope autodiff cannot see.
+        is_limit = isinstance(parameters.law, Clayton) and abs(values[0]) < _NEAR_ZERO
+        return Trial(parameters, np.array([_NEAR_ZERO]) if is_limit else values)
 
     @property
     def is_built_in(self) -> bool:

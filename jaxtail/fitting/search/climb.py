@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtail.fitting.search.surface import Point, Surface
+from jaxtail.fitting.search.surface import Point, Surface, whitening
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.either import padded
 from jaxtail.numerics.tracing import Numeric
@@ -37,12 +37,12 @@ def distance(point: Point) -> float:
 
 
 def _whitening(point: Point) -> np.ndarray:
-    """Columns that are each a step of about one standard error, whatever the data's units."""
+    """It makes the search the same whatever the data's units."""
     count, rows = point.scores.shape
     products = point.scores @ point.scores.T
     # What is added keeps a flat direction from taking the whole step, and allows for few rows.
     products += np.diag(1 + np.diag(products) * max(count / rows, 1e-5) ** 2)
-    return np.linalg.inv(np.linalg.cholesky(products)).T
+    return whitening(products)
 
 
 def _round(surface: Surface, point: Point) -> Point:

@@ -58,14 +58,31 @@ class Surface(NamedTuple):
         return Point(place, height, rounding, rows.scores * self.chart.slopes(values)[:, None])
 
 
-def differences(function: Callable[[np.ndarray], np.ndarray], point: Point) -> np.ndarray:
+def whitening(products: np.ndarray) -> np.ndarray:
+    """Columns that are uncorrelated steps of one standard error, given the scores' products."""
+    return np.linalg.inv(np.linalg.cholesky(products)).T
+
+
+def probes(chart: Chart, point: Point) -> np.ndarray:
+    """Rows that are steps of a hundredth of a standard error, for `differences`.
+
+    A law's parameters may be very strongly correlated, so they move together. Each step moves one
+    law alone, which leaves the others' terms as they were.
+    """
+    steps, ends = np.zeros((len(chart), len(chart))), np.cumsum(chart.groups)
+    for own in map(slice, ends - chart.groups, ends):
+        products = point.scores[own] @ point.scores[own].T
+        # What is added keeps a step in a flat direction below a thousandth of a coordinate.
+        steps[own, own] = whitening(products + np.diag(100 + 1e-13 * np.diag(products))).T / 100
+    return steps
+
+
+def differences(
+    function: Callable[[np.ndarray], np.ndarray], place: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
     """The slopes of a function of the place, one row a coordinate.
 
     Second derivatives come this way from first ones, since they then need no kernel of their own.
     """
-    steps = 1e-3 / np.sqrt(1 + (point.scores**2).sum(1) / 100)
-    slopes = [
-        (function(point.place + move) - function(point.place - move)) / (2 * step)
-        for step, move in zip(steps, np.diag(steps), strict=True)
-    ]
-    return np.array(slopes) if slopes else np.zeros((0, len(function(point.place))))
+    changes = [(function(place + step) - function(place - step)) / 2 for step in steps]
+    return np.linalg.inv(steps) @ changes if changes else np.zeros((0, len(function(place))))

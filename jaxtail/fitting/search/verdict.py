@@ -1,15 +1,12 @@
 """Whether a climb has ended at a maximum, by the gradient and the curvature there."""
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxtail.fitting.search.chart import Chart
 from jaxtail.fitting.search.climb import climb
-from jaxtail.fitting.search.surface import Point, Surface, Unfit, differences
-
-T = TypeVar("T")
+from jaxtail.fitting.search.surface import Point, Surface, Unfit, differences, probes
 
 NEAR = 0.01
 """A top is reached within this many standard errors."""
@@ -18,6 +15,33 @@ _FLAT = 1e-3
 """A curvature below this, in a chart's coordinates, is that of a likelihood that has no top."""
 _LOOSE = 1.5
 """A coordinate with a larger standard error leaves its parameter open by a factor of 20."""
+
+_CUT_OFF = (
+    "The fit stopped at a boundary, {}, beyond which the parameters give no valid law, or none "
+    "that holds all the data. It is not a maximum, and its standard errors are rough. Try another "
+    "family."
+)
+_UNFINISHED = (
+    "The search did not converge: at {} the likelihood still rises, perhaps toward a boundary. "
+    "The standard errors mean little. Give an instance as another start, or try another family."
+)
+_BLURRED = (
+    "The curvature is lost in rounding or at a kink, at {}, so the standard errors are rough. If "
+    "the values vary little beside their size, subtract a constant."
+)
+_NO_TOP = (
+    "The likelihood has no maximum: it runs along a flat ridge, or up to a boundary, in {}. So "
+    "the data do not determine that, and its standard errors mean little. A limit of this family "
+    "fits as well, as an exponential does for Lomax on a light tail. Try another family."
+)
+_AT_END = (
+    "The maximum is on the boundary of the range, at {}, so its standard error is rough. The "
+    "data show weaker or more negative dependence than this family has. Try another."
+)
+_NEARLY_FLAT = (
+    "The data barely determine {}: the likelihood is nearly a ridge there, or close to a boundary, "
+    "so the standard errors are rough. A simpler family may do as well."
+)
 
 
 class Summit(NamedTuple):
@@ -62,78 +86,39 @@ class Verdict(NamedTuple):
         return self.slopes[:, None] * (self.inverse_information @ (self.point.scores + indirect))
 
 
-def best_of(
-    starts: Iterable[T], prepare: Callable[[T], tuple[Surface, np.ndarray]]
-) -> tuple[T, Verdict]:
-    """The first start that leads to an ordinary maximum, or else the one that climbs highest.
-
-    `prepare` gives a start's surface and values, or raises `Unfit`, as this does if all do.
-    """
-    found, faults = [], []
-    for start in starts:
-        try:
-            surface, values = prepare(start)
-            verdict = examine(Summit.of(surface, surface.at(surface.chart.place(values))))
-        except Unfit as fault:
-            faults.append(fault)
-            continue
-        found.append((start, verdict))
-        if not verdict.remark:
-            break
-    if not found:
-        raise faults[-1]
-    return max(found, key=lambda pair: pair[1].point.height + 1e-6 * pair[1].converged)
-
-
 def examine(summit: Summit) -> Verdict:
     surface, point, chart = summit.surface, summit.point, summit.surface.chart
-    values = chart.values(point.place)
-    slopes = chart.slopes(values)
-    information = -differences(lambda place: surface.at(place).gradient, point)
-    information = (information + information.T) / 2
-    # Where there is no top the curvature says nothing, but the spread of the scores still does.
-    rough = _inverse(point.scores @ point.scores.T)
-    if summit.is_cut_off or not np.isfinite(information).all():
-        remark = (
-            f"The fit stopped at a boundary, {_listed(chart, values)}, beyond which the "
-            "parameters give no valid law, or none that holds all the data. It is not a maximum, "
-            "and its standard errors are rough. Try another family."
-        )
-        return Verdict(point, values, slopes, rough, False, remark)
+    values, steps = chart.values(point.place), probes(chart, point)
+    slopes, spread = chart.slopes(values), point.scores @ point.scores.T
+    found = -differences(lambda place: surface.at(place).gradient, point.place, steps)
+    information = (found + found.T) / 2
 
+    def rough(converged: bool, remark: str) -> Verdict:
+        """Where the curvature says nothing, the spread of the scores still does."""
+        remark = remark.format(_listed(chart, values))
+        return Verdict(point, values, slopes, _inverse(spread), converged, remark)
+
+    if summit.is_cut_off or not np.isfinite(information).all():
+        return rough(False, _CUT_OFF)
     curvatures, axes = np.linalg.eigh(information)
     floored = np.maximum(curvatures, _FLAT)
     if ((axes.T @ point.gradient) ** 2 / floored).sum() > NEAR**2 or (curvatures < -0.1).any():
-        remark = (
-            f"The search did not converge: at {_listed(chart, values)} the likelihood still "
-            "rises, perhaps toward a boundary. Give an instance as another start, or try another "
-            "family."
-        )
-        return Verdict(point, values, slopes, rough, False, remark)
-
+        return rough(False, _UNFINISHED)
     runs_off = (axes[:, curvatures < _FLAT] ** 2).sum(1) > 0.01
-    is_at_end = runs_off & chart.includes_low & (values - chart.low < 1e-4)
+    # A true curvature is symmetric, and the steps make it about 1e-4 in every direction.
+    if not runs_off.any() and np.abs(steps @ (found - found.T) @ steps.T).max(initial=0) > 2e-6:
+        return rough(True, _BLURRED)
+
+    is_at_end = runs_off & chart.includes_low & (values - chart.low < 1e-4) & (point.gradient <= 0)
     is_loose = ~runs_off & (axes**2 @ (1 / floored) > _LOOSE**2)
     values = np.where(is_at_end, chart.low, values)
-    remarks = [
-        text.format(_listed(chart, values, chosen))
-        for text, chosen in zip(_REMARKS, (runs_off & ~is_at_end, is_at_end, is_loose), strict=True)
-        if chosen.any()
-    ]
-    inverse = rough if runs_off.any() else _inverse(information)
+    cases = (_NO_TOP, runs_off & ~is_at_end), (_AT_END, is_at_end), (_NEARLY_FLAT, is_loose)
+    remarks = [text.format(_listed(chart, values, which)) for text, which in cases if which.any()]
+    # Those that have no top take the spread, and count as apart from the rest.
+    information = np.where(runs_off[:, None] & runs_off[None], spread, information)
+    information = np.where(runs_off[:, None] == runs_off[None], information, 0.0)
     converged = not (runs_off & ~is_at_end).any()
-    return Verdict(point, values, slopes, inverse, converged, " ".join(remarks))
-
-
-_REMARKS = (
-    "The likelihood has no maximum: it runs along a flat ridge, or up to a boundary, in {}. So "
-    "the data do not determine that, and the standard errors mean little. A limit of this family "
-    "fits as well, as an exponential does for Lomax on a light tail. Try another family.",
-    "The maximum is on the boundary of the range, at {}, so the standard errors are rough. The "
-    "data show weaker or more negative dependence than this family has. Try another.",
-    "The data barely determine {}: the likelihood is nearly a ridge there, or close to a boundary, "
-    "so the standard errors are rough. A simpler family may do as well.",
-)
+    return Verdict(point, values, slopes, _inverse(information), converged, " ".join(remarks))
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
