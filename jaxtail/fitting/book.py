@@ -105,6 +105,11 @@ def _check_in_range(first: Margins) -> None:
     parts = np.split(first.values, np.cumsum([len(margin.chart) for margin in first.margins]))
     for margin, values in zip(first.margins, parts, strict=False):
         column, hazards = margin.column, margin.terms(values).hazards[0]
+        if margin.is_zero.any() and margin.law(values)._lower() < 0:
+            raise ValueError(
+                f"{column.subject} has zeros as its least values, but the fitted "
+                f"{margin.law(values)!r} also goes below 0. Use a family that starts at 0."
+            )
         is_lost = ~(hazards < LARGEST_HAZARD) | ((hazards <= TINY) & ~column.is_censored)
         if is_lost.any():
             raise ValueError(

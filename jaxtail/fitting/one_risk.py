@@ -36,25 +36,25 @@ def fit_risk(column: Column, choices: Sequence[Any], progress: Progress) -> Risk
         progress.advance(1)
     (best, found), *_ = tried = ranked(tried, handicap=np.inf)
     if found is None:
-        families = best.family if len(choices) == 1 else "No built-in family"
+        families = f"{best.family} cannot" if len(choices) == 1 else "No built-in family can"
         raise ValueError(
-            f"{families} can{'not' * (len(choices) == 1)} be fitted to {column.subject}: "
-            f"{best.note}. Try another start or family, or take the data as they are with "
-            "jt.Empirical."
+            f"{families} be fitted to {column.subject}: {best.note}. Try another start or family, "
+            "or take the data as they are with jt.Empirical."
         )
-    margin, verdict = found
-    candidates, rival = (
-        [row for row, _ in tried],
-        min((row for row, _ in tried), key=lambda row: row.aic),
-    )
+    (margin, verdict), candidates = found, [row for row, _ in tried]
     remark = rounding and f"In {column.subject}, {rounding}. Check the fit with jt.plot.fit."
-    if rival.aic < best.aic - FAR_BETTER and not remark:
-        remark = (
-            f"For {column.subject}, {rival.family} has an AIC lower by {best.aic - rival.aic:.0f} "
-            f"than the chosen {best.family}, but did not converge. So no built-in family may suit "
-            "these data. Check the fit with jt.plot.fit, and see .candidates."
-        )
-    return RiskFit(margin, verdict, candidates, remark)
+    return RiskFit(margin, verdict, candidates, remark or _passed_over(column, candidates))
+
+
+def _passed_over(column: Column, candidates: Sequence[Candidate]) -> str:
+    best, rival = candidates[0], min(candidates, key=lambda row: row.aic)
+    if rival.aic > best.aic - FAR_BETTER:
+        return ""
+    return (
+        f"For {column.subject}, {rival.family} has an AIC lower by {best.aic - rival.aic:.0f} than "
+        f"the chosen {best.family}, but did not converge. So no built-in family may suit these "
+        "data. Check the fit with jt.plot.fit, and see .candidates."
+    )
 
 
 def _rounding(column: Column) -> str:

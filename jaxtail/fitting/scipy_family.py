@@ -27,15 +27,13 @@ class SciPyFamily:
         if hasattr(law, "dist"):
             return SciPyFamily(law.dist, {k: float(v) for k, v in arguments_of(law).items()})
         # With its lower end left free, most such families have no bounded likelihood.
-        is_held = law.a > -np.inf
+        held = {"floc": 0.0} if law.a > -np.inf else {}
         # SciPy's search expects values of about 1.
-        centre = 0.0 if is_held else float(np.median(values))
+        centre = 0.0 if held else float(np.median(values))
         unit = float(np.abs(values - centre).mean())
         with warnings.catch_warnings(action="ignore"):
             try:
-                *shapes, loc, scale = law.fit(
-                    (values - centre) / unit, **{"floc": 0.0} if is_held else {}
-                )
+                *shapes, loc, scale = law.fit((values - centre) / unit, **held)
             except (ValueError, RuntimeError) as error:
                 raise Unfit(f"SciPy has no first guess for these values ({error})") from None
         return SciPyFamily.of(law(*shapes, centre + unit * loc, unit * scale), values)

@@ -268,6 +268,12 @@ def test_a_near_tie_goes_to_tail_dependence():
     assert passed_over
 
 
+@pytest.mark.slow
+def test_zeros_need_a_family_that_starts_at_zero():
+    with pytest.raises(ValueError, match=r"data\[1\] has zeros .* also goes below 0"):
+        fit(bounded(False)[0], [jt.Lomax, stats.logistic], jt.Clayton)
+
+
 def test_many_tied_ranks_are_warned_of():
     with pytest.warns(jt.UnreliableEstimateWarning, match=r"data\[1\] is 0 in \d+% of its rows"):
         fit(bounded(False)[0], jt.Empirical, jt.Clayton)

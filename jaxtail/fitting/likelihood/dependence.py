@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtail.fitting.likelihood.cells import Cells, Joint
-from jaxtail.fitting.likelihood.differences import by_subsets
 from jaxtail.fitting.likelihood.frailty import by_frailty, has_frailty
 from jaxtail.fitting.likelihood.generator import Trial
+from jaxtail.fitting.likelihood.subsets import by_subsets
 from jaxtail.fitting.parameters import Parameters
+from jaxtail.generators.family import ClosedFormGenerator
 from jaxtail.numerics.elementary import TINY
 
 LARGEST_HAZARD = 690.0
@@ -35,7 +36,8 @@ class Copula:
         self.parameters, self.survival = parameters, survival
         self._is_censored, self._is_exact = is_censored, ~(is_zero | is_censored)
         self._is_far = is_zero if survival else is_censored
-        self._values, self._hazards = None, np.full(is_zero.shape, np.nan)
+        self._values = np.full(len(parameters.chart), np.nan)
+        self._hazards = np.full(is_zero.shape, np.nan)
         self._distinct: tuple[np.ndarray, np.ndarray] | None = None
         self._table = np.empty((4 + 2 * len(parameters.chart), *is_zero.shape))
 
@@ -53,7 +55,7 @@ class Copula:
 
     def _update(self, trial: Trial, hazards: np.ndarray) -> None:
         has_moved = (hazards != self._hazards).any(1)
-        if not np.array_equal(trial.values, self._values):  # pyright: ignore[reportArgumentType]
+        if not np.array_equal(trial.values, self._values):
             # Ranks give every risk the same hazards, so the distinct ones are far fewer.
             if has_moved.any() or self._distinct is None:
                 self._distinct = np.unique(hazards, return_inverse=True)
@@ -66,7 +68,10 @@ class Copula:
         self._values, self._hazards = trial.values, hazards
 
     def _coordinates(self, trial: Trial, hazards: np.ndarray) -> np.ndarray:
-        """log t with its slopes in the hazard and the parameters; log |Φ'| with its own."""
+        """Two halves of rows, each a value, its slope in its argument, and in the parameters.
+
+        The first is log t of the hazard, and the second log |Φ'| of log t.
+        """
         hazards = np.where((hazards > TINY) & (hazards < LARGEST_HAZARD), hazards, np.nan)
         level, level_by_hazard = hazards, 1.0
         if not self.survival:
@@ -100,5 +105,5 @@ class Copula:
     def _orders(self, least: int, most: int) -> range:
         """For a few risks one kernel gives them all, which saves more than the others cost."""
         n = len(self._is_exact)
-        is_shared = n <= 3 and Trial(self.parameters, np.zeros(0)).is_built_in
+        is_shared = n <= 3 and isinstance(self.parameters.law, ClosedFormGenerator)
         return range(n + 1) if is_shared else range(least, most + 1)
