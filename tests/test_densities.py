@@ -157,6 +157,14 @@ def test_a_risk_with_atoms_has_no_density(risk):
         risk.pdf(1.0)
 
 
+@pytest.mark.slow
+def test_a_compound_risk_that_is_hardly_ever_zero_has_a_density():
+    x, counts = np.array([2000.0, 2400.0, 3200.0]), np.arange(1, 900)[:, None]
+    expected = (stats.poisson(400).pmf(counts) * stats.gamma(2 * counts, scale=3).pdf(x)).sum(0)
+    found = jt.Compound(stats.poisson(400), jt.Gamma(2, 3)).pdf(x)
+    assert np.asarray(found) == pytest.approx(expected, rel=1e-4, abs=0)
+
+
 def test_claytons_survival_copula_of_lomax_risks_is_the_multivariate_lomax_law():
     x, alpha = np.array([[0.5, 2.0, 1.0], [1e6, 3e7, 0.0], [1.0, -1.0, 1.0]]), 2.5
     book = jt.Portfolio([jt.Lomax(alpha)] * 3, jt.Clayton(1 / alpha), survival=True)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxtail.marginals.laws.law import NEVER, Law
 from jaxtail.numerics.compiling import PILOT, compiled
+from jaxtail.numerics.either import EPSILON
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, xp
 
 _MARGIN = 1e-12
@@ -30,10 +31,11 @@ def _by_slope(form: Any, excess: Numeric) -> Numeric:
 
 
 def refuse_atoms(law: Law, subject: Any) -> None:
+    """One that is lost in rounding, as a year with none of many claims is, does not count."""
     if not law.has_atoms:
         return
     places, masses = law.points()
-    if is_concrete(places, masses) and masses.max() > 0:
+    if is_concrete(places, masses) and masses.max() > EPSILON:
         heaviest = np.argmax(masses)
         raise ValueError(
             f"{subject!r} has no density, since it takes the value {places[heaviest]:g} with "
