@@ -151,7 +151,7 @@ def _try(
         return Candidate.failed(*label, str(error)), None
     # The curvature in every parameter is costly, and waits until the choice is made.
     converged, note = alone.converged, alone.remark
-    if converged and together and (together.is_cut_off or distance(point) > NEAR):
+    if converged and together and (together.is_cut_off or distance(model.chart, point) > NEAR):
         converged, note = False, "The search did not converge once the marginals moved too."
     scores = point.height, aic_of(point.height, model.estimated)
     return Candidate(*label, *scores, converged, note), _Tried(likelihood, alone, together)

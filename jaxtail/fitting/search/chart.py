@@ -40,6 +40,11 @@ class Chart:
         groups = self.groups + other.groups
         return Chart(self.names + other.names, self.ranges + other.ranges, groups)
 
+    def by_law(self, products: np.ndarray) -> np.ndarray:
+        """The same matrix, with 0 between the parameters of different laws."""
+        laws = np.repeat(np.arange(len(self.groups)), self.groups)
+        return np.where(laws[:, None] == laws[None], products, 0.0)
+
     def within(self, owner: object) -> "Chart":
         """With names such as `fire.alpha`."""
         return Chart((f"{owner}.{name}" for name in self.names), self.ranges)

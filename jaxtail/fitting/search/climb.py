@@ -10,14 +10,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtail.fitting.search.chart import Chart
 from jaxtail.fitting.search.surface import Point, Surface, whitening
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.either import padded
 from jaxtail.numerics.tracing import Numeric
 
 _ROUNDS, _STEPS_A_ROUND, _TRIALS = 12, 25, 24
-_LEVEL = 1e-13
-"""The squared distance from the top, in standard errors, at which a climb ends."""
+_LEVEL = 3e-7
+"""A climb ends this many standard errors from the top, times the number of parameters."""
 _LONGEST_STEP = 2.0
 
 
@@ -31,29 +32,31 @@ def climb(surface: Surface, start: Point) -> Point:
     return point
 
 
-def distance(point: Point) -> float:
+def distance(chart: Chart, point: Point) -> float:
     """To the top, in standard errors, by the scores alone."""
-    return float(np.linalg.norm(_whitening(point).T @ point.gradient))
+    return float(np.linalg.norm(_whitening(chart, point).T @ point.gradient))
 
 
-def _whitening(point: Point) -> np.ndarray:
+def _whitening(chart: Chart, point: Point) -> np.ndarray:
     """It makes the search the same whatever the data's units."""
     count, rows = point.scores.shape
     products = point.scores @ point.scores.T
-    # What is added keeps a flat direction from taking the whole step, and allows for few rows.
-    products += np.diag(1 + np.diag(products) * max(count / rows, 1e-5) ** 2)
-    return whitening(products)
+    # Few rows say little of how different laws' parameters go together.
+    doubt = min(count / rows, 0.9)
+    products = (1 - doubt) * products + doubt * chart.by_law(products)
+    # What is added keeps a flat direction from taking the whole step.
+    return whitening(products + np.diag(1 + 1e-10 * np.diag(products)))
 
 
 def _round(surface: Surface, point: Point) -> Point:
     """Steps with one whitening and one memory, until they fail or the gradient vanishes."""
     if not len(point.place):
         return point
-    basis, moved = _whitening(point), np.zeros(len(point.place))
+    basis, moved = _whitening(surface.chart, point), np.zeros(len(point.place))
     memory = _no_memory(len(_filled(moved)))
     for _ in range(_STEPS_A_ROUND):
         gradient = basis.T @ point.gradient
-        if gradient @ gradient < _LEVEL:
+        if np.linalg.norm(gradient) < _LEVEL * len(gradient):
             break
         descent, memory = _direction(_filled(-gradient), memory, _filled(moved))
         direction = -np.asarray(descent)[: len(moved)]
@@ -95,7 +98,7 @@ def _lbfgs() -> Any:
     import optax
 
     # The whitening has already set the scale.
-    return optax.scale_by_lbfgs(scale_init_precond=False)
+    return optax.scale_by_lbfgs(_STEPS_A_ROUND, scale_init_precond=False)
 
 
 @functools.cache

@@ -69,12 +69,9 @@ def probes(chart: Chart, point: Point) -> np.ndarray:
     A law's parameters may be very strongly correlated, so they move together. Each step moves one
     law alone, which leaves the others' terms as they were.
     """
-    steps, ends = np.zeros((len(chart), len(chart))), np.cumsum(chart.groups)
-    for own in map(slice, ends - chart.groups, ends):
-        products = point.scores[own] @ point.scores[own].T
-        # What is added keeps a step in a flat direction below a thousandth of a coordinate.
-        steps[own, own] = whitening(products + np.diag(100 + 1e-13 * np.diag(products))).T / 100
-    return steps
+    products = chart.by_law(point.scores @ point.scores.T)
+    # What is added keeps a step in a flat direction below a thousandth of a coordinate.
+    return whitening(products + np.diag(100 + 1e-13 * np.diag(products))).T / 100
 
 
 def differences(
