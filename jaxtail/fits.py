@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxtail.estimates.labels import UnreliableEstimateWarning, callers_level
 from jaxtail.estimates.progress import Progress
+from jaxtail.fitting import piles
 from jaxtail.fitting.book import Margins, fit_book
 from jaxtail.fitting.candidates import Candidates
 from jaxtail.fitting.data import Column, check_names, column_of, columns_of, truncated
@@ -22,9 +23,6 @@ from jaxtail.generators.independence import Independence
 from jaxtail.marginals.empirical import Empirical
 from jaxtail.numerics.arguments import flag, require_float64
 from jaxtail.numerics.tracing import tolerating_nan
-
-_MOST_TIED = 0.25
-"""The share of a column on one value from which averaged ranks distort the copula."""
 
 
 @tolerating_nan()
@@ -75,10 +73,16 @@ def fit(
 
     # A joint fit has moved the marginals, and its own verdict covers them.
     earlier = [] if joint else list(risks.values())
-    _warn(risk.remark for risk in risks.values())
+    _warn(remark for risk in risks.values() for remark in risk.remarks)
     for margin, verdict, *_ in earlier:
         _warn([verdict.remark and f"In {margin.column.subject}: {verdict.remark}"])
-    _warn([book.verdict.remark, taus.remark(columns), *map(_remark_on_ties, ranks.values())])
+    _warn(
+        [
+            book.verdict.remark,
+            taus.remark(columns),
+            *(piles.of_ranks(c) for c in columns if c.name in ranks),
+        ]
+    )
     converged = book.verdict.converged and all(risk.verdict.converged for risk in earlier)
     chosen = (risk.candidates for risk in risks.values() if len(risk.candidates) > 1)
     candidates = Candidates([*book.candidates, *(row for rows in chosen for row in rows)])
@@ -113,8 +117,8 @@ def fit_marginal(
         raise ValueError(
             "family is Empirical, which has nothing to fit. Call jt.Empirical(values)."
         )
-    margin, verdict, candidates, remark = fit_risk(column, choices, Progress(False, "fit"))
-    _warn([remark, verdict.remark])
+    margin, verdict, candidates, remarks = fit_risk(column, choices, Progress(False, "fit"))
+    _warn([*remarks, verdict.remark])
     found = verdict.values, verdict.covariance, verdict.point.height, verdict.converged
     return _result(margin, *found, Candidates(candidates))
 
@@ -160,18 +164,6 @@ def _ranked(column: Column) -> Ranked:
             f"family, as in marginals={{{column.name!r}: jt.Lomax, ...}}."
         )
     return Ranked.of(column)
-
-
-def _remark_on_ties(margin: Ranked) -> str:
-    counts = np.bincount(margin.places)
-    if counts.max() <= _MOST_TIED * len(margin.places):
-        return ""
-    value = margin.column.values[margin.places == counts.argmax()][0]
-    return (
-        f"{margin.column.subject} is {value:g} in {counts.max() / len(margin.places):.0%} of its "
-        "rows, and so many tied ranks bias the copula. Give that column a family, whose "
-        "likelihood allows for zeros and for censored values."
-    )
 
 
 def _warn(remarks: Iterable[str]) -> None:

@@ -85,6 +85,7 @@ class Portfolio(eqx.Module):
         """The log of the joint density at x, whose last axis runs over the risks.
 
         A data frame's columns are taken by name if the risks have names. No risk may have atoms.
+        At the very start of a support, where a copula has no density, the level is 1e-300.
 
         >>> book = jt.Portfolio([jt.Lomax(2.0)] * 2, jt.Independence())
         >>> round(float(jnp.exp(book.logpdf([1.0, 1.0]))), 6)
@@ -99,7 +100,6 @@ class Portfolio(eqx.Module):
         own = sum(risk.logpdf(x[..., k]) for k, risk in enumerate(self.marginals))
         hazards = jnp.stack([-risk.logsf(x[..., k]) for k, risk in enumerate(self.marginals)], -1)
         is_possible = jnp.asarray(own > -jnp.inf)
-        # At the lower end of a support the density is its limit from within.
         hazards = jnp.where(is_possible[..., None], jnp.maximum(hazards, TINY), 1.0)
         hazards = hazards if self.survival else -log1mexp(hazards)
         joint = self.copula._evaluate(laws.log_density, jnp.where(hazards >= TINY, hazards, np.nan))

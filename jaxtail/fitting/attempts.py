@@ -6,25 +6,25 @@ from typing import TypeVar
 import numpy as np
 
 from jaxtail.fitting.parameters import Parameters
-from jaxtail.fitting.search.surface import Surface, Unfit
+from jaxtail.fitting.search.surface import NoFit, Surface
 from jaxtail.fitting.search.verdict import Summit, Verdict, examine
 
 T = TypeVar("T")
 
 Prepare = Callable[[Parameters], tuple[T, Surface, np.ndarray]]
-"""It gives a model, its surface and its starting values, or raises `Unfit`."""
+"""It gives a model, its surface and its starting values, or raises `NoFit`."""
 
 _COARSE = 0.02
 """A chart is too coarse for differences if one row's share of a standard error is below this."""
 
 
 def best_of(starts: Iterable[Parameters], prepare: Prepare[T]) -> tuple[T, Verdict]:
-    """If none is ordinary, the one that climbs highest. It raises `Unfit` if all of them do."""
+    """If none is ordinary, the one that climbs highest. It raises `NoFit` if all of them do."""
     found, faults = [], []
     for start in starts:
         try:
             found += _climbs(start, prepare)
-        except Unfit as fault:
+        except NoFit as fault:
             faults.append(fault)
         if found and not found[-1][1].remark:
             break

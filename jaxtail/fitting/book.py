@@ -7,14 +7,14 @@ import numpy as np
 
 from jaxtail.estimates.progress import Progress
 from jaxtail.fitting.attempts import best_of
-from jaxtail.fitting.candidates import FAR_BETTER, Candidate, aic_of, ranked
+from jaxtail.fitting.candidates import FAR_BETTER, Candidate, aic_of, promoted, ranked
 from jaxtail.fitting.covariance import covariance_of
 from jaxtail.fitting.likelihood.dependence import LARGEST_HAZARD
-from jaxtail.fitting.likelihood.joint import Likelihood, Model
+from jaxtail.fitting.likelihood.joint import Likelihood, Model, parts_of
 from jaxtail.fitting.likelihood.margins import Margin
 from jaxtail.fitting.parameters import Parameters
 from jaxtail.fitting.search.climb import distance
-from jaxtail.fitting.search.surface import Rows, Surface, Unfit
+from jaxtail.fitting.search.surface import NoFit, Rows, Surface
 from jaxtail.fitting.search.verdict import NEAR, Summit, Verdict, examine
 from jaxtail.fitting.starts import copula_starts, name_of
 from jaxtail.generators.family import ClosedFormGenerator
@@ -66,35 +66,25 @@ def fit_book(
         tried.append(_try(first, choice, survival, tau, joint))
         progress.advance(1)
     # Dependence too strong to converge must not lose to independence.
-    (best, found), *others = _prudently(ranked(tried, handicap=FAR_BETTER))
+    tried = ranked(tried, handicap=FAR_BETTER)
+    # Every family with a parameter comes close to independence, which therefore keeps its place.
+    if tried[0][0].converged and tried[0][0].family != "Independence":
+        tried = promoted(tried, _joins_large_losses, _UNDECIDED, "its tail dependence")
+    (best, found), *others = tried
     if found is None:
         raise ValueError(f"The copula {best.family} cannot be fitted to data: {best.note}.")
-    likelihood, verdict, together = found
-    verdict = examine(together) if together else verdict
+    likelihood, alone, together = found
+    verdict = examine(together) if together else alone
     held = [] if together else first.verdicts
     values = np.concatenate([step.values for step in (*held, verdict)])
     covariance = covariance_of(likelihood, held, verdict)
-    best = best._replace(converged=verdict.converged, note=verdict.remark or best.note)
+    note = f"{best.note.removesuffix(alone.remark).strip()} {verdict.remark}".strip()
+    best = best._replace(converged=verdict.converged, note=note)
     return BookFit(likelihood.model, values, covariance, verdict, [best, *(c for c, _ in others)])
 
 
-def _prudently(ranking: list[tuple[Candidate, Any]]) -> list[tuple[Candidate, Any]]:
-    """A near tie goes to a copula whose large losses come together, which asks for more capital.
-
-    Independence keeps its place, since every family with a parameter comes that close to it.
-    """
-    best, found = ranking[0]
-    if not (best.converged and len(found.alone.values)) or _joins_large_losses(found):
-        return ranking
-    for k, (candidate, found) in enumerate(ranking):
-        is_close = candidate.converged and candidate.aic < best.aic + _UNDECIDED
-        if is_close and _joins_large_losses(found):
-            note = f"Chosen for its tail dependence, since {best.family} fits no clearly better."
-            return [(candidate._replace(note=note), found), *ranking[:k], *ranking[k + 1 :]]
-    return ranking
-
-
-def _joins_large_losses(tried: _Tried) -> bool:
+def _joins_large_losses(tried: Any) -> bool:
+    """Such a copula asks for more capital, so a near tie goes to it."""
     model = tried.likelihood.model
     generator = model.copula.at(tried.alone.values)
     is_built_in = isinstance(generator, ClosedFormGenerator)
@@ -102,8 +92,7 @@ def _joins_large_losses(tried: _Tried) -> bool:
 
 
 def _check_in_range(first: Margins) -> None:
-    parts = np.split(first.values, np.cumsum([len(margin.chart) for margin in first.margins]))
-    for margin, values in zip(first.margins, parts, strict=False):
+    for margin, values in zip(first.margins, parts_of(first.margins, first.values), strict=False):
         column, hazards = margin.column, margin.terms(values).hazards[0]
         if margin.is_zero.any() and margin.law(values)._lower() < 0:
             raise ValueError(
@@ -132,7 +121,7 @@ def _try(
             return Rows(log_likelihoods, scores[len(held) :])
 
         if (is_lost := rows(copula.start()).is_lost()).any():
-            raise Unfit(
+            raise NoFit(
                 f"from {copula.law!r} it has no density in row {np.argmax(is_lost)}. Start from "
                 "weaker, positive dependence, or use another family"
             )
@@ -147,7 +136,7 @@ def _try(
             surface = Surface(likelihood.rows, model.chart, model.law)
             together = Summit.of(surface, surface.at(np.append(first.place, point.place)))
             point = together.point
-    except Unfit as error:
+    except NoFit as error:
         return Candidate.failed(*label, str(error)), None
     # The curvature in every parameter is costly, and waits until the choice is made.
     converged, note = alone.converged, alone.remark

@@ -1,6 +1,6 @@
 """The families that a fit has tried, and the choice among them."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -78,6 +78,21 @@ def ranked(tried: Sequence[tuple[Candidate, T]], handicap: float) -> list[tuple[
         return aic if pair[0].converged else aic + handicap, aic
 
     return sorted(tried, key=rank)
+
+
+def promoted(
+    ranking: list[tuple[Candidate, T]], is_prudent: Callable[[T], bool], margin: float, merit: str
+) -> list[tuple[Candidate, T]]:
+    """With the best prudent candidate first, if it is within this margin of the best in AIC."""
+    best = ranking[0][0]
+    for k, (candidate, found) in enumerate(ranking):
+        if candidate.converged and candidate.aic < best.aic + margin and is_prudent(found):
+            note = (
+                f"Chosen for {merit}, since {best.family} fits no clearly better. {candidate.note}"
+            )
+            chosen = candidate._replace(note=note.strip()) if k else candidate
+            return [(chosen, found), *ranking[:k], *ranking[k + 1 :]]
+    return ranking
 
 
 def _short(note: str) -> str:

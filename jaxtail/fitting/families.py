@@ -1,5 +1,6 @@
 """The built-in families, each with its free parameters, their ranges and a first guess."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -38,26 +39,27 @@ def marginal_parameters(law: Any) -> Parameters:
 
 def marginal_guess(family: Any, x: np.ndarray, lower: float, loc: float) -> Any:
     """From positive amounts, and in proportion to them. The last two are the Pareto laws' ends."""
-    logs, kind = np.log(x), family
+    logs = np.log(x)
+    build: Callable[..., Any] = family
     centre, spread = logs.mean(), logs.std()
-    if issubclass(kind, Pareto):
-        return family(1 / (centre - np.log(lower)), lower)
-    if issubclass(kind, LogNormal):
-        return family(centre, spread)
-    if issubclass(kind, Burr):
-        return family(1.8 / spread, 1.0, np.exp(centre))
-    if issubclass(kind, Lomax):
-        return family(2.0, 2 * np.median(x))
-    if issubclass(kind, GeneralizedPareto):
-        return family(0.5, np.median(x), loc)
+    if issubclass(family, Pareto):
+        return build(1 / (centre - np.log(lower)), lower)
+    if issubclass(family, LogNormal):
+        return build(centre, spread)
+    if issubclass(family, Burr):
+        return build(1.8 / spread, 1.0, np.exp(centre))
+    if issubclass(family, Lomax):
+        return build(2.0, 2 * np.median(x))
+    if issubclass(family, GeneralizedPareto):
+        return build(0.5, np.median(x), loc)
     # The reciprocal of a Fréchet risk is a Weibull one, and that of an inverse gamma a gamma one.
-    sign = -1 if issubclass(kind, Frechet | InverseGamma) else 1
-    if issubclass(kind, Weibull | Frechet):
+    sign = -1 if issubclass(family, Frechet | InverseGamma) else 1
+    if issubclass(family, Weibull | Frechet):
         power = sign * 1.28 / spread
-        return family(abs(power), np.exp(_log_mean(power * logs) / power))
+        return build(abs(power), np.exp(_log_mean(power * logs) / power))
     gap = _log_mean(sign * logs) - sign * centre
     shape = (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)
-    return family(shape, np.exp(sign * _log_mean(sign * logs)) / shape**sign)
+    return build(shape, np.exp(sign * _log_mean(sign * logs)) / shape**sign)
 
 
 def _log_mean(logs: np.ndarray) -> float:

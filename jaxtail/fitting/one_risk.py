@@ -6,35 +6,38 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtail.estimates.progress import Progress
+from jaxtail.fitting import piles
 from jaxtail.fitting.attempts import best_of
-from jaxtail.fitting.candidates import FAR_BETTER, Candidate, aic_of, ranked
+from jaxtail.fitting.candidates import FAR_BETTER, Candidate, aic_of, promoted, ranked
 from jaxtail.fitting.data import Column, check_enough
 from jaxtail.fitting.likelihood.margins import Parametric
 from jaxtail.fitting.parameters import Parameters
-from jaxtail.fitting.search.surface import Surface, Unfit
+from jaxtail.fitting.search.surface import NoFit, Surface
 from jaxtail.fitting.search.verdict import Verdict
 from jaxtail.fitting.starts import marginal_starts, name_of
 from jaxtail.marginals.pareto import Pareto
-
-_PILED = 0.02
-"""The share of the amounts on their least value from which they count as coarsely rounded."""
 
 
 class RiskFit(NamedTuple):
     margin: Parametric
     verdict: Verdict
     candidates: list[Candidate]
-    remark: str
-    """On the choice among several families."""
+    remarks: list[str]
+    """On the data, and on the choice among several families. Some may be empty."""
 
 
 def fit_risk(column: Column, choices: Sequence[Any], progress: Progress) -> RiskFit:
     check_enough(column)
-    tried, rounding = [], _rounding(column) if len(choices) > 1 else ""
+    is_choice, tried = len(choices) > 1, []
+    rounding = piles.on_least(column) if is_choice else ""
     for choice in choices:
+        # Pareto's density peaks at the least value, so a pile there would win it the choice.
         tried.append(_try(column, choice, rounding if choice is Pareto else ""))
         progress.advance(1)
-    (best, found), *_ = tried = ranked(tried, handicap=np.inf)
+    tried = ranked(tried, handicap=np.inf)
+    if is_choice:
+        tried = promoted(tried, lambda found: _end(found) == np.inf, FAR_BETTER, "having no end")
+    best, found = tried[0]
     if found is None:
         families = f"{best.family} cannot" if len(choices) == 1 else "No built-in family can"
         raise ValueError(
@@ -42,8 +45,18 @@ def fit_risk(column: Column, choices: Sequence[Any], progress: Progress) -> Risk
             "or take the data as they are with jt.Empirical."
         )
     (margin, verdict), candidates = found, [row for row, _ in tried]
-    remark = rounding and f"In {column.subject}, {rounding}. Check the fit with jt.plot.fit."
-    return RiskFit(margin, verdict, candidates, remark or _passed_over(column, candidates))
+    remarks = [piles.on_largest(column), rounding or _passed_over(column, candidates)]
+    if is_choice and _end(found) < np.inf:
+        remarks.append(
+            f"The family chosen for {column.subject} ends at {_end(found):.6g}, so that no larger "
+            "loss is possible. If that is not so, name a family with no end, such as jt.Weibull."
+        )
+    return RiskFit(margin, verdict, candidates, remarks)
+
+
+def _end(found: Any) -> float:
+    margin, verdict = found
+    return float(margin.parameters.at(verdict.values)._width())
 
 
 def _passed_over(column: Column, candidates: Sequence[Candidate]) -> str:
@@ -57,18 +70,6 @@ def _passed_over(column: Column, candidates: Sequence[Candidate]) -> str:
     )
 
 
-def _rounding(column: Column) -> str:
-    """Pareto's density peaks at the least value, so a pile there would win it the choice."""
-    exact = column.values[column.is_exact]
-    if (count := (exact == exact.min()).sum()) <= max(2, _PILED * len(exact)):
-        return ""
-    return (
-        f"{count / len(exact):.0%} of the amounts are their least, {exact.min():g}, as after "
-        "coarse rounding. The likelihood takes them as exact, which may mislead the choice of a "
-        "family"
-    )
-
-
 def _try(
     column: Column, choice: Any, objection: str
 ) -> tuple[Candidate, tuple[Parametric, Verdict] | None]:
@@ -77,7 +78,7 @@ def _try(
     def prepare(start: Parameters) -> tuple[Parametric, Surface, np.ndarray]:
         margin = Parametric(column, start)
         if (is_lost := margin.alone(margin.start()).is_lost()).any():
-            raise Unfit(
+            raise NoFit(
                 f"from {start.law!r} it has no density at {column.first(is_lost)}, or none with a "
                 "slope in each parameter"
             )
@@ -87,7 +88,7 @@ def _try(
         return Candidate.failed(*label, objection), None
     try:
         margin, verdict = best_of(marginal_starts(choice, column), prepare)
-    except Unfit as error:
+    except NoFit as error:
         return Candidate.failed(*label, str(error)), None
     height = verdict.point.height
     scores = height, aic_of(height, margin.estimated)

@@ -2,18 +2,21 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxtail.estimates.frames import data_frame
+from jaxtail.estimates.labels import UnreliableEstimateWarning, callers_level
 from jaxtail.estimates.progress import Progress
 from jaxtail.fitting.candidates import Candidates, aic_of
 from jaxtail.fitting.delta import propagate
 from jaxtail.fitting.likelihood.joint import Model
-from jaxtail.fitting.likelihood.margins import Margin
+from jaxtail.fitting.likelihood.margins import Margin, Ranked
 from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.empirical import Empirical
 from jaxtail.numerics.printing import html_table, text_table
 from jaxtail.portfolio import Portfolio
 
@@ -26,7 +29,7 @@ class Fit:
         covariance: of the estimates, in the order of `parameters`.
         log_likelihood: at the estimates. A column of ranks has no term of its own in it.
         converged: whether the gradient and the curvature show a maximum. If not, it warned.
-        candidates: every family that was tried, the best first, and why any failed.
+        candidates: every family that was tried, the chosen first, and why any failed.
 
     >>> losses = 10 * np.random.default_rng(0).pareto(2.0, 5000)
     >>> fitted = jt.fit_marginal(losses, jt.Lomax)
@@ -83,7 +86,7 @@ class Fit:
 
         `function` takes the portfolio, or the marginal, and gives a number, an array or an
         `Estimate`. It is called twice for each parameter. The families count as known, and so
-        does an `Empirical` marginal.
+        does an `Empirical` marginal, with a warning if the figure depends on one.
         """
         if not callable(function):
             raise TypeError(
@@ -93,6 +96,13 @@ class Fit:
         model = self._model
         with Progress(progress, "parameter") as bar:
             error = propagate(function, model.law, model.chart, self._values, self.covariance, bar)
+        if self._depends_on_data(function):
+            warnings.warn(
+                "This figure depends on an Empirical marginal, whose own sampling error is not in "
+                "its standard error, and is usually the larger part. Fit families to include it.",
+                UnreliableEstimateWarning,
+                stacklevel=callers_level(),
+            )
         return error if error.ndim else float(error)
 
     def to_pandas(self) -> Any:
@@ -113,6 +123,18 @@ class Fit:
     @property
     def _rows(self) -> int:
         return len(self._margins[0].column.values)
+
+    def _depends_on_data(self, function: Callable[[Any], Any]) -> bool:
+        """Whether the figure moves when the values of the `Empirical` marginals do."""
+        if not any(isinstance(margin, Ranked) for margin in self._margins):
+            return False
+        book = self.portfolio
+        risks = {
+            name: Empirical(1.01 * risk.values) if isinstance(risk, Empirical) else risk
+            for name, risk in book._items()
+        }
+        moved = Portfolio(risks, book.copula, book.survival)
+        return not np.array_equal(np.asarray(function(moved)), np.asarray(function(book)))
 
     def _by_name(self, values: np.ndarray) -> dict[str, float]:
         return dict(zip(self._model.chart.names, values.tolist(), strict=True))

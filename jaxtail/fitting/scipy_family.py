@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxtail.fitting.parameters import Parameters
 from jaxtail.fitting.search.chart import Chart, Range
-from jaxtail.fitting.search.surface import Unfit
+from jaxtail.fitting.search.surface import NoFit
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.from_scipy import arguments_of, as_marginal
 
@@ -35,7 +35,7 @@ class SciPyFamily:
             try:
                 *shapes, loc, scale = law.fit((values - centre) / unit, **held)
             except (ValueError, RuntimeError) as error:
-                raise Unfit(f"SciPy has no first guess for these values ({error})") from None
+                raise NoFit(f"SciPy has no first guess for these values ({error})") from None
         return SciPyFamily.of(law(*shapes, centre + unit * loc, unit * scale), values)
 
     def parameters(self) -> Parameters:

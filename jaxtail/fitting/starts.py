@@ -1,5 +1,6 @@
 """From what a user names, a family or an instance, to the starts that a fit tries in turn."""
 
+import inspect
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,15 +10,20 @@ from jaxtail.fitting import families
 from jaxtail.fitting.data import Column
 from jaxtail.fitting.parameters import Parameters
 from jaxtail.fitting.scipy_family import SciPyFamily
-from jaxtail.fitting.search.surface import Unfit
+from jaxtail.fitting.search.surface import NoFit
 from jaxtail.generators.base import AbstractGenerator
 from jaxtail.generators.custom import Generator
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.custom import Marginal
 from jaxtail.marginals.density import refuse_atoms
+from jaxtail.marginals.empirical import Empirical
 from jaxtail.marginals.from_scipy import is_a
 from jaxtail.marginals.pareto import Pareto
 from jaxtail.marginals.zero_inflated import ZeroInflated
+
+_MOST_MISSING = 7.0
+"""A stretch in which a law expects this many values is empty once in a thousand samples."""
+_STATED_INDICES = "tail_index", "index_at_zero", "index_at_infinity"
 
 
 def name_of(choice: Any) -> str:
@@ -28,11 +34,16 @@ def checked_marginal(argument: str, choice: Any) -> Any:
     """A built-in family or a member of one, a user's own law, or one of SciPy's."""
     if isinstance(choice, ZeroInflated):
         return checked_marginal(argument, choice.risk)
-    if _is_scipys(choice) and name_of(choice) == "pareto" and not hasattr(choice, "dist"):
+    if _is_scipys(choice) and name_of(choice) == "pareto":
         return Pareto
     kind = _kind(choice)
     if _is_scipys(choice) or issubclass(kind, families.MARGINALS):
-        return choice
+        return _unaltered(argument, choice)
+    if isinstance(choice, Empirical):
+        raise TypeError(
+            f"{argument} is an instance of Empirical, which has nothing to start from. Pass the "
+            "class jt.Empirical, which takes the column's own values."
+        )
     if not issubclass(kind, AbstractMarginal):
         raise TypeError(
             f"{argument} must be a family such as jt.Lomax, an instance to start from, or None to "
@@ -58,6 +69,7 @@ def checked_copula(choice: Any, n: int) -> Any:
             "copula must be a family such as jt.Gumbel, an instance to start from, or None to "
             f"choose by AIC, not {choice!r}."
         )
+    _unaltered("copula", choice)
     if isinstance(choice, type) and issubclass(choice, families.COPULAS):
         families.copula_guess(choice, 0.1)._check_dimension(n)
         return choice
@@ -91,9 +103,8 @@ def _built_in(choice: Any, column: Column) -> Iterator[Parameters]:
     exact, loc = column.values[column.is_exact], float(getattr(choice, "loc", 0.0))
     if (is_below := column.is_exact & (column.values < loc)).any():
         side = f"values below loc = {loc:g}" if loc else "negative values"
-        raise Unfit(f"it has no {side}, and there is {column.first(is_below)}")
-    # Below a reporting threshold the data say nothing of where a power law starts.
-    lower = column.least_threshold if column.least_threshold > 0 else exact.min()
+        raise NoFit(f"it has no {side}, and there is {column.first(is_below)}")
+    lower = _paretos_scale(exact, column.least_threshold)
     if not isinstance(choice, type):
         is_pareto = isinstance(choice, Pareto)
         yield families.marginal_parameters(
@@ -102,8 +113,17 @@ def _built_in(choice: Any, column: Column) -> Iterator[Parameters]:
     try:
         guess = families.marginal_guess(_kind(choice), exact[exact > loc] - loc, lower, loc)
     except ValueError as error:
-        raise Unfit(f"its first guess is out of range ({error})") from None
+        raise NoFit(f"its first guess is out of range ({error})") from None
     yield families.marginal_parameters(guess)
+
+
+def _paretos_scale(exact: np.ndarray, threshold: float) -> float:
+    """The least value, unless it is just above the threshold, which then hides the true start."""
+    least = exact.min()
+    if threshold <= 0:
+        return least
+    expected_below = len(exact) * np.log(least / threshold) / np.log(exact / least).mean()
+    return threshold if expected_below < _MOST_MISSING else least
 
 
 def _users(law: Any) -> Parameters:
@@ -113,12 +133,43 @@ def _users(law: Any) -> Parameters:
 
 def _instance(argument: str, choice: Any) -> Any:
     try:
-        return choice() if isinstance(choice, type) else choice
+        law = choice() if isinstance(choice, type) else choice
     except TypeError:
         raise TypeError(
             f"{argument} is the class {choice.__name__}, for whose fields jaxtail has no first "
             f"guess. Pass an instance, {choice.__name__}(...), and the fit starts from its values."
         ) from None
+    if law._users_method:
+        _refuse_stated_indices(argument, law)
+    return law
+
+
+def _refuse_stated_indices(argument: str, law: Any) -> None:
+    """One that the formula does not read would stay behind as the other fields move."""
+    free, points = Parameters.of_users(law), np.geomspace(1e-12, 1e12, 49)
+    for name in set(free.chart.names) & set(_STATED_INDICES):
+        moved = free.at(free.start() * np.where(np.array(free.chart.names) == name, 0.9, 1.0))
+        if np.array_equal(moved._formula()(points), law._formula()(points), equal_nan=True):
+            raise TypeError(
+                f"{argument} has the field {name}, which its {law._users_method} does not use, so "
+                "it cannot be fitted. Make it a property that follows from the other fields."
+            )
+
+
+def _unaltered(argument: str, choice: Any) -> Any:
+    """A subclass of a built-in family is fitted as that, so it must have the same parameters."""
+    kind = _kind(choice)
+    for family in families.MARGINALS + families.COPULAS:
+        if issubclass(kind, family) and _arguments(kind) != _arguments(family):
+            raise TypeError(
+                f"{argument} is {kind.__name__}, a {family.__name__} with other arguments, whose "
+                "ties a fit would not keep. Subclass jt.AbstractMarginal or jt.AbstractGenerator."
+            )
+    return choice
+
+
+def _arguments(kind: Any) -> list[str]:
+    return list(inspect.signature(kind.__init__).parameters)
 
 
 def _kind(choice: Any) -> Any:

@@ -95,6 +95,7 @@ def test_bad_data_are_named(data, words):
         ({"marginals": "lomax"}, TypeError, r"marginals must be a family"),
         ({"marginals": {"b": jt.Mixture}}, TypeError, r"marginals\['b'\] is Mixture"),
         ({"marginals": LogLogistic}, TypeError, r"Pass an instance, LogLogistic\(\.\.\.\)"),
+        ({"marginals": jt.Empirical(A)}, TypeError, r"Pass the class jt.Empirical"),
         ({"copula": jt.Lomax}, TypeError, r"copula must be a family"),
         ({"copula": OwnClayton}, TypeError, r"Pass an instance"),
         ({"survival": "yes"}, TypeError, r"survival must be True or False"),

@@ -213,6 +213,8 @@ def test_a_boundary_is_reached_and_reported():
         fitted = fit(OPPOSED, jt.Empirical, jt.Gumbel)
     assert fitted.converged and fitted.portfolio.copula.theta == 1
     assert 0 < fitted.std_error_of(lambda book: book.copula.tau) < 0.2
+    with pytest.warns(jt.UnreliableEstimateWarning, match=r"depends on an Empirical marginal"):
+        fitted.std_error_of(lambda book: book.marginals[0].ppf(0.99))
 
 
 @pytest.mark.slow

@@ -1,3 +1,5 @@
+import warnings
+
 import hypothesis
 import jax.numpy as jnp
 import numpy as np
@@ -67,7 +69,7 @@ def test_a_lognormal_with_zeros_has_its_closed_form(mu, sigma, zeros, seed):
 
 def test_pareto_is_hills_estimate():
     x = draws(stats.pareto(1.7, scale=5))
-    for threshold, scale, count in (None, x.min(), 2), (5, 5, 1):
+    for threshold, scale, count in (None, x.min(), 2), (5, 5, 1), (4.5, x.min(), 2):
         fitted = jt.fit_marginal(x, jt.Pareto, truncated_below=threshold)
         assert fitted.marginal.scale == scale
         assert fitted.marginal.alpha == pytest.approx(1 / np.log(x / scale).mean(), abs=1e-7)
@@ -165,6 +167,52 @@ def test_coarse_rounding_does_not_hand_the_choice_to_pareto():
     with pytest.warns(jt.UnreliableEstimateWarning, match=r"are their least, 10, .* rounding"):
         fitted = jt.fit_marginal(np.round(draws(stats.lomax(2.5, scale=100), 500), -1))
     assert fitted.candidates[-1].family == "Pareto" and "rounding" in fitted.candidates[-1].note
+
+
+def test_a_law_that_ends_must_win_clearly_and_then_warns():
+    # Lomax may be the best with no end, and on exponential data it is close to its ridge.
+    warnings.filterwarnings("ignore", "The data barely determine alpha")
+    fits = [jt.fit_marginal(draws(stats.expon(), 200, seed)) for seed in range(6)]
+    assert all(fitted.marginal.ppf(1.0) == np.inf for fitted in fits)
+    assert any("having no end" in fitted.candidates[0].note for fitted in fits)
+    with pytest.warns(jt.UnreliableEstimateWarning, match=r"ends at 3\.\d+, so that no larger"):
+        jt.fit_marginal(draws(stats.genpareto(-0.3)))
+
+
+def test_a_forgotten_limit_is_pointed_out():
+    with pytest.warns(jt.UnreliableEstimateWarning, match=r"largest, 5, as at .* censored="):
+        jt.fit_marginal(np.minimum(draws(stats.lomax(1.5)), 5), jt.Weibull)
+
+
+@pytest.mark.slow
+def test_a_field_against_a_wall_does_not_hold_the_others_back():
+    class Power(jt.AbstractMarginal):
+        alpha: float
+        start: float
+
+        def sf(self, x):
+            return jnp.minimum(1.0, (x / self.start) ** -self.alpha)
+
+    x = draws(stats.pareto(2, scale=100), 500)
+    with pytest.warns(jt.UnreliableEstimateWarning, match=r"boundary"):
+        found = jt.fit_marginal(x, Power(1.0, 90.0)).parameters
+    hill = 1 / np.log(x / x.min()).mean()
+    assert found == pytest.approx({"alpha": hill, "start": x.min()}, rel=3e-3, abs=0)
+
+
+def test_subclasses_that_a_fit_would_betray_are_refused():
+    class Exponential(jt.Weibull):
+        def __init__(self, scale):
+            super().__init__(1.0, scale)
+
+    class WithIndex(LogLogistic):
+        tail_index: float = 2.0
+
+    x = draws(stats.expon(), 50)
+    with pytest.raises(TypeError, match=r"Exponential, a Weibull with other arguments"):
+        jt.fit_marginal(x, Exponential(2.0))
+    with pytest.raises(TypeError, match=r"the field tail_index, which its sf does not use"):
+        jt.fit_marginal(x, WithIndex(2.0, 1.0))
 
 
 def test_a_far_better_family_is_not_passed_over_in_silence():

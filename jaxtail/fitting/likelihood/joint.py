@@ -13,6 +13,11 @@ from jaxtail.fitting.search.surface import Rows
 from jaxtail.portfolio import Portfolio
 
 
+def parts_of(margins: Sequence[Margin], values: np.ndarray) -> list[np.ndarray]:
+    """Each margin's parameters, and then the rest."""
+    return np.split(values, np.cumsum([len(margin.chart) for margin in margins]))
+
+
 class Model(NamedTuple):
     """From a vector of all the parameters to a portfolio. The copula's come last."""
 
@@ -34,12 +39,9 @@ class Model(NamedTuple):
     def estimated(self) -> int:
         return sum(margin.estimated for margin in self.margins) + len(self.copula.chart)
 
-    def parts(self, values: np.ndarray) -> list[np.ndarray]:
-        return np.split(values, np.cumsum([len(margin.chart) for margin in self.margins]))
-
     def law(self, values: np.ndarray) -> Portfolio:
         """It raises ValueError if these values give none."""
-        *own, theta = self.parts(values)
+        *own, theta = parts_of(self.margins, values)
         pairs = zip(self.margins, own, strict=True)
         risks = {margin.column.name: margin.law(part) for margin, part in pairs}
         return Portfolio(risks, self.copula.at(theta), self.survival)
@@ -53,7 +55,6 @@ class Likelihood:
         is_zero = np.array([margin.is_zero for margin in margins])
         is_censored = np.array([margin.column.is_censored for margin in margins])
         self._copula = Copula(model.copula, model.survival, is_zero, is_censored)
-        self._ends = np.cumsum([len(margin.chart) for margin in margins])
         self._known: dict[int, tuple[bytes, Terms]] = {}
 
     def rows(self, values: np.ndarray) -> Rows:
@@ -67,7 +68,7 @@ class Likelihood:
         return rows, sum(influences, np.zeros(len(dependence.value)))
 
     def _evaluate(self, values: np.ndarray) -> tuple[Rows, Dependence]:
-        *own, theta = np.split(values, self._ends)
+        *own, theta = parts_of(self.model.margins, values)
         terms = [self._terms(k, part) for k, part in enumerate(own)]
         dependence = self._copula.at(theta, np.array([term.hazards[0] for term in terms]))
         scores = [

@@ -1,5 +1,7 @@
 """A column's own part of the likelihood, and the hazards that it hands to the copula."""
 
+import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,7 +23,8 @@ from jaxtail.marginals.zero_inflated import ZeroInflated
 from jaxtail.numerics.elementary import TINY
 from jaxtail.numerics.tracing import Numeric
 
-ZEROS = Chart(["zero_probability"], [Range(0.0, 1.0)])
+_NO_PARAMETERS = Chart((), ())
+_ZEROS = Chart(["zero_probability"], [Range(0.0, 1.0)])
 
 
 class Terms(NamedTuple):
@@ -32,19 +35,20 @@ class Terms(NamedTuple):
     """0 where a value is zero or censored."""
 
 
-class Parametric(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Parametric:
     """A family, with a probability of zero as one more parameter if the column has zeros."""
 
     column: Column
     parameters: Parameters
 
-    @property
+    @functools.cached_property
     def has_zeros(self) -> bool:
         return bool(self.column.is_zero.any())
 
-    @property
+    @functools.cached_property
     def chart(self) -> Chart:
-        return self.parameters.chart + ZEROS if self.has_zeros else self.parameters.chart
+        return self.parameters.chart + _ZEROS if self.has_zeros else self.parameters.chart
 
     @property
     def is_zero(self) -> np.ndarray:
@@ -120,7 +124,7 @@ class Ranked(NamedTuple):
 
     @property
     def chart(self) -> Chart:
-        return Chart((), ())
+        return _NO_PARAMETERS
 
     @property
     def is_zero(self) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtail.fitting.likelihood.cells import Cells, Joint, log_sum_and_shares
 from jaxtail.fitting.likelihood.generator import Trial
-from jaxtail.fitting.search.surface import Unfit
+from jaxtail.fitting.search.surface import NoFit
 from jaxtail.generators.family import log_factorials
 
 _LOG_NARROW = math.log(1e-5)
@@ -45,7 +45,7 @@ def by_subsets(trial: Trial, cells: Cells, orders: range) -> tuple[Joint, np.nda
     base, shares = log_sum_and_shares(near)
     order, counts = (is_exact | is_narrow).sum(0), is_far.sum(0)
     if np.exp2(counts[counts > 0]).sum() > max(_MOST_TERMS, 64 * len(counts)):
-        raise Unfit(
+        raise NoFit(
             f"a row has {counts.max()} zeros or censored values on the side that the copula does "
             "not join, and for this generator each of them doubles the work. Use a built-in "
             "family with positive dependence, the other value of survival, or fewer risks"

@@ -16,17 +16,28 @@ from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.either import padded
 from jaxtail.numerics.tracing import Numeric
 
-_ROUNDS, _STEPS_A_ROUND, _TRIALS = 12, 25, 24
+_ROUNDS, _STEPS_A_ROUND, _TRIALS = 12, 25, 9
 _LEVEL = 3e-7
 """A climb ends this many standard errors from the top, times the number of parameters."""
+_STUCK = 0.1
+"""One that has stalled this many from it may have met a wall."""
 _LONGEST_STEP = 2.0
 
 
 def climb(surface: Surface, start: Point) -> Point:
     """The highest point that it reaches. Whether that is a top is for `examine` to say."""
-    point = start
-    for _ in range(_ROUNDS):
-        before, point = point, _round(surface, point)
+    point = _rounds(surface, start, np.ones(len(start.place), bool))
+    if not len(point.place) or not distance(surface.chart, point) > _STUCK:
+        return point
+    # A parameter against a wall, as the end of a support is, must not hold the others back.
+    moves = np.diag(1e-3 * np.sign(point.gradient))
+    is_free = np.array([surface.at(point.place + move).height > -np.inf for move in moves])
+    return point if is_free.all() else _rounds(surface, point, is_free)
+
+
+def _rounds(surface: Surface, point: Point, is_free: np.ndarray) -> Point:
+    for _ in range(_ROUNDS if is_free.any() else 0):
+        before, point = point, _round(surface, point, is_free)
         if point.height - before.height < max(1e-9, point.rounding):
             break
     return point
@@ -48,11 +59,10 @@ def _whitening(chart: Chart, point: Point) -> np.ndarray:
     return whitening(products + np.diag(1 + 1e-10 * np.diag(products)))
 
 
-def _round(surface: Surface, point: Point) -> Point:
+def _round(surface: Surface, point: Point, is_free: np.ndarray) -> Point:
     """Steps with one whitening and one memory, until they fail or the gradient vanishes."""
-    if not len(point.place):
-        return point
-    basis, moved = _whitening(surface.chart, point), np.zeros(len(point.place))
+    basis = _whitening(surface.chart, point._replace(scores=point.scores * is_free[:, None]))
+    basis, moved = basis[:, is_free], np.zeros(is_free.sum())
     memory = _no_memory(len(_filled(moved)))
     for _ in range(_STEPS_A_ROUND):
         gradient = basis.T @ point.gradient

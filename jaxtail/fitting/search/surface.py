@@ -8,7 +8,7 @@ import numpy as np
 from jaxtail.fitting.search.chart import Chart
 
 
-class Unfit(Exception):
+class NoFit(Exception):
     """This law cannot be fitted to these data. The message says why, and what to do."""
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxtail.fitting.search.chart import Chart
 from jaxtail.fitting.search.climb import climb
-from jaxtail.fitting.search.surface import Point, Surface, Unfit, differences, probes
+from jaxtail.fitting.search.surface import NoFit, Point, Surface, differences, probes
 
 NEAR = 0.01
 """A top is reached within this many standard errors."""
@@ -19,7 +19,7 @@ _LOOSE = 1.5
 _CUT_OFF = (
     "The fit stopped at a boundary, {}, beyond which the parameters give no valid law, or none "
     "that holds all the data. It is not a maximum, and its standard errors are rough. Try another "
-    "family."
+    "start or family, or make a field that sets the end of a support static."
 )
 _UNFINISHED = (
     "The search did not converge: at {} the likelihood still rises, perhaps toward a boundary. "
@@ -58,7 +58,7 @@ class Summit(NamedTuple):
         if not (fault := surface.fault(end.place)):
             return Summit(surface, end, False)
         if surface.fault(start.place):
-            raise Unfit(fault.rstrip("."))
+            raise NoFit(fault.rstrip("."))
         inside, outside = start.place, end.place
         for _ in range(14):
             middle = (inside + outside) / 2
