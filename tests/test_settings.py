@@ -16,6 +16,7 @@ import jaxtail as jt
 from jaxtail.numerics.threads import submit
 from jaxtail.simulation.driver import workers
 from tests.cases import METHODS, assert_near, five
+from tests.fitting.losses import levels, lomax_losses
 from tests.generators.reference import assert_close
 
 slow = pytest.mark.slow
@@ -115,6 +116,12 @@ class TestUnderDebugNans:
         bounds, estimate = jt.tail_bounds(book, 12, m=4), jt.tail_probability(book, 12)
         assert jt.max_tail_probability(book, 12) < bounds.lower < estimate.value < bounds.upper
         assert_near(estimate, (np.asarray(jt.sample(book, 1e6)).sum(1) > 12).mean(), slack=0.02)
+
+    @slow
+    def test_a_fit(self):
+        x = lomax_losses(levels("Clayton", 2, 300, 2, seed=0), zeros=[0, 0.3])[0]
+        fitted = jt.fit(x, jt.Lomax, jt.Clayton, censored=x > 50, progress=False)
+        assert fitted.converged and fitted.std_error_of(lambda book: book.copula.tau) > 0
 
     @slow
     def test_the_other_verbs(self, route):
