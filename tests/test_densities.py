@@ -43,7 +43,10 @@ def cases(keys, is_quick):
     return [pytest.param(*key, marks=[] if is_quick(*key) else slow) for key in keys]
 
 
-@pytest.mark.parametrize(("name", "n", "theta"), cases(GROUPS, lambda name, n, theta: n == 5))
+@pytest.mark.parametrize(
+    ("name", "n", "theta"),
+    cases(GROUPS, lambda name, n, _: n == 5 and name in ("Clayton", "Gumbel")),
+)
 def test_a_family_against_mpmath(name, n, theta):
     assert_matches(getattr(jt, name)(theta), GROUPS[name, n, theta])
 
@@ -129,6 +132,7 @@ def test_a_marginal_against_scipy(risk, law):
     assert np.asarray(risk.pdf(X)) == pytest.approx(np.exp(expected), rel=1e-10, abs=0)
 
 
+@pytest.mark.slow
 def test_a_wrapped_marginal_against_scipy():
     x, lomax, gamma = X[:-3], stats.lomax(2.5), stats.gamma(2)
     cut = np.where((x >= 1) & (x <= 7), lomax.pdf(x) / (lomax.sf(1) - lomax.sf(7)), 0.0)

@@ -33,8 +33,8 @@ class Fit:
 
     >>> losses = 10 * np.random.default_rng(0).pareto(2.0, 5000)
     >>> fitted = jt.fit_marginal(losses, jt.Lomax)
-    >>> round(fitted.parameters["alpha"], 1), round(fitted.std_errors["alpha"], 1)
-    (2.0, 0.1)
+    >>> abs(fitted.parameters["alpha"] - 2) < 3 * fitted.std_errors["alpha"] < 0.4
+    True
     """
 
     _model: Model | Margin

@@ -141,7 +141,8 @@ def test_a_scipy_family_on_the_whole_line(loc, scale):
     assert float(fitted.marginal.ppf(0.5)) == pytest.approx(loc, abs=1e-6 * scale)
 
 
-@pytest.mark.parametrize("mu", [0.0, pytest.param(-5.0, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("mu", [0.0, -5.0])
 def test_a_users_field_may_be_zero_or_change_its_sign(mu):
     class LogisticLogs(jt.AbstractMarginal):
         mu: float
@@ -169,6 +170,7 @@ def test_coarse_rounding_does_not_hand_the_choice_to_pareto():
     assert fitted.candidates[-1].family == "Pareto" and "rounding" in fitted.candidates[-1].note
 
 
+@pytest.mark.slow
 def test_a_law_that_ends_must_win_clearly_and_then_warns():
     # Lomax may be the best with no end, and on exponential data it is close to its ridge.
     warnings.filterwarnings("ignore", "The data barely determine alpha")

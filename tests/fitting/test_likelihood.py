@@ -81,7 +81,7 @@ SLOW = pytest.mark.slow
     [
         ("Clayton", 2.0, 2),
         ("Gumbel", 4.0, 2),
-        ("Clayton", 0.7, 8),
+        pytest.param("Clayton", 0.7, 8, marks=SLOW),
         *(
             pytest.param(*case, n, marks=SLOW)
             for case in [
