@@ -15,7 +15,7 @@ from jaxtail.numerics.tracing import Numeric
 from jaxtail.simulation.methods.proposal import Controls, Proposal
 from jaxtail.simulation.methods.scan import Companion, Scan
 from jaxtail.simulation.problem import Problem
-from jaxtail.simulation.sampling.strata import axes
+from jaxtail.simulation.sampling.strata import Profile, axes
 from jaxtail.simulation.sampling.strata_x import CopulaStrata
 from jaxtail.simulation.sampling.strata_y import SurvivalStrata
 
@@ -59,7 +59,8 @@ def fit_proposal(problem: Problem, seed: Numeric, companion: Companion | None = 
         ideal = scan.root_mean_squares(controls.of_complement)
         means = scan.means(controls.of_complement)
         tilt, guide = _tilts(scan.knots, strata.flattened(ideal, axis), means)
-        strata = _where(is_first, strata.fitted_to(guide.centre()), strata)
+        profile = Profile(axis, is_first, scan.knots, means, guide.centre())
+        strata = strata.fitted_to(problem.size, profile)
         knots, tilts, guides = _where(
             on_axis,
             (tilt.finer_knots(), tilt, guide),

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxtail.numerics.mesh import take
+from jaxtail.numerics.rows import is_row
 from jaxtail.numerics.tracing import Numeric
 
 
@@ -56,3 +57,9 @@ class Leaders(NamedTuple):
         chance = self.second.chance
         again = jnp.where(second == take(self.substitute, first), take(chance, first), 0.0)
         return take(self.first.chance, first) * (take(chance, second) + again)
+
+    def chances_after(self, first: Numeric) -> Array:
+        """Each risk's chance to be second, in a column for each first one."""
+        chance, n = self.second.chance, len(self.substitute)
+        again = jnp.where(is_row(take(self.substitute, first), n), take(chance, first)[None], 0.0)
+        return jnp.where(is_row(first, n), 0.0, chance[:, None] + again)

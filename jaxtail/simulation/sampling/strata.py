@@ -1,6 +1,6 @@
 """Directions drawn so that two variates decide how extreme the two leading risks are.
 
-Given which risk reaches s first and which second, W is uniform on a piece of the simplex:
+Given which risk leads and which follows, W is uniform on a piece of the simplex:
 
     W = d1 v1 + d2 v2 + (1 - d1 - d2) base,    with (d1, d2) Dirichlet(1, 1, n - 2).
 
@@ -16,7 +16,6 @@ import abc
 from typing import NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -24,7 +23,7 @@ from jax import lax
 from jaxtail.numerics.compiling import held
 from jaxtail.numerics.elementary import TINY, expm1, log, softplus
 from jaxtail.numerics.points import Points
-from jaxtail.numerics.rows import is_row, running_sum, sum_of_others
+from jaxtail.numerics.rows import is_row, running_sum
 from jaxtail.numerics.tracing import Numeric, Real
 from jaxtail.simulation.model import Model
 from jaxtail.simulation.sampling.leaders import Leaders
@@ -39,7 +38,7 @@ def axes(model: Model) -> int:
 
 def variates(model: Model) -> int:
     """How many rows of the points a direction may use."""
-    return AXES + 3 + model.size
+    return AXES + 2 + model.size
 
 
 class Frame(NamedTuple):
@@ -62,39 +61,41 @@ class Mixture(NamedTuple):
     rest: Numeric
 
 
+class Profile(NamedTuple):
+    """What one of the pilot's scans found."""
+
+    axis: Numeric
+    is_first: Numeric
+    knots: Numeric
+    means: Numeric
+    """In proportion to the integrand at each knot, times the logistic density."""
+    centre: Numeric
+    """The logit about which its mass lies."""
+
+
 class Strata(eqx.Module):
-    t: Numeric
-    """In proportion to the values t_i of T_i at which each risk reaches s, as far as float64
-    allows; any positive values would be valid."""
-    others: Numeric
-    """The sum of `t` without each risk."""
     leaders: Leaders | None
     """None if the risks are one object repeated."""
 
     @classmethod
+    @abc.abstractmethod
     def of(cls, model: Model, levels: Numeric, hazard: Numeric) -> Self:
         """`levels` and `hazard` are those at which each risk reaches s."""
-        n = model.size
-        if model.risks.repeated:
-            return cls(np.full(n, 1 / n), np.full(n, 1 - 1 / n), None)
-        gap = jnp.minimum(levels - levels.min(), 150.0)
-        t = jax.nn.softmax(model.sign * gap)
-        return cls(t, sum_of_others(t), Leaders.favouring(cls._merit_to_lead(gap, hazard), -gap))
 
     def frame(self, model: Model, points: Points) -> Frame:
         """It leaves the first `AXES` rows of the points unused."""
-        leaders = self.leaders
+        leaders, n = self.leaders, model.size
         if leaders is None:
-            return self._sorted_frame(points)
+            return self._sorted_frame(n, points)
         return lax.cond(
             model.exchangeable,
-            lambda: self._sorted_frame(points),
-            lambda: self._drawn_frame(leaders, points),
+            lambda: self._sorted_frame(n, points),
+            lambda: self._drawn_frame(n, leaders, points),
         )
 
     def direction(self, frame: Frame, logits: Numeric) -> tuple[Numeric, Numeric]:
         """Directions and their weights, given the logits of the variates behind d1 and d2."""
-        n = len(self.t)
+        n = len(frame.base)
         # Each variate breaks a Beta share off what is left of a stick, and keeps exp(-kept) of it.
         kept = held(softplus(logits) * (1 / (n - 1.0 - np.arange(len(logits))))[:, None])
         d1, left = -expm1(-kept[0]), jnp.exp(-kept[0])
@@ -102,8 +103,8 @@ class Strata(eqx.Module):
             return self._mixed(frame, Mixture(d1, left, jnp.zeros_like(left)))
         return self._mixed(frame, Mixture(d1, -left * expm1(-kept[1]), left * jnp.exp(-kept[1])))
 
-    def fitted_to(self, first_logit: Numeric) -> Self:
-        """The strata for an integrand whose mass lies about this logit of the first variate."""
+    def fitted_to(self, n: int, profile: Profile) -> Self:
+        """The strata once the pilot has scanned an axis."""
         return self
 
     @abc.abstractmethod
@@ -114,10 +115,9 @@ class Strata(eqx.Module):
         on the paper's tables 5 and 6.
         """
 
-    def _sorted_frame(self, points: Points) -> Frame:
+    def _sorted_frame(self, n: int, points: Points) -> Frame:
         """Risk 0 leads and risk 1 follows; the gaps between the others are the later sticks."""
-        n, zero = len(self.t), jnp.zeros((1, points.size))
-        sticks = jnp.zeros((2, points.size))
+        zero, sticks = jnp.zeros((1, points.size)), jnp.zeros((2, points.size))
         if n > 2:
             kept = held(points.exponentials(n - 3, AXES) * (1 / np.arange(n - 3, 0, -1))[:, None])
             left = jnp.exp(-running_sum(jnp.concatenate([zero, kept])))
@@ -126,36 +126,28 @@ class Strata(eqx.Module):
         first = zero[0].astype(jnp.int32)
         return Frame(first, first + 1, base, zero[0] + 1, zero[0] + log_jacobian)
 
-    def _drawn_frame(self, leaders: Leaders, points: Points) -> Frame:
-        u = points.uniforms(3 + len(self.t), AXES)
-        return held(self._frame_from(leaders, u[:3], held(-log(u[3:]))))
-
-    @staticmethod
-    @abc.abstractmethod
-    def _merit_to_lead(gap: Numeric, hazard: Numeric) -> Numeric:
-        """The log of how often each risk should lead. `gap` is its level at s, over the least."""
+    def _drawn_frame(self, n: int, leaders: Leaders, points: Points) -> Frame:
+        """The base is a uniform point of the face on which the leaders are 0."""
+        u = points.uniforms(2 + n, AXES)
+        first, second = held(leaders.draw(u))
+        spacings = held(jnp.where(is_row(first, n) | is_row(second, n), 0.0, -log(u[2:])))
+        base = spacings * held(1 / (spacings.sum(0) + TINY))[None]
+        weight = self._weight_of(leaders, first, second)
+        return held(Frame(first, second, base, weight, jnp.zeros_like(weight)))
 
     @abc.abstractmethod
     def _sorted_base(self, sticks: Numeric) -> tuple[Numeric, Real]:
         """The base whose sorted coordinates have these scaled gaps, and its log Jacobian."""
 
     @abc.abstractmethod
-    def _frame_from(self, leaders: Leaders, u: Numeric, spacings: Numeric) -> Frame:
-        """From three rows of uniforms for the leaders, and an exponential for each risk."""
+    def _weight_of(self, leaders: Leaders, first: Numeric, second: Numeric) -> Numeric:
+        """`Frame.weight`."""
 
     @abc.abstractmethod
     def _mixed(self, frame: Frame, mixture: Mixture) -> tuple[Numeric, Numeric]:
         """The direction of W, and its weight."""
 
 
-def is_leader(first: Numeric, second: Numeric, n: int) -> Numeric:
-    return is_row(first, n) | is_row(second, n)
-
-
-def uniform_on_the_rest(spacings: Numeric, leads: Numeric) -> Numeric:
-    """A uniform point of the face on which the leaders are 0."""
-    return jnp.where(leads, 0.0, spacings) * held(1 / (sum_without(spacings, leads) + TINY))[None]
-
-
-def sum_without(values: Numeric, left_out: Numeric) -> Numeric:
-    return held(jnp.where(left_out, 0.0, values)).sum(0)
+def level_gaps(levels: Numeric) -> Numeric:
+    """Each risk's level at s over the least, as far as float64 can use it."""
+    return jnp.minimum(levels - levels.min(), 150.0)

@@ -4,42 +4,48 @@ The vertex v1 is t, and v2 is t without the first risk, each scaled to sum to 1.
 are 0 in the base. So the first coordinate of W depends on d1 alone.
 """
 
+from typing import Self
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtail.numerics.compiling import held
 from jaxtail.numerics.elementary import TINY, log
 from jaxtail.numerics.mesh import take
-from jaxtail.numerics.rows import is_row, running_sum
+from jaxtail.numerics.rows import is_row, running_sum, sum_of_others
 from jaxtail.numerics.tracing import Numeric
+from jaxtail.simulation.model import Model
 from jaxtail.simulation.sampling.leaders import Leaders
-from jaxtail.simulation.sampling.strata import (
-    Frame,
-    Mixture,
-    Strata,
-    is_leader,
-    uniform_on_the_rest,
-)
+from jaxtail.simulation.sampling.strata import Frame, Mixture, Strata, level_gaps
 
 
 class CopulaStrata(Strata):
+    t: Numeric
+    """In proportion to the values t_i of T_i at which each risk reaches s; any positive values
+    would be valid."""
+    others: Numeric
+    """The sum of `t` without each risk."""
+
+    @classmethod
+    def of(cls, model: Model, levels: Numeric, hazard: Numeric) -> Self:
+        n = model.size
+        if model.risks.repeated:
+            return cls(None, np.full(n, 1 / n), np.full(n, 1 - 1 / n))
+        merit = -level_gaps(levels)
+        t = jax.nn.softmax(merit)
+        return cls(Leaders.favouring(merit, merit), t, sum_of_others(t))
+
     def flattened(self, ideal: Numeric, axis: Numeric) -> Numeric:
         return ideal**0.6
-
-    @staticmethod
-    def _merit_to_lead(gap: Numeric, hazard: Numeric) -> Numeric:
-        return -gap
 
     def _sorted_base(self, sticks: Numeric) -> tuple[Numeric, float]:
         shared_by = np.arange(len(sticks), 0.0, -1)
         return running_sum(sticks * (1 / shared_by)[:, None]), 0.0
 
-    def _frame_from(self, leaders: Leaders, u: Numeric, spacings: Numeric) -> Frame:
-        first, second = held(leaders.draw(u))
-        base = uniform_on_the_rest(spacings, is_leader(first, second, len(self.t)))
+    def _weight_of(self, leaders: Leaders, first: Numeric, second: Numeric) -> Numeric:
         density = take(self.t, first) * take(self.t, second) / take(self.others, first)
-        weight = density / leaders.chance(first, second)
-        return Frame(first, second, base, weight, jnp.zeros_like(weight))
+        return density / leaders.chance(first, second)
 
     def _mixed(self, frame: Frame, mixture: Mixture) -> tuple[Numeric, Numeric]:
         scaled = mixture._replace(d2=mixture.d2 / take(self.others, frame.first))

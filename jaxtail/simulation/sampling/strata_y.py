@@ -1,15 +1,20 @@
 """Strata under a survival copula (Y), where the leading risks have the largest coordinates of W.
 
-The vertex v1 is the first risk alone, and v2 is t on the two leaders. In the base they tie with
-the third risk.
+The vertex v1 is the first risk alone.
 
-So the first coordinate of W also grows with v2 and the base, which couples the variates when that
-coordinate is what matters. The *lean* undoes this. It scales v2 and the base to sum to 1 with the
-first coordinate counted only 1 - `lean` times, and projects W back onto the simplex, with the
+Equal risks are sorted. Then v2 is the two leaders tied, and in the base they tie with the third
+risk. So the first coordinate of W also grows with v2 and the base, which couples the variates when
+that coordinate is what matters. The *lean* undoes this. It scales v2 and the base to sum to 1 with
+the first coordinate counted only 1 - `lean` times, and projects W back onto the simplex, with the
 Jacobian as a weight.
+
+For unequal risks v2 is the second risk alone, so any two leaders can reach any W. A draw counts by
+how likely its leaders were to produce that W, beside all the others: the balance heuristic of
+multiple importance sampling. Unlike a cut of the simplex, that leaves the integrand smooth.
 """
 
 import dataclasses
+import math
 from typing import Self
 
 import jax.numpy as jnp
@@ -17,77 +22,111 @@ import numpy as np
 from jax import Array
 
 from jaxtail.numerics.compiling import held
-from jaxtail.numerics.elementary import TINY, expm1, log, log1p, log_near_one, softplus
+from jaxtail.numerics.elementary import (
+    TINY,
+    expm1,
+    log,
+    log_logistic_density,
+    log_near_one,
+    softplus,
+)
 from jaxtail.numerics.mesh import take
 from jaxtail.numerics.rows import is_row, running_sum
-from jaxtail.numerics.tracing import Numeric, Real
+from jaxtail.numerics.tilt import Tilt
+from jaxtail.numerics.tracing import Numeric
+from jaxtail.simulation.model import Model
 from jaxtail.simulation.sampling.leaders import Leaders
-from jaxtail.simulation.sampling.strata import (
-    Frame,
-    Mixture,
-    Strata,
-    is_leader,
-    sum_without,
-    uniform_on_the_rest,
-)
+from jaxtail.simulation.sampling.strata import Frame, Mixture, Profile, Strata, axes, level_gaps
+
+_SHARES = 48
+_STEEPEST = 1.5
+"""From knot to knot. A scan may see a cliff where the integrand has only become rare."""
 
 
 class SurvivalStrata(Strata):
-    lean: Real = np.float64(0.0)
+    is_sorted: Numeric
+    lean: Numeric
+    log_boosts: Numeric
+    """For each axis, the log of the integrand where its leader has each of `_log_shares`; at
+    most 0. Any values would be valid."""
 
-    def fitted_to(self, first_logit: Numeric) -> Self:
-        odds = expm1(softplus(jnp.stack([0.0, first_logit])) / (len(self.t) - 1))
-        return dataclasses.replace(self, lean=jnp.clip(1 - odds[0] / odds[1], 0.0, 0.95))
+    @classmethod
+    def of(cls, model: Model, levels: Numeric, hazard: Numeric) -> Self:
+        leaders = None if model.risks.repeated else Leaders.favouring(-hazard, -level_gaps(levels))
+        return cls(leaders, model.exchangeable, np.zeros(()), np.zeros((axes(model), _SHARES)))
+
+    def fitted_to(self, n: int, profile: Profile) -> Self:
+        odds = expm1(softplus(jnp.stack([0.0, profile.centre])) / (n - 1))
+        lean = jnp.clip(1 - odds[0] / odds[1], 0.0, 0.95)
+        lean, boosts = (
+            jnp.where(self.is_sorted & profile.is_first, lean, self.lean),
+            self.log_boosts,
+        )
+        if self.leaders is not None:
+            boosts = jnp.where(is_row(profile.axis, len(boosts)), _log_boosts(n, profile), boosts)
+        return dataclasses.replace(self, lean=lean, log_boosts=boosts)
 
     def flattened(self, ideal: Numeric, axis: Numeric) -> Array:
         # The more it leans, the more the axes interact, and the heavier their tails should be.
         # With no lean the second axis matters little, and heavy tails there would add noise.
-        share = jnp.where(axis == 1, jnp.minimum(0.3 + 1.4 * self.lean, 1.0), 1.0)
-        return share * ideal ** (0.6 - 0.12 * self.lean) + (1 - share) * ideal
-
-    @staticmethod
-    def _merit_to_lead(gap: Numeric, hazard: Numeric) -> Numeric:
-        return -hazard
+        share = jnp.where(self.is_sorted & (axis == 1), jnp.minimum(0.3 + 1.4 * self.lean, 1), 1.0)
+        power = jnp.where(self.is_sorted, 0.6 - 0.12 * self.lean, 0.85)
+        return share * ideal**power + (1 - share) * ideal
 
     def _sorted_base(self, sticks: Numeric) -> tuple[Numeric, Numeric]:
         ranks = np.arange(1.0, len(sticks) + 1)
         base = running_sum(sticks * (1 / (ranks - self.lean))[:, None], reverse=True)
         return base, -jnp.log1p(-self.lean / ranks[1:]).sum()
 
-    def _frame_from(self, leaders: Leaders, u: Numeric, spacings: Numeric) -> Frame:
-        n, t = len(self.t), self.t[:, None]
-        first, second = leaders.draw(u)
-        # The weight of a forced pair grows noisy with n, so half the draws keep their own.
-        natural = 0.5 if n > 4 else 0.0
-        if natural:
-            leader = (spacings / t).argmax(0).astype(jnp.int32)
-            follower = jnp.where(is_row(leader, n), 0.0, spacings / t).argmax(0).astype(jnp.int32)
-            first = jnp.where(u[2] < natural, leader, first)
-            second = jnp.where(u[2] < natural, follower, second)
-        first, second = held((first, second))
-
-        leads = is_leader(first, second, n)
-        base = uniform_on_the_rest(spacings, leads)
-        third, t2 = held((base / t).max(0, keepdims=True)), take(self.t, second)
-        pairs = jnp.stack([take(self.t, first) + t2, self._leaning_pair(first, second)])
-        base = jnp.where(leads, t * third, base) / (1 + pairs[1:] * third)
-        log_plain, log_leaning = held(log(t2[None] / pairs) - (n - 2) * log1p(pairs * third))
-        density = jnp.exp(log_plain)
-        chance = natural * density + (1 - natural) * leaders.chance(first, second)
-        return Frame(first, second, base, density / chance, log_leaning - log_plain)
+    def _weight_of(self, leaders: Leaders, first: Numeric, second: Numeric) -> Numeric:
+        return jnp.ones(first.shape)
 
     def _mixed(self, frame: Frame, mixture: Mixture) -> tuple[Numeric, Numeric]:
-        n, (first, second, base, weight, log_jacobian) = len(self.t), frame
-        d1, d2, rest = held(mixture._replace(d2=mixture.d2 / self._leaning_pair(first, second)))
-        is_first, leads = is_row(first, n), is_leader(first, second, n)
-        w = jnp.where(leads, self.t[:, None] * d2[None], 0.0) + rest[None] * base + TINY
-        top = d1 + take(self.t, first) * d2 + rest * jnp.where(is_first, base, 0.0).sum(0)
-        top, others = held((top, sum_without(w, is_first)))
+        n, (first, second, base, _, log_jacobian) = len(frame.base), frame
+        tie = jnp.where(self.is_sorted, 1.0, 0.0)
+        d1, d2, rest = held(mixture._replace(d2=mixture.d2 / (1 + tie * (1 - self.lean))))
+        is_first = is_row(first, n)
+        w = jnp.where(is_row(second, n), d2[None], 0.0) + rest[None] * base + TINY
+        # Only a sorted base has a first coordinate, which is then in row 0.
+        top = d1 + tie * (d2 + rest * base[0])
+        top, others = held((top, held(jnp.where(is_first, 0.0, w)).sum(0)))
         shrink = held(1 / (top + others))
         w = jnp.where(is_first, top[None], w) * shrink[None]
         # Under a generator that ends, a large loss is a matter of how close to 1 the first is.
-        direction = log_near_one(w, jnp.where(is_first, (-others * shrink)[None], w - 1))
-        return held((direction, weight * jnp.exp(log_jacobian + n * log(shrink))))
+        direction = held(log_near_one(w, jnp.where(is_first, (-others * shrink)[None], w - 1)))
+        weight = jnp.exp(log_jacobian + n * log(shrink))
+        if self.leaders is not None:
+            balance = self._balance(self.leaders, frame, direction, held(log(others)))
+            weight = jnp.where(self.is_sorted, weight, balance)
+        return direction, held(weight)
 
-    def _leaning_pair(self, first: Numeric, second: Numeric) -> Numeric:
-        return (1 - self.lean) * take(self.t, first) + take(self.t, second)
+    def _balance(self, leaders: Leaders, frame: Frame, log_w: Numeric, log_rest: Numeric) -> Array:
+        """On each axis, the leader's boost over the mean boost of all who might have led."""
+        n, count = len(log_w), len(self.log_boosts)
+        grid = _log_shares(n)
+        shares = jnp.stack([log_w, log_w - log_rest[None]][:count])
+        place = jnp.clip((shares - grid[0]) * (1 / (grid[1] - grid[0])), 0, _SHARES - 1.001)
+        cell = place.astype(jnp.int32)
+        at = cell + _SHARES * np.arange(count, dtype=np.int32)[:, None, None]
+        below, above = (take(self.log_boosts.ravel(), at + k) for k in (0, 1))
+        boosts = held(jnp.exp(below + (place - cell.astype(float)) * (above - below)))
+        chosen = jnp.stack([is_row(frame.first, n), is_row(frame.second, n)][:count])
+        first_chances = jnp.broadcast_to(leaders.first.chance[:, None], log_w.shape)
+        chances = jnp.stack([first_chances, leaders.chances_after(frame.first)][:count])
+        return (jnp.where(chosen, boosts, 0.0).sum(1) / (chances * boosts).sum(1)).prod(0)
+
+
+def _log_boosts(n: int, profile: Profile) -> Array:
+    """One row: the profile, moved from its knots to `_log_shares`."""
+    kept = -np.log1p(-np.exp(_log_shares(n))) * np.maximum([[n - 1], [n - 2]], 1)
+    logits, knots = take(kept + np.log(-np.expm1(-kept)), profile.axis), profile.knots
+    integrand = log(profile.means + TINY) - log_logistic_density(knots)
+    rises = Tilt.through(knots, integrand, _STEEPEST).rise
+    covered = (logits[:, None] - knots[None, :-1]) / (jnp.diff(knots)[None] + TINY)
+    boosts = (jnp.clip(covered, 0.0, 1.0) * rises[None]).sum(1)
+    return jnp.maximum(boosts - boosts.max(), -600.0)[None]
+
+
+def _log_shares(n: int) -> np.ndarray:
+    """Of what is left of the simplex, from far below the usual to nearly all."""
+    return np.linspace(-math.log(n) - 3, -1e-3, _SHARES)

@@ -15,8 +15,14 @@ from jaxtail.simulation.sampling.strata_y import SurvivalStrata
 
 @pytest.mark.parametrize(
     ("survival", "lean", "n", "equal"),
-    [(False, 0.0, 4, False), (False, 0.0, 4, True)]
-    + [(True, 0.6, n, equal) for n, equal in [(2, False), (4, False), (6, False), (6, True)]],
+    [
+        (False, 0.0, 4, False),
+        (False, 0.0, 4, True),
+        (True, 0.0, 2, False),
+        (True, 0.0, 3, False),
+        (True, 0.0, 6, False),
+        (True, 0.6, 6, True),
+    ],
 )
 def test_weighted_directions_are_uniform_on_the_simplex(survival, lean, n, equal):
     marginals = [jt.Lomax(2.0)] * n if equal else [jt.Lomax(2.0 + k) for k in range(n)]
@@ -26,7 +32,9 @@ def test_weighted_directions_are_uniform_on_the_simplex(survival, lean, n, equal
     @jax.jit
     def draw():
         strata = (SurvivalStrata if survival else CopulaStrata).of(model, levels, levels)
-        strata = dataclasses.replace(strata, lean=lean) if survival else strata
+        if survival:
+            boosts = -np.random.default_rng(0).exponential(3, strata.log_boosts.shape)
+            strata = dataclasses.replace(strata, lean=lean, log_boosts=boosts)
         points = Points(np.uint64(1), 0, 2**17)
         logits = jax.scipy.special.logit(points.uniforms(axes(model)))
         return strata.direction(strata.frame(model, points), logits)
