@@ -37,6 +37,16 @@ def outcome_of(kernel: AbstractKernel, moments: Moments, count: int) -> Outcome:
     return Outcome(value, error, deviation, trouble[: kernel.watched].max(), np.array(count))
 
 
+def change_since(half: Moments, whole: Moments) -> Numeric:
+    """A second estimate of the standard error, whose own error is independent of the first's.
+
+    It is from how far each scramble's mean moved with the second half of its draws.
+    """
+    unit = np.maximum(whole.scale, TINY)
+    before, after = (m.sums / (unit * m.draws / SCRAMBLES)[:, None] for m in (half, whole))
+    return unit * np.sqrt(((after - before) ** 2).mean(1) / SCRAMBLES)
+
+
 def _between_scrambles(moments: Moments, count: int) -> Numeric:
     used = min(count, SCRAMBLES)
     sizes = (count - 1 - np.arange(used)) // SCRAMBLES + 1
