@@ -16,7 +16,7 @@ from jaxtail.lattice.convolution.readings import Goal
 from jaxtail.numerics.tracing import Numeric, eagerly
 from jaxtail.portfolio import Portfolio
 from jaxtail.simulation.methods.base import AbstractMethod
-from jaxtail.simulation.methods.tilted_radial import TiltedRadial
+from jaxtail.simulation.methods.tilted_radial import TiltedRadial, on_easier_side
 
 
 class Routes(NamedTuple):
@@ -40,6 +40,8 @@ class Routes(NamedTuple):
             with contextlib.suppress(GaveUp, TooManyNodes):
                 return self._convolve(portfolio, values, request, effort)
         method = (TiltedRadial() if method is None else method)._for_size(len(portfolio.marginals))
+        if isinstance(method, TiltedRadial):
+            portfolio = on_easier_side(portfolio)
         return self.simulate(portfolio, method, values, request)._replace(method=method)
 
     def _insist(self, portfolio: Portfolio, values: Numeric, request: Request) -> Results:

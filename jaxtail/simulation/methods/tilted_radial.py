@@ -4,8 +4,10 @@ from typing import ClassVar
 
 from jax import Array
 
+from jaxtail.generators.independence import Independence
 from jaxtail.numerics.points import Points
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, once_per_instance
+from jaxtail.portfolio import Portfolio
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.pilot import fit_proposal
 from jaxtail.simulation.methods.proposal import Proposal
@@ -37,3 +39,14 @@ class TiltedRadial(AbstractMethod):
 
     def _cost(self, n: int) -> float:
         return 70.0 + 35.0 * n
+
+
+def on_easier_side(portfolio: Portfolio) -> Portfolio:
+    """The same law. Independent risks are as much Y as X, and only X has books that are hard."""
+    is_either = isinstance(portfolio.copula, Independence)
+    return _as_survival(portfolio) if is_either and not portfolio.survival else portfolio
+
+
+@once_per_instance
+def _as_survival(portfolio: Portfolio) -> Portfolio:
+    return Portfolio(portfolio.marginals, portfolio.copula, survival=True)
