@@ -9,7 +9,7 @@ from jaxtail.numerics.tracing import Real
 from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.split import AbstractSplit
-from jaxtail.simulation.model import model_of
+from jaxtail.simulation.posing import hosted_model_of
 from jaxtail.simulation.tuning.descent import default_optimizer
 from jaxtail.simulation.tuning.result import Tuning
 from jaxtail.simulation.tuning.search import tuned
@@ -61,6 +61,6 @@ def autotune(
     method, steps = method._for_size(n), whole_number("steps", steps, 0)
     untraced("autotune", portfolio, s, method, seed)
     method._check_risks(portfolio)
-    model = model_of(portfolio, method._needs_conditional_law)
+    model = hosted_model_of(portfolio, method._needs_conditional_law)
     s = parameter("s", s, *model.support(), hint="Outside it there is no variance to minimise.")
     return tuned(method, model, s, optimizer, steps, seed, bar)

@@ -4,7 +4,7 @@ Each family has a small program of one fixed shape, so a new book compiles only 
 that are new to the process.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -91,6 +91,13 @@ class HostBook(Book):
     whole: Book
     """The same book with one row for each risk."""
 
+    @staticmethod
+    def copy_of(whole: Book, risks: Stack | None = None) -> "HostBook":
+        """It needs concrete values. `risks` may be the same ones with fewer repeats."""
+        whole = to_host(whole)
+        own = HostStack.copy_of(whole.risks.without_repeats() if risks is None else risks)
+        return HostBook(whole.link, own, whole.survival, np.bincount(own.position), whole)
+
     def hazard_of_excess(self, excess: Numeric) -> Numeric:
         if excess.size <= _AT_ONCE:
             return super().hazard_of_excess(excess)
@@ -100,10 +107,16 @@ class HostBook(Book):
             hazards[part] = super().hazard_of_excess(excess[part])
         return hazards
 
+    def hazard(self, level: Numeric) -> Numeric:
+        return self._of_link(_hazard, level)
+
     def level(self, hazard: Numeric) -> Numeric:
+        return self._of_link(_level, hazard)
+
+    def _of_link(self, function: Callable[[Book, Numeric], Numeric], x: Numeric) -> np.ndarray:
         link = Book(self.link, None, self.survival)  # pyright: ignore[reportArgumentType]
-        started = [_level(link, piece) for piece in pieces(np.ravel(hazard), ROWS * COLUMNS)]
-        return np.concatenate(started)[: hazard.size].reshape(hazard.shape)
+        started = [function(link, piece) for piece in pieces(np.ravel(x), ROWS * COLUMNS)]
+        return np.concatenate(started)[: x.size].reshape(x.shape)
 
     def total(self, by_row: Numeric) -> Numeric:
         return np.tensordot(self.counts[None], by_row, 1)
@@ -114,26 +127,29 @@ class HostBook(Book):
     def past(self, s: Numeric) -> Numeric:
         return self.whole.past(s)
 
+    def rows(self) -> np.ndarray:
+        """The row here of each row of `whole`."""
+        return np.asarray(self.risks.position)[np.argsort(self.whole.risks.position)]
+
+    def landmarks(self, thresholds: Numeric) -> Landmarks:
+        """Those of `whole`, with a first axis for the thresholds."""
+        budgets = thresholds - self.support()[0]
+        both = budgets[None, :, None] / np.array([1, self.whole.size]) * np.ones((self.size, 1, 1))
+        hazards = self.hazard_of_excess(both)
+        marks = np.concatenate([self.level(hazards), hazards], 2)[self.rows()]
+        return Landmarks(thresholds, budgets, *marks.T)
+
     def reaches(self, thresholds: Numeric) -> list[Reach]:
         """`Reach.at` for each of the thresholds."""
         if not len(thresholds):
             return []
-        budgets = thresholds - self.support()[0]
-        both = budgets[None, :, None] / np.array([1, self.whole.size]) * np.ones((self.size, 1, 1))
-        hazards = self.hazard_of_excess(both)
-        rows = self.risks.position[np.argsort(self.whole.risks.position)]
-        by_threshold = np.concatenate([self.level(hazards), hazards], 2)[rows].transpose(1, 2, 0)
-        return [
-            Reach.of(self.whole, Landmarks(s, budget, *marks))
-            for s, budget, marks in zip(thresholds, budgets, by_threshold, strict=True)
-        ]
+        by_threshold = zip(*self.landmarks(thresholds), strict=True)
+        return [Reach.of(self.whole, Landmarks(*marks)) for marks in by_threshold]
 
 
 @once_per_instance
 def host_book_of(portfolio: Portfolio) -> HostBook:
-    risks = HostStack.copy_of(Stack.of_distinct(portfolio.marginals))
-    whole = to_host(book_of(portfolio))
-    return HostBook(whole.link, risks, whole.survival, np.bincount(risks.position), whole)
+    return HostBook.copy_of(book_of(portfolio), Stack.of_distinct(portfolio.marginals))
 
 
-_level = compiled(PILOT)(Book.level)
+_hazard, _level = map(compiled(PILOT), (Book.hazard, Book.level))

@@ -6,7 +6,6 @@ could hold it.
 
 from typing import NamedTuple, NoReturn
 
-import jax
 import numpy as np
 
 from jaxtail.book.book import Book
@@ -45,7 +44,7 @@ class OwnStopLosses(NamedTuple):
         """s may have an entry for each row."""
         risks = book.risks
         gaps = xp.maximum(s - to_host(risks.lower), 0.0)
-        if risks.has_laws:
+        if risks.has_laws or (is_concrete(risks, gaps) and not isinstance(risks, HostStack)):
             values, errors = _by_family(risks, gaps, has_no_mean)
         else:
             values, errors = _of_stack(risks, gaps, has_no_mean)
@@ -88,11 +87,8 @@ def shortfall_from_least(
 
 def _by_family(risks: Stack, gaps: Numeric, has_no_mean: np.ndarray) -> tuple[Numeric, Numeric]:
     """Each family of laws has its own number of points for the quadrature to respect."""
-    n = len(gaps)
-    if risks.repeated:
-        # Equal risks have equal gaps.
-        first = jax.tree.map(lambda leaf: leaf[:1], risks._by_row)
-        risks = Stack.from_rows(risks.families, first, np.arange(1))
+    # Equal risks have equal gaps.
+    n, risks = len(gaps), risks.without_repeats()
     if is_concrete(risks, gaps):
         risks = HostStack.copy_of(risks)
     parts, start = [], 0

@@ -35,7 +35,7 @@ _EXPLANATIONS = {
     ),
     Trouble.FEW_DRAWS: "a few draws carry most of the variance, so the error bar may be too small",
     Trouble.NO_SPREAD: "nothing was hit (every draw gave the same value), so there is no error bar",
-    Trouble.CONTRADICTED: "a short run of TiltedRadial finds mass that these draws missed",
+    Trouble.CONTRADICTED: "another method finds mass that these draws missed",
     Trouble.IMPRECISE: (
         "a custom formula, or the table of a sum, has too few digits there for rtol, and more "
         "draws would not help"

@@ -12,6 +12,7 @@ from jaxtail.generators.base import AbstractGenerator
 from jaxtail.generators.family import ClosedFormGenerator
 from jaxtail.numerics.adapt import AnyMesh, adapt
 from jaxtail.numerics.axis import Axis
+from jaxtail.numerics.compiling import KERNEL, compiled
 from jaxtail.numerics.mesh import NODES, TOLERANCE, UNIT_NODES
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.table import (
@@ -26,6 +27,7 @@ from jaxtail.numerics.tracing import (
     Numeric,
     Real,
     frozen,
+    is_concrete,
     on_device,
     once_per_instance,
     to_host,
@@ -121,7 +123,8 @@ def _log_masses(mesh: AnyMesh, log_density: Numeric) -> tuple[Numeric, Numeric]:
     return xp.log(left + 1e-290) - _LOG_LIFT, xp.log(right + 1e-290) - _LOG_LIFT
 
 
-def _radial_table(source: Any, mesh: AnyMesh, n: int) -> tuple[RisingTable, Numeric]:
+def _radial_logits(source: Any, mesh: AnyMesh, n: int) -> tuple[Numeric, Numeric]:
+    """At the mesh's nodes, with the log density there."""
     generator, axis = source
     orders = range(0 if generator._sums_cheaply else n, n + 1)
     series, log_t = _coefficients(source, mesh, orders)
@@ -136,7 +139,13 @@ def _radial_table(source: Any, mesh: AnyMesh, n: int) -> tuple[RisingTable, Nume
         log_sf = largest + xp.log(xp.exp(terms - largest[None]).sum(0))
         bulk = log_sf < -1e-3
         log_cdf = xp.where(bulk, xp.log(-xp.expm1(xp.where(bulk, log_sf, -1.0))), log_cdf)
-    logits = log_cdf - log_sf
+    return log_cdf - log_sf, frozen(log_density)
+
+
+def _radial_table(source: Any, mesh: AnyMesh, n: int) -> tuple[RisingTable, Numeric]:
+    # Under `grad` alone, each operation would be a program of its own.
+    evaluate = _radial_logits if is_concrete(source) else compiled(KERNEL)(_radial_logits)
+    (logits, log_density), x, reach = evaluate(source, mesh, n), mesh.nodes(), _reach(*source)
     table, error = rising_table(mesh, logits, logits, reach)
 
     # The masses are only as good as the density, and as the Gauss rule on its exponential.

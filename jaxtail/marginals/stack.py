@@ -118,6 +118,13 @@ class Stack(eqx.Module):
             yield self.from_rows((family,), by_row, np.arange(stop - start), self.repeated)
             start = stop
 
+    def without_repeats(self) -> "Stack":
+        """With a single row, if the risks are one object repeated."""
+        if not self.repeated:
+            return self
+        first = jax.tree.map(lambda leaf: leaf[:1], self._by_row)
+        return Stack.from_rows(self.families, first, np.zeros(len(self.lower), int))
+
     @property
     def _by_row(self) -> ByRow:
         return self.lower, self.width, self.trust, self.at_lower, self.slack

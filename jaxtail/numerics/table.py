@@ -58,9 +58,11 @@ class Table(NamedTuple):
         powers = (values - values[:, :1]) @ _TO_POWERS + values[:, :1] * np.eye(NODES)[:1]
         return Table(mesh.locator(), powers.reshape(-1), low, high)
 
-    def __call__(self, x: Numeric) -> Array:
+    def __call__(self, x: Numeric, skip: Numeric | None = None) -> Array:
+        """Where `powers` holds several functions, it passes over the first `skip` panels."""
         inside = jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
         panel, place = self.locator.locate(inside)
+        panel = panel if skip is None else panel + skip
         value = take(self.powers, panel * NODES + (NODES - 1))
         for power in range(NODES - 2, -1, -1):
             value = value * place + take(self.powers, panel * NODES + power)

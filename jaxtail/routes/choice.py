@@ -6,17 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtail.estimates.outcome import Results
-from jaxtail.estimates.request import Request
+from jaxtail.estimates.outcome import Results, Trouble
+from jaxtail.estimates.request import DEFAULT_RTOL, Request
 from jaxtail.generators.frailty import TooManyNodes
 from jaxtail.lattice.convolution.answers import convolve
 from jaxtail.lattice.convolution.effort import ALL_OUT, Effort, GaveUp
 from jaxtail.lattice.convolution.method import Convolution, obstacle
 from jaxtail.lattice.convolution.readings import Goal
-from jaxtail.numerics.tracing import Numeric, eagerly
+from jaxtail.numerics.tracing import Numeric, eagerly, is_concrete
 from jaxtail.portfolio import Portfolio
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial, on_easier_side
+
+_CHECK_DRAWS = 2**13
 
 
 class Routes(NamedTuple):
@@ -42,7 +44,25 @@ class Routes(NamedTuple):
         method = (TiltedRadial() if method is None else method)._for_size(len(portfolio.marginals))
         if isinstance(method, TiltedRadial):
             portfolio = on_easier_side(portfolio)
-        return self.simulate(portfolio, method, values, request)._replace(method=method)
+        results = self.simulate(portfolio, method, values, request)._replace(method=method)
+        if method._may_miss_mass and is_concrete(results.outcome):
+            return self._cross_checked(results, portfolio, values, request)
+        return results
+
+    def _cross_checked(
+        self, results: Results, portfolio: Portfolio, values: Numeric, request: Request
+    ) -> Results:
+        """No test of a sample can see what was never drawn, but the default routes can."""
+        outcome = results.outcome
+        unchecked = (outcome.trouble == 0) & (outcome.num_samples > 0)
+        if not unchecked.any():
+            return results
+        brief = request.preliminary(_CHECK_DRAWS, DEFAULT_RTOL)._replace(asks_for_draws=False)
+        other = self.run(portfolio, None, np.ravel(values)[unchecked], brief).outcome
+        error = np.hypot(outcome.std_error[unchecked], other.std_error)
+        is_apart = np.zeros_like(unchecked)
+        is_apart[unchecked] = (abs(outcome.value[unchecked] - other.value) > 6 * error)[:, 0]
+        return results._replace(outcome=outcome.with_trouble(Trouble.CONTRADICTED, is_apart))
 
     def _insist(self, portfolio: Portfolio, values: Numeric, request: Request) -> Results:
         reason = obstacle(portfolio, values)

@@ -6,14 +6,17 @@ losses are always the upper tail of the radius.
 """
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtail.book.book import Book, book_of, generator_of
+from jaxtail.book.curves import Curves
 from jaxtail.generators.radial import ConditionalLaw, RadialLaw, conditional_law, radial_law
 from jaxtail.numerics.compiling import held
 from jaxtail.numerics.elementary import TINY, expm1, log, sigmoid, softplus
+from jaxtail.numerics.rows import column
 from jaxtail.numerics.tracing import Numeric, once_per_instance, to_host
 from jaxtail.portfolio import Portfolio
 
@@ -25,6 +28,24 @@ class Model(Book):
     has_atom: Numeric
     """Whether the radial law has one."""
     conditional: ConditionalLaw | None = None
+    curves: Curves | None = None
+    """A table of `excess` that is accurate for the thresholds at hand, and flat beyond them."""
+    host: Any = None
+    """A `posing.Host`, which a verb's model has until it goes into a kernel."""
+
+    def without_host(self) -> "Model":
+        return dataclasses.replace(self, host=None)
+
+    def excess(self, levels: Numeric) -> Numeric:
+        if self.curves is None:
+            return super().excess(levels)
+        return jnp.exp(self.curves.log_excess(levels))
+
+    def losses_up_to_caps(self, levels: Numeric) -> Numeric:
+        """`losses`, except that one above its cap may be anything above it."""
+        if self.curves is None:
+            return self.losses(levels)
+        return held(self.excess(held(levels)) + column(self.risks.lower, levels))
 
     def direction(self, spacings: Numeric) -> Array:
         """The direction of a vector of positive numbers, such as standard exponentials."""

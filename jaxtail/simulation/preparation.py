@@ -1,20 +1,25 @@
 """A method made ready for one threshold."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtail.book.book import Landmarks
 from jaxtail.book.reach import Reach
-from jaxtail.numerics.compiling import PILOT, compiled, overlapped
+from jaxtail.numerics.compiling import PILOT, overlapped
 from jaxtail.numerics.points import Points, Purpose, hashed
-from jaxtail.numerics.tracing import Numeric, to_host
+from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, to_host
 from jaxtail.simulation.driver.kernel import AbstractKernel
 from jaxtail.simulation.driver.workers import compile_ahead
 from jaxtail.simulation.methods.base import AbstractMethod
+from jaxtail.simulation.methods.proposal import Proposal
+from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 from jaxtail.simulation.model import Model
+from jaxtail.simulation.posing import posed
 from jaxtail.simulation.problem import Problem
+
+Kernel = TypeVar("Kernel", bound=AbstractKernel)
 
 
 class ProbabilityKernel(AbstractKernel):
@@ -59,38 +64,48 @@ class ProbabilityKernel(AbstractKernel):
 
 
 def prepare(
-    method: AbstractMethod, model: Model, s: Numeric, seed: Numeric, will_run: bool = False
+    method: AbstractMethod, model: Model, s: Numeric, seed: Numeric
 ) -> tuple[ProbabilityKernel, Reach]:
-    """The method's kernel at s, which is refused if the marginals alone put it out of reach.
-
-    With `will_run` that kernel is compiled at the same time as the method's own preparation.
-    """
-
-    def assembled(parts: _Prepared) -> ProbabilityKernel:
-        problem = Problem(model, parts.landmarks)
-        return ProbabilityKernel(to_host(parts.known), method, problem, parts.state)
-
-    args = method, model, s, seed
-    if will_run:
-        parts = overlapped(
-            _prepare, PILOT, args, lambda blank: compile_ahead(assembled(blank), seed)
+    """The method's kernel at s, which is refused if the marginals alone put it out of reach."""
+    if type(method) is TiltedRadial:
+        problem = posed(model, s, with_families=False)
+        return piloted(
+            model, s, seed, lambda p: ProbabilityKernel(p.known[None], method, problem, p)
         )
-    else:
-        parts = compiled(PILOT)(_prepare)(*args)
-    reach = Reach.of(model, parts.landmarks)
+    problem = posed(model, s)
+
+    def kernel_of(known: Numeric, state: Any) -> ProbabilityKernel:
+        return ProbabilityKernel(to_host(known), method, problem, state)
+
+    return _assembled(method, model, problem, seed, kernel_of)
+
+
+def piloted(
+    model: Model, s: Numeric, seed: Numeric, kernel_of: Callable[[Proposal], Kernel]
+) -> tuple[Kernel, Reach]:
+    """The same for any kernel that draws from the proposal of `TiltedRadial`."""
+    problem = posed(frozen(model), frozen(s), with_families=False)
+    return _assembled(TiltedRadial(), model, problem, seed, lambda _, state: kernel_of(state))
+
+
+def _assembled(
+    method: AbstractMethod,
+    model: Model,
+    problem: Problem,
+    seed: Numeric,
+    kernel_of: Callable[[Numeric, Any], Kernel],
+) -> tuple[Kernel, Reach]:
+    """The kernel compiles at the same time as the method's own preparation."""
+    reach = Reach.of(model, problem.landmarks)
     reach.check()
-    return assembled(parts), reach
+
+    def meanwhile(blank: tuple[Numeric, Any]) -> None:
+        if is_concrete(kernel := kernel_of(*blank)):
+            compile_ahead(kernel, seed)
+
+    return kernel_of(*overlapped(_prepare, PILOT, (method, problem, seed), meanwhile)), reach
 
 
-class _Prepared(NamedTuple):
-    """It leaves out the model, whose tables would be copied."""
-
-    landmarks: Landmarks
-    known: Numeric
-    state: Any
-
-
-def _prepare(method: AbstractMethod, model: Model, s: Numeric, seed: Numeric) -> _Prepared:
-    problem = Problem.of(model, s)
+def _prepare(method: AbstractMethod, problem: Problem, seed: Numeric) -> tuple[Array, Any]:
     known, state = method.prepare(problem, hashed(seed, Purpose.PILOT))
-    return _Prepared(problem.landmarks, jnp.full(method._outputs, known, float), state)
+    return jnp.full(method._outputs, known, float), state

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtail.book.book import Landmarks
@@ -58,7 +59,9 @@ class Problem(NamedTuple):
         risks, args = self.model.risks, (self.model, direction, budget)
         if risks.has_atoms:
             return with_gradient(bisected(args, low, high), args)
-        solver = high, _ROOT_TOLERANCE, _overshoot_and_slope
+        # Heavy tails put the root near `high`. Light ones put it where all have their share.
+        start = held(jnp.minimum(high, (shared[:, None] - direction).mean(0)))
+        solver = start, _ROOT_TOLERANCE, _overshoot_and_slope
         if risks.has_gaps:
             root = find_root(log_overshoot, lax.stop_gradient(args), low, high, *solver)
             return with_gradient(root, args)

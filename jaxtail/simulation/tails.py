@@ -1,14 +1,11 @@
 """P(S > s) by simulation."""
 
-import dataclasses
 import functools
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
 from jaxtail.book.placement import ONE, ZERO, Placement
-from jaxtail.book.reach import Reach
 from jaxtail.estimates.outcome import Outcome, Results, Trouble
 from jaxtail.estimates.request import Request
 from jaxtail.numerics.tracing import Numeric, is_concrete
@@ -19,12 +16,11 @@ from jaxtail.simulation.maximum import above_least
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.proposal import Proposal
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
-from jaxtail.simulation.model import Model, model_of
+from jaxtail.simulation.model import Model
+from jaxtail.simulation.posing import hosted_model_of, reach_at
 from jaxtail.simulation.preparation import prepare
 
 T = TypeVar("T")
-
-_CHECK_DRAWS = 2**13
 
 
 def simulate_tails(
@@ -37,7 +33,7 @@ def simulate_tails(
     advice = "Leave method out, or try jt.TiltedRadial() or more draws with num_samples."
     if isinstance(method, TiltedRadial):
         advice = "Give more draws with num_samples, or compare with method=jt.NR4()."
-    inputs = method, model_of(portfolio, method._needs_conditional_law)
+    inputs = method, hosted_model_of(portfolio, method._needs_conditional_law)
     return for_each(
         _tail, inputs, thresholds, request, quasi_random=method._quasi_random, advice=advice
     )
@@ -48,17 +44,14 @@ def _tail(method: AbstractMethod, model: Model, s: Numeric, request: Request) ->
     if place.is_below or place.is_above:
         return ONE if place.is_below else ZERO
     if not place.is_traced and place.on_least and is_concrete(model):
-        return Reach.at(model, place.inside).exactly(above_least(model), 0.0, request.wanted)
+        above = above_least(model.without_host())
+        return reach_at(model, place.inside).exactly(above, 0.0, request.wanted)
     outcome = _estimate(method, model, place.inside, request)
-    if place.is_traced:
-        return place.merged(ONE, outcome)
-    if method._may_miss_mass and is_concrete(outcome) and not outcome.trouble:
-        return _cross_checked(outcome, model, place.inside, request)
-    return outcome
+    return place.merged(ONE, outcome) if place.is_traced else outcome
 
 
 def _estimate(method: AbstractMethod, model: Model, s: Numeric, request: Request) -> Outcome:
-    kernel, reach = prepare(method, model, s, request.seed, will_run=True)
+    kernel, reach = prepare(method, model, s, request.seed)
     if isinstance(kernel.state, Proposal):
         reach.check_pilot(kernel.state.probability)
     outcome = run(kernel, request).select(slice(1))
@@ -67,15 +60,6 @@ def _estimate(method: AbstractMethod, model: Model, s: Numeric, request: Request
     saw_enough = method._quasi_random | (outcome.trouble <= Trouble.CAPPED.value)
     outcome = reach.checked(outcome, probability, is_credible=saw_enough)
     return outcome.allowing_for(reach.precision.error(probability), request.wanted)
-
-
-def _cross_checked(outcome: Outcome, model: Model, s: Numeric, request: Request) -> Outcome:
-    """No test of a sample can see what was never drawn, but importance sampling can."""
-    # Without the conditional law this is the model that TiltedRadial is compiled for.
-    model = dataclasses.replace(model, conditional=None)
-    other = _estimate(TiltedRadial(), model, s, request.preliminary(_CHECK_DRAWS, request.rtol))
-    apart = abs(outcome.value - other.value) > 6 * np.hypot(outcome.std_error, other.std_error)
-    return outcome.with_trouble(Trouble.CONTRADICTED, apart[0])
 
 
 def _without_gradient(method: AbstractMethod, inputs: T) -> T:

@@ -1,16 +1,17 @@
 """One run for each entry of an array of thresholds or levels, all on the same random numbers."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxtail.estimates.outcome import Outcome, Results
+from jaxtail.estimates.progress import Progress
 from jaxtail.estimates.request import Request
 from jaxtail.numerics.sobol import SCRAMBLES
-from jaxtail.numerics.tracing import Numeric, eagerly, is_concrete, tolerating_nan
+from jaxtail.numerics.tracing import Numeric, eagerly, frozen, is_concrete, tolerating_nan, xp
 
 
 def for_each(
@@ -23,14 +24,9 @@ def for_each(
     advice: str = "Give more draws with num_samples.",
 ) -> Results:
     """`function(*inputs, value, request)` for each of the values."""
-
-    def one(value: Numeric) -> Outcome:
-        return function(*inputs, value, request)
-
     if is_concrete(inputs, values, request.seed):
         with request.progress:
-            outcomes = [eagerly(one, value) for value in values.ravel()]
-        outcome = Outcome(*map(np.stack, zip(*outcomes, strict=True)))
+            outcome = _stacked([eagerly(function, *inputs, x, request) for x in values.ravel()])
         count = int(outcome.num_samples.max())
     elif request.num_samples is None:
         raise ValueError(
@@ -39,6 +35,23 @@ def for_each(
         )
     else:
         with tolerating_nan():
-            outcome, count = lax.map(one, jnp.ravel(values)), request.num_samples
+            outcome, count = _traced(function, inputs, values, request), request.num_samples
     independent_groups = min(count, SCRAMBLES) if quasi_random else count
     return Results(outcome, count, max(independent_groups - 1, 1), advice)
+
+
+def _traced(
+    function: Callable[..., Outcome], inputs: tuple[Any, ...], values: Numeric, request: Request
+) -> Outcome:
+    request = request._replace(progress=Progress(False, "draws"))
+    # Under `grad` alone the values are known, so searches and pilots run as they would without it,
+    # and only the last draws are differentiated. What they refuse is left to the loop below,
+    # since a traced call reports trouble and does not raise.
+    if is_concrete(frozen((inputs, values, request.seed))):
+        with contextlib.suppress(ValueError, FloatingPointError):
+            return _stacked([function(*inputs, x, request) for x in values.ravel()])
+    return lax.map(lambda x: function(*inputs, x, request), jnp.ravel(values))
+
+
+def _stacked(outcomes: list[Outcome]) -> Outcome:
+    return Outcome(*map(xp.stack, zip(*outcomes, strict=True)))

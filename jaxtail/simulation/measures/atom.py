@@ -15,9 +15,9 @@ from jaxtail.numerics.tracing import Numeric, frozen, xp
 from jaxtail.simulation.driver.run import cap, run
 from jaxtail.simulation.measures.kernels import TiltedKernel
 from jaxtail.simulation.measures.survey import THIN_DRAWS
-from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 from jaxtail.simulation.model import Model, mass_between
-from jaxtail.simulation.preparation import prepare
+from jaxtail.simulation.posing import posed
+from jaxtail.simulation.preparation import piloted
 from jaxtail.simulation.problem import Problem
 
 _WINDOW = 4 * RESOLUTION
@@ -63,9 +63,11 @@ class Atom(NamedTuple):
     def near(model: Model, s: Numeric, request: Request, by_risk: bool) -> "Atom":
         """With `by_risk` it draws until the shares meet the request."""
         margin = frozen(_WINDOW * (s - model.support()[0]) + (model.past(s) - s))
-        base, _ = prepare(TiltedRadial(), model, s - margin, request.seed)
-        blank = np.zeros(model.size + 2), base.problem, base.state, True
-        kernel = _AtomKernel(*blank, xp.asarray(s + margin), np.zeros(model.size))
+        problem, known = posed(model, s - margin), np.zeros(model.size + 2)
+        parts = True, xp.asarray(s + margin), np.zeros(model.size)
+        kernel, _ = piloted(
+            model, s - margin, request.seed, lambda p: _AtomKernel(known, problem, p, *parts)
+        )
         count = request.num_samples or THIN_DRAWS // 4
         atom = _measured(kernel, request._replace(num_samples=count))
         while by_risk and not request.num_samples and count < cap(kernel) // 32:

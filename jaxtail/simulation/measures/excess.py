@@ -21,12 +21,12 @@ from jaxtail.simulation.driver.entries import for_each
 from jaxtail.simulation.driver.run import run
 from jaxtail.simulation.measures.atom import Atom
 from jaxtail.simulation.measures.centre import find_centre
-from jaxtail.simulation.measures.kernels import ExcessKernel
+from jaxtail.simulation.measures.kernels import ExcessKernel, has_rows
 from jaxtail.simulation.measures.survey import Target, is_least, narrowed
 from jaxtail.simulation.methods.base import AbstractMethod
-from jaxtail.simulation.methods.tilted_radial import TiltedRadial
-from jaxtail.simulation.model import Model, model_of
-from jaxtail.simulation.preparation import prepare
+from jaxtail.simulation.model import Model
+from jaxtail.simulation.posing import hosted_model_of, posed
+from jaxtail.simulation.preparation import piloted
 
 
 class _Excess(NamedTuple):
@@ -38,7 +38,7 @@ class _Excess(NamedTuple):
 
     @staticmethod
     def of(portfolio: Portfolio, by_risk: bool) -> "_Excess":
-        model = model_of(portfolio)
+        model = hosted_model_of(portfolio)
         return _Excess(model, declared_infinite(portfolio, model), by_risk)
 
     def estimate(
@@ -50,15 +50,18 @@ class _Excess(NamedTuple):
         """
         offset, factor = (0.0, 1.0) if tail is None else (shares, 1 / tail)
         model, has_no_mean, by_risk = self
-        base, reach = prepare(TiltedRadial(), model, s, request.seed)
-        probability = base.state.probability if tail is None else frozen(tail)
-        reach.check_pilot(probability)
+        problem, rows = posed(model, s, with_families=False), has_rows(model, by_risk)
         own = OwnStopLosses.of(model, model.caps(s), has_no_mean)
         known = offset + factor * own.values
-        known = known if by_risk else known.sum(keepdims=True)
-        shares, factor = xp.asarray(shares, float), xp.asarray(factor, float)
-        kernel = ExcessKernel(known, base.problem, base.state, by_risk, shares, factor)
-        outcome = reach.checked(run(kernel, request), probability)
+        known = xp.concatenate([known.sum(keepdims=True)] + [known] * rows)
+        parts = xp.asarray(shares, float), xp.asarray(factor, float), np.array(by_risk)
+        kernel, reach = piloted(
+            model, s, request.seed, lambda p: ExcessKernel(known, problem, p, rows, *parts)
+        )
+        probability = kernel.proposal.probability if tail is None else frozen(tail)
+        reach.check_pilot(probability)
+        outcome = run(kernel, request).select(slice(1, None) if by_risk else slice(1))
+        outcome = reach.checked(outcome, probability)
         outcome = own.allowed_for(outcome, factor, request, by_risk)
         share = reach.precision.error(probability) / (probability + TINY)
         return outcome.allowing_for(share * abs(frozen(outcome.value)), request.wanted)

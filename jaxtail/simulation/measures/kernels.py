@@ -1,6 +1,5 @@
 """Draws for the risk measures, on `TiltedRadial`'s directions."""
 
-import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
@@ -8,24 +7,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtail.book.book import Landmarks
 from jaxtail.numerics.elementary import TINY, log, log1mexp, sigmoid, softplus
 from jaxtail.numerics.points import Points
-from jaxtail.numerics.tracing import Numeric, Real, to_host
+from jaxtail.numerics.tracing import Numeric, Real, to_host, xp
 from jaxtail.simulation.breaks import across_gaps
 from jaxtail.simulation.driver.kernel import AbstractKernel
 from jaxtail.simulation.methods.proposal import Proposal
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
-from jaxtail.simulation.model import mass_between
+from jaxtail.simulation.model import Model, mass_between
+from jaxtail.simulation.posing import posed
 from jaxtail.simulation.problem import Problem
 from jaxtail.simulation.sampling.strata import variates
 
 _NODES = 4
+_MOST_SPARE_ROWS = 64
+
+
+def has_rows(model: Model, by_risk: bool) -> bool:
+    """For a few risks rows cost little, and then the three measures share their kernels."""
+    return by_risk or model.size <= _MOST_SPARE_ROWS
 
 
 class TiltedKernel(AbstractKernel):
     problem: Problem
     proposal: Proposal
-    by_risk: bool = eqx.field(static=True)
+    has_rows: bool = eqx.field(static=True)
+    """Whether some outputs are by risk."""
 
     @property
     def rows(self) -> int:
@@ -49,7 +57,10 @@ class TiltedKernel(AbstractKernel):
 
 
 class SurveyKernel(TiltedKernel):
-    """P(S > s) across a window about s, and how fast it falls there."""
+    """P(S > s) across a window about s, and how fast it falls there.
+
+    Its problem has the three thresholds of `window`.
+    """
 
     TAIL: ClassVar = 0
     TAILS: ClassVar = np.array([1, 0, 2])
@@ -57,53 +68,55 @@ class SurveyKernel(TiltedKernel):
     RATE: ClassVar = 3
     """The rate at which the probability falls with the log of the budget."""
     SHARES: ClassVar = slice(4, None)
-    """With `by_risk`, that rate times E[X_i | S = s], measured from `Book.origins`."""
+    """With `has_rows`, that rate times E[X_i | S = s], measured from `Book.origins`."""
 
     width: Numeric
     """Half the window, in the log of the budget. A derivative at one point would miss the atoms
     of the radial law."""
 
     @staticmethod
-    def on(problem: Problem, proposal: Proposal, width: Numeric, by_risk: bool) -> "SurveyKernel":
-        is_tail = np.arange(4 + by_risk * problem.size) < 3
-        known = proposal.known * is_tail.astype(float)
-        return SurveyKernel(known, problem, proposal, by_risk, width)
+    def window(model: Model, s: Numeric, budget: Numeric, width: Numeric) -> Problem:
+        thresholds = s + budget * xp.expm1(width * np.array([-1.0, 0.0, 1.0]))
+        return posed(model, thresholds, with_families=False)
 
-    def moved(self, s: Numeric, budget: Numeric, width: Numeric) -> "SurveyKernel":
-        """The same draws, about another threshold."""
-        landmarks = self.problem.landmarks._replace(s=s, budget=budget)
-        problem = Problem(self.problem.model, landmarks)
-        return dataclasses.replace(self, problem=problem, width=width)
+    @staticmethod
+    def on(window: Problem, proposal: Proposal, width: Numeric, has_rows: bool) -> "SurveyKernel":
+        is_tail = np.arange(4 + has_rows * window.size) < 3
+        known = proposal.known * is_tail.astype(float)
+        return SurveyKernel(known, window, proposal, has_rows, width)
+
+    @property
+    def s(self) -> Numeric:
+        return self.problem.s[1]
 
     @property
     def watched(self) -> int:
         return 1
 
     def draw(self, points: Points) -> Array:
-        model, (s, budget, *_) = self.problem
+        model, window = self.problem
         batch = self.proposal.batch(model, points)
 
-        def solve(s: Numeric) -> tuple[Numeric, Numeric]:
-            root = Problem.of(model, s).radius_at_threshold(batch.direction)
+        def solve(landmarks: Landmarks) -> tuple[Numeric, Numeric]:
+            root = Problem(model, landmarks).radius_at_threshold(batch.direction)
             return root, model.radial_logit(root)
 
-        window = s + budget * jnp.expm1(self.width * np.array([-1.0, 0.0, 1.0]))
         roots, logits = lax.map(solve, window)
         low, high, root, model = lax.stop_gradient((logits[0], logits[2], roots[0], model))
         tails = [self.proposal.value(batch, logit) for logit in (logits[1], low, high)]
         rate = batch.weight * mass_between(low, high) / (2 * self.width)
         outputs = jnp.stack([*tails, rate])
-        if not self.by_risk:
+        if not self.has_rows:
             return outputs
         # A direction may reach the near side of the window, and never reach s itself.
-        caps = lax.stop_gradient(model.caps(s))[:, None]
-        losses = jnp.minimum(model.losses(root[None] + batch.direction), caps)
+        caps = lax.stop_gradient(model.caps(self.s))[:, None]
+        losses = jnp.minimum(model.losses_up_to_caps(root[None] + batch.direction), caps)
         losses = losses - model.origins()[:, None]
         return jnp.concatenate([outputs, rate[None] * model.symmetrised(losses)])
 
 
 class ExcessKernel(TiltedKernel):
-    """E[min(X_i, cap_i) - share_i; S > s] times `factor`: for each risk, or summed over them.
+    """E[min(X_i, cap_i) - share_i; S > s] times `factor`, summed over the risks, and by risk.
 
     A risk above its cap lifts the sum above s, so what the minimum cuts off is that risk's own
     stop-loss. What is left is bounded, and so has a variance for any tail index.
@@ -112,10 +125,12 @@ class ExcessKernel(TiltedKernel):
     shares: Numeric
     """They sum to s."""
     factor: Numeric
+    by_risk: np.ndarray
+    """Whether `rtol` is for the rows too. It is a leaf, so that either compiles the same."""
 
     @property
     def watched(self) -> int:
-        return self.rows if self.by_risk else 1
+        return 1 + self.rows if self.by_risk else 1
 
     @property
     def may_be_constant(self) -> bool:
@@ -138,11 +153,12 @@ class ExcessKernel(TiltedKernel):
             root = (node + shift) / _NODES
             hazard = jnp.maximum(-log_tail - 3 * log(root), TINY)
             radius = model.radial_quantile(hazard + log1mexp(hazard))
-            capped = jnp.minimum(model.losses(radius[None] + batch.direction), caps[:, None])
+            losses = model.losses_up_to_caps(radius[None] + batch.direction)
+            capped = jnp.minimum(losses, caps[:, None])
             return total + 3 * root[None] ** 2 / _NODES * (capped - self.shares[:, None]), None
 
         total = lax.scan(add, jnp.zeros_like(batch.direction), jnp.arange(float(_NODES)))[0]
         if model.risks.has_gaps:
             total = total + across_gaps(model, batch.direction, threshold, caps, shift)
-        total = model.symmetrised(total) if self.by_risk else total.sum(0, keepdims=True)
-        return (self.factor * batch.weight * sigmoid(-logit))[None] * total
+        outputs = [total.sum(0, keepdims=True)] + [model.symmetrised(total)] * self.has_rows
+        return (self.factor * batch.weight * sigmoid(-logit))[None] * jnp.concatenate(outputs)

@@ -19,13 +19,14 @@ from jaxtail.simulation.measures.survey import (
     narrowed,
 )
 from jaxtail.simulation.methods.base import AbstractMethod
-from jaxtail.simulation.model import Model, model_of
+from jaxtail.simulation.model import Model
+from jaxtail.simulation.posing import hosted_model_of
 
 
 def simulate_values_at_risk(
     portfolio: Portfolio, _: AbstractMethod, levels: Numeric, request: Request
 ) -> Results:
-    return for_each(_value_at_risk, (model_of(portfolio),), levels, request)
+    return for_each(_value_at_risk, (hosted_model_of(portfolio),), levels, request)
 
 
 def _value_at_risk(model: Model, level: Numeric, request: Request) -> Outcome:
@@ -65,7 +66,7 @@ def _from_centre(
 ) -> tuple[Survey, Quantile, Numeric]:
     """A Newton step on fresh draws, checked against the probability. The step has the gradient."""
     first, density, draws = centre.quantile, centre.density, request
-    s = xp.where(first.is_on_atom, centre.survey.kernel.problem.s, first.s)
+    s = xp.where(first.is_on_atom, centre.survey.kernel.s, first.s)
     if request.num_samples is None and first.is_regular:
         # The run watches the probability; the margin is for its distance from `tail`.
         draws = request._replace(rtol=0.95 * request.rtol * target.scale(s) * density / tail)

@@ -1,26 +1,25 @@
 """What the probability near a threshold says about a quantile."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxtail.book.book import Book
 from jaxtail.book.precision import Precision
 from jaxtail.book.reach import Reach
 from jaxtail.estimates.levels import with_ties
 from jaxtail.estimates.outcome import RESOLUTION, Outcome
 from jaxtail.estimates.request import Request
-from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, to_host, xp
+from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, to_host, tolerating_nan, xp
 from jaxtail.simulation.driver.run import cap, run
 from jaxtail.simulation.maximum import above_least
 from jaxtail.simulation.measures.band import Guess, find_band
-from jaxtail.simulation.measures.kernels import SurveyKernel
-from jaxtail.simulation.methods.tilted_radial import TiltedRadial
+from jaxtail.simulation.measures.kernels import SurveyKernel, has_rows
 from jaxtail.simulation.model import Model
-from jaxtail.simulation.preparation import prepare
+from jaxtail.simulation.posing import reach_at
+from jaxtail.simulation.preparation import piloted
 
 THIN_DRAWS = 2**14
 """Where S has little density, draws start at this many and grow fourfold."""
@@ -44,9 +43,11 @@ class Target(NamedTuple):
     @staticmethod
     def of(model: Model, tail: Numeric) -> "Target":
         model, tail = frozen((model, tail))
-        target = Target(model, tail, *to_host(_bracket(model, tail)))
+        tail = to_host(tail)
+        book = model.host.book if model.host and is_concrete(tail) else model
+        target = Target(model, tail, *_bracket(book, tail, model.size))
         if is_concrete(target) and target.tail < Precision.at_worst(model).floor:
-            Reach.at(model, target.threshold(target.low)).check_level(target.tail)
+            reach_at(model, target.threshold(target.low)).check_level(target.tail)
         return target
 
     def scale(self, s: Numeric) -> Numeric:
@@ -72,8 +73,11 @@ class Survey(NamedTuple):
             # The quantile may be the greatest value of S, beyond which there is nothing to fit.
             least, greatest = frozen(model.support())
             s = xp.minimum(s, least + (1 - RESOLUTION) * (greatest - least))
-        base, reach = prepare(TiltedRadial(), model, s, request.seed)
-        kernel = SurveyKernel.on(base.problem, base.state, width, by_risk)
+        window = SurveyKernel.window(model, s, s - model.support()[0], width)
+        rows = has_rows(model, by_risk)
+        kernel, reach = piloted(
+            model, s, request.seed, lambda proposal: SurveyKernel.on(window, proposal, width, rows)
+        )
         outcome = run(kernel, request)
         count = request.num_samples or int(outcome.num_samples)
         return Survey(kernel, outcome, reach, request._replace(num_samples=count))
@@ -85,7 +89,7 @@ class Survey(NamedTuple):
     def shares(self, s: Numeric) -> Numeric:
         """E[X_i | S = s] by row, if the kernel gives them; in any case they sum to s."""
         shares = self.outcome.value[SurveyKernel.SHARES]
-        if not self.kernel.by_risk:
+        if not self.kernel.has_rows:
             shares = np.ones(self.kernel.rows)
         # Within a gap no draw has a share to give, and any shares serve.
         shares = xp.where(shares.sum() > 0, shares, 1.0)
@@ -134,7 +138,9 @@ def checked_quantile(
     least = target.model.support()[0]
 
     def tails(log_budget: Numeric, width: Numeric) -> Numeric:
-        moved = kernel.moved(target.threshold(log_budget), xp.exp(log_budget), width)
+        s, budget = target.threshold(log_budget), xp.exp(log_budget)
+        window = SurveyKernel.window(target.model, s, budget, width)
+        moved = dataclasses.replace(kernel, problem=window, width=xp.asarray(width))
         return run(moved, request).value[SurveyKernel.TAILS]
 
     # Comonotone and bounded risks can put the quantile on a bound itself.
@@ -175,30 +181,30 @@ def narrowed(
     while relative_error(quantile) > rtol and shrinks and count < most:
         count, before = max(4 * count, THIN_DRAWS), quantile
         draws = survey.request._replace(num_samples=count)
-        survey = Survey.at(target.model, before.s, target.width, draws, survey.kernel.by_risk)
+        survey = Survey.at(target.model, before.s, target.width, draws, survey.kernel.has_rows)
         density = before.noise / before.error
         quantile = checked_quantile(target, survey, before.s, density, survey.noise, False)
         shrinks = relative_error(quantile) < 0.9 * relative_error(before)
     return survey, quantile
 
 
-@jax.jit
-def _bracket(model: Model, tail: Numeric) -> Array:
+@tolerating_nan()
+def _bracket(book: Book, tail: Numeric, n: int) -> Numeric:
     """For the log of the budget: bounds under any copula, a start, and a small step."""
-    hazard = -jnp.log(tail)
-    nearby = jnp.logaddexp(0.0, jnp.log(jnp.expm1(hazard)) + 0.005)
+    hazard = -xp.log(tail)
+    nearby = xp.logaddexp(0.0, xp.log(xp.expm1(hazard)) + 0.005)
     # The bounds take the outer side of a gap in a risk's support that lies just at their level.
-    below, above = hazard * (1 - 1e-9), (hazard + np.log(model.size)) * (1 + 1e-9)
-    hazards = jnp.stack([below, above, hazard, nearby])
-    excess = model.risks.excess(jnp.broadcast_to(hazards, (model.size, 4)))
-    _, high, together, further = jnp.log(excess.sum(0))
-    low, width = jnp.log(excess[:, 0].max()), jnp.maximum(further - together, 1e-12)
-    if model.risks.has_atoms or model.risks.has_gaps:
+    below, above = hazard * (1 - 1e-9), (hazard + np.log(n)) * (1 + 1e-9)
+    hazards = xp.stack([below, above, hazard, nearby])
+    excess = book.risks.excess(xp.broadcast_to(hazards, (book.size, 4)))
+    _, high, together, further = xp.log(book.total(excess)[0])
+    low, width = xp.log(excess[:, 0].max()), xp.maximum(further - together, 1e-12)
+    if book.risks.has_atoms or book.risks.has_gaps:
         # Comonotone risks may all be at 0, on other atoms, or about to jump.
-        low = jnp.where(low > -jnp.inf, low, high + np.log(_NEAREST))
-        width = jnp.where(width > 1e-4, jnp.minimum(width, 1e-2), 1e-4)
-        together = jnp.where(together > -jnp.inf, together, high - 1)
-    return jnp.stack([low, high, together, width])
+        low = xp.where(low > -np.inf, low, high + np.log(_NEAREST))
+        width = xp.where(width > 1e-4, xp.minimum(width, 1e-2), 1e-4)
+        together = xp.where(together > -np.inf, together, high - 1)
+    return xp.stack([low, high, together, width])
 
 
 def is_least(model: Model, tail: Numeric) -> tuple[Numeric, Numeric]:
@@ -208,6 +214,6 @@ def is_least(model: Model, tail: Numeric) -> tuple[Numeric, Numeric]:
     may_be = xp.exp(-to_host(model.risks.at_lower).min()) <= with_ties(tail)
     if is_concrete(may_be) and not may_be:
         return may_be, tail
-    above = to_host(above_least(frozen(model)))
+    above = to_host(above_least(frozen(model.without_host())))
     reaches = above <= with_ties(tail)
     return reaches, xp.where(reaches, above / 2, tail)

@@ -52,7 +52,7 @@ def one_large_risk(problem: Problem, intervals: Interval, points: Points) -> Num
     def add(total: Numeric, item: tuple[Numeric, Interval]) -> tuple[Numeric, None]:
         index, interval = item
         levels, weight = interval.weighted_levels(model, index, points.fork(index))
-        losses = model.losses(levels)
+        losses = model.losses_up_to_caps(levels)
         hit = (losses.sum(0) > problem.s) & (losses[index] >= losses.max(0))
         return total + weight * hit.astype(float), None
 

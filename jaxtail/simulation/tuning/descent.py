@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtail.numerics.compiling import KERNEL, compiled
+from jaxtail.numerics.compiling import PILOT, compiled
 from jaxtail.numerics.tracing import Numeric, Real, xp
 from jaxtail.simulation.methods.split import AbstractSplit
 from jaxtail.simulation.tuning.variance import Draws, log_cv
@@ -41,7 +41,7 @@ def objective(kind: Kind, draws: Draws, logit: Numeric) -> Array:
     return log_cv(kind, draws, to_value(kind, draws.problem.size, logit))
 
 
-@compiled(KERNEL)
+@compiled(PILOT)
 def scan(kind: Kind, draws: Draws, logits: Numeric) -> Array:
     """The objective at each logit."""
     return lax.map(functools.partial(objective, kind, draws), logits)
@@ -60,7 +60,7 @@ def descend(
         yield np.asarray(rows)[int(done == 0) : count]
 
 
-@compiled(KERNEL)
+@compiled(PILOT)
 def _block(
     kind: Kind, optimizer: Any, draws: Draws, state: Any, count: Numeric
 ) -> tuple[Any, Array]:

@@ -9,6 +9,7 @@ from jaxtail.estimates.progress import Progress
 from jaxtail.numerics.tracing import Numeric, eagerly
 from jaxtail.simulation.methods.split import AbstractSplit
 from jaxtail.simulation.model import Model
+from jaxtail.simulation.posing import posed
 from jaxtail.simulation.tuning.descent import descend, scan, to_logit, to_value
 from jaxtail.simulation.tuning.result import History, Tuning
 from jaxtail.simulation.tuning.variance import draws_for
@@ -26,9 +27,10 @@ def tuned(
     bar: Progress,
 ) -> Tuning:
     kind, n = type(method), model.size
-    reach = Reach.at(model, s)
+    problem = posed(model, s)
+    reach = Reach.of(model, problem.landmarks)
     reach.check()
-    draws = draws_for(kind, model, s, seed)
+    draws = draws_for(kind, problem, seed)
     reach.check(float(draws.probability))
 
     logits = np.append(to_logit(kind, n, method._value), _SCAN_LOGITS)

@@ -18,14 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtail.numerics.compiling import KERNEL, compiled, held
+from jaxtail.numerics.compiling import PILOT, compiled, held
 from jaxtail.numerics.elementary import TINY, log
 from jaxtail.numerics.points import Purpose, hashed
 from jaxtail.numerics.sobol import SobolPoints
 from jaxtail.numerics.tracing import Numeric
 from jaxtail.simulation.methods.pilot import fit_proposal
 from jaxtail.simulation.methods.split import AbstractSplit
-from jaxtail.simulation.model import Model, mass_between
+from jaxtail.simulation.model import mass_between
 from jaxtail.simulation.problem import Problem, first_radius
 
 _PIECES = 4
@@ -48,9 +48,9 @@ class Draws(NamedTuple):
     probability: Numeric
 
 
-@compiled(KERNEL)
-def draws_for(kind: type[AbstractSplit], model: Model, s: Numeric, seed: Numeric) -> Draws:
-    problem, seed = Problem.of(model, s), hashed(seed, Purpose.TUNING)
+@compiled(PILOT)
+def draws_for(kind: type[AbstractSplit], problem: Problem, seed: Numeric) -> Draws:
+    model, seed = problem.model, hashed(seed, Purpose.TUNING)
     proposal = fit_proposal(problem, hashed(seed, Purpose.PILOT), _log_square)
     count = min(2**15, 2 ** int(math.log2(2**22 / model.size)))
     batch = proposal.batch(model, SobolPoints(seed, 0, count))
@@ -58,7 +58,7 @@ def draws_for(kind: type[AbstractSplit], model: Model, s: Numeric, seed: Numeric
 
     def middle(share: Numeric) -> tuple[Numeric, Numeric]:
         levels = model.radius_between(ends, share)[None] + batch.direction
-        largest = model.losses(levels).argmax(0)
+        largest = model.losses_up_to_caps(levels).argmax(0)
         return largest, kind._size_of_hit(problem, levels, largest) + jnp.zeros(count)
 
     largest, size = lax.map(middle, (np.arange(_PIECES) + 0.5) / _PIECES)
