@@ -6,13 +6,14 @@ import platform
 
 import jax
 
-from . import bounds, compound, draws, fitting, memory, race, routes, start_up
+from . import bounds, compound, draws, families, fitting, memory, race, routes, start_up
 
 TARGETS = {
     "routes": routes,
     "compound": compound,
     "fitting": fitting,
     "draws": draws,
+    "families": families,
     "start-up": start_up,
     "memory": memory,
     "bounds": bounds,

@@ -15,6 +15,41 @@ import jaxtail as jt
 book = jt.Portfolio([jt.Lomax(2.5)] * {n}, jt.Clayton(2), survival=True)
 jt.tail_probability(book, 40 * {n}, key=0, progress=False)
 """
+TUNED = """
+import jaxtail as jt
+book = jt.Portfolio([jt.Lomax(2.5)] * 5, jt.Generator(lambda t: (1 + t**0.7) ** -1.5), True)
+tuned = jt.autotune(book, 200.0, jt.NR4(), progress=False)
+jt.tail_probability(book, 200.0, method=tuned.method, progress=False)
+"""
+MEASURES = """
+import jaxtail as jt
+risks = [jt.Lomax(2.5, 3), jt.LogNormal(0.5, 1.2), jt.Weibull(0.7, 2), jt.Burr(2, 1.5, 4)]
+book = jt.Portfolio(risks, jt.Gumbel(1.5))
+for measure in jt.value_at_risk, jt.expected_shortfall, jt.allocate:
+    measure(book, 0.995, key=1, progress=False)
+"""
+GRADIENT = """
+import time, jax, jaxtail as jt
+def shortfall(theta):
+    book = jt.Portfolio([jt.Lomax(2.5), jt.LogNormal(0, 1), jt.Weibull(0.5)], jt.Gumbel(theta))
+    return jt.expected_shortfall(book, 0.995, num_samples=2**14).value
+gradient = {}
+float(gradient(1.5))
+start = time.perf_counter()
+float(gradient(1.6))
+print(time.perf_counter() - start)
+"""
+SESSIONS = {
+    "First simulated answer, five risks": (ANSWER.format(n=5), 4),
+    "... and 1,000 risks": (ANSWER.format(n=1000), 12),
+    "VaR, ES and allocation of four families, with a `key`": (MEASURES, 9),
+    "A custom generator, `autotune` and NR4": (TUNED, 7),
+    "`jax.grad` of an ES of three families in theta, with a `jit` around it": (
+        GRADIENT.format("jax.jit(jax.grad(shortfall))"),
+        13,
+    ),
+    "... with none": (GRADIENT.format("jax.grad(shortfall)"), 13),
+}
 
 
 def one_start():
@@ -25,9 +60,10 @@ def one_start():
 
 
 def run():
-    scripts = NO_CACHE + ANSWER.format(n=5), NO_CACHE + ANSWER.format(n=1000)
-    rounds = [[one_start(), *(in_new_process(code)[0] for code in scripts)] for _ in range(5)]
-    start, five, thousand = map(statistics.median, zip(*rounds, strict=True))
-    measured = f"{five / start:.1f} starts ({five:.1f} s)"
-    yield "First simulated answer, five risks", measured, "<= 4 starts"
-    yield "... 1,000 risks over five", f"{thousand / five:.1f}x", "<= 3x"
+    for name, (code, target) in SESSIONS.items():
+        rounds = [(one_start(), *in_new_process(NO_CACHE + code)) for _ in range(3)]
+        starts, times, _, printed = zip(*rounds, strict=True)
+        start, time = statistics.median(starts), statistics.median(times)
+        yield name, f"{time / start:.1f} starts ({time:.1f} s)", f"<= {target} starts"
+    again = statistics.median(printed)
+    yield "... and each later call", f"{again / start:.2f} starts ({again:.2f} s)", "<= 1 start"

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 import jaxtail as jt
-from tests.cases import ROWS, covers, name_of, portfolio_of, rows, scaled_book
+from tests.cases import MIXED_ROWS, ROWS, covers, name_of, portfolio_of, rows, scaled_book, size_of
 
 KEYS = range(200)
 
@@ -26,6 +26,13 @@ _NAMES = [
 ]
 COVERAGE_ROWS = [next(row for row in ROWS if name_of(row) == name) for name in _NAMES]
 
+HARD_ROWS = [
+    row
+    for row in MIXED_ROWS
+    if row["survival"] and row["copula"] != "Clayton" and size_of(row) >= 5
+]
+"""Five or more unequal risks, under a survival copula with no tail dependence."""
+
 CAPITAL = {
     2.5: (84.5174348, 143.7358633, [15.03167042, 35.26902212, 93.43517077]),
     1.2: (2116.0254, 12720.33151, [1737.136683, 3564.455612, 7418.739219]),
@@ -33,10 +40,16 @@ CAPITAL = {
 """VaR, ES and allocation of `scaled_book(alpha)` at level 0.999."""
 
 
-def probability_coverage(row):
+def probability_coverage(row, keys=KEYS):
     book = portfolio_of(row)
-    runs = (jt.tail_probability(book, row["s"], key=key) for key in KEYS)
+    runs = (jt.tail_probability(book, row["s"], key=key, progress=False) for key in keys)
     return np.mean([covers(run, row["probability"]) for run in runs])
+
+
+def draws_needed(row):
+    book = portfolio_of(row)
+    runs = (jt.tail_probability(book, row["s"], key=key, progress=False) for key in range(5))
+    return stats.gmean([run.num_samples for run in runs])
 
 
 def capital_coverage(measure, alpha):
@@ -59,6 +72,8 @@ if __name__ == "__main__":
     shares = [probability_coverage(row) for row in COVERAGE_ROWS]
     for name, share in zip([*_NAMES, "all"], [*shares, np.mean(shares)], strict=True):
         print(f"{share:6.1%}  {name}")
+    shares = [probability_coverage(row, range(100)) for row in HARD_ROWS]
+    print(f"{np.mean(shares):6.1%}  the hard rows, from {min(shares):.0%} to {max(shares):.0%}")
     for alpha in CAPITAL:
         for measure in jt.value_at_risk, jt.expected_shortfall:
             print(f"{capital_coverage(measure, alpha):6.1%}  {measure.__name__}, alpha = {alpha}")

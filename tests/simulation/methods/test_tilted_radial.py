@@ -18,7 +18,13 @@ from tests.cases import (
     scaled_book,
     size_of,
 )
-from tests.coverage import COVERAGE_ROWS, probability_coverage, variance_gains
+from tests.coverage import (
+    COVERAGE_ROWS,
+    HARD_ROWS,
+    draws_needed,
+    probability_coverage,
+    variance_gains,
+)
 
 
 def is_quick(row):
@@ -54,8 +60,15 @@ def test_small_rtol(row):
 @pytest.mark.slow
 def test_intervals_cover():
     shares = [probability_coverage(row) for row in COVERAGE_ROWS]
-    assert 0.92 <= np.mean(shares) <= 0.99
+    assert 0.94 <= np.mean(shares) <= 0.96
     assert min(shares) >= 0.88
+
+
+@pytest.mark.slow
+def test_unequal_risks_with_no_tail_dependence():
+    assert stats.gmean([draws_needed(row) for row in HARD_ROWS]) < 70_000
+    shares = [probability_coverage(row, range(40)) for row in HARD_ROWS]
+    assert np.mean(shares) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / (40 * len(shares)))
 
 
 def test_thresholds_over_many_decades():
@@ -103,10 +116,10 @@ def test_a_thousand_unequal_risks():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("n", "s"), [(2, 400), (5, 60), (100, 170), (1000, 1200)])
-def test_light_tails_under_a_survival_copula(n, s):
-    estimate = jt.tail_probability(
-        jt.Portfolio([jt.Weibull(1.0)] * n, jt.Independence(), True), s, key=0
-    )
+@pytest.mark.parametrize("survival", [False, True])
+def test_independent_light_tails(n, s, survival):
+    book = jt.Portfolio([jt.Weibull(1.0)] * n, jt.Independence(), survival)
+    estimate = jt.tail_probability(book, s, key=0)
     assert estimate.reliable
     assert_near(estimate, stats.gamma(n).sf(s))
 
@@ -114,7 +127,7 @@ def test_light_tails_under_a_survival_copula(n, s):
 @pytest.mark.slow
 def test_light_tails_under_a_copula_own_up():
     # Every risk must then be large at once, which two tilted variates cannot arrange.
-    book = jt.Portfolio([jt.Weibull(1.0)] * 5, jt.Independence())
+    book = jt.Portfolio([jt.Weibull(1.0)] * 5, jt.Gumbel(1))
     with pytest.warns(UserWarning, match="a few draws"):
         assert not jt.tail_probability(book, 60, num_samples=2**16).reliable
 

@@ -6,7 +6,7 @@ import optax
 import pytest
 
 import jaxtail as jt
-from jaxtail.simulation.model import model_of
+from jaxtail.simulation.posing import hosted_model_of, posed
 from jaxtail.simulation.tuning import descent
 from jaxtail.simulation.tuning.variance import draws_for
 from tests.cases import five
@@ -44,7 +44,8 @@ def test_sees_the_variance_that_plain_draws_miss(kappa, cv):
 
 
 def draws(kind):
-    return draws_for(kind, model_of(CLAYTON, kind is jt.NR3), np.float64(200), np.uint64(0))
+    problem = posed(hosted_model_of(CLAYTON, kind is jt.NR3), np.float64(200))
+    return draws_for(kind, problem, np.uint64(0))
 
 
 @slow
