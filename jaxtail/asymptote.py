@@ -8,10 +8,12 @@ from jax import Array
 
 from jaxtail.lattice.asymptote import asymptotes
 from jaxtail.numerics.arguments import real_array, untraced
+from jaxtail.numerics.sealing import sealed
 from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks
 
 
 @naming_risks
+@sealed
 def tail_asymptote(portfolio: Portfolio, s: Any) -> Array:
     """The approximation of P(S > s) whose relative error vanishes as s grows.
 

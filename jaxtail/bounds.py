@@ -8,11 +8,13 @@ from jaxtail.lattice.bounds.cost import choose_lattice
 from jaxtail.lattice.bounds.narrow import narrow_bounds
 from jaxtail.lattice.bounds.result import Bounds
 from jaxtail.numerics.arguments import parameter, real_array, untraced, whole_number
+from jaxtail.numerics.sealing import sealed
 from jaxtail.numerics.tracing import eagerly
 from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks
 
 
 @naming_risks
+@sealed
 def tail_bounds(
     portfolio: Portfolio,
     s: Any,

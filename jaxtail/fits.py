@@ -22,9 +22,11 @@ from jaxtail.fitting.taus import Taus
 from jaxtail.generators.independence import Independence
 from jaxtail.marginals.empirical import Empirical
 from jaxtail.numerics.arguments import flag, require_float64
+from jaxtail.numerics.devices import outside_mesh
 from jaxtail.numerics.tracing import tolerating_nan
 
 
+@outside_mesh()
 @tolerating_nan()
 def fit(
     data: Any,
@@ -90,6 +92,7 @@ def fit(
     return _result(book.model, book.values, book.covariance, height, converged, candidates)
 
 
+@outside_mesh()
 @tolerating_nan()
 def fit_marginal(
     values: Any, family: Any = None, *, censored: Any = None, truncated_below: Any = None

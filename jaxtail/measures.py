@@ -9,6 +9,7 @@ from jaxtail.estimates.request import Request
 from jaxtail.lattice.convolution.method import Convolution
 from jaxtail.lattice.convolution.readings import ALLOCATION, SHORTFALL, STOP_LOSS, VALUE_AT_RISK
 from jaxtail.numerics.arguments import some_reals
+from jaxtail.numerics.sealing import sealed
 from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks
 from jaxtail.routes.choice import Routes
 from jaxtail.simulation.measures.excess import (
@@ -21,6 +22,7 @@ from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 
 
 @naming_risks
+@sealed
 def value_at_risk(
     portfolio: Portfolio,
     level: Any,
@@ -47,6 +49,7 @@ def value_at_risk(
 
 
 @naming_risks
+@sealed
 def expected_shortfall(
     portfolio: Portfolio,
     level: Any,
@@ -74,6 +77,7 @@ def expected_shortfall(
 
 
 @naming_risks
+@sealed
 def allocate(
     portfolio: Portfolio,
     level: Any,
@@ -102,6 +106,7 @@ def allocate(
 
 
 @naming_risks
+@sealed
 def stop_loss(
     portfolio: Portfolio,
     s: Any,

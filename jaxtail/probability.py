@@ -11,6 +11,7 @@ from jaxtail.estimates.request import Request
 from jaxtail.lattice.convolution.method import Convolution
 from jaxtail.lattice.convolution.readings import PROBABILITY
 from jaxtail.numerics.arguments import instance, real_array, some_reals
+from jaxtail.numerics.sealing import sealed
 from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks
 from jaxtail.routes.choice import Routes
 from jaxtail.simulation.maximum import max_probabilities
@@ -20,6 +21,7 @@ from jaxtail.simulation.tails import simulate_tails
 
 
 @naming_risks
+@sealed
 def tail_probability(
     portfolio: Portfolio,
     s: Any,
@@ -57,6 +59,7 @@ def tail_probability(
 
 
 @naming_risks
+@sealed
 def max_tail_probability(portfolio: Portfolio, s: Any) -> Array:
     """P(max > s) for the portfolio's largest risk, with no simulation; an array shaped like `s`.
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxtail.numerics.arguments import real_scalar, whole_number
 from jaxtail.numerics.points import seed_of
+from jaxtail.numerics.sealing import sealed
 from jaxtail.numerics.tracing import Real, is_concrete
 from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks, position_of
 from jaxtail.simulation.sampling.rows import conditional_rows, plain_rows
@@ -15,6 +16,7 @@ _METHODS = ("radial", "kendall", "frailty")
 
 
 @naming_risks
+@sealed
 def sample(
     portfolio: Portfolio, num_samples: float, *, key: Any = None, method: str | None = None
 ) -> Array:
@@ -48,6 +50,7 @@ def sample(
 
 
 @naming_risks
+@sealed
 def sample_conditional(
     portfolio: Portfolio,
     num_samples: float,

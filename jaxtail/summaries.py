@@ -16,6 +16,7 @@ from jaxtail.lattice.convolution.method import Convolution
 from jaxtail.measures import allocate, value_at_risk
 from jaxtail.numerics.arguments import untraced
 from jaxtail.numerics.printing import html_table, text_table
+from jaxtail.numerics.sealing import sealed
 from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 
@@ -47,6 +48,7 @@ class Summary:
 
 
 @naming_risks
+@sealed
 def summary(
     portfolio: Portfolio,
     level: float,

@@ -5,6 +5,7 @@ from typing import Any
 from jaxtail.estimates.progress import Progress
 from jaxtail.numerics.arguments import instance, parameter, untraced, whole_number
 from jaxtail.numerics.points import seed_of
+from jaxtail.numerics.sealing import sealed
 from jaxtail.numerics.tracing import Real
 from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks
 from jaxtail.simulation.methods.base import AbstractMethod
@@ -16,6 +17,7 @@ from jaxtail.simulation.tuning.search import tuned
 
 
 @naming_risks
+@sealed
 def autotune(
     portfolio: Portfolio,
     s: Real,

@@ -15,6 +15,7 @@ import jax.core
 import numpy as np
 from jax import lax
 
+from jaxtail.numerics.devices import platform
 from jaxtail.numerics.threads import submit
 from jaxtail.numerics.tracing import eagerly, is_concrete, to_host
 
@@ -151,7 +152,7 @@ class _Call(NamedTuple):
         layout = tuple(_Slot(leaf.shape) if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves)
         is_eager = bool(role.cpu_options) and is_concrete(arrays)
         program = _large_program if role.is_large else _small_program
-        options = role.cpu_options if is_eager else ()
+        options = role.cpu_options if is_eager and platform() == "cpu" else ()
         return _Call(program(function, structure, layout, options), arrays, is_eager)
 
     def run(self) -> Any:
@@ -165,7 +166,7 @@ class _Call(NamedTuple):
 @functools.cache
 def _accepted(options: Options) -> dict[str, Any]:
     """The options are not a stable interface, so a release goes without those that it rejects."""
-    if not options or jax.default_backend() != "cpu":
+    if not options:
         return {}
     if _is_accepted(dict(options)):
         return dict(options)

@@ -1,6 +1,7 @@
 """Running work in another thread under the caller's JAX settings."""
 
 import contextlib
+import contextvars
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from typing import Any, TypeVar
@@ -25,4 +26,4 @@ def submit(pool: Executor, function: Callable[..., T], *args: Any) -> Future[T]:
             stack.enter_context(jax.disable_jit(has_no_jit))
             return function(*args)
 
-    return pool.submit(task)
+    return pool.submit(contextvars.copy_context().run, task)

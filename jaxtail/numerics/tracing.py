@@ -11,6 +11,8 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtail.numerics.devices import default_device, outside_mesh
+
 Numeric = jax.Array | np.ndarray
 """An array, traced or not: set-up code serves both. One with no axis may be a NumPy scalar."""
 
@@ -77,11 +79,11 @@ def frozen(tree: T) -> T:
 
 
 def eagerly(function: Callable[..., T], *args: Any) -> T:
-    """Call `function`, escaping a caller's `jit` when no argument is traced."""
+    """Call `function`, escaping a caller's `jit` and mesh when no argument is traced."""
     with np.errstate(all="ignore"):
         if not is_concrete(args):
             return function(*args)
-        with jax.core.eval_context():
+        with jax.core.eval_context(), outside_mesh():
             return function(*args)
 
 
@@ -93,8 +95,11 @@ def tolerating_nan() -> Iterator[None]:
 
 
 def once_per_instance(function: Callable[..., T]) -> Callable[..., T]:
-    """Remember `function(instance, *args)` for as long as the immutable instance lives."""
-    results: dict[int, dict[tuple[Any, ...], T]] = {}
+    """Remember `function(instance, *args)` for as long as the immutable instance lives.
+
+    Under another default device the result is copied there, once.
+    """
+    results: dict[int, dict[tuple[Any, ...], dict[Any, T]]] = {}
     compute = tolerating_nan()(function)
 
     @functools.wraps(function)
@@ -105,11 +110,25 @@ def once_per_instance(function: Callable[..., T]) -> Callable[..., T]:
                 return eagerly(compute, instance, *args)
             known = results[id(instance)] = {}
             weakref.finalize(instance, results.pop, id(instance), None)
+        device = jax.default_device.value
         if args not in known:
-            known[args] = eagerly(compute, instance, *args)
-        return known[args]
+            known[args] = {device: eagerly(compute, instance, *args)}
+        copies = known[args]
+        if device not in copies:
+            copies[device] = _moved_here(next(iter(copies.values())))
+        return copies[device]
 
     return remembered
+
+
+def _moved_here(tree: T) -> T:
+    def is_elsewhere(leaf: Any) -> bool:
+        is_array = isinstance(leaf, jax.Array) and is_concrete(leaf)
+        return is_array and leaf.devices() != {default_device()}
+
+    if not any(map(is_elsewhere, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(lambda leaf: on_device(leaf) if is_elsewhere(leaf) else leaf, tree)
 
 
 def running_maximum(values: Numeric) -> Numeric:

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr
 
+from jaxtail.numerics.devices import outside_mesh
+
 ScalarFunction = Callable[[Any], Any]
 
 
@@ -20,9 +22,10 @@ def trace(fn: ScalarFunction, name: str = "the function") -> ClosedJaxpr:
         raise TypeError(f"{name} must be a function of one number, but got {fn!r}.")
     try:
         # JAX caches traces by function, which would freeze what `fn` reads from its closure.
-        jaxpr, result = jax.make_jaxpr(lambda t: fn(t), return_shape=True)(
-            jax.ShapeDtypeStruct((), jnp.float64)
-        )
+        with outside_mesh():
+            jaxpr, result = jax.make_jaxpr(lambda t: fn(t), return_shape=True)(
+                jax.ShapeDtypeStruct((), jnp.float64)
+            )
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{name} branches on its argument with Python's `if`, `and`, `or`, `max` or `min`, "
