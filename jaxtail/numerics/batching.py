@@ -3,19 +3,41 @@
 import math
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 
+from jaxtail.numerics.devices import platform
 
-def batch_size(rows: int) -> int:
-    """Draws in a chunk, a power of two: to stay in a CPU's cache, or to fill an accelerator."""
-    elements, least, most = (2**14, 64, 2**11) if speed_up() == 1 else (2**22, 2**10, 2**18)
-    return min(max(2 ** int(math.log2(elements / rows)), least), most)
+_SHORT = 2**12
+
+
+def batch_size(rows: int, count: float) -> int:
+    """Draws in a chunk, a power of two, when `count` are wanted.
+
+    Each size is a compilation. So a CPU has one, and an accelerator two: one that fills it, and one
+    for a run that would not.
+    """
+    if not is_accelerator():
+        return cpu_batch_size(rows)
+    full = _fitting(2**22 / rows, 2**10, 2**18)
+    return full if count >= full else min(full, _SHORT)
+
+
+def cpu_batch_size(rows: int) -> int:
+    """Few enough draws to stay in a CPU's cache."""
+    return _fitting(2**14 / rows, 64, 2**11)
+
+
+def _fitting(room: float, least: int, most: int) -> int:
+    return min(max(2 ** int(math.log2(room)), least), most)
+
+
+def is_accelerator() -> bool:
+    return platform() != "cpu"
 
 
 def speed_up() -> int:
     """A cautious guess at a device's speed in CPU cores. It sizes blocks, never results."""
-    return 1 if jax.default_backend() == "cpu" else 16
+    return 16 if is_accelerator() else 1
 
 
 def pieces(values: np.ndarray, size: int) -> Iterator[np.ndarray]:

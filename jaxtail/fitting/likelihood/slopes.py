@@ -32,7 +32,7 @@ def by_autodiff(
 
 
 def in_blocks(kernel: Callable[[np.ndarray], Numeric], x: np.ndarray) -> np.ndarray:
-    started = [kernel(block) for block in pieces(x, batch_size(8))]
+    started = [kernel(block) for block in pieces(x, batch_size(8, len(x)))]
     return np.concatenate(started, -1)[..., : len(x)]
 
 

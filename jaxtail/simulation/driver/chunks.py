@@ -1,6 +1,7 @@
 """Drawing in fixed-size chunks, inside a jitted loop."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,34 +22,49 @@ _BLOCK_NANOSECONDS = 2e8
 _MOST_CHUNKS = 256
 
 
-def _chunk(kernel: AbstractKernel, seed: Numeric, span: Numeric, number: Numeric) -> Numeric:
+class Shape(NamedTuple):
+    """Of a block. A kernel is compiled once for each."""
+
+    size: int
+    """The draws in a chunk."""
+    chunks: int
+    """The most chunks in a block."""
+
+    @staticmethod
+    def of(kernel: AbstractKernel, count: int) -> "Shape":
+        size = batch_size(kernel.rows, count)
+        nanoseconds = kernel.cost * size / speed_up()
+        return Shape(size, min(math.ceil(_BLOCK_NANOSECONDS / nanoseconds), _MOST_CHUNKS))
+
+
+def _chunk(
+    kernel: AbstractKernel, seed: Numeric, span: Numeric, size: int, number: Numeric
+) -> Numeric:
     """The packed moments of those draws of one chunk whose numbers lie in the span."""
-    size = batch_size(kernel.rows)
     kind = SobolPoints if kernel.quasi_random else Points
     values = kernel.draw(kind(hashed(seed, Purpose.ESTIMATE), number * size, size))
     draw = number * size + jnp.arange(size)
     return Moments.of(values, (draw >= span[0]) & (draw < span[1])).pack()
 
 
-def chunks_a_block(kernel: AbstractKernel) -> int:
-    nanoseconds = kernel.cost * batch_size(kernel.rows) / speed_up()
-    return min(math.ceil(_BLOCK_NANOSECONDS / nanoseconds), _MOST_CHUNKS)
-
-
-def block(kernel: AbstractKernel, seed: Numeric, span: Numeric) -> Array:
+def block(kernel: AbstractKernel, seed: Numeric, span: Numeric, shape: Shape) -> Array:
     """One row of packed moments for each chunk that the span touches, then rows of zeros."""
-    size = batch_size(kernel.rows)
-    first = span[0] // size
-    count = jnp.where(span[1] > span[0], (span[1] - 1) // size + 1 - first, 0)
-    rows = jnp.zeros((chunks_a_block(kernel), len(kernel.known), 4 + SCRAMBLES))
-    return lax.fori_loop(
-        0, count, lambda k, rows: rows.at[k].set(_chunk(kernel, seed, span, first + k)), rows
-    )
+    first = span[0] // shape.size
+    count = jnp.where(span[1] > span[0], (span[1] - 1) // shape.size + 1 - first, 0)
+
+    def add(k: Numeric, rows: Array) -> Array:
+        return rows.at[k].set(_chunk(kernel, seed, span, shape.size, first + k))
+
+    return lax.fori_loop(0, count, add, jnp.zeros((shape.chunks, len(kernel.known), 4 + SCRAMBLES)))
+
+
+def traced_moments(kernel: AbstractKernel, seed: Numeric, count: int) -> Moments:
+    """The same draws as one loop on one device, which a caller can `jit`, `vmap` and `grad`."""
+    return _looped(kernel, seed, count, batch_size(kernel.rows, count))
 
 
 @compiled(KERNEL)
-def traced_moments(kernel: AbstractKernel, seed: Numeric, count: int) -> Moments:
-    """The same draws as one loop on one device, which a caller can `jit`, `vmap` and `grad`."""
+def _looped(kernel: AbstractKernel, seed: Numeric, count: int, size: int) -> Moments:
     # Redoing a chunk on the way back keeps a gradient's memory at that of one chunk.
-    chunk = jax.checkpoint(lambda number: _chunk(kernel, seed, np.array([0, count]), number))  # pyright: ignore[reportPrivateImportUsage]
-    return Moments.unpack(lax.map(chunk, jnp.arange(-(-count // batch_size(kernel.rows))))).merged()
+    chunk = jax.checkpoint(lambda number: _chunk(kernel, seed, np.array([0, count]), size, number))  # pyright: ignore[reportPrivateImportUsage]
+    return Moments.unpack(lax.map(chunk, jnp.arange(-(-count // size)))).merged()

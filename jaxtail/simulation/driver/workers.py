@@ -1,4 +1,4 @@
-"""Sharing chunks among all the devices, or among the cores of a single CPU device."""
+"""Sharing chunks among the caller's devices, or among the cores of a single CPU device."""
 
 import math
 import os
@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxtail.numerics.batching import batch_size
 from jaxtail.numerics.compiling import KERNEL, compiled
+from jaxtail.numerics.devices import devices, platform
 from jaxtail.numerics.threads import submit
 from jaxtail.numerics.tracing import Numeric
-from jaxtail.simulation.driver.chunks import block, chunks_a_block
+from jaxtail.simulation.driver.chunks import Shape, block
 from jaxtail.simulation.driver.kernel import AbstractKernel
 from jaxtail.simulation.driver.moments import Moments
 
@@ -30,14 +30,14 @@ _tuned_block = compiled(KERNEL)(block)
 
 def blocks(kernel: AbstractKernel, seed: Numeric, start: int, stop: int) -> Iterator[Moments]:
     """The moments of the draws numbered from `start` to `stop`, a short while at a time."""
-    size = batch_size(kernel.rows)
-    if jax.device_count() > 1:
-        count, draw = _devices(kernel, seed)
+    size, most = shape = Shape.of(kernel, stop - start)
+    if len(devices()) > 1:
+        count, draw = _devices(kernel, seed, shape)
     else:
-        count, draw = _threads(kernel, seed, (stop - start) * kernel.cost)
+        count, draw = _threads(kernel, seed, shape, (stop - start) * kernel.cost)
     while start < stop:
         first = start // size
-        each = min(chunks_a_block(kernel), math.ceil((stop / size - first) / count))
+        each = min(most, math.ceil((stop / size - first) / count))
         edges = np.clip((first + each * np.arange(count + 1)) * size, start, stop)
         rows = draw(np.stack([edges[:-1], edges[1:]], 1))
         yield Moments.unpack(rows[rows[:, 0, 0] > 0]).merged()
@@ -45,23 +45,23 @@ def blocks(kernel: AbstractKernel, seed: Numeric, start: int, stop: int) -> Iter
 
 
 def compile_ahead(kernel: AbstractKernel, seed: Numeric) -> None:
-    """Have the kernel ready for one device. It makes no draw, so its values do not matter."""
-    if jax.device_count() == 1:
-        _tuned_block(kernel, seed, np.zeros(2, int))
+    """Have the kernel ready for a short run on one device. Its values do not matter."""
+    if len(devices()) == 1:
+        _tuned_block(kernel, seed, np.zeros(2, int), Shape.of(kernel, 0))
 
 
-def _threads(kernel: AbstractKernel, seed: Numeric, nanoseconds: float) -> Workers:
+def _threads(kernel: AbstractKernel, seed: Numeric, shape: Shape, nanoseconds: float) -> Workers:
     def one(span: np.ndarray) -> np.ndarray:
-        return np.asarray(_tuned_block(kernel, seed, span))
+        return np.asarray(_tuned_block(kernel, seed, span, shape))
 
     def all_at_once(spans: np.ndarray) -> np.ndarray:
         with ThreadPoolExecutor(len(spans)) as pool:
             return np.concatenate([task.result() for task in [submit(pool, one, s) for s in spans]])
 
     count = min(_cores(), int(nanoseconds / _NANOSECONDS_A_THREAD))
-    if count < 2 or jax.default_backend() != "cpu":
+    if count < 2 or platform() != "cpu":
         return 1, lambda spans: one(spans[0])
-    compile_ahead(kernel, seed)  # Or else every thread would.
+    one(np.zeros(2, int))  # Or else every thread would compile it.
     return count, all_at_once
 
 
@@ -70,21 +70,23 @@ def _cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
-def _devices(kernel: AbstractKernel, seed: Numeric) -> Workers:
-    mesh = Mesh(np.array(jax.devices()), ("draws",))
+def _devices(kernel: AbstractKernel, seed: Numeric, shape: Shape) -> Workers:
+    mesh = Mesh(np.array(devices()), ("draws",))
     kernel, seed = _replicated(mesh, (kernel, seed))
 
     def all_at_once(spans: np.ndarray) -> np.ndarray:
-        rows = _shared_block(mesh, kernel, seed, _replicated(mesh, spans))
+        rows = _shared_block(mesh, kernel, seed, _replicated(mesh, spans), shape)
         return np.asarray(rows.addressable_data(0))
 
     return mesh.size, all_at_once
 
 
 @compiled(KERNEL)
-def _shared_block(mesh: Mesh, kernel: AbstractKernel, seed: Numeric, spans: Numeric) -> Array:
+def _shared_block(
+    mesh: Mesh, kernel: AbstractKernel, seed: Numeric, spans: Numeric, shape: Shape
+) -> Array:
     def own_share(kernel: AbstractKernel, seed: Numeric, spans: Numeric) -> Array:
-        rows = block(kernel, seed, spans[lax.axis_index("draws")])
+        rows = block(kernel, seed, spans[lax.axis_index("draws")], shape)
         return lax.all_gather(rows, "draws", tiled=True)
 
     everywhere = PartitionSpec()

@@ -12,15 +12,20 @@ from jax import Array
 from jaxtail.book.book import generator_of
 from jaxtail.book.precision import SMALLEST_PROBABILITY, Precision
 from jaxtail.generators.base import AbstractGenerator
-from jaxtail.numerics.batching import batch_size
+from jaxtail.numerics.batching import batch_size, is_accelerator
 from jaxtail.numerics.compiling import KERNEL, compiled
 from jaxtail.numerics.elementary import expm1
 from jaxtail.numerics.points import Points, Purpose, hashed
-from jaxtail.numerics.tracing import Numeric, is_concrete
+from jaxtail.numerics.tracing import Numeric, eagerly, is_concrete
 from jaxtail.portfolio import Portfolio
 from jaxtail.simulation.model import Model, model_of
 from jaxtail.simulation.sampling.conditional import Interval
-from jaxtail.simulation.sampling.vectors import frailty_levels, kendall_levels, radial_levels
+from jaxtail.simulation.sampling.vectors import (
+    frailty_levels,
+    group_size,
+    kendall_levels,
+    radial_levels,
+)
 
 
 def plain_rows(portfolio: Portfolio, method: str, count: int, seed: Numeric) -> Array:
@@ -51,22 +56,33 @@ def conditional_rows(
 
 
 def _collect(draw: Callable[..., Numeric], inputs: tuple[Any, ...], count: int) -> Array:
-    """Rows from `draw(*inputs, first, size)`, in chunks, so that a new count compiles nothing."""
+    """Rows from `draw(*inputs, first, size)`, in chunks, so that a new count reuses the kernel."""
     n = inputs[0].size
-    size = 4 * batch_size(n)
+    size = max(group_size(n), batch_size(n, count))
     firsts = np.arange(0, count, size)
     if not is_concrete(inputs):
         chunks = jax.lax.map(lambda first: draw(*inputs, first, size), firsts)
         return jnp.reshape(chunks, (-1, n))[:count]
-    rows = np.empty((count, n))
-    for first in firsts:
-        rows[first : first + size] = np.asarray(draw(*inputs, first, size))[: count - first]
-    if not np.isfinite(rows).all():
+    if is_accelerator():
+        rows, is_finite = eagerly(_joined, [draw(*inputs, first, size) for first in firsts], count)
+    else:
+        # A CPU's chunks are in the host's memory already, where joining them compiles nothing.
+        rows = np.empty((count, n))
+        for first in firsts:
+            rows[first : first + size] = np.asarray(draw(*inputs, first, size))[: count - first]
+        is_finite = np.isfinite(rows).all()
+    if not is_finite:
         raise FloatingPointError(
             "A draw is beyond float64's range or precision. Use lighter tails, a smaller scale, "
             "or a wider interval to condition on."
         )
     return jax.device_put(rows)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _joined(chunks: list[Array], count: int) -> tuple[Array, Array]:
+    rows = jnp.concatenate(chunks)[:count]
+    return rows, jnp.isfinite(rows).all()
 
 
 def _in_users_order(model: Model, levels: Numeric) -> Array:

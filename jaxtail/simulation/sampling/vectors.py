@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxtail.generators.base import AbstractGenerator
+from jaxtail.numerics.batching import cpu_batch_size
 from jaxtail.numerics.elementary import LOG_ZERO, log, log1mexp, log_sum_exp, logit, softplus
 from jaxtail.numerics.points import Points, hashed
 from jaxtail.numerics.roots import bracketed_newton
@@ -20,13 +21,25 @@ def radial_levels(model: Model, points: Points) -> Numeric:
     return model.radial_quantile(logit(u[0]))[None] + model.direction(-log(u[1:]))
 
 
+def group_size(n: int) -> int:
+    """The rows whose frailties share a key, on any device. Another size would give other rows."""
+    return 4 * cpu_batch_size(n)
+
+
 def frailty_levels(model: Model, generator: AbstractGenerator, points: Points) -> Array:
-    """Marshall and Olkin's algorithm: T = E/V, where Φ is the Laplace transform of V."""
-    bits = hashed(points.fork(0).seed, points.first)
-    words = jnp.stack([bits >> 32, bits]).astype(jnp.uint32)
-    key = jax.random.wrap_key_data(words, impl="threefry2x32")
-    log_frailty = generator._log_frailty(key, (points.size,))
-    return model.sign * (log(points.exponentials(model.size)) - log_frailty[None])
+    """Marshall and Olkin's algorithm: T = E/V, where Φ is the Laplace transform of V.
+
+    The points must be whole groups.
+    """
+    size = group_size(model.size)
+
+    def group(first: Numeric) -> Numeric:
+        bits = hashed(points.fork(0).seed, first)
+        words = jnp.stack([bits >> 32, bits]).astype(jnp.uint32)
+        return generator._log_frailty(jax.random.wrap_key_data(words, impl="threefry2x32"), (size,))
+
+    log_frailty = jax.vmap(group)(points.first + jnp.arange(0, points.size, size))
+    return model.sign * (log(points.exponentials(model.size)) - log_frailty.reshape(1, points.size))
 
 
 def kendall_levels(model: Model, generator: AbstractGenerator, points: Points) -> Array:
