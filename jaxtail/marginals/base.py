@@ -21,6 +21,7 @@ from jaxtail.marginals.trust import Trust
 from jaxtail.numerics.arguments import real_array
 from jaxtail.numerics.either import EPSILON
 from jaxtail.numerics.elementary import TINY, expm1, log, log1p
+from jaxtail.numerics.sealing import sealed
 from jaxtail.numerics.tracing import (
     Numeric,
     Real,
@@ -232,11 +233,13 @@ def _continuous_law_of(marginal: AbstractMarginal) -> Law:
 
 
 @once_per_instance
+@sealed
 def _support_of(marginal: AbstractMarginal) -> tuple[Numeric, Numeric]:
     return support_of(marginal._formula())
 
 
 @once_per_instance
+@sealed
 def _table_of(marginal: AbstractMarginal) -> TabulatedRisk:
     return TabulatedRisk.of(marginal._formula(), *_support_of(marginal))
 

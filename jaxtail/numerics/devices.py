@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 
 _mesh_devices: ContextVar[tuple[Any, ...]] = ContextVar("mesh_devices", default=())
@@ -67,7 +68,7 @@ def is_on_mesh(leaf: Any) -> bool:
 def off_mesh(array: Any) -> Any:
     """The same values, tied to no device."""
     with jax.core.eval_context():
-        if not jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        if not jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
             return np.asarray(array)
-        words = np.asarray(jax.random.key_data(array))
+        words = jnp.asarray(np.asarray(jax.random.key_data(array)))
         return jax.random.wrap_key_data(words, impl=jax.random.key_impl(array))
