@@ -70,13 +70,13 @@ def _collect(draw: Callable[..., Numeric], inputs: tuple[Any, ...], count: int) 
         rows = np.empty((count, n))
         for first in firsts:
             rows[first : first + size] = np.asarray(draw(*inputs, first, size))[: count - first]
-        is_finite = np.isfinite(rows).all()
+        rows, is_finite = jax.device_put(rows), np.isfinite(rows).all()
     if not is_finite:
         raise FloatingPointError(
             "A draw is beyond float64's range or precision. Use lighter tails, a smaller scale, "
             "or a wider interval to condition on."
         )
-    return jax.device_put(rows)
+    return rows
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -38,7 +38,8 @@ def frailty_levels(model: Model, generator: AbstractGenerator, points: Points) -
         words = jnp.stack([bits >> 32, bits]).astype(jnp.uint32)
         return generator._log_frailty(jax.random.wrap_key_data(words, impl="threefry2x32"), (size,))
 
-    log_frailty = jax.vmap(group)(points.first + jnp.arange(0, points.size, size))
+    firsts = points.first + jnp.arange(0, points.size, size)
+    log_frailty = group(firsts[0]) if len(firsts) == 1 else jax.vmap(group)(firsts)
     return model.sign * (log(points.exponentials(model.size)) - log_frailty.reshape(1, points.size))
 
 
