@@ -4,6 +4,7 @@ import re
 
 import jax
 import numpy as np
+import optax
 import pytest
 
 import jaxtail as jt
@@ -78,7 +79,8 @@ def test_draws(verb, kernels):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [jt.NR3(), jt.NR4()], ids=repr)
 def test_tuning(method, kernels):
-    jt.autotune(five(jt.Clayton(2), True), 200, method)
+    # The default optimiser's schedule would add one float32: its learning rate.
+    jt.autotune(five(jt.Clayton(2), True), 200, method, optimizer=optax.adam(0.1))
     assert has_axis(2**15, kernels.values())
 
 
