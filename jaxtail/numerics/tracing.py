@@ -75,7 +75,13 @@ def on_device(tree: T) -> T:
 
 def frozen(tree: T) -> T:
     """The same values with no gradient. Leaves that are not traced pass untouched."""
-    return jax.tree.map(lambda x: x if is_concrete(x) else jax.lax.stop_gradient(x), tree)
+    return jax.tree.map(lambda x: x if is_concrete(x) else _without_gradient(x), tree)
+
+
+def _without_gradient(x: Numeric) -> Any:
+    # Under `grad` alone the value is known, and in NumPy's hands it compiles nothing more.
+    x = jax.lax.stop_gradient(x)
+    return np.asarray(x) if is_concrete(x) and x.dtype.kind in "biuf" else x
 
 
 def eagerly(function: Callable[..., T], *args: Any) -> T:

@@ -1,10 +1,9 @@
 """Posing a threshold to a model, on the host wherever its values are known.
 
-The host has small programs that serve every book and both routes, and spare the kernels that work.
+The host's small programs serve every book and both routes, so the kernels have less to compile.
 """
 
 import dataclasses
-import functools
 
 import jax
 import numpy as np
@@ -38,15 +37,14 @@ class Host:
         self.book = HostBook.copy_of(book)
 
     def curves_for(self, thresholds: Numeric) -> Curves | None:
-        if self._checked is None:
+        if (checked := self._checked()) is None:
             return None
-        curves, least, most = self._checked
+        curves, least, most = checked
         whole = self.book.whole
         budget, largest = np.min(thresholds) - whole.support()[0], np.max(thresholds)
         return curves if budget > least and largest - whole.origins().sum() < most else None
 
-    @functools.cached_property
-    @tolerating_nan()
+    @once_per_instance
     def _checked(self) -> CheckedCurves | None:
         risks = self.book.risks
         if risks.has_atoms or risks.has_gaps or self.book.size > _MOST_CURVES:

@@ -37,7 +37,7 @@ class Shape(NamedTuple):
         return Shape(size, min(math.ceil(_BLOCK_NANOSECONDS / nanoseconds), _MOST_CHUNKS))
 
 
-def _chunk(
+def chunk_moments(
     kernel: AbstractKernel, seed: Numeric, span: Numeric, size: int, number: Numeric
 ) -> Numeric:
     """The packed moments of those draws of one chunk whose numbers lie in the span."""
@@ -53,7 +53,7 @@ def block(kernel: AbstractKernel, seed: Numeric, span: Numeric, shape: Shape) ->
     count = jnp.where(span[1] > span[0], (span[1] - 1) // shape.size + 1 - first, 0)
 
     def add(k: Numeric, rows: Array) -> Array:
-        return rows.at[k].set(_chunk(kernel, seed, span, shape.size, first + k))
+        return rows.at[k].set(chunk_moments(kernel, seed, span, shape.size, first + k))
 
     return lax.fori_loop(0, count, add, jnp.zeros((shape.chunks, len(kernel.known), 4 + SCRAMBLES)))
 
@@ -66,5 +66,7 @@ def traced_moments(kernel: AbstractKernel, seed: Numeric, count: int) -> Moments
 @compiled(KERNEL)
 def _looped(kernel: AbstractKernel, seed: Numeric, count: int, size: int) -> Moments:
     # Redoing a chunk on the way back keeps a gradient's memory at that of one chunk.
-    chunk = jax.checkpoint(lambda number: _chunk(kernel, seed, np.array([0, count]), size, number))  # pyright: ignore[reportPrivateImportUsage]
+    chunk = jax.checkpoint(
+        lambda number: chunk_moments(kernel, seed, np.array([0, count]), size, number)
+    )  # pyright: ignore[reportPrivateImportUsage]
     return Moments.unpack(lax.map(chunk, jnp.arange(-(-count // size)))).merged()

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtail.estimates.outcome import RESOLUTION, Outcome, Trouble
 from jaxtail.estimates.request import Request
 from jaxtail.numerics.tracing import is_concrete
-from jaxtail.simulation.driver.chunks import traced_moments
+from jaxtail.simulation.driver.gradients import differentiable_moments
 from jaxtail.simulation.driver.kernel import AbstractKernel
 from jaxtail.simulation.driver.moments import Moments
 from jaxtail.simulation.driver.verdict import change_since, outcome_of
@@ -30,7 +30,7 @@ def cap(kernel: AbstractKernel) -> int:
 def run(kernel: AbstractKernel, request: Request) -> Outcome:
     if not is_concrete(kernel, request.seed):
         assert request.num_samples is not None
-        moments = traced_moments(kernel, request.seed, request.num_samples)
+        moments = differentiable_moments(kernel, request.seed, request.num_samples)
         return outcome_of(kernel, moments, request.num_samples)
 
     # Kinks skew the means of short scrambles, whose spread then understates the error.

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtail.book.book import Landmarks
 from jaxtail.numerics.elementary import TINY, log, log1mexp, sigmoid, softplus
 from jaxtail.numerics.points import Points
-from jaxtail.numerics.tracing import Numeric, Real, to_host, xp
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete, to_host, xp
 from jaxtail.simulation.breaks import across_gaps
 from jaxtail.simulation.driver.kernel import AbstractKernel
 from jaxtail.simulation.methods.proposal import Proposal
@@ -25,8 +25,8 @@ _MOST_SPARE_ROWS = 64
 
 
 def has_rows(model: Model, by_risk: bool) -> bool:
-    """For a few risks rows cost little, and then the three measures share their kernels."""
-    return by_risk or model.size <= _MOST_SPARE_ROWS
+    """For a few known risks rows cost little, and let the three measures share their kernels."""
+    return by_risk or (is_concrete(model) and model.size <= _MOST_SPARE_ROWS)
 
 
 class TiltedKernel(AbstractKernel):
