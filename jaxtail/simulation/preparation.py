@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtail.book.reach import Reach
@@ -13,12 +14,14 @@ from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, to_host
 from jaxtail.simulation.driver.kernel import AbstractKernel
 from jaxtail.simulation.driver.workers import compile_ahead
 from jaxtail.simulation.methods.base import AbstractMethod
+from jaxtail.simulation.methods.pilot import fit_proposal
 from jaxtail.simulation.methods.proposal import Proposal
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 from jaxtail.simulation.model import Model
 from jaxtail.simulation.posing import posed
 from jaxtail.simulation.problem import Problem
 
+T = TypeVar("T")
 Kernel = TypeVar("Kernel", bound=AbstractKernel)
 
 
@@ -40,6 +43,10 @@ class ProbabilityKernel(AbstractKernel):
     @property
     def quasi_random(self) -> bool:
         return self.method._quasi_random
+
+    @property
+    def compiles_slowly(self) -> bool:
+        return self.method._compiles_slowly
 
     @property
     def watched(self) -> int:
@@ -74,10 +81,11 @@ def prepare(
         )
     problem = posed(model, s)
 
-    def kernel_of(known: Numeric, state: Any) -> ProbabilityKernel:
-        return ProbabilityKernel(to_host(known), method, problem, state)
+    def kernel_of(prepared: tuple[Numeric, Any]) -> ProbabilityKernel:
+        return ProbabilityKernel(to_host(prepared[0]), method, problem, prepared[1])
 
-    return _assembled(method, model, problem, seed, kernel_of)
+    reach = _checked_reach(model, problem)
+    return _assembled(kernel_of, _prepare, (method, problem, seed), seed), reach
 
 
 def piloted(
@@ -85,27 +93,32 @@ def piloted(
 ) -> tuple[Kernel, Reach]:
     """The same for any kernel that draws from the proposal of `TiltedRadial`."""
     problem = posed(frozen(model), frozen(s), with_families=False)
-    return _assembled(TiltedRadial(), model, problem, seed, lambda _, state: kernel_of(state))
+    reach, no_ceilings = _checked_reach(model, problem), np.full(model.size, -np.inf)
+    return _assembled(kernel_of, pilot, (problem, seed, no_ceilings), seed), reach
 
 
-def _assembled(
-    method: AbstractMethod,
-    model: Model,
-    problem: Problem,
-    seed: Numeric,
-    kernel_of: Callable[[Numeric, Any], Kernel],
-) -> tuple[Kernel, Reach]:
-    """The kernel compiles at the same time as the method's own preparation."""
-    reach = Reach.of(model, problem.landmarks)
-    reach.check()
-
-    def meanwhile(blank: tuple[Numeric, Any]) -> None:
-        if is_concrete(kernel := kernel_of(*blank)):
-            compile_ahead(kernel, seed)
-
-    return kernel_of(*overlapped(_prepare, PILOT, (method, problem, seed), meanwhile)), reach
+def pilot(problem: Problem, seed: Numeric, ceilings: Numeric) -> Proposal:
+    return fit_proposal(problem, hashed(seed, Purpose.PILOT), ceilings)
 
 
 def _prepare(method: AbstractMethod, problem: Problem, seed: Numeric) -> tuple[Array, Any]:
     known, state = method.prepare(problem, hashed(seed, Purpose.PILOT))
     return jnp.full(method._outputs, known, float), state
+
+
+def _checked_reach(model: Model, problem: Problem) -> Reach:
+    reach = Reach.of(model, problem.landmarks)
+    reach.check()
+    return reach
+
+
+def _assembled(
+    kernel_of: Callable[[T], Kernel], step: Callable[..., T], args: tuple[Any, ...], seed: Numeric
+) -> Kernel:
+    """`kernel_of(step(*args))`, with the kernel compiling at the same time as the step."""
+
+    def meanwhile(blank: T) -> None:
+        if is_concrete(kernel := kernel_of(blank)):
+            compile_ahead(kernel, seed)
+
+    return kernel_of(overlapped(step, PILOT, args, meanwhile))

@@ -65,14 +65,14 @@ def test_an_overflow_is_still_refused(use_gpu_sizes):
 @pytest.fixture
 def chunks(monkeypatch):
     """A list that gains the size of each chunk that is computed."""
-    sizes, block = [], workers._tuned_block
+    sizes, compiled = [], workers.compiled
 
     def counted(kernel, seed, span, shape):
-        moments = block(kernel, seed, span, shape)
+        moments = compiled(shape.role)(workers.block)(kernel, seed, span, shape)
         sizes.extend([shape.size] * int((np.asarray(moments)[:, 0, 0] > 0).sum()))
         return moments
 
-    monkeypatch.setattr(workers, "_tuned_block", counted)
+    monkeypatch.setattr(workers, "compiled", lambda role: lambda block: counted)
     return sizes
 
 
@@ -91,7 +91,9 @@ def test_a_run_computes_what_it_needs(options, sizes, use_gpu_sizes, chunks):
     use_gpu_sizes()
     chunks.clear()
     found = jt.tail_probability(BOOK, 200, key=3, **options)
-    assert sum(chunks) == found.num_samples == expected.num_samples
+    # A run to rtol looks at the first half of its first chunk on its own.
+    assert sum(chunks) == found.num_samples + 4096 * ("rtol" in options)
+    assert found.num_samples == expected.num_samples
     assert set(chunks) == sizes
     assert found.value == pytest.approx(expected.value, rel=1e-12, abs=0)
     assert found.std_error == pytest.approx(expected.std_error, rel=1e-6, abs=0)

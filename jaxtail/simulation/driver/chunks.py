@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtail.numerics.batching import batch_size, speed_up
-from jaxtail.numerics.compiling import KERNEL, compiled
+from jaxtail.numerics.batching import batch_size, is_accelerator, speed_up
+from jaxtail.numerics.compiling import KERNEL, PILOT, Role, compiled
 from jaxtail.numerics.points import Points, Purpose, hashed
 from jaxtail.numerics.sobol import SCRAMBLES, SobolPoints
 from jaxtail.numerics.tracing import Numeric
@@ -21,6 +21,9 @@ _BLOCK_NANOSECONDS = 2e8
 
 _MOST_CHUNKS = 256
 
+_BRIEF_NANOSECONDS = 2e9
+"""A run this short gains less from a faster kernel than it would wait for one to compile."""
+
 
 class Shape(NamedTuple):
     """Of a block. A kernel is compiled once for each."""
@@ -29,12 +32,19 @@ class Shape(NamedTuple):
     """The draws in a chunk."""
     chunks: int
     """The most chunks in a block."""
+    is_brief: bool
 
     @staticmethod
     def of(kernel: AbstractKernel, count: int) -> "Shape":
         size = batch_size(kernel.rows, count)
         nanoseconds = kernel.cost * size / speed_up()
-        return Shape(size, min(math.ceil(_BLOCK_NANOSECONDS / nanoseconds), _MOST_CHUNKS))
+        chunks = min(math.ceil(_BLOCK_NANOSECONDS / nanoseconds), _MOST_CHUNKS)
+        is_brief = kernel.compiles_slowly and count * kernel.cost < _BRIEF_NANOSECONDS
+        return Shape(size, chunks, is_brief and not is_accelerator())
+
+    @property
+    def role(self) -> Role:
+        return PILOT if self.is_brief else KERNEL
 
 
 def chunk_moments(

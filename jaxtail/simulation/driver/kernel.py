@@ -35,6 +35,11 @@ class AbstractKernel(eqx.Module):
         """How many of the leading outputs decide when to stop, and whether a run is reliable."""
 
     @property
+    def compiles_slowly(self) -> bool:
+        """Whether that takes longer than most of its runs do."""
+        return True
+
+    @property
     def has_jumps(self) -> Numeric | bool:
         """Whether a draw jumps as its point moves."""
         return False

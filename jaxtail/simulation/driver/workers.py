@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxtail.numerics.compiling import KERNEL, compiled
+from jaxtail.numerics.compiling import compiled
 from jaxtail.numerics.devices import devices, platform
 from jaxtail.numerics.threads import submit
 from jaxtail.numerics.tracing import Numeric
@@ -25,12 +25,10 @@ _NANOSECONDS_A_THREAD = 5e6
 Workers = tuple[int, Callable[[np.ndarray], np.ndarray]]
 """How many there are, and a function from one span for each to all their rows of moments."""
 
-_tuned_block = compiled(KERNEL)(block)
-
 
 def blocks(kernel: AbstractKernel, seed: Numeric, start: int, stop: int) -> Iterator[Moments]:
     """The moments of the draws numbered from `start` to `stop`, a short while at a time."""
-    size, most = shape = Shape.of(kernel, stop - start)
+    size, most, _ = shape = Shape.of(kernel, stop - start)
     if len(devices()) > 1:
         count, draw = _devices(kernel, seed, shape)
     else:
@@ -47,12 +45,13 @@ def blocks(kernel: AbstractKernel, seed: Numeric, start: int, stop: int) -> Iter
 def compile_ahead(kernel: AbstractKernel, seed: Numeric) -> None:
     """Have the kernel ready for a short run on one device. Its values do not matter."""
     if len(devices()) == 1:
-        _tuned_block(kernel, seed, np.zeros(2, int), Shape.of(kernel, 0))
+        shape = Shape.of(kernel, 0)
+        compiled(shape.role)(block)(kernel, seed, np.zeros(2, int), shape)
 
 
 def _threads(kernel: AbstractKernel, seed: Numeric, shape: Shape, nanoseconds: float) -> Workers:
     def one(span: np.ndarray) -> np.ndarray:
-        return np.asarray(_tuned_block(kernel, seed, span, shape))
+        return np.asarray(compiled(shape.role)(block)(kernel, seed, span, shape))
 
     def all_at_once(spans: np.ndarray) -> np.ndarray:
         with ThreadPoolExecutor(len(spans)) as pool:
@@ -75,13 +74,14 @@ def _devices(kernel: AbstractKernel, seed: Numeric, shape: Shape) -> Workers:
     kernel, seed = _replicated(mesh, (kernel, seed))
 
     def all_at_once(spans: np.ndarray) -> np.ndarray:
-        rows = _shared_block(mesh, kernel, seed, _replicated(mesh, spans), shape)
+        rows = compiled(shape.role)(_shared_block)(
+            mesh, kernel, seed, _replicated(mesh, spans), shape
+        )
         return np.asarray(rows.addressable_data(0))
 
     return mesh.size, all_at_once
 
 
-@compiled(KERNEL)
 def _shared_block(
     mesh: Mesh, kernel: AbstractKernel, seed: Numeric, spans: Numeric, shape: Shape
 ) -> Array:

@@ -26,6 +26,7 @@ class AbstractMethod(eqx.Module):
     differentiable: ClassVar[bool] = False
     """Whether the gradient of a draw is unbiased, which an indicator prevents."""
     _quasi_random: ClassVar[bool] = False
+    _compiles_slowly: ClassVar[bool] = False
     _needs_conditional_law: ClassVar[bool] = False
     _may_miss_mass: ClassVar[bool] = False
     """Whether a steady spread from one part of the event can hide another that is never hit."""

@@ -24,6 +24,7 @@ class NR1(AbstractMethod):
     8e-05
     """
 
+    _compiles_slowly: ClassVar[bool] = True
     _may_miss_mass: ClassVar[bool] = True
     _takes_atoms: ClassVar[bool] = False
     _takes_negatives: ClassVar[bool] = False

@@ -13,7 +13,7 @@ from jaxtail.numerics.sobol import SobolPoints
 from jaxtail.numerics.tilt import Tilt, spread_knots
 from jaxtail.numerics.tracing import Numeric
 from jaxtail.simulation.methods.proposal import Controls, Proposal
-from jaxtail.simulation.methods.scan import Companion, Scan
+from jaxtail.simulation.methods.scan import Scan
 from jaxtail.simulation.problem import Problem
 from jaxtail.simulation.sampling.strata import Profile, axes
 from jaxtail.simulation.sampling.strata_x import CopulaStrata
@@ -46,15 +46,19 @@ class _Fit(NamedTuple):
     proposal: Proposal
 
 
-def fit_proposal(problem: Problem, seed: Numeric, companion: Companion | None = None) -> Proposal:
-    """No gradient flows into the result."""
+def fit_proposal(problem: Problem, seed: Numeric, ceilings: Numeric) -> Proposal:
+    """No gradient flows into the result.
+
+    `ceilings` has a level for each risk. Unless they are -inf, the proposal also covers the square
+    of the chance that S > s with every risk under them, which tuning integrates.
+    """
     problem, count = lax.stop_gradient(problem), axes(problem.model)
     points = SobolPoints(seed, 0, _DRAWS_A_KNOT, scrambles=1)
 
     def step(old: _Fit, turn: tuple[Numeric, Numeric]) -> tuple[_Fit, None]:
         axis, is_first = turn
         on_axis, strata = is_row(axis, count), old.proposal.strata
-        scan = Scan.along(on_axis, old.knots[axis], problem, old.proposal, points, companion)
+        scan = Scan.along(on_axis, old.knots[axis], problem, old.proposal, points, ceilings)
         controls = scan.controls()
         ideal = scan.root_mean_squares(controls.of_complement)
         means = scan.means(controls.of_complement)

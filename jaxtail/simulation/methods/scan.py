@@ -1,6 +1,5 @@
 """One scan of the pilot: the integrand along one axis, for a few draws of all the rest."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,10 +12,8 @@ from jaxtail.numerics.sobol import SobolPoints
 from jaxtail.numerics.tilt import Tilt
 from jaxtail.numerics.tracing import Numeric
 from jaxtail.simulation.methods.proposal import Controls, Proposal
-from jaxtail.simulation.problem import Problem
-
-Companion = Callable[[Problem, Numeric, Numeric], Numeric]
-"""log of a further integrand for the proposal to cover, from the direction and the root."""
+from jaxtail.simulation.model import mass_between
+from jaxtail.simulation.problem import Problem, first_radius
 
 
 class Curve(NamedTuple):
@@ -34,7 +31,8 @@ class Scan(NamedTuple):
     tail: Curve
     """P(S > s) given the direction."""
     complement: Curve
-    companion: Curve | None
+    square: Curve
+    """Of the chance that S > s while every risk is under its ceiling; 0 with no ceilings."""
     guide: Numeric
     """Each draw's weight under the guides of the other axes."""
     frame_weight: Numeric
@@ -46,7 +44,7 @@ class Scan(NamedTuple):
         problem: Problem,
         proposal: Proposal,
         points: SobolPoints,
-        companion: Companion | None,
+        ceilings: Numeric,
     ) -> "Scan":
         model, strata = problem.model, proposal.strata
         frame, u = strata.frame(model, points), points.uniforms(len(on_axis))
@@ -59,12 +57,12 @@ class Scan(NamedTuple):
         log_weight = held(log_weight + log_logistic_density(knots)[:, None])
 
         root = problem.radius_at_threshold(direction)
-        logit = model.radial_logit(root)
-        log_tail = held(-softplus(logit))
-        logs = [log_tail, log_tail + logit]
-        logs += [companion(problem, direction, root)] if companion else []
-        tail, complement, *further = _curves(logs, log_weight)
-        return Scan(knots, tail, complement, further[0] if further else None, guide, frame.weight)
+        top = jnp.maximum(root, first_radius(ceilings, direction))
+        logit, top = model.radial_logit(jnp.stack([root, top]))
+        log_tail, log_mass = held((-softplus(logit), log(mass_between(logit, top) + TINY)))
+        tail, complement, square = _curves([log_tail, log_tail + logit, 2 * log_mass], log_weight)
+        square = square._replace(values=jnp.where(ceilings[0] > -jnp.inf, square.values, 0.0))
+        return Scan(knots, tail, complement, square, guide, frame.weight)
 
     def controls(self) -> Controls:
         tail, complement = self._integrals(self.tail), self._integrals(self.complement)
@@ -86,8 +84,7 @@ class Scan(NamedTuple):
         squares = (self.tail.values**2).sum(-1)
         with_complement = jnp.maximum(squares, (self.complement.values**2).sum(-1))
         squares = jnp.where(of_complement, with_complement, squares)
-        if self.companion is not None:
-            squares = jnp.maximum(squares, (self.companion.values**2).sum(-1))
+        squares = jnp.maximum(squares, (self.square.values**2).sum(-1))
         return jnp.sqrt(squares / squares.max())
 
     def _integrals(self, curve: Curve) -> Array:

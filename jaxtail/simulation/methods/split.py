@@ -18,6 +18,7 @@ class AbstractSplit(AbstractMethod):
     for each risk that may be the largest. The hooks below are what tuning needs to know of them.
     """
 
+    _compiles_slowly: ClassVar[bool] = True
     _may_miss_mass: ClassVar[bool] = True
     _takes_atoms: ClassVar[bool] = False
     _takes_negatives: ClassVar[bool] = False

@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import numpy as np
 from jax import Array
 
 from jaxtail.generators.independence import Independence
@@ -27,9 +28,10 @@ class TiltedRadial(AbstractMethod):
 
     differentiable: ClassVar[bool] = True
     _quasi_random: ClassVar[bool] = True
+    _compiles_slowly: ClassVar[bool] = True
 
     def prepare(self, problem: Problem, seed: Numeric) -> tuple[Numeric, Proposal]:
-        proposal = fit_proposal(problem, seed)
+        proposal = fit_proposal(problem, seed, np.full(problem.size, -np.inf))
         return proposal.known, proposal
 
     def draw(self, problem: Problem, state: Proposal, points: Points) -> Array:

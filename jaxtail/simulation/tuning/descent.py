@@ -41,18 +41,23 @@ def objective(kind: Kind, draws: Draws, logit: Numeric) -> Array:
     return log_cv(kind, draws, to_value(kind, draws.problem.size, logit))
 
 
-@compiled(PILOT)
-def scan(kind: Kind, draws: Draws, logits: Numeric) -> Array:
-    """The objective at each logit."""
-    return lax.map(functools.partial(objective, kind, draws), logits)
+def scan(kind: Kind, draws: Draws, optimizer: Any, logits: np.ndarray) -> np.ndarray:
+    """Rows of each logit and its objective. They come from the descent's own program."""
+    one = np.array(1)
+    starts = (_start(optimizer, logit) for logit in logits)
+    return np.array([_block(kind, optimizer, draws, state, one)[1] for state in starts])[:, 0]
+
+
+def _start(optimizer: Any, logit: float) -> tuple[Array, Any]:
+    start = jnp.asarray(np.float64(logit))
+    return start, optimizer.init(start)
 
 
 def descend(
     kind: Kind, draws: Draws, optimizer: Any, start: float, steps: int
 ) -> Iterator[np.ndarray]:
     """The logit and the objective after each step, as rows, a few steps at a time."""
-    logit = jnp.asarray(np.float64(start))
-    state = logit, optimizer.init(logit)
+    state = _start(optimizer, start)
     # The row for the start comes first, and is not a step.
     for done in range(0, steps + 1, _STEPS_A_BLOCK):
         count = min(steps + 1 - done, _STEPS_A_BLOCK)

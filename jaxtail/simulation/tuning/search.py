@@ -4,12 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxtail.book.reach import Reach
 from jaxtail.estimates.progress import Progress
 from jaxtail.numerics.tracing import Numeric, eagerly
 from jaxtail.simulation.methods.split import AbstractSplit
 from jaxtail.simulation.model import Model
-from jaxtail.simulation.posing import posed
 from jaxtail.simulation.tuning.descent import descend, scan, to_logit, to_value
 from jaxtail.simulation.tuning.result import History, Tuning
 from jaxtail.simulation.tuning.variance import draws_for
@@ -27,14 +25,10 @@ def tuned(
     bar: Progress,
 ) -> Tuning:
     kind, n = type(method), model.size
-    problem = posed(model, s)
-    reach = Reach.of(model, problem.landmarks)
-    reach.check()
-    draws = draws_for(kind, problem, seed)
-    reach.check(float(draws.probability))
+    draws = eagerly(draws_for, kind, model, s, seed)
 
     logits = np.append(to_logit(kind, n, method._value), _SCAN_LOGITS)
-    scanned = np.stack([logits, np.asarray(scan(kind, draws, logits))], 1)
+    scanned = eagerly(scan, kind, draws, optimizer, logits)
     rows = [scanned[[0, scanned[:, 1].argmin()]]]
 
     def finish() -> None:

@@ -18,17 +18,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtail.numerics.compiling import PILOT, compiled, held
-from jaxtail.numerics.elementary import TINY, log
+from jaxtail.book.reach import Reach
+from jaxtail.numerics.compiling import PILOT, compiled, held, overlapped
 from jaxtail.numerics.points import Purpose, hashed
 from jaxtail.numerics.sobol import SobolPoints
 from jaxtail.numerics.tracing import Numeric
-from jaxtail.simulation.methods.pilot import fit_proposal
+from jaxtail.simulation.methods.proposal import Proposal
 from jaxtail.simulation.methods.split import AbstractSplit
-from jaxtail.simulation.model import mass_between
+from jaxtail.simulation.model import Model, mass_between
+from jaxtail.simulation.posing import posed
+from jaxtail.simulation.preparation import pilot
 from jaxtail.simulation.problem import Problem, first_radius
 
 _PIECES = 4
+_OWN_DRAWS = np.uint64(0x3C3C3C3C3C3C3C3C)
+"""It parts the pilot's draws from those of an estimate with the same key."""
+
 _LEAST_VARIANCE = 1e-24
 """Relative to the square of the probability. Anything smaller is rounding."""
 
@@ -48,13 +53,38 @@ class Draws(NamedTuple):
     probability: Numeric
 
 
+def draws_for(kind: type[AbstractSplit], model: Model, s: Numeric, seed: Numeric) -> Draws:
+    """It needs a model with a host."""
+    problem, host = posed(model, s), model.host.book
+    reach = Reach.of(model, problem.landmarks)
+    reach.check()
+    ceilings = host.level_of_loss(np.float64(s))[host.rows()]
+    seed = np.asarray(seed) ^ _OWN_DRAWS
+    # The square that the pilot covers bounds that of the radial part, whatever the parameter.
+    proposal = overlapped(
+        pilot,
+        PILOT,
+        (posed(model, s, with_families=False), seed, ceilings),
+        lambda blank: _draws(kind, problem, blank, ceilings, seed),
+    )
+    draws = _draws(kind, problem, proposal, ceilings, seed)
+    reach.check(float(draws.probability))
+    return draws
+
+
 @compiled(PILOT)
-def draws_for(kind: type[AbstractSplit], problem: Problem, seed: Numeric) -> Draws:
-    model, seed = problem.model, hashed(seed, Purpose.TUNING)
-    proposal = fit_proposal(problem, hashed(seed, Purpose.PILOT), _log_square)
-    count = min(2**15, 2 ** int(math.log2(2**22 / model.size)))
-    batch = proposal.batch(model, SobolPoints(seed, 0, count))
-    ends = _ends(problem, batch.direction, problem.radius_at_threshold(batch.direction))
+def _draws(
+    kind: type[AbstractSplit],
+    problem: Problem,
+    proposal: Proposal,
+    ceilings: Numeric,
+    seed: Numeric,
+) -> Draws:
+    model, count = problem.model, min(2**15, 2 ** int(math.log2(2**22 / problem.size)))
+    batch = proposal.batch(model, SobolPoints(hashed(seed, Purpose.TUNING), 0, count))
+    root = problem.radius_at_threshold(batch.direction)
+    top = jnp.maximum(root, first_radius(ceilings, batch.direction))
+    ends = model.radial_logit(jnp.stack([root, top]))
 
     def middle(share: Numeric) -> tuple[Numeric, Numeric]:
         levels = model.radius_between(ends, share)[None] + batch.direction
@@ -62,18 +92,8 @@ def draws_for(kind: type[AbstractSplit], problem: Problem, seed: Numeric) -> Dra
         return largest, kind._size_of_hit(problem, levels, largest) + jnp.zeros(count)
 
     largest, size = lax.map(middle, (np.arange(_PIECES) + 0.5) / _PIECES)
-    probability = problem.max_probability() + (batch.weight * mass_between(*ends)).mean()
+    probability = proposal.known + proposal.value(batch, ends[0]).mean()
     return Draws(problem, batch.direction, batch.weight / count, ends, largest, size, probability)
-
-
-def _ends(problem: Problem, direction: Numeric, root: Numeric) -> Numeric:
-    top = first_radius(problem.levels_at(1.0), direction)
-    return problem.model.radial_logit(jnp.stack([root, jnp.maximum(root, top)]))
-
-
-def _log_square(problem: Problem, direction: Numeric, root: Numeric) -> Array:
-    """This bounds the square of the radial part, whatever the parameter."""
-    return 2 * log(mass_between(*_ends(problem, direction, root)) + TINY)
 
 
 def log_cv(kind: type[AbstractSplit], draws: Draws, value: Numeric) -> Array:

@@ -6,7 +6,7 @@ import optax
 import pytest
 
 import jaxtail as jt
-from jaxtail.simulation.posing import hosted_model_of, posed
+from jaxtail.simulation.posing import hosted_model_of
 from jaxtail.simulation.tuning import descent
 from jaxtail.simulation.tuning.variance import draws_for
 from tests.cases import five
@@ -44,8 +44,7 @@ def test_sees_the_variance_that_plain_draws_miss(kappa, cv):
 
 
 def draws(kind):
-    problem = posed(hosted_model_of(CLAYTON, kind is jt.NR3), np.float64(200))
-    return draws_for(kind, problem, np.uint64(0))
+    return draws_for(kind, hosted_model_of(CLAYTON, kind is jt.NR3), np.float64(200), np.uint64(0))
 
 
 @slow
