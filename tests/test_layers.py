@@ -25,7 +25,7 @@ LAYERS = [
     {"simulation.model"},
     {"simulation.maximum", "simulation.sampling", "simulation.breaks"},
     {"simulation.problem"},
-    {"simulation.methods", "simulation.driver"},
+    {"simulation.methods", "simulation.driver", "simulation.posing"},
     {"simulation.preparation"},
     {"simulation.tails", "simulation.measures", "simulation.tuning"},
     {"routes"},

@@ -53,7 +53,9 @@ class CheckedCurves(NamedTuple):
 def _tabulate(book: HostBook, mesh: AnyMesh) -> tuple[CheckedCurves, Numeric]:
     levels = np.asarray(mesh.nodes())
     hazard = np.clip(book.hazard(levels), 1e-300, 700.0)
-    used = (hazard[:, -1] > _LEAST_HAZARD) & (hazard[:, 0] < _MOST_HAZARD)
+    # Up to the first node of a panel, the one before it is needed.
+    below, above = np.append(0.0, hazard[:-1, -1]), np.append(hazard[1:, 0], np.inf)
+    used = (above > _LEAST_HAZARD) & (below < _MOST_HAZARD)
     values = np.full((book.size, *levels.shape), np.nan)
     values[:, used] = np.log(book.risks.excess(np.repeat(hazard[None, used], book.size, 0)))
 
