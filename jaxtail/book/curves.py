@@ -16,6 +16,9 @@ from jaxtail.numerics.rows import column
 from jaxtail.numerics.table import Table, panel_error, seam_error
 from jaxtail.numerics.tracing import Numeric
 
+MOST_CURVES = 128
+"""Each takes 64 kB, and about a millisecond to make."""
+
 _LEAST_HAZARD, _MOST_HAZARD = 1e-100, 620.0
 """No answer depends on what a risk does outside these."""
 
@@ -77,5 +80,9 @@ def _tabulate(book: HostBook, mesh: AnyMesh) -> tuple[CheckedCurves, Numeric]:
     rows = book.rows()
     ends = levels[first, 0][rows], levels[last, -1][rows]
     table = Table.through(mesh, values.reshape(-1, levels.shape[1]), *ends)
+    if not book.whole.risks.repeated:
+        # A kernel must not depend on how many risks happen to be equal.
+        spare = (min(len(rows), MOST_CURVES) - book.size) * levels.size
+        table = table._replace(powers=np.pad(table.powers, (0, spare)))
     checked = CheckedCurves(Curves(table, rows.astype(np.int32)), least, most)
     return checked, np.where(matters, error, 0.0).max(0)

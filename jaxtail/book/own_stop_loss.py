@@ -19,6 +19,9 @@ from jaxtail.numerics.compiling import KERNEL, compiled
 from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, to_host, xp
 from jaxtail.portfolio import Portfolio
 
+_MOST_FOR_HOST = 32
+"""For more risks, a program of their own repays its compilation."""
+
 
 def declared_infinite(portfolio: Portfolio, book: Book) -> np.ndarray:
     """For each row, whether its tail index is known to leave it no mean."""
@@ -44,7 +47,9 @@ class OwnStopLosses(NamedTuple):
         """s may have an entry for each row."""
         risks = book.risks
         gaps = xp.maximum(s - to_host(risks.lower), 0.0)
-        if risks.has_laws or (is_concrete(risks, gaps) and not isinstance(risks, HostStack)):
+        is_few = risks.repeated or len(gaps) <= _MOST_FOR_HOST
+        suits_host = is_few and is_concrete(risks, gaps) and not isinstance(risks, HostStack)
+        if risks.has_laws or suits_host:
             values, errors = _by_family(risks, gaps, has_no_mean)
         else:
             values, errors = _of_stack(risks, gaps, has_no_mean)

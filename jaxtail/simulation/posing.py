@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 from jaxtail.book.book import Book, Landmarks
-from jaxtail.book.curves import CheckedCurves, Curves
-from jaxtail.book.host import HostBook
+from jaxtail.book.curves import MOST_CURVES, CheckedCurves, Curves
+from jaxtail.book.host import HostBook, host_book_of
 from jaxtail.book.reach import Reach
+from jaxtail.numerics.compiling import PILOT, compiled
 from jaxtail.numerics.tracing import (
     Numeric,
     eagerly,
@@ -21,20 +22,22 @@ from jaxtail.numerics.tracing import (
     once_per_instance,
     to_host,
     tolerating_nan,
+    xp,
 )
 from jaxtail.portfolio import Portfolio
 from jaxtail.simulation.model import Model, model_of
 from jaxtail.simulation.problem import Problem
 
-_MOST_CURVES = 128
-"""Each takes 64 kB, and about a millisecond to make."""
+_MOST_LAWS = 16
+"""The host takes laws one at a time. For more, a program of their own repays its compilation."""
 
 
 class Host:
     """A model's values without their gradients. It is no pytree, and never enters a kernel."""
 
-    def __init__(self, book: Book) -> None:
-        self.book = HostBook.copy_of(book)
+    def __init__(self, book: HostBook) -> None:
+        self.book = book
+        self.is_quick = book.size <= (_MOST_LAWS if book.risks.has_laws else MOST_CURVES)
 
     def curves_for(self, thresholds: Numeric) -> Curves | None:
         if (checked := self._checked()) is None:
@@ -47,7 +50,7 @@ class Host:
     @once_per_instance
     def _checked(self) -> CheckedCurves | None:
         risks = self.book.risks
-        if risks.has_atoms or risks.has_gaps or self.book.size > _MOST_CURVES:
+        if risks.has_atoms or risks.has_gaps or self.book.size > MOST_CURVES:
             return None
         checked = CheckedCurves.of(self.book)
         return checked._replace(curves=on_device(checked.curves))
@@ -56,18 +59,16 @@ class Host:
 def hosted_model_of(portfolio: Portfolio, conditional: bool = False) -> Model:
     """`model_of`, with a `host` unless `jit` or `vmap` hides its values."""
     model = model_of(portfolio, conditional)
-    host = _host_of(portfolio) if is_concrete(portfolio) else _host(model)
-    return dataclasses.replace(model, host=host)
+    if is_concrete(portfolio):
+        return dataclasses.replace(model, host=_host_of(portfolio))
+    if is_concrete(known := frozen(Book(model.link, model.risks, model.survival))):
+        return dataclasses.replace(model, host=Host(HostBook.copy_of(known)))
+    return model
 
 
 @once_per_instance
-def _host_of(portfolio: Portfolio) -> Host | None:
-    return _host(model_of(portfolio))
-
-
-def _host(model: Model) -> Host | None:
-    book = frozen(Book(model.link, model.risks, model.survival))
-    return Host(book) if is_concrete(book) else None
+def _host_of(portfolio: Portfolio) -> Host:
+    return Host(host_book_of(portfolio))
 
 
 def posed(model: Model, s: Numeric, with_families: bool = True) -> Problem:
@@ -90,12 +91,18 @@ def reach_at(model: Model, s: Numeric) -> Reach:
 
 
 def landmarks_at(model: Model, s: Numeric) -> Landmarks:
-    if model.host is None or not is_concrete(known := frozen(s)):
-        of = jax.vmap(Landmarks.of, (None, 0)) if np.ndim(s) else Landmarks.of
-        return of(model.without_host(), s)
-    with tolerating_nan():
-        marks = eagerly(model.host.book.landmarks, np.ravel(np.asarray(known, float)))
+    host, thresholds = model.host, frozen(xp.ravel(xp.asarray(s, float)))
+    if host and host.is_quick and is_concrete(thresholds):
+        with tolerating_nan():
+            marks = eagerly(host.book.landmarks, thresholds)
+    else:
+        marks = to_host(_landmarks(frozen(model.without_host()), thresholds))
     marks = marks if np.ndim(s) else Landmarks(*(part[0] for part in marks))
     # Only these two carry a gradient.
     s = marks.s if is_concrete(s) else s
     return marks._replace(s=s, budget=s - model.support()[0])
+
+
+@compiled(PILOT)
+def _landmarks(model: Model, thresholds: Numeric) -> Landmarks:
+    return jax.vmap(Landmarks.of, (None, 0))(model, thresholds)

@@ -77,7 +77,7 @@ def prepare(
     if type(method) is TiltedRadial:
         problem = posed(model, s, with_families=False)
         return piloted(
-            model, s, seed, lambda p: ProbabilityKernel(p.known[None], method, problem, p)
+            model, problem, seed, lambda p: ProbabilityKernel(p.known[None], method, problem, p)
         )
     problem = posed(model, s)
 
@@ -89,10 +89,12 @@ def prepare(
 
 
 def piloted(
-    model: Model, s: Numeric, seed: Numeric, kernel_of: Callable[[Proposal], Kernel]
+    model: Model, problem: Problem, seed: Numeric, kernel_of: Callable[[Proposal], Kernel]
 ) -> tuple[Kernel, Reach]:
     """The same for any kernel that draws from the proposal of `TiltedRadial`."""
-    problem = posed(frozen(model), frozen(s), with_families=False)
+    if not is_concrete(problem) and is_concrete(known := frozen(problem)):
+        problem = posed(frozen(model), known.s, with_families=False)
+    problem = frozen(problem)
     reach, no_ceilings = _checked_reach(model, problem), np.full(model.size, -np.inf)
     return _assembled(kernel_of, pilot, (problem, seed, no_ceilings), seed), reach
 

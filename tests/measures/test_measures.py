@@ -162,3 +162,11 @@ def test_directions_that_cannot_reach_the_threshold():
 def test_the_mean_of_a_spliced_risk(sf, mean, costly_route):
     book = jt.Portfolio([jt.Marginal(sf)] * 2, jt.Clayton(2), True)
     assert jt.stop_loss(book, 0, **costly_route).value == pytest.approx(2 * mean, rel=1e-8, abs=0)
+
+
+@pytest.mark.slow
+def test_a_dominant_risks_error_allows_for_the_threshold():
+    book = jt.Portfolio([jt.Lomax(4, 1e4), jt.Lomax(1.5, 1e-2), jt.Lomax(3)], jt.Frank(2), True)
+    truth = jt.allocate(book, 0.99, rtol=1e-6).value
+    for key in range(8):
+        assert_near(jt.allocate(book, 0.99, key=key), truth)

@@ -76,7 +76,8 @@ def traced_moments(kernel: AbstractKernel, seed: Numeric, count: int) -> Moments
 @compiled(KERNEL)
 def _looped(kernel: AbstractKernel, seed: Numeric, count: int, size: int) -> Moments:
     # Redoing a chunk on the way back keeps a gradient's memory at that of one chunk.
-    chunk = jax.checkpoint(
-        lambda number: chunk_moments(kernel, seed, np.array([0, count]), size, number)
-    )  # pyright: ignore[reportPrivateImportUsage]
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def chunk(number: Numeric) -> Numeric:
+        return chunk_moments(kernel, seed, np.array([0, count]), size, number)
+
     return Moments.unpack(lax.map(chunk, jnp.arange(-(-count // size)))).merged()

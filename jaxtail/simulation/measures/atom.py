@@ -66,7 +66,7 @@ class Atom(NamedTuple):
         problem, known = posed(model, s - margin), np.zeros(model.size + 2)
         parts = True, xp.asarray(s + margin), np.zeros(model.size)
         kernel, _ = piloted(
-            model, s - margin, request.seed, lambda p: _AtomKernel(known, problem, p, *parts)
+            model, problem, request.seed, lambda p: _AtomKernel(known, problem, p, *parts)
         )
         count = request.num_samples or THIN_DRAWS // 4
         atom = _measured(kernel, request._replace(num_samples=count))

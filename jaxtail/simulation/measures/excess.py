@@ -50,13 +50,14 @@ class _Excess(NamedTuple):
         """
         offset, factor = (0.0, 1.0) if tail is None else (shares, 1 / tail)
         model, has_no_mean, by_risk = self
-        problem, rows = posed(model, s, with_families=False), has_rows(model, by_risk)
+        problem = posed(model, s, with_families=False)
+        rows = has_rows(problem, by_risk, shares, xp.asarray(factor))
         own = OwnStopLosses.of(model, model.caps(s), has_no_mean)
         known = offset + factor * own.values
         known = xp.concatenate([known.sum(keepdims=True)] + [known] * rows)
         parts = xp.asarray(shares, float), xp.asarray(factor, float), np.array(by_risk)
         kernel, reach = piloted(
-            model, s, request.seed, lambda p: ExcessKernel(known, problem, p, rows, *parts)
+            model, problem, request.seed, lambda p: ExcessKernel(known, problem, p, rows, *parts)
         )
         probability = kernel.proposal.probability if tail is None else frozen(tail)
         reach.check_pilot(probability)
@@ -124,7 +125,9 @@ def _above_least(excess: _Excess, tail: Numeric, request: Request) -> Outcome:
         )
     s, shares, misplaced = quantile.s, survey.shares(quantile.s), quantile.misplaced(tail, by_risk)
     if not (model.risks.sum_has_atoms and may_hold(quantile.is_on_atom)):
+        sizes = shares - model.origins() if by_risk else quantile.size
         outcome = excess.estimate(s, shares, tail, request)
+        outcome = outcome.allowing_for(frozen(sizes * quantile.second_order(tail)), np.inf)
         return outcome.allowing_for(frozen(misplaced), request.wanted, Trouble.THIN)
 
     atom = Atom.near(model, s, request, by_risk)

@@ -24,9 +24,9 @@ _NODES = 4
 _MOST_SPARE_ROWS = 64
 
 
-def has_rows(model: Model, by_risk: bool) -> bool:
-    """For a few known risks rows cost little, and let the three measures share their kernels."""
-    return by_risk or (is_concrete(model) and model.size <= _MOST_SPARE_ROWS)
+def has_rows(problem: Problem, by_risk: bool, *others: Numeric) -> bool:
+    """For a few risks and no gradient rows cost little, and let the measures share kernels."""
+    return by_risk or (is_concrete(problem, others) and problem.size <= _MOST_SPARE_ROWS)
 
 
 class TiltedKernel(AbstractKernel):
@@ -84,6 +84,10 @@ class SurveyKernel(TiltedKernel):
         is_tail = np.arange(4 + has_rows * window.size) < 3
         known = proposal.known * is_tail.astype(float)
         return SurveyKernel(known, window, proposal, has_rows, width)
+
+    @staticmethod
+    def middle(window: Problem) -> Problem:
+        return Problem(window.model, Landmarks(*(part[1] for part in window.landmarks)))
 
     @property
     def s(self) -> Numeric:

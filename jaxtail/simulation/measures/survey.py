@@ -74,9 +74,12 @@ class Survey(NamedTuple):
             least, greatest = frozen(model.support())
             s = xp.minimum(s, least + (1 - RESOLUTION) * (greatest - least))
         window = SurveyKernel.window(model, s, s - model.support()[0], width)
-        rows = has_rows(model, by_risk)
+        rows = has_rows(window, by_risk)
         kernel, reach = piloted(
-            model, s, request.seed, lambda proposal: SurveyKernel.on(window, proposal, width, rows)
+            model,
+            SurveyKernel.middle(window),
+            request.seed,
+            lambda proposal: SurveyKernel.on(window, proposal, width, rows),
         )
         outcome = run(kernel, request)
         count = request.num_samples or int(outcome.num_samples)
@@ -123,6 +126,10 @@ class Quantile(NamedTuple):
         """
         error = 2 * self.noise / tail * (self.size if by_risk else 2 * self.error)
         return xp.where(self.is_regular | self.is_on_atom, 0.0, error)
+
+    def second_order(self, tail: Numeric) -> Numeric:
+        """The error that even a regular s leaves in a shortfall, as a share of `size`."""
+        return xp.where(self.is_regular, self.noise / tail * self.error / self.size, 0.0)
 
 
 def checked_quantile(
