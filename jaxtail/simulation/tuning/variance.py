@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtail.book.reach import Reach
-from jaxtail.numerics.compiling import PILOT, compiled, held, overlapped
+from jaxtail.numerics.compiling import PILOT, STEP, compiled, held, overlapped
 from jaxtail.numerics.points import Purpose, hashed
 from jaxtail.numerics.sobol import SobolPoints
 from jaxtail.numerics.tracing import Numeric
@@ -31,9 +31,6 @@ from jaxtail.simulation.preparation import pilot
 from jaxtail.simulation.problem import Problem, first_radius
 
 _PIECES = 4
-_OWN_DRAWS = np.uint64(0x3C3C3C3C3C3C3C3C)
-"""It parts the pilot's draws from those of an estimate with the same key."""
-
 _LEAST_VARIANCE = 1e-24
 """Relative to the square of the probability. Anything smaller is rounding."""
 
@@ -59,7 +56,7 @@ def draws_for(kind: type[AbstractSplit], model: Model, s: Numeric, seed: Numeric
     reach = Reach.of(model, problem.landmarks)
     reach.check()
     ceilings = host.level_of_loss(np.float64(s))[host.rows()]
-    seed = np.asarray(seed) ^ _OWN_DRAWS
+    seed = compiled(STEP)(hashed)(seed, np.array(Purpose.TUNING))
     # The square that the pilot covers bounds that of the radial part, whatever the parameter.
     proposal = overlapped(
         pilot,
@@ -81,7 +78,7 @@ def _draws(
     seed: Numeric,
 ) -> Draws:
     model, count = problem.model, min(2**15, 2 ** int(math.log2(2**22 / problem.size)))
-    batch = proposal.batch(model, SobolPoints(hashed(seed, Purpose.TUNING), 0, count))
+    batch = proposal.batch(model, SobolPoints(seed, 0, count))
     root = problem.radius_at_threshold(batch.direction)
     top = jnp.maximum(root, first_radius(ceilings, batch.direction))
     ends = model.radial_logit(jnp.stack([root, top]))
