@@ -12,6 +12,11 @@ from jaxtail.book.book import Book, Landmarks
 from jaxtail.book.curves import MOST_CURVES, CheckedCurves, Curves
 from jaxtail.book.host import HostBook, host_book_of
 from jaxtail.book.reach import Reach
+from jaxtail.generators.clayton import Clayton
+from jaxtail.generators.gumbel import Gumbel
+from jaxtail.generators.independence import Independence
+from jaxtail.marginals.lomax import Lomax
+from jaxtail.marginals.weibull import Weibull
 from jaxtail.numerics.compiling import PILOT, compiled
 from jaxtail.numerics.tracing import (
     Numeric,
@@ -78,12 +83,20 @@ def posed(model: Model, s: Numeric, with_families: bool = True) -> Problem:
     for those, one kernel then serves them all.
     """
     host, landmarks, model = model.host, landmarks_at(model, s), model.without_host()
-    if host and is_concrete(model, frozen(s)) and (curves := host.curves_for(to_host(frozen(s)))):
+    if not (host and is_concrete(model, frozen(s))) or (with_families and _beats_curves(model)):
+        return Problem(model, landmarks)
+    if curves := host.curves_for(to_host(frozen(s))):
         model = dataclasses.replace(model, curves=curves)
         if not with_families:
             risks = dataclasses.replace(model.risks, families=())
             model = dataclasses.replace(model, link=None, risks=risks)
     return Problem(model, landmarks)
+
+
+def _beats_curves(model: Model) -> bool:
+    """Whether the formulas are so short that they take less time than a table."""
+    is_plain = all(isinstance(family, Lomax | Weibull) for family in model.risks.families)
+    return is_plain and model.survival and isinstance(model.link, Clayton | Gumbel | Independence)
 
 
 def reach_at(model: Model, s: Numeric) -> Reach:

@@ -71,7 +71,7 @@ def test_answers_on_both_sides_of_the_last_curve(s):
 def test_roots_on_curves_are_those_of_the_formulas(copula, survival):
     bounded = jt.Marginal(lambda x: jnp.maximum(1 - x / 40, 0) ** 3)
     mixture = jt.Mixture([jt.Gamma(2), jt.Lomax(3)], [0.7, 0.3])
-    risks = [bounded, mixture, jt.Frechet(2.5), jt.Shifted(jt.Burr(2, 1.5), -3)]
+    risks = [bounded, mixture, jt.Frechet(2.5), jt.GeneralizedPareto(0.3, 1, -3)]
     model = hosted_model_of(jt.Portfolio(risks, copula, survival))
     direction = model.sign * np.log(np.random.default_rng(0).dirichlet(np.ones(4), 256).T)
     for s in 10.0, 1e4:
