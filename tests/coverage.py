@@ -72,8 +72,6 @@ if __name__ == "__main__":
     shares = [probability_coverage(row) for row in COVERAGE_ROWS]
     for name, share in zip([*_NAMES, "all"], [*shares, np.mean(shares)], strict=True):
         print(f"{share:6.1%}  {name}")
-    shares = [probability_coverage(row, range(100)) for row in HARD_ROWS]
-    print(f"{np.mean(shares):6.1%}  the hard rows, from {min(shares):.0%} to {max(shares):.0%}")
     for alpha in CAPITAL:
         for measure in jt.value_at_risk, jt.expected_shortfall:
             print(f"{capital_coverage(measure, alpha):6.1%}  {measure.__name__}, alpha = {alpha}")
