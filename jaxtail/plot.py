@@ -3,6 +3,7 @@
 Matplotlib is an optional extra, imported on first use.
 """
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,14 +17,15 @@ from jaxtail.lattice.bounds.result import Bounds
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.zero_inflated import ZeroInflated
 from jaxtail.numerics.arguments import instance, real_array
+from jaxtail.numerics.figures import Axes, axes, axes_for_bars, panels, tick_amounts
+from jaxtail.numerics.printing import short_amount
 from jaxtail.portfolio import Portfolio, position_of
 from jaxtail.simulation.tuning.result import Tuning
 
 __all__ = ["allocation", "compare_methods", "fit", "tail_curve", "tuning"]
 
-Axes = Any
-
 _MOST_PANELS = 12
+_LETTERS_A_TITLE = 36
 
 
 def tail_curve(
@@ -64,7 +66,7 @@ def tail_curve(
         return np.ravel(values)[order]
 
     x, value = along_s("s", s), along_s("estimate", estimate.value)
-    ax = _axes(ax)
+    ax = axes(ax)
     color = ax.loglog(x, value, marker=".", label=label)[0].get_color()
     low, high = (along_s("estimate", end) for end in estimate.interval(level))
     ax.fill_between(x, low, high, color=color, alpha=0.25, linewidth=0)
@@ -80,6 +82,7 @@ def tail_curve(
         values = along_s("asymptote", asymptote)
         ax.plot(x[values <= 1], values[values <= 1], "--", color="gray", label="asymptote")
     ax.set(xlabel="threshold s", ylabel="P(S > s)")
+    tick_amounts(ax)
     ax.legend()
     return ax
 
@@ -102,8 +105,9 @@ def compare_methods(estimates: Mapping[str, Estimate], *, ax: Axes = None) -> Ax
         if np.ndim(estimate.value):
             raise ValueError(f"estimates[{name!r}] holds several values; pick one, as in e[0].")
     errors = np.array([estimate.relative_error for estimate in estimates.values()])
-    hit, ax = np.isfinite(errors), _axes(ax)
-    bars = ax.barh(list(map(str, estimates)), np.where(hit, errors, 1.0), log=True)
+    hit, names = np.isfinite(errors), list(map(str, estimates))
+    ax = axes_for_bars(ax, names)
+    bars = ax.barh(names, np.where(hit, errors, 1.0), log=True)
     for bar, estimate in zip(bars, estimates.values(), strict=True):
         if not estimate.reliable:
             bar.set(hatch="//", facecolor="white", edgecolor="gray")
@@ -126,7 +130,7 @@ def tuning(result: Tuning, *, ax: Axes = None) -> Axes:
     'κ'
     """
     instance("result", result, Tuning, "jt.autotune(portfolio, s, jt.NR4())")
-    ax, (parameter, cv) = _axes(ax), result.history
+    ax, (parameter, cv) = axes(ax), result.history
     ax.semilogy(result._scan.parameter, result._scan.cv**2, color="gray", label="scan")
     ax.plot(parameter, cv**2, ".--", linewidth=0.8, label="optimiser's path")
     ax.plot(parameter[0], cv[0] ** 2, "o", label="start")
@@ -140,7 +144,7 @@ def tuning(result: Tuning, *, ax: Axes = None) -> Axes:
 def allocation(
     estimate: Estimate, names: Sequence[str] | None = None, *, level: float = 0.95, ax: Axes = None
 ) -> Axes:
-    """Each risk's contribution to the expected shortfall, with its interval and its share.
+    """Each risk's contribution to the expected shortfall, with its interval, share and amount.
 
     Args:
         estimate: `allocate` at one level.
@@ -159,15 +163,19 @@ def allocation(
             "estimate must hold one finite contribution for each risk, as jt.allocate gives at "
             f"one level when every risk has a mean, but its value is {value}."
         )
-    names = _risk_names(estimate) if names is None else list(names)
+    names = _risk_names(estimate) if names is None else list(map(str, names))
     if len(names) != len(value):
         raise ValueError(f"names must have one entry a risk, {len(value)}, but has {len(names)}.")
-    ax, half = _axes(ax), estimate.interval(level)[1] - value
+    ax, half = axes_for_bars(ax, names), estimate.interval(level)[1] - value
     bars = ax.barh(range(len(value)), value, xerr=half, tick_label=names)
     ax.bar_label(bars, [f"{100 * share:.1f} %" for share in value / value.sum()], padding=4)
-    ax.margins(x=0.15)
-    ax.yaxis.set_inverted(True)
+    amounts = ax.secondary_yaxis("right")
+    amounts.set_ticks(range(len(value)), [short_amount(part, 3) for part in value])
+    amounts.tick_params(length=0)
+    ax.margins(x=0.2)
+    ax.set_ylim(len(value) - 0.4, -0.6)
     ax.set_xlabel("contribution to the expected shortfall")
+    tick_amounts(ax)
     return ax
 
 
@@ -190,16 +198,16 @@ def fit(fitted: Fit, risks: Sequence[Any] | None = None, *, ax: Axes = None) -> 
     instance("fitted", fitted, Fit, "jt.fit(data)")
     law, columns = fitted._law, [margin.column for margin in fitted._margins]
     if not isinstance(law, Portfolio):
-        return _marginal_tail(_panels(ax, 1)[0], law, columns[0], "")
+        return _marginal_tail(panels(ax, 1)[0], law, columns[0], "")
     shown = range(min(len(columns), _MOST_PANELS - 1))
     if risks is not None:
         shown = [position_of(law, "risks", r) for r in ([risks] if np.isscalar(risks) else risks)]
-    panels = _panels(ax, len(shown) + 1)
-    for panel, k in zip(panels[:-1], shown, strict=True):
+    grid = panels(ax, len(shown) + 1)
+    for panel, k in zip(grid[:-1], shown, strict=True):
         name = law.names[k] if law._names else f"risk {k}"
         _marginal_tail(panel, law.marginals[k], columns[k], f"{name}: ")
-    _joint_tail(panels[-1], law, columns)
-    return panels
+    _joint_tail(grid[-1], law, columns)
+    return grid
 
 
 def _marginal_tail(ax: Axes, risk: AbstractMarginal, column: Column, prefix: str) -> Axes:
@@ -216,7 +224,9 @@ def _marginal_tail(ax: Axes, risk: AbstractMarginal, column: Column, prefix: str
     ax.plot(grid, risk.sf(grid), color="black", linewidth=1, label="fitted")
     family = risk.risk if isinstance(risk, ZeroInflated) else risk
     title = prefix + repr(family).partition("(")[0] + " with zeros" * (family is not risk)
-    ax.set(title=title, xlabel="loss x", ylabel="P(X > x)", xlim=(grid[0], grid[-1]))
+    ax.set_title(textwrap.fill(title, _LETTERS_A_TITLE))
+    ax.set(xlabel="loss x", ylabel="P(X > x)", xlim=(grid[0], grid[-1]))
+    tick_amounts(ax)
     ax.legend(loc="lower left")
     return ax
 
@@ -241,33 +251,3 @@ def _risk_names(estimate: Estimate) -> list[str]:
     risks = labels.columns.get("risk", range(len(estimate)))
     is_named = labels.named and "risk" in labels.columns
     return [str(risk) if is_named else f"risk {risk}" for risk in risks]
-
-
-def _axes(ax: Axes) -> Axes:
-    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
-
-
-def _panels(ax: Axes, count: int) -> np.ndarray:
-    if ax is None:
-        across = min(count, 2 if count == 4 else 3)
-        down = -(-count // across)
-        size = (4.0 * across, 3.3 * down) if count > 1 else None
-        figure = _pyplot().figure(figsize=size, layout="constrained")
-        ax = [figure.add_subplot(down, across, k + 1) for k in range(count)]
-    if np.size(ax) < count:
-        raise ValueError(
-            f"ax holds {np.size(ax)} axes, but there are {count} panels: one a risk, and one for "
-            "the joint tail. Pass more, or leave it out."
-        )
-    return np.ravel(ax)[:count]
-
-
-def _pyplot() -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            "jaxtail.plot needs Matplotlib, which comes with the extra jaxtail[plot]: run "
-            "pip install '.[plot]' in a clone of jaxtail, or pip install matplotlib."
-        ) from error
-    return pyplot

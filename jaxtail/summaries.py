@@ -15,7 +15,7 @@ from jaxtail.estimates.request import Request
 from jaxtail.lattice.convolution.method import Convolution
 from jaxtail.measures import allocate, value_at_risk
 from jaxtail.numerics.arguments import untraced
-from jaxtail.numerics.printing import html_table, text_table
+from jaxtail.numerics.printing import amount, html_table, text_table
 from jaxtail.numerics.sealing import sealed
 from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
@@ -115,4 +115,4 @@ def _warn_of_infinite_means(portfolio: Portfolio, shortfalls: np.ndarray) -> Non
 
 
 def _text(column: str, entry: Any) -> str:
-    return str(entry) if column == "reliable" else f"{entry:.{2 if column == 'std_error' else 6}g}"
+    return str(entry) if column == "reliable" else amount(entry, 2 if column == "std_error" else 6)

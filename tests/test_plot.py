@@ -1,9 +1,11 @@
+import itertools
 import sys
 
 import matplotlib
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from matplotlib.text import Text
 from scipy import stats
 
 import jaxtail as jt
@@ -17,7 +19,8 @@ S = np.array([100.0, 1.0, 10.0])
 
 def estimate(value, reliable=True):
     value = np.asarray(value, float)
-    return jt.Estimate(value, value / 100, value, np.broadcast_to(reliable, value.shape), 64, 15)
+    error = abs(value) / 100
+    return jt.Estimate(value, error, value, np.broadcast_to(reliable, value.shape), 64, 15)
 
 
 @pytest.fixture(autouse=True)
@@ -47,6 +50,47 @@ def test_methods_that_hit_nothing_are_marked():
 def test_allocation_shows_shares():
     ax = plot.allocation(estimate([1, 3]), ["a", "b"])
     assert [text.get_text() for text in ax.texts] == ["25.0 %", "75.0 %"]
+
+
+def test_amounts_are_in_words_that_a_reader_knows():
+    ax = plot.allocation(estimate([2.8664e7, 999_900, -45_000, 0.25]))
+    ax.figure.draw_without_rendering()
+    amounts = [text.get_text() for text in ax.child_axes[0].get_yticklabels()]
+    assert amounts == ["28.7M", "1M", "-45k", "0.25"]
+    assert {"0", "10M", "20M"} <= set(map(Text.get_text, shown_ticks(ax.xaxis)))
+    assert not ax.xaxis.get_offset_text().get_text()
+
+
+def shown_ticks(axis):
+    low, high = sorted(axis.get_view_interval())
+    labels = axis.get_ticklabels(which="both")
+    along = "xy".index(axis.axis_name)
+    return [t for t in labels if t.get_text() and low <= t.get_position()[along] <= high]
+
+
+def assert_legible(ax):
+    """Each axis has labels, and they and the bars' are apart and inside the picture."""
+    ax.figure.draw_without_rendering()
+    x, y = shown_ticks(ax.xaxis), shown_ticks(ax.yaxis)
+    assert len(x) >= 2 and len(y) >= 2
+    for texts, frame in (x, ax.figure.bbox), (y, ax.figure.bbox), (ax.texts, ax.bbox):
+        boxes = [text.get_window_extent() for text in texts]
+        assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+        assert all(frame.contains(*corner) for box in boxes for corner in box.corners())
+
+
+@pytest.mark.parametrize("count", [2, 7, 56])
+@pytest.mark.parametrize("scale", [1e-3, 1, 3e8])
+def test_an_allocation_is_legible(count, scale):
+    names = [f"clients, products and business practices in line {k}" for k in range(count)]
+    assert_legible(plot.allocation(estimate(scale * np.linspace(-1, 4, count)), names))
+
+
+@pytest.mark.parametrize("ratio", [1.1, 4, 6, 100, 200, 1e11, 1e40])
+@pytest.mark.parametrize("start", [0.03, 2.2e6])
+def test_a_tail_curve_is_legible(start, ratio):
+    s = np.geomspace(start, start * ratio, 9)
+    assert_legible(plot.tail_curve(s, estimate(np.geomspace(0.1, 1e-6, 9))))
 
 
 def test_allocation_takes_its_names_from_the_estimate():
@@ -106,6 +150,8 @@ def test_a_portfolios_fit_has_a_panel_a_risk_and_the_joint_tail(survival):
     (shares, both), model, _ = (line.get_data() for line in panels[-1].lines)
     expected = np.exp(np.interp(np.log(shares), *np.log(model)))
     assert shares.max() < 0.4 and (abs(both - expected) < 4 * np.sqrt(expected / 4000)).all()
+    for panel in panels:
+        assert_legible(panel)
     assert len(plot.fit(fitted, "b")) == 2
     with pytest.raises(ValueError, match=r"there are 3 panels"):
         plot.fit(fitted, ax=panels[0])

@@ -58,6 +58,12 @@ def test_it_prints_and_pickles():
     assert "<td>storm</td>" in result._repr_html_()
 
 
+def test_millions_print_with_no_exponent():
+    book = jt.Portfolio({"fire": jt.Lomax(2, 1e6), "flood": jt.Lomax(2, 3e6)}, jt.Gumbel(2))
+    fire = repr(jt.summary(book, 0.99)).splitlines()[2]
+    assert fire.split()[:4] == ["fire", "1,000,000", "9,000,000", "19,000,000"]
+
+
 def test_a_risk_may_be_called_total():
     book = jt.Portfolio({"total": jt.Lomax(2.5), "part": jt.Lomax(3)}, jt.Clayton(0.4), True)
     assert jt.summary(book, 0.99).to_pandas().index.tolist() == ["total", "part", "(total)"]

@@ -29,6 +29,21 @@ def shown(value: Any) -> str:
     return f"[{', '.join(map(shown, map(np.asarray, entries)))}]"
 
 
+def amount(value: float, digits: int) -> str:
+    """So many significant digits, with no exponent at the sizes of money: 490, or 31,676,000."""
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:{',' * (abs(rounded) >= 1e4)}.15g}"
+
+
+def short_amount(value: float, digits: int) -> str:
+    """The same for a picture: 490, 25k, 31.7M, 2B or 1.5T."""
+    rounded = float(f"{value:.{digits}g}")
+    for least, unit, suffix in (1e12, 1e12, "T"), (1e9, 1e9, "B"), (1e6, 1e6, "M"), (1e4, 1e3, "k"):
+        if least <= abs(rounded) < 1e15:
+            return amount(rounded / unit, digits) + suffix
+    return amount(rounded, digits)
+
+
 def runs(items: Iterable[Any]) -> list[tuple[str, int]]:
     """The reprs of `items`, with equal neighbours counted together."""
     return [(name, len(list(group))) for name, group in itertools.groupby(map(repr, items))]
