@@ -174,7 +174,7 @@ def allocation(
     amounts.tick_params(length=0)
     ax.margins(x=0.2)
     ax.set_ylim(len(value) - 0.4, -0.6)
-    ax.set_xlabel("contribution to the expected shortfall")
+    ax.set_xlabel(f"contribution to the expected shortfall, {short_amount(value.sum(), 3)} in all")
     tick_amounts(ax)
     return ax
 

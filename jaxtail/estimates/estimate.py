@@ -14,7 +14,7 @@ from jaxtail.estimates.row_labels import NO_LABELS, RowLabels
 from jaxtail.estimates.source import Source
 from jaxtail.numerics.arguments import parameter, untraced
 from jaxtail.numerics.pickling import with_defaults
-from jaxtail.numerics.printing import html_table, text_table
+from jaxtail.numerics.printing import amount, html_table, text_table
 from jaxtail.numerics.tracing import Numeric, is_concrete, xp
 
 
@@ -178,4 +178,6 @@ def _rounded(value: Numeric, error: Numeric) -> tuple[str, str]:
     last, power = math.floor(math.log10(error)) - 1, math.floor(math.log10(abs(value)))
     if -3 <= power < 6 and last <= 0:
         return f"{value:.{-last}f}", f"{error:.{-last}f}"
+    if max(4, last + 4) <= power < 15:
+        return amount(float(value), power - last + 1), amount(float(error), 2)
     return f"{value:.{max(power - last, 0)}e}", f"{error:.1e}"

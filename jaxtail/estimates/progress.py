@@ -1,6 +1,7 @@
 """A progress bar that appears once a run has lasted about two seconds."""
 
 import time
+import warnings
 from typing import Any, Self
 
 from jaxtail.numerics.arguments import flag
@@ -40,9 +41,13 @@ class Progress:
 
     def _open(self) -> Any:
         # Importing tqdm would cost a short first run more than its draws do.
-        from tqdm.auto import tqdm
+        with warnings.catch_warnings():
+            # In a notebook with no ipywidgets it falls back to a bar of text, which will do.
+            warnings.filterwarnings("ignore", "IProgress not found")
+            from tqdm.auto import tqdm
 
-        return tqdm(total=self._total, initial=self._done, unit=self._unit, unit_scale=True)
+        is_long = self._total >= 1000
+        return tqdm(total=self._total, initial=self._done, unit=self._unit, unit_scale=is_long)
 
     def __enter__(self) -> Self:
         return self

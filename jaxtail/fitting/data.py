@@ -220,8 +220,8 @@ def _refuse_entry(subject: str, array: np.ndarray, labels: Any, is_number: np.nd
     is_date = isinstance(entry, np.datetime64 | np.timedelta64) or hasattr(entry, "isoformat")
     kind = "text" if isinstance(entry, str | bytes) else "a date" if is_date else "no amount"
     raise ValueError(
-        f"{subject} holds {str(entry)!r} in {row}, which is {kind}. Convert the column to "
-        "numbers, or leave it out if it is no risk."
+        f"{subject} holds {str(entry)!r} in {row}, which is {kind}. Leave the column out if "
+        "it is no risk, or else convert it to numbers."
     )
 
 

@@ -53,7 +53,8 @@ def tick_amounts(ax: Axes) -> None:
     if ax.get_xscale() == "log":
         decades = abs(math.log10(high / low))
         if decades > 0.7:
-            locator = ticker.LogLocator(subs=(1, 2, 5) if decades < 2.2 else (1,))
+            leading = (1, 2, 5) if decades < 2 else (1, 3) if decades < 3.5 else (1,)
+            locator = ticker.LogLocator(subs=leading)
         if decades > 12:
             formatter = ticker.LogFormatterSciNotation()
     ax.xaxis.set(
