@@ -40,7 +40,7 @@ def main():
     if "race" in options.only:
         rows, notes = race.run(options.time_limit)
         print_table(race.HEADER, rows)
-        print("\n\\* extrapolated", *notes, sep="\n- ")
+        print(f"\nEach peer had {options.time_limit:g} s a case.", *notes, sep="\n- ")
     chosen = [module for name, module in TARGETS.items() if name in options.only]
     if chosen:
         print_table(["", "measured", "target"], (row for part in chosen for row in part.run()))

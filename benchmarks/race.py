@@ -34,16 +34,15 @@ def warm_calls(case, keys):
 
 
 def own_rows(name, keys):
-    """One route's rows, and its warm times."""
+    """One route's rows."""
     code = f"from {__spec__.name} import first_call; print(first_call({{}}, key={keys[0]}))"
     first = [in_new_process(code.format(index))[2] for index in range(len(CASES))]
     warm, errors = zip(*(warm_calls(case, keys) for case in CASES), strict=True)
-    rows = [
+    return [
         [f"{name}, first call", *map(duration, first)],
         ["... warm", *map(duration, warm)],
         ["... its true relative error", *(f"{error:.1e}" for error in errors)],
     ]
-    return rows, warm
 
 
 def duration(value):
@@ -52,8 +51,7 @@ def duration(value):
 
 def run(time_limit):
     """The table's rows, and notes on them."""
-    rows, warm = own_rows("jaxtail", [None] * 20)
-    rows += own_rows("jaxtail by simulation", KEYS)[0]
+    rows = own_rows("jaxtail", [None] * 20) + own_rows("jaxtail by simulation", KEYS)
     notes = []
     for peer in PEERS:
         try:
@@ -62,16 +60,13 @@ def run(time_limit):
             rows.append([peer.name, *["not installed"] * len(CASES)])
             notes.append(f"{peer.name}: {error}. Install the `bench` extra.")
             continue
-        rows.append([peer.name, *map(cell, timings, warm)])
+        rows.append([peer.name, *map(cell, timings)])
         noted = ((k, timing.note) for k, timing in enumerate(timings, 1) if timing and timing.note)
         notes += [f"{peer.name}, case {k}: {note}" for k, note in noted]
     return rows, notes
 
 
-def cell(timing, ours):
+def cell(timing):
     if timing is None:
         return "does not apply"
-    if timing.seconds == math.inf:
-        return "no answer"
-    ratio = float(f"{timing.seconds / ours:.2g}")
-    return f"{duration(timing.seconds)}{'*' * timing.extrapolated} ({ratio:,.15g}x)"
+    return "no answer" if timing.seconds == math.inf else duration(timing.seconds)

@@ -5,10 +5,10 @@ from .cases import CASES, Case
 from .peer import RTOL, Peer, Timing
 
 PEERS = (
-    Peer("statsmodels, plain simulation", packaged=True, run=plain_simulation.run),
-    Peer("OpenTURNS, cross-entropy", packaged=True, run=cross_entropy.run),
-    Peer("gemact, AEP", packaged=True, run=aep.run),
-    Peer("NumPy, Asmussen-Kroese", packaged=False, run=asmussen_kroese.run),
+    Peer("statsmodels, plain simulation", plain_simulation.run),
+    Peer("OpenTURNS, cross-entropy", cross_entropy.run),
+    Peer("gemact, AEP", aep.run),
+    Peer("NumPy, Asmussen-Kroese", asmussen_kroese.run),
 )
 
 __all__ = ["CASES", "PEERS", "RTOL", "Case", "Peer", "Timing"]

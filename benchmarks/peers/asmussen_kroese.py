@@ -1,11 +1,10 @@
 """What an expert would write: Asmussen and Kroese's estimator given the frailty, in NumPy."""
 
-import time
+import itertools
 
 import numpy as np
 
-from .judge import time_to_target
-from .peer import RTOL
+from .peer import time_of_draws
 
 CHUNK_ELEMENTS = 2**16
 
@@ -36,19 +35,5 @@ def draws(case, rng):
 
 
 def run(case, time_limit):
-    """Draw until the error bar meets the target or time is up."""
     rng = np.random.default_rng(0)
-    draws(case, rng)
-    count = total = squares = 0
-    start = time.perf_counter()
-    while True:
-        values = draws(case, rng)
-        count += values.size
-        total += values.sum()
-        squares += values @ values
-        mean = total / count
-        std_error = np.sqrt((squares / count - mean**2) / count)
-        elapsed = time.perf_counter() - start
-        # Until a rare frailty has been drawn, the mean and its error bar are both far too small.
-        if 0 < std_error < RTOL * min(mean, case.truth) or elapsed >= time_limit:
-            return time_to_target(mean, std_error, case.truth, elapsed)
+    return time_of_draws((draws(case, rng) for _ in itertools.count()), case.truth, time_limit)

@@ -1,14 +1,11 @@
 """OpenTURNS' cross-entropy importance sampling, on the frailty construction."""
 
 import itertools
-from dataclasses import replace
-
-import numpy as np
+import statistics
 
 from ..timing import seconds
 from .child import collect
-from .judge import time_to_target
-from .peer import no_answer
+from .peer import RTOL, Timing, has_arrived, no_answer
 
 # The default, 0.25, fits a better proposal where it converges, which it does not always.
 QUANTILE_LEVELS = (0.25, 0.1)
@@ -37,20 +34,16 @@ def exceedance(case):
     return ot.ThresholdEvent(total, ot.Greater(), case.s)
 
 
-def simulate(algorithm):
-    """Seconds and result of an OpenTURNS simulation, at a fixed number of draws a step."""
-    algorithm.setMaximumOuterSampling(BLOCKS_A_STEP)
+def simulate(algorithm, most_blocks, rtol):
+    """Seconds and result of an OpenTURNS simulation."""
+    algorithm.setMaximumOuterSampling(most_blocks)
     algorithm.setBlockSize(BLOCK_SIZE)
-    algorithm.setMaximumCoefficientOfVariation(0.0)
+    algorithm.setMaximumCoefficientOfVariation(rtol)
     return seconds(algorithm.run)[0], algorithm.getResult()
 
 
 def independent_runs(case, quantile_level):
-    """Each run's estimate and standard error, and its seconds of sampling and of fitting.
-
-    The proposal is fitted once and then drawn from, since only the drawing has to grow with the
-    accuracy wanted.
-    """
+    """The seconds of each run that arrives: it fits a proposal, and then draws from that."""
     import openturns as ot
 
     event = exceedance(case)
@@ -58,30 +51,29 @@ def independent_runs(case, quantile_level):
         ot.RandomGenerator.SetSeed(seed)
         try:
             fitting, fit = simulate(
-                ot.StandardSpaceCrossEntropyImportanceSampling(event, quantile_level)
+                ot.StandardSpaceCrossEntropyImportanceSampling(event, quantile_level),
+                BLOCKS_A_STEP,
+                0.0,
             )
             proposal = ot.ImportanceSamplingExperiment(fit.getAuxiliaryDistribution())
             sampling, result = simulate(
-                ot.ProbabilitySimulationAlgorithm(ot.StandardEvent(event), proposal)
+                ot.ProbabilitySimulationAlgorithm(ot.StandardEvent(event), proposal), 10**9, RTOL
             )
         except (RuntimeError, TypeError):
             # OpenTURNS raises these when the proposal degenerates; a user would try another seed.
             continue
-        yield result.getProbabilityEstimate(), result.getStandardDeviation(), sampling, fitting
+        if has_arrived(result.getProbabilityEstimate(), result.getStandardDeviation(), case.truth):
+            yield fitting + sampling
 
 
 def run_at_level(case, quantile_level, time_limit):
-    runs = collect("openturns", independent_runs, (case, quantile_level), time_limit)
-    if not runs:
-        return no_answer("no run finished within the time limit")
-    estimates, std_errors, sampling, fitting = np.transpose(runs)
-    timing = time_to_target(estimates, std_errors, case.truth, sampling.mean(), fitting.mean())
-    settings = f"quantile level {quantile_level}, runs: {len(runs)}"
-    return replace(timing, note="; ".join(filter(None, [settings, timing.note])))
+    times = collect("openturns", independent_runs, (case, quantile_level), time_limit)
+    if not times:
+        return no_answer("no run arrived within the time limit")
+    return Timing(statistics.median(times), f"quantile level {quantile_level}, runs: {len(times)}")
 
 
 def run(case, time_limit):
-    """The better of the quantile levels, which share the time."""
-    share = time_limit / len(QUANTILE_LEVELS)
-    timings = [run_at_level(case, level, share) for level in QUANTILE_LEVELS]
+    """The better of the quantile levels."""
+    timings = [run_at_level(case, level, time_limit) for level in QUANTILE_LEVELS]
     return min(timings, key=lambda timing: timing.seconds)

@@ -1,15 +1,11 @@
 """Plain simulation with statsmodels' copula samplers."""
 
-import time
-
 import numpy as np
 
-from .peer import RTOL, Timing
+from .peer import time_of_draws
 
 # Small enough to stay in cache, large enough to hide the cost of a call into SciPy.
 CHUNK_ELEMENTS = 2**17
-# Only the rate is measured, and it settles within this time.
-LONGEST_RUN = 2.0
 
 
 def risk_chunks(case, seed):
@@ -25,19 +21,7 @@ def risk_chunks(case, seed):
 
 
 def run(case, time_limit):
-    """The measured time a draw, times the draws that the binomial variance calls for."""
-    chunks = risk_chunks(case, seed=0)
-    next(chunks)
+    # A product with ones is several times faster than `sum` along short rows.
     ones = np.ones(case.n)
-    hits = draws = 0
-    start = time.perf_counter()
-    for risks in chunks:
-        # A product with ones is several times faster than `sum` along short rows.
-        hits += np.count_nonzero(risks @ ones > case.s)
-        draws += len(risks)
-        elapsed = time.perf_counter() - start
-        if elapsed >= min(time_limit, LONGEST_RUN):
-            break
-    needed = (1 - case.truth) / (case.truth * RTOL**2)
-    note = f"needs {needed:.1e} draws; saw {hits} hits where {draws * case.truth:.1f} were due"
-    return Timing(elapsed * needed / draws, extrapolated=True, note=note)
+    hits = ((risks @ ones > case.s).astype(float) for risks in risk_chunks(case, seed=0))
+    return time_of_draws(hits, case.truth, time_limit)
