@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jaxtail
 
-from .timing import in_new_process
+from .timing import ROOT, in_new_process
 
 NO_CACHE = "import os; os.environ['JAX_ENABLE_COMPILATION_CACHE'] = 'false'\n"
 TRIVIAL = "import jax; jax.jit(jax.numpy.sin)(1.0).block_until_ready()"
@@ -39,7 +39,12 @@ start = time.perf_counter()
 float(gradient(1.6))
 print(time.perf_counter() - start)
 """
+README = (ROOT / "README.md").read_text(encoding="utf-8").split("```python")[1].split("```")[0]
 SESSIONS = {
+    "The README's first example": (
+        f"import tempfile; os.chdir(tempfile.gettempdir()){README}print('null')",
+        15,
+    ),
     "First simulated answer, five risks": (ANSWER.format(n=5), 4),
     "... and 1,000 risks": (ANSWER.format(n=1000), 12),
     "VaR, ES and allocation of four families, with a `key`": (MEASURES, 9),

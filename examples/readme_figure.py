@@ -1,18 +1,6 @@
-"""Draw the README's figure. Run it from the top of the repository, with the `plot` extra."""
+"""Run the README's first example and save its picture. Run it from the top of the repository."""
 
-import numpy as np
+from pathlib import Path
 
-import jaxtail as jt
-
-risks = [jt.Lomax(2.5), jt.Pareto(1.8, scale=2.0), jt.LogNormal(0.5, 1.2)]
-book = jt.Portfolio(risks, jt.Gumbel.from_tau(0.5))
-s = np.geomspace(5, 1e6, 25)
-
-ax = jt.plot.tail_curve(
-    s,
-    jt.tail_probability(book, s),
-    bounds=jt.tail_bounds(book, s, m=2),
-    asymptote=jt.tail_asymptote(book, s),
-)
-ax.figure.set_size_inches(6.4, 3.8)
-ax.figure.savefig("docs/tail_curve.png", dpi=110, metadata={"Software": None})
+exec(Path("README.md").read_text(encoding="utf-8").split("```python")[1].split("```")[0])
+Path("allocation.png").replace("docs/allocation.png")

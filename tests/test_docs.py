@@ -27,6 +27,7 @@ matplotlib.use("Agg")
 NUMBER = r"(?<![\w.])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 MODULES = [importlib.import_module(m.name) for m in pkgutil.walk_packages(jt.__path__, "jaxtail.")]
 DOCTESTS = [test for m in MODULES for test in doctest.DocTestFinder().find(m) if test.examples]
 
@@ -38,8 +39,8 @@ def marked(test):
     return pytest.param(test, id=test.name, marks=marks)
 
 
-def code_in(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+def code_in(page, language="python"):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
 def printed_by_line(code):
@@ -61,6 +62,25 @@ def missing_figures(quote, output):
         for figure in map(decimal.Decimal, re.findall(NUMBER, quote))
         if not any(abs(x - float(figure)) < 10.0 ** figure.as_tuple().exponent for x in found)
     ]
+
+
+def is_the_output(shown, output):
+    """Word for word, and each number to 0.1 % or a unit of its last digit."""
+
+    def agree(word, found):
+        if not re.fullmatch(NUMBER, word):
+            return word == found
+        unit = 10.0 ** decimal.Decimal(word).as_tuple().exponent
+        return float(found) == pytest.approx(float(word), rel=1e-3, abs=1.01 * unit)
+
+    words, found = (text.replace(",", "").split() for text in (shown, output))
+    return len(words) == len(found) and all(map(agree, words, found))
+
+
+def test_a_wrong_table_would_be_noticed():
+    assert is_the_output("fire  12,345.6  0.12", "fire 12,346.1 0.13")
+    for wrong in "flood 12,345.6 0.12", "fire 12,400 0.12", "fire 12,345.6":
+        assert not is_the_output("fire  12,345.6  0.12", wrong)
 
 
 def test_a_wrong_figure_would_be_noticed():
@@ -85,8 +105,9 @@ def test_every_public_name_has_an_example():
 @pytest.mark.pages
 @pytest.mark.filterwarnings("error:The estimate at")
 @pytest.mark.parametrize("page", list(filter(code_in, PAGES)), ids=lambda page: page.name)
-def test_page(page):
-    """Every line that prints quotes its figures in a comment, and they are right."""
+def test_page(page, monkeypatch, tmp_path):
+    """Every line that prints quotes its figures in a comment, or else in a block of text."""
+    monkeypatch.chdir(tmp_path)
     code = "\n".join(code_in(page))
     printed = printed_by_line(code)
     quotes = {
@@ -95,6 +116,11 @@ def test_page(page):
         if "print(" in line
     }
     assert quotes and quotes.keys() == printed.keys()
+    blocks = code_in(page, "text")
+    bare = [number for number, quote in quotes.items() if not quote]
+    for number, shown in zip(bare, blocks, strict=True):
+        assert is_the_output(shown, printed[number]), printed[number]
+        del quotes[number]
     for number, quote in quotes.items():
         assert re.search(NUMBER, quote), f"no figure is quoted for {printed[number]}"
         assert not missing_figures(quote, printed[number]), (quote, printed[number])
@@ -136,9 +162,24 @@ def test_quick_start(capsys):
     assert re.search(r"= 8\.6\d+e-05, 95 % interval", capsys.readouterr().out)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_notebook(path):
+def outputs_of(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_a_notebook_is_stored_after_one_clean_run(path):
     notebook = nbformat.read(path, as_version=4)
-    assert any(cell.get("outputs") for cell in notebook.cells)
-    NotebookClient(notebook, timeout=900, resources={"metadata": {"path": path.parent}}).execute()
+    counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
+    assert counts == list(range(1, len(counts) + 1))
+    outputs = outputs_of(notebook)
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not [output for output in outputs if output.get("name") == "stderr"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_notebook(path, tmp_path):
+    """It runs in an empty folder, as a downloaded one must, and warns of nothing."""
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
+    assert not [output for output in outputs_of(notebook) if "Warning" in output.get("text", "")]
