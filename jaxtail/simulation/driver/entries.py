@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -43,14 +44,19 @@ def for_each(
 def _traced(
     function: Callable[..., Outcome], inputs: tuple[Any, ...], values: Numeric, request: Request
 ) -> Outcome:
-    request = request._replace(progress=Progress(False, "draws"))
+    def at(x: Numeric) -> Outcome:
+        return function(*inputs, x, request._replace(progress=Progress(False, "draws")))
+
     # Under `grad` alone the values are known, so searches and pilots run as they would without it,
-    # and only the last draws are differentiated. What they refuse is left to the loop below,
+    # and only the last draws are differentiated. What they refuse is left to the program below,
     # since a traced call reports trouble and does not raise.
     if is_concrete(frozen((inputs, values, request.seed))):
         with contextlib.suppress(ValueError, FloatingPointError):
-            return _stacked([function(*inputs, x, request) for x in values.ravel()])
-    return lax.map(lambda x: function(*inputs, x, request), jnp.ravel(values))
+            return _stacked([at(x) for x in values.ravel()])
+    if values.size == 1:
+        # To differentiate a loop, JAX goes over its whole body several times.
+        return _stacked([jax.jit(at)(values.reshape(()))])
+    return lax.map(at, jnp.ravel(values))
 
 
 def _stacked(outcomes: list[Outcome]) -> Outcome:
