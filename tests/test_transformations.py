@@ -112,6 +112,28 @@ def test_gradient_of_the_stop_loss_is_the_probability():
 
 
 @slow
+@pytest.mark.filterwarnings("error::jaxtail.UnreliableEstimateWarning")
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["plain", "jit"])
+def test_a_second_derivative_of_a_measure_warns(wrap):
+    @wrap
+    def stop_loss(s):
+        return jt.stop_loss(BOOK, s, num_samples=2**15).value
+
+    assert jax.grad(stop_loss)(3.0) == pytest.approx(-TOTAL.sf(3.0), rel=2e-3, abs=0)
+    with pytest.raises(jt.UnreliableEstimateWarning, match="second derivative"):
+        jax.hessian(stop_loss)(3.0)
+
+
+@slow
+def test_the_second_derivative_of_a_probability_is_right():
+    def probability(s):
+        return jt.tail_probability(BOOK, s, num_samples=2**15).value
+
+    expected = (TOTAL.pdf(4.999) - TOTAL.pdf(5.001)) / 0.002
+    assert jax.hessian(probability)(5.0) == pytest.approx(expected, rel=0.02, abs=0)
+
+
+@slow
 def test_gradient_in_the_scales_is_the_euler_allocation():
     def shortfall(scales):
         return jt.expected_shortfall(scaled_book(2.5, scales), 0.999, num_samples=2**16).value

@@ -17,10 +17,10 @@ from jaxtail.estimates.request import Request
 from jaxtail.numerics.elementary import TINY
 from jaxtail.numerics.tracing import Numeric, frozen, may_hold, to_host, xp
 from jaxtail.portfolio import Portfolio
-from jaxtail.simulation.driver.entries import for_each
 from jaxtail.simulation.driver.run import run
 from jaxtail.simulation.measures.atom import Atom
 from jaxtail.simulation.measures.centre import find_centre
+from jaxtail.simulation.measures.first_order import measure_each
 from jaxtail.simulation.measures.kernels import ExcessKernel, has_rows
 from jaxtail.simulation.measures.survey import Target, is_least, narrowed
 from jaxtail.simulation.methods.base import AbstractMethod
@@ -74,19 +74,19 @@ class _Excess(NamedTuple):
 def simulate_stop_losses(
     portfolio: Portfolio, _: AbstractMethod, thresholds: Numeric, request: Request
 ) -> Results:
-    return for_each(_stop_loss, (_Excess.of(portfolio, False),), thresholds, request)
+    return measure_each(_stop_loss, (_Excess.of(portfolio, False),), thresholds, request)
 
 
 def simulate_shortfalls(
     portfolio: Portfolio, _: AbstractMethod, levels: Numeric, request: Request
 ) -> Results:
-    return for_each(_shortfall, (_Excess.of(portfolio, False),), levels, request)
+    return measure_each(_shortfall, (_Excess.of(portfolio, False),), levels, request)
 
 
 def simulate_allocations(
     portfolio: Portfolio, _: AbstractMethod, levels: Numeric, request: Request
 ) -> Results:
-    return for_each(_shortfall, (_Excess.of(portfolio, True),), levels, request)
+    return measure_each(_shortfall, (_Excess.of(portfolio, True),), levels, request)
 
 
 def _stop_loss(excess: _Excess, s: Numeric, request: Request) -> Outcome:

@@ -5,9 +5,9 @@ from jaxtail.estimates.outcome import RESOLUTION, Outcome, Results, Trouble, eit
 from jaxtail.estimates.request import Request
 from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, may_hold, xp
 from jaxtail.portfolio import Portfolio
-from jaxtail.simulation.driver.entries import for_each
 from jaxtail.simulation.measures.atom import Atom
 from jaxtail.simulation.measures.centre import Centre, find_centre
+from jaxtail.simulation.measures.first_order import measure_each
 from jaxtail.simulation.measures.kernels import SurveyKernel
 from jaxtail.simulation.measures.survey import (
     THIN_DRAWS,
@@ -26,7 +26,7 @@ from jaxtail.simulation.posing import hosted_model_of
 def simulate_values_at_risk(
     portfolio: Portfolio, _: AbstractMethod, levels: Numeric, request: Request
 ) -> Results:
-    return for_each(_value_at_risk, (hosted_model_of(portfolio),), levels, request)
+    return measure_each(_value_at_risk, (hosted_model_of(portfolio),), levels, request)
 
 
 def _value_at_risk(model: Model, level: Numeric, request: Request) -> Outcome:
