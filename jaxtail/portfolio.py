@@ -148,6 +148,8 @@ class Portfolio(eqx.Module):
 
 def check_portfolio(portfolio: Any) -> None:
     require_float64()
+    if isinstance(getattr(portfolio, "portfolio", None), Portfolio):
+        raise TypeError("portfolio must be a jt.Portfolio, not a whole fit: pass its .portfolio.")
     instance("portfolio", portfolio, Portfolio, "jt.Portfolio(marginals, copula)")
 
 

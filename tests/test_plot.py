@@ -53,10 +53,10 @@ def test_allocation_shows_shares():
 
 
 def test_amounts_are_in_words_that_a_reader_knows():
-    ax = plot.allocation(estimate([2.8664e7, 999_900, -45_000, 0.25]))
+    ax = plot.allocation(estimate([2.8664e7, 999_900, -45_000, 2153.03, 0.25]))
     ax.figure.draw_without_rendering()
     amounts = [text.get_text() for text in ax.child_axes[0].get_yticklabels()]
-    assert amounts == ["28.7M", "1M", "-45k", "0.25"]
+    assert amounts == ["28.7M", "1M", "-45k", "2153", "0.25"]
     assert {"0", "10M", "20M"} <= set(map(Text.get_text, shown_ticks(ax.xaxis)))
     assert not ax.xaxis.get_offset_text().get_text()
 

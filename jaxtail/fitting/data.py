@@ -197,8 +197,8 @@ def _numbers(subject: str, values: Any) -> np.ndarray:
     if (is_bad := ~np.isfinite(array)).any():
         raise ValueError(
             f"{subject} is {'NaN' if np.isnan(array[is_bad][0]) else 'infinite'} in "
-            f"{_row(labels, is_bad)}. Fill in or drop such rows yourself: no loss is 0, and a loss "
-            "beyond a limit is that limit, marked as censored."
+            f"{_row(labels, is_bad)}. Fill in or drop such rows yourself: write 0 where there "
+            "was no loss, and the limit, marked as censored, where a loss went beyond one."
         )
     return array
 

@@ -40,10 +40,10 @@ def fit_risk(column: Column, choices: Sequence[Any], progress: Progress) -> Risk
     best, found = tried[0]
     if found is None:
         families = f"{best.family} cannot" if len(choices) == 1 else "No built-in family can"
-        raise ValueError(
-            f"{families} be fitted to {column.subject}: {best.note}. Try another start or family, "
-            "or take the data as they are with jt.Empirical."
-        )
+        advice = "Try another start or family, or take the data as they are with jt.Empirical."
+        if (column.values < 0).any():
+            advice += " If negative amounts are refunds, net them against the losses they repay."
+        raise ValueError(f"{families} be fitted to {column.subject}: {best.note}. {advice}")
     (margin, verdict), candidates = found, [row for row, _ in tried]
     remarks = [piles.on_largest(column), rounding or _passed_over(column, candidates)]
     if is_choice and _end(found) < np.inf:

@@ -103,7 +103,7 @@ def _built_in(choice: Any, column: Column) -> Iterator[Parameters]:
     exact, loc = column.values[column.is_exact], float(getattr(choice, "loc", 0.0))
     if (is_below := column.is_exact & (column.values < loc)).any():
         side = f"values below loc = {loc:g}" if loc else "negative values"
-        raise NoFit(f"it has no {side}, and there is {column.first(is_below)}")
+        raise NoFit(f"the family takes no {side}, and there is {column.first(is_below)}")
     lower = _paretos_scale(exact, column.least_threshold)
     if not isinstance(choice, type):
         is_pareto = isinstance(choice, Pareto)

@@ -130,7 +130,9 @@ def instance(name: str, value: Any, kind: type, example: str) -> None:
             f"{name} must be an instance, not the class {value.__name__}: call it, as in {example}."
         )
     if not isinstance(value, kind):
-        raise TypeError(f"{name} must be something like {example}, not {value!r}.")
+        # A result prints as a table, which does not say what it is.
+        found = f"this {type(value).__name__}" if "\n" in repr(value) else repr(value)
+        raise TypeError(f"{name} must be something like {example}, not {found}.")
 
 
 def regular_variation_index(name: str, value: Any, largest: float = math.inf) -> Numeric | None:

@@ -41,7 +41,8 @@ def short_amount(value: float, digits: int) -> str:
     for least, unit, suffix in (1e12, 1e12, "T"), (1e9, 1e9, "B"), (1e6, 1e6, "M"), (1e4, 1e3, "k"):
         if least <= abs(rounded) < 1e15:
             return amount(rounded / unit, digits) + suffix
-    return amount(rounded, digits)
+    # With no suffix, 2150 for 2153 would pass for exact.
+    return amount(value, max(digits, 4) if 1e3 <= abs(rounded) < 1e4 else digits)
 
 
 def runs(items: Iterable[Any]) -> list[tuple[str, int]]:

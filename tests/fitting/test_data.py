@@ -68,7 +68,7 @@ def test_every_form_gives_the_same_columns(data, censored):
         (FRAME.assign(b=3.0), r"data\['b'\] is constant"),
         (FRAME[:4], r"data\['a'\] has too few rows: 4"),
         (FRAME.assign(b=B * (A < 4)), r"data\['b'\] has too few rows that are neither zero"),
-        (FRAME.assign(b=B - 2), r"data\['b'\].* negative values.* -1 in row 11"),
+        (FRAME.assign(b=B - 2), r"data\['b'\].* negative values.* -1 in row 11.* refunds"),
         (FRAME[["a"]], r"two or more risks.*fit_marginal"),
         (A, r"fit_marginal"),
         (FRAME.set_axis(["a", "a"], axis=1), r"several columns named 'a'"),

@@ -124,6 +124,10 @@ def test_names_and_the_result():
     assert stored.std_errors == fitted.std_errors and stored.candidates == fitted.candidates
     with pytest.raises(AttributeError, match=r"portfolio\.marginals"):
         _ = fitted.marginal
+    with pytest.raises(TypeError, match=r"pass its \.portfolio"):
+        jt.summary(fitted, 0.995)
+    with pytest.raises(TypeError, match=r"not this Fit\.$"):
+        jt.plot.allocation(fitted)
 
 
 def test_the_likelihood_is_the_portfolios_own():
