@@ -86,7 +86,7 @@ def test_an_allocation_is_legible(count, scale):
     assert_legible(plot.allocation(estimate(scale * np.linspace(-1, 4, count)), names))
 
 
-@pytest.mark.parametrize("ratio", [1.1, 4, 6, 60, 1000, 1e11, 1e40])
+@pytest.mark.parametrize("ratio", [1.1, 4, 6, 60, 100, 200, 1000, 1e11, 1e40])
 @pytest.mark.parametrize("start", [0.03, 2.2e6])
 def test_a_tail_curve_is_legible(start, ratio):
     s = np.geomspace(start, start * ratio, 9)
