@@ -4,7 +4,7 @@ import statistics
 import warnings
 
 import jaxtail as jt
-from tests.cases import MIXED_ROWS, REAL_ROWS, portfolio_of
+from tests.references import MIXED_ROWS, REAL_ROWS, portfolio_of
 
 from .start_up import NO_CACHE, one_start
 from .timing import in_new_process, seconds, warm_seconds

@@ -1,19 +1,15 @@
-"""The reference cases, and the checks that tests share."""
+"""The cases and checks that tests share."""
 
-import json
 import math
 import warnings
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxtail as jt
+from tests.references import name_of, portfolio_of
 
-ROWS = json.loads((Path(__file__).parent / "references.json").read_text())
-MIXED_ROWS = json.loads((Path(__file__).parent / "mixed_books.json").read_text())
-REAL_ROWS = json.loads((Path(__file__).parent / "real_books.json").read_text())
 TABLES = tuple(f"table {number}" for number in range(1, 7))
 METHODS = [
     jt.TiltedRadial(),
@@ -24,28 +20,6 @@ METHODS = [
     jt.Crude(),
     jt.AsmussenKroese(),
 ]
-
-
-def portfolio_of(row):
-    marginals = []
-    for marginal in row["marginals"]:
-        marginals += [getattr(jt, marginal["family"])(*marginal["parameters"])] * marginal["count"]
-    parameters = [] if row["copula"] == "Independence" else [row["theta"]]
-    return jt.Portfolio(marginals, getattr(jt, row["copula"])(*parameters), row["survival"])
-
-
-def size_of(row):
-    return sum(marginal["count"] for marginal in row["marginals"])
-
-
-def name_of(row):
-    side = "survival-" * row["survival"]
-    copula = f"{side}{row['copula']}({row['theta']:.3g})"
-    return f"{row['group']}-{copula}-n{size_of(row)}-s{row['s']:g}".replace(" ", "-")
-
-
-def rows(*groups, where=lambda row: True):
-    return [row for row in ROWS if (not groups or row["group"] in groups) and where(row)]
 
 
 def slow_unless(is_quick, *values):

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import stats
 
 import jaxtail as jt
-from tests.cases import MIXED_ROWS, ROWS, covers, name_of, portfolio_of, rows, scaled_book, size_of
+from tests.cases import covers, scaled_book
+from tests.references import MIXED_ROWS, ROWS, name_of, portfolio_of, rows, size_of
 
 KEYS = range(200)
 

@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxtail as jt
-from tests.cases import assert_near, cases, portfolio_of, rows
+from tests.cases import assert_near, cases
+from tests.references import portfolio_of, rows
 
 FAR = 1e40
 RISK = jt.Lomax(2.5)

@@ -19,7 +19,8 @@ from jaxtail.book.book import book_of
 from jaxtail.lattice.bounds import stream
 from jaxtail.lattice.bounds.kernel import sum_block
 from jaxtail.lattice.bounds.lattice import Lattice, simplex_points
-from tests.cases import cases, exact_tail, portfolio_of, rows, size_of
+from tests.cases import cases, exact_tail
+from tests.references import portfolio_of, rows, size_of
 
 PRINTED = json.loads((Path(__file__).parents[1] / "paper_tables.json").read_text())
 MISPRINTED = [row for row in PRINTED if not row.get("reproducible", True)]

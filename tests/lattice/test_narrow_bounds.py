@@ -8,7 +8,8 @@ from scipy import stats
 
 import jaxtail as jt
 from jaxtail.generators.frailty import CONSTANT
-from tests.cases import MIXED_ROWS, cases, five, portfolio_of, rows, size_of
+from tests.cases import cases, five
+from tests.references import MIXED_ROWS, portfolio_of, rows, size_of
 
 
 def assert_holds(bounds, truth, rtol, slack=0.0):

@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxtail as jt
-from tests.cases import assert_near, cases, five, portfolio_of, rows, scaled_book, size_of
+from tests.cases import assert_near, cases, five, scaled_book
 from tests.coverage import CAPITAL, capital_coverage
+from tests.references import portfolio_of, rows, size_of
 
 MEASURES = [jt.value_at_risk, jt.expected_shortfall, jt.allocate]
 

@@ -8,8 +8,9 @@ import pytest
 from scipy import stats
 
 import jaxtail as jt
-from tests.cases import MIXED_ROWS, assert_near, cases, exact_tail, portfolio_of, scaled_book
+from tests.cases import assert_near, cases, exact_tail, scaled_book
 from tests.measures.test_real_books import book_of
+from tests.references import MIXED_ROWS, portfolio_of
 
 FREE = jt.Independence()
 TAILS = np.array([0.999, 0.9, 0.5, 0.1, 1e-3, 1e-6, 1e-10, 1e-15])

@@ -15,18 +15,9 @@ import jaxtail as jt
 from jaxtail.lattice.convolution import answers
 from jaxtail.lattice.convolution.effort import Effort
 from jaxtail.routes import choice
-from tests.cases import (
-    MIXED_ROWS,
-    ROWS,
-    assert_near,
-    cases,
-    exact_tail,
-    five,
-    portfolio_of,
-    scaled_book,
-    size_of,
-)
+from tests.cases import assert_near, cases, exact_tail, five, scaled_book
 from tests.measures.test_gaps import Blocks
+from tests.references import MIXED_ROWS, ROWS, portfolio_of, size_of
 
 LATTICE = jt.Convolution()
 UNIFORM = jt.GeneralizedPareto(-1, 1)

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import jaxtail as jt
-from tests.cases import TABLES, assert_near, cases, five, meets_row, name_of, rows, size_of
+from tests.cases import TABLES, assert_near, cases, five, meets_row
+from tests.references import name_of, rows, size_of
 
 METHODS = [jt.NR1(), jt.NR2(), jt.NR3(), jt.NR4()]
 

@@ -6,18 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxtail as jt
-from tests.cases import (
-    ROWS,
-    assert_near,
-    cases,
-    covers,
-    exact_tail,
-    five,
-    portfolio_of,
-    rows,
-    scaled_book,
-    size_of,
-)
+from tests.cases import assert_near, cases, covers, exact_tail, five, scaled_book
 from tests.coverage import (
     COVERAGE_ROWS,
     HARD_ROWS,
@@ -25,6 +14,7 @@ from tests.coverage import (
     probability_coverage,
     variance_gains,
 )
+from tests.references import ROWS, portfolio_of, rows, size_of
 
 
 def is_quick(row):
