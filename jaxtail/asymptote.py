@@ -9,12 +9,12 @@ from jax import Array
 from jaxtail.lattice.asymptote import asymptotes
 from jaxtail.numerics.arguments import real_array, untraced
 from jaxtail.numerics.sealing import sealed
-from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks
+from jaxtail.portfolio import PortfolioLike, as_portfolio, naming_risks
 
 
 @naming_risks
 @sealed
-def tail_asymptote(portfolio: Portfolio, s: Any) -> Array:
+def tail_asymptote(portfolio: PortfolioLike, s: Any) -> Array:
     """The approximation of P(S > s) whose relative error vanishes as s grows.
 
     It needs at least one regularly varying marginal. A custom generator or marginal must declare
@@ -29,7 +29,7 @@ def tail_asymptote(portfolio: Portfolio, s: Any) -> Array:
     >>> round(float(jt.tail_asymptote(book, 1e6) / risk.sf(1e6)), 7)
     5.4082392
     """
-    check_portfolio(portfolio)
+    portfolio = as_portfolio(portfolio)
     s = real_array("s", s)
     untraced("tail_asymptote", portfolio, s)
     return jnp.asarray(asymptotes(portfolio, np.asarray(s)))

@@ -5,18 +5,18 @@ from typing import Any
 from jaxtail.estimates.progress import Progress
 from jaxtail.lattice.bounds.bracket import brackets
 from jaxtail.lattice.bounds.cost import choose_lattice
-from jaxtail.lattice.bounds.narrow import narrow_bounds
+from jaxtail.lattice.bounds.narrow import bounds_of_one, narrow_bounds
 from jaxtail.lattice.bounds.result import Bounds
 from jaxtail.numerics.arguments import parameter, real_array, untraced, whole_number
 from jaxtail.numerics.sealing import sealed
 from jaxtail.numerics.tracing import eagerly
-from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks
+from jaxtail.portfolio import PortfolioLike, as_portfolio, naming_risks
 
 
 @naming_risks
 @sealed
 def tail_bounds(
-    portfolio: Portfolio,
+    portfolio: PortfolioLike,
     s: Any,
     *,
     m: int | None = None,
@@ -38,7 +38,7 @@ def tail_bounds(
     >>> jt.tail_bounds(book, 100.0, m=6)
     Bounds(lower=0.00013582, upper=0.00013674, m=6)
     """
-    check_portfolio(portfolio)
+    portfolio = as_portfolio(portfolio)
     s = real_array("s", s)
     untraced("tail_bounds", portfolio, s)
     m = None if m is None else whole_number("m", m, 1)
@@ -50,10 +50,12 @@ def tail_bounds(
             )
         untraced("tail_bounds", rtol)
         rtol = float(parameter("rtol", rtol, 0, 1, hint="It is a relative width: 0.01 means 1 %."))
-        with Progress(progress, "cell") as bar:
-            return eagerly(lambda: narrow_bounds(portfolio, s, rtol, bar))
-    n = len(portfolio.marginals)
-    lattice = choose_lattice(portfolio.copula, n, portfolio.survival, m, s.size)
+    if len(portfolio.marginals) == 1:
+        return eagerly(lambda: bounds_of_one(portfolio, s))
     with Progress(progress, "cell") as bar:
+        if rtol is not None:
+            return eagerly(lambda: narrow_bounds(portfolio, s, rtol, bar))
+        n = len(portfolio.marginals)
+        lattice = choose_lattice(portfolio.copula, n, portfolio.survival, m, s.size)
         lower, upper = eagerly(lambda: brackets(portfolio, s, lattice, bar))
     return Bounds(lower[()], upper[()], lattice.m)

@@ -10,7 +10,7 @@ from jaxtail.lattice.convolution.method import Convolution
 from jaxtail.lattice.convolution.readings import ALLOCATION, SHORTFALL, STOP_LOSS, VALUE_AT_RISK
 from jaxtail.numerics.arguments import some_reals
 from jaxtail.numerics.sealing import sealed
-from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks
+from jaxtail.portfolio import PortfolioLike, as_portfolio, naming_risks
 from jaxtail.routes.choice import Routes
 from jaxtail.simulation.measures.excess import (
     simulate_allocations,
@@ -24,7 +24,7 @@ from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 @naming_risks
 @sealed
 def value_at_risk(
-    portfolio: Portfolio,
+    portfolio: PortfolioLike,
     level: Any,
     *,
     method: Convolution | TiltedRadial | None = None,
@@ -41,7 +41,7 @@ def value_at_risk(
     >>> print(f"{jt.value_at_risk(book, 0.999, rtol=1e-4):.1f}")
     84.5
     """
-    check_portfolio(portfolio)
+    portfolio = as_portfolio(portfolio)
     _check_method(method)
     levels, request = checked_levels(level), Request.of(num_samples, rtol, key, progress)
     results = Routes(VALUE_AT_RISK, simulate_values_at_risk).run(portfolio, method, levels, request)
@@ -51,7 +51,7 @@ def value_at_risk(
 @naming_risks
 @sealed
 def expected_shortfall(
-    portfolio: Portfolio,
+    portfolio: PortfolioLike,
     level: Any,
     *,
     method: Convolution | TiltedRadial | None = None,
@@ -69,7 +69,7 @@ def expected_shortfall(
     >>> print(f"{jt.expected_shortfall(book, 0.999, rtol=1e-4):.0f}")
     144
     """
-    check_portfolio(portfolio)
+    portfolio = as_portfolio(portfolio)
     _check_method(method)
     levels, request = checked_levels(level), Request.of(num_samples, rtol, key, progress)
     results = Routes(SHORTFALL, simulate_shortfalls).run(portfolio, method, levels, request)
@@ -79,7 +79,7 @@ def expected_shortfall(
 @naming_risks
 @sealed
 def allocate(
-    portfolio: Portfolio,
+    portfolio: PortfolioLike,
     level: Any,
     *,
     method: Convolution | TiltedRadial | None = None,
@@ -98,7 +98,7 @@ def allocate(
     >>> jt.allocate(book, 0.999, rtol=1e-4).value.round()
     array([15., 35., 93.])
     """
-    check_portfolio(portfolio)
+    portfolio = as_portfolio(portfolio)
     _check_method(method)
     levels, request = checked_levels(level), Request.of(num_samples, rtol, key, progress)
     results = Routes(ALLOCATION, simulate_allocations).run(portfolio, method, levels, request)
@@ -108,7 +108,7 @@ def allocate(
 @naming_risks
 @sealed
 def stop_loss(
-    portfolio: Portfolio,
+    portfolio: PortfolioLike,
     s: Any,
     *,
     method: Convolution | TiltedRadial | None = None,
@@ -124,7 +124,7 @@ def stop_loss(
     >>> print(f"{jt.stop_loss(jt.Portfolio([jt.Lomax(2.5)] * 5, jt.Gumbel(2)), 20):.2f}")
     0.26
     """
-    check_portfolio(portfolio)
+    portfolio = as_portfolio(portfolio)
     _check_method(method)
     thresholds, request = some_reals("s", s), Request.of(num_samples, rtol, key, progress)
     results = Routes(STOP_LOSS, simulate_stop_losses).run(portfolio, method, thresholds, request)

@@ -16,20 +16,29 @@ from jax import Array
 
 from jaxtail.generators import laws
 from jaxtail.generators.base import AbstractGenerator
+from jaxtail.generators.independence import Independence
 from jaxtail.marginals.base import AbstractMarginal
-from jaxtail.marginals.from_scipy import as_marginal
-from jaxtail.numerics.arguments import flag, instance, real_array, require_float64, whole_number
+from jaxtail.marginals.from_scipy import as_marginal, is_a, is_law
+from jaxtail.numerics.arguments import (
+    aligned,
+    flag,
+    instance,
+    labels_of,
+    real_array,
+    require_float64,
+    whole_number,
+)
 from jaxtail.numerics.elementary import TINY, log1mexp
 from jaxtail.numerics.pickling import with_defaults
 from jaxtail.numerics.printing import html_table, runs
-from jaxtail.numerics.tracing import is_concrete, tolerating_nan
+from jaxtail.numerics.tracing import Numeric, is_concrete, once_per_instance, tolerating_nan
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
 class Portfolio(eqx.Module):
-    """Two or more risks, joined by an Archimedean copula.
+    """Risks that are joined by an Archimedean copula.
 
     Args:
         marginals: one law for each risk: a jaxtail marginal, or a `scipy.stats` one. The keys of
@@ -57,15 +66,12 @@ class Portfolio(eqx.Module):
     ) -> None:
         require_float64()
         self._names, given = _names_and_laws(marginals)
-        if len(given) < 2:
-            raise ValueError(
-                f"marginals must hold at least two risks, but holds {len(given)}. For one risk, "
-                "call its own .sf."
-            )
+        if not given:
+            raise ValueError("marginals is empty; give a law for each risk.")
         example = "jt.Clayton(2.0) or jt.Generator(phi)"
         instance("copula", copula, AbstractGenerator, example)
         self.survival = flag("survival", survival)
-        copula._check_dimension(len(given))
+        copula._check_dimension(max(len(given), 2))
         self.copula = copula
         converted: dict[int, AbstractMarginal] = {}
         for name, marginal in zip(self._names or range(len(given)), given, strict=True):
@@ -84,7 +90,7 @@ class Portfolio(eqx.Module):
     def logpdf(self, x: Any) -> Array:
         """The log of the joint density at x, whose last axis runs over the risks.
 
-        A data frame's columns are taken by name if the risks have names. No risk may have atoms.
+        If the risks have names, a frame, Series or dict is read by those. No risk may have atoms.
         At the very start of a support, where a copula has no density, the level is 1e-300.
 
         >>> book = jt.Portfolio([jt.Lomax(2.0)] * 2, jt.Independence())
@@ -111,12 +117,11 @@ class Portfolio(eqx.Module):
         return jnp.where(is_possible | jnp.isnan(own), own + joint, -jnp.inf)
 
     def _in_order(self, x: Any) -> Any:
-        columns = getattr(x, "columns", None)
-        if columns is None or self._names is None:
-            return x
-        if missing := [name for name in self._names if name not in list(columns)]:
-            raise ValueError(f"x has no column {missing[0]!r}. Give one for each risk, by name.")
-        return x[list(self._names)]
+        """Positions serve as labels, unless only one side has nothing else."""
+        own, positions = labels_of(x), list(range(len(self.marginals)))
+        is_by_name = own != positions if self._names else set(own or ()) == set(positions)
+        is_by_name |= bool(self._names) and (np.ndim(x) > 1 or set(self.names) == set(positions))
+        return aligned("x", x, self.names if is_by_name else None, "the portfolio")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(with_defaults(self, state))
@@ -146,11 +151,31 @@ class Portfolio(eqx.Module):
         return list(zip(self.names, self.marginals, strict=True))
 
 
-def check_portfolio(portfolio: Any) -> None:
+PortfolioLike = Portfolio | AbstractMarginal | Any
+"""A portfolio or one risk; SciPy's distributions have no common public type."""
+
+
+def as_portfolio(value: Any) -> Portfolio:
+    """A verb's first argument, which may be one risk, with its parameters checked."""
     require_float64()
-    if isinstance(getattr(portfolio, "portfolio", None), Portfolio):
-        raise TypeError("portfolio must be a jt.Portfolio, not a whole fit: pass its .portfolio.")
-    instance("portfolio", portfolio, Portfolio, "jt.Portfolio(marginals, copula)")
+    for part in "portfolio", "marginal":
+        if is_a(value, "Fit") and hasattr(value, part):
+            raise TypeError(f"portfolio must be a jt.Portfolio, not a whole fit: pass its .{part}.")
+    if is_law(value):
+        value = Portfolio([as_marginal("portfolio", value)], Independence())
+    instance("portfolio", value, Portfolio, "jt.Portfolio(marginals, copula) or jt.Lomax(2.5)")
+    has_valid_parameters(value)
+    return value
+
+
+@once_per_instance
+def has_valid_parameters(portfolio: Portfolio) -> Numeric | bool:
+    """It raises for one that is known to be out of range, so only a traced result can be false."""
+    is_valid = portfolio.copula._check_parameters("copula.")
+    portfolio.copula._check_dimension(max(len(portfolio.marginals), 2))
+    for k, risk in {id(risk): (k, risk) for k, risk in enumerate(portfolio.marginals)}.values():
+        is_valid &= risk._check_parameters(f"marginals[{k}].")
+    return is_valid
 
 
 def position_of(portfolio: Portfolio, argument: str, risk: Any) -> int:

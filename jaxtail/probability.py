@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxtail.book.precision import refuse_if_blurred
@@ -12,7 +13,7 @@ from jaxtail.lattice.convolution.method import Convolution
 from jaxtail.lattice.convolution.readings import PROBABILITY
 from jaxtail.numerics.arguments import instance, real_array, some_reals
 from jaxtail.numerics.sealing import sealed
-from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks
+from jaxtail.portfolio import PortfolioLike, as_portfolio, naming_risks
 from jaxtail.routes.choice import Routes
 from jaxtail.simulation.maximum import max_probabilities
 from jaxtail.simulation.methods.base import AbstractMethod
@@ -23,7 +24,7 @@ from jaxtail.simulation.tails import simulate_tails
 @naming_risks
 @sealed
 def tail_probability(
-    portfolio: Portfolio,
+    portfolio: PortfolioLike,
     s: Any,
     *,
     method: AbstractMethod | Convolution | None = None,
@@ -48,7 +49,7 @@ def tail_probability(
     >>> print(f"{jt.tail_probability(book, 200):.1e}")
     8.6e-05
     """
-    check_portfolio(portfolio)
+    portfolio = as_portfolio(portfolio)
     thresholds = some_reals("s", s)
     if not isinstance(method, Convolution | None):
         instance("method", method, AbstractMethod, "jt.Convolution() or jt.NR2()")
@@ -60,13 +61,15 @@ def tail_probability(
 
 @naming_risks
 @sealed
-def max_tail_probability(portfolio: Portfolio, s: Any) -> Array:
+def max_tail_probability(portfolio: PortfolioLike, s: Any) -> Array:
     """P(max > s) for the portfolio's largest risk, with no simulation; an array shaped like `s`.
 
     >>> book = jt.Portfolio([jt.Lomax(2.0)] * 2, jt.Independence())
     >>> round(float(jt.max_tail_probability(book, 9)), 6)
     0.0199
     """
-    check_portfolio(portfolio)
+    portfolio = as_portfolio(portfolio)
     thresholds = real_array("s", s)
+    if len(portfolio.marginals) == 1:
+        return jnp.asarray(tail_probability(portfolio, s).value if thresholds.size else thresholds)
     return max_probabilities(model_of(portfolio), thresholds.ravel()).reshape(thresholds.shape)

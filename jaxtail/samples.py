@@ -5,11 +5,13 @@ from typing import Any
 
 from jax import Array
 
+from jaxtail.generators.family import Family
+from jaxtail.generators.independence import Independence
 from jaxtail.numerics.arguments import real_scalar, whole_number
 from jaxtail.numerics.points import seed_of
 from jaxtail.numerics.sealing import sealed
 from jaxtail.numerics.tracing import Real, is_concrete
-from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks, position_of
+from jaxtail.portfolio import Portfolio, PortfolioLike, as_portfolio, naming_risks, position_of
 from jaxtail.simulation.sampling.rows import conditional_rows, plain_rows
 
 _METHODS = ("radial", "kendall", "frailty")
@@ -18,7 +20,7 @@ _METHODS = ("radial", "kendall", "frailty")
 @naming_risks
 @sealed
 def sample(
-    portfolio: Portfolio, num_samples: float, *, key: Any = None, method: str | None = None
+    portfolio: PortfolioLike, num_samples: float, *, key: Any = None, method: str | None = None
 ) -> Array:
     """Draws of the risks, of shape (num_samples, n).
 
@@ -33,26 +35,27 @@ def sample(
     >>> jt.sample(jt.Portfolio([jt.Lomax(2.5)] * 3, jt.Gumbel(2)), 1000, key=1).shape
     (1000, 3)
     """
-    check_portfolio(portfolio)
+    portfolio = as_portfolio(portfolio)
     count, seed = whole_number("num_samples", num_samples, 1), seed_of(key)
-    copula = portfolio.copula
-    has_frailty = is_concrete(copula) and copula._has_frailty()
+    n, copula = len(portfolio.marginals), portfolio.copula
+    # A traced theta may be negative, and the rows are then drawn by the radial method.
+    has_frailty = copula._has_frailty() if is_concrete(copula) else isinstance(copula, Family)
     if method is None:
         method = "frailty" if has_frailty and copula._frailty_is_quick else "radial"
     if not isinstance(method, str) or method not in _METHODS:
         raise ValueError(f"method must be one of {_METHODS} or None, not {method!r}.")
     if method == "frailty" and not has_frailty:
         raise ValueError(
-            f'method="frailty" needs a built-in family without negative dependence, whose theta '
-            f'is not traced, but the copula is {copula!r}. Use method="radial".'
+            f'method="frailty" needs a built-in family without negative dependence, but the '
+            f'copula is {copula!r}. Use method="radial".'
         )
-    return plain_rows(portfolio, method, count, seed)
+    return plain_rows(_two_or_more(portfolio), method, count, seed)[:, :n]
 
 
 @naming_risks
 @sealed
 def sample_conditional(
-    portfolio: Portfolio,
+    portfolio: PortfolioLike,
     num_samples: float,
     index: Hashable,
     lower: Real,
@@ -69,10 +72,17 @@ def sample_conditional(
     >>> bool(jt.sample_conditional(book, 1000, 0, 1e6, np.inf)[:, 0].min() > 1e6)
     True
     """
-    check_portfolio(portfolio)
+    portfolio = as_portfolio(portfolio)
     count, seed = whole_number("num_samples", num_samples, 1), seed_of(key)
     position = position_of(portfolio, "index", index)
     lower, upper = real_scalar("lower", lower), real_scalar("upper", upper)
     if is_concrete(lower, upper) and lower >= upper:
         raise ValueError(f"lower must be below upper, but they are {lower:g} and {upper:g}.")
-    return conditional_rows(portfolio, position, lower, upper, count, seed)
+    rows = conditional_rows(_two_or_more(portfolio), position, lower, upper, count, seed)
+    return rows[:, : len(portfolio.marginals)]
+
+
+def _two_or_more(portfolio: Portfolio) -> Portfolio:
+    """A copula needs two risks, so one is drawn as the first of an independent pair."""
+    risks = portfolio.marginals
+    return Portfolio(risks * 2, Independence()) if len(risks) == 1 else portfolio

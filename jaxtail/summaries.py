@@ -17,7 +17,7 @@ from jaxtail.measures import allocate, value_at_risk
 from jaxtail.numerics.arguments import untraced
 from jaxtail.numerics.printing import amount, html_table, text_table
 from jaxtail.numerics.sealing import sealed
-from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks
+from jaxtail.portfolio import Portfolio, PortfolioLike, as_portfolio, naming_risks
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 
 
@@ -50,7 +50,7 @@ class Summary:
 @naming_risks
 @sealed
 def summary(
-    portfolio: Portfolio,
+    portfolio: PortfolioLike,
     level: float,
     *,
     method: Convolution | TiltedRadial | None = None,
@@ -69,7 +69,7 @@ def summary(
     >>> jt.summary(book, 0.99).to_pandas()["expected_shortfall"].round().to_dict()
     {'fire': 19.0, 'flood': 57.0, 'total': 74.0}
     """
-    check_portfolio(portfolio)
+    portfolio = as_portfolio(portfolio)
     untraced("summary", portfolio, level, key)
     levels = checked_levels(level)
     if levels.ndim:

@@ -7,7 +7,7 @@ from jaxtail.numerics.arguments import instance, parameter, untraced, whole_numb
 from jaxtail.numerics.points import seed_of
 from jaxtail.numerics.sealing import sealed
 from jaxtail.numerics.tracing import Real
-from jaxtail.portfolio import Portfolio, check_portfolio, naming_risks
+from jaxtail.portfolio import Portfolio, as_portfolio, naming_risks
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.split import AbstractSplit
 from jaxtail.simulation.posing import hosted_model_of
@@ -46,12 +46,17 @@ def autotune(
     >>> round(float(jt.autotune(book, 200, jt.NR4(kappa=0.9)).method.kappa), 1)
     0.5
     """
-    check_portfolio(portfolio)
+    portfolio = as_portfolio(portfolio)
     instance("method", method, AbstractMethod, "jt.NR4()")
     if not isinstance(method, AbstractSplit):
         raise TypeError(
             f"method={method!r} has nothing to tune. Only jt.NR3() and jt.NR4() have a parameter; "
             "jt.TiltedRadial() tunes itself."
+        )
+    if len(portfolio.marginals) == 1:
+        raise ValueError(
+            "portfolio has one risk, whose tail takes no draws, so there is nothing to tune. Call "
+            "jt.tail_probability on it."
         )
     optimizer = default_optimizer() if optimizer is None else optimizer
     if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-import numpy as np
-
-from jaxtail.estimates.outcome import Outcome, Trouble
+from jaxtail.estimates.outcome import Outcome
 from jaxtail.numerics.arguments import some_reals
 from jaxtail.numerics.tracing import Numeric, is_concrete, xp
 
@@ -35,8 +33,7 @@ def with_ties(tail: Numeric) -> Numeric:
 
 
 def nan_if_invalid(outcome: Outcome, level: Numeric) -> Outcome:
-    outcome = outcome._replace(value=outcome.value * xp.where(_is_valid(level), 1.0, np.nan))
-    return outcome.with_trouble(Trouble.NOT_A_NUMBER, ~_is_valid(level))
+    return outcome.nan_unless(_is_valid(level))
 
 
 def _is_valid(level: Numeric) -> Numeric:

@@ -8,10 +8,13 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxtail.numerics.tracing import Numeric, is_concrete, xp
+from jaxtail.numerics.tracing import Numeric, is_concrete, may_hold, xp
 
 RESOLUTION = 1e-9
 """The relative error of the tables and roots, below which no standard error is reported."""
+
+NORMAL = 10**9
+"""Degrees of freedom at which Student's t is the normal law."""
 
 
 class Trouble(enum.IntEnum):
@@ -51,6 +54,13 @@ class Outcome(NamedTuple):
 
     def with_trouble(self, trouble: Trouble, where: ArrayLike = True) -> "Outcome":
         return self._replace(trouble=xp.maximum(self.trouble, xp.where(where, trouble.value, 0)))
+
+    def nan_unless(self, is_valid: Numeric | bool) -> "Outcome":
+        """For a traced input that cannot be refused. The gradient is NaN too."""
+        if not may_hold(is_invalid := xp.logical_not(is_valid)):
+            return self
+        outcome = self._replace(value=self.value * xp.where(is_invalid, np.nan, 1.0))
+        return outcome.with_trouble(Trouble.NOT_A_NUMBER, is_invalid)
 
     def allowing_for(
         self, error: Numeric, rtol: float, trouble: Trouble = Trouble.IMPRECISE

@@ -1,6 +1,7 @@
 """What generators and marginals share: each is defined by one function, and never changes."""
 
 import inspect
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import equinox as eqx
@@ -9,10 +10,16 @@ import jax
 from jaxtail.formulas.fingerprint import fingerprint_of, refuse_if_changed, warn_if_changed
 from jaxtail.formulas.formula import Formula
 from jaxtail.formulas.snapshot import snapshot_of_tree
+from jaxtail.numerics.arguments import Domain
 from jaxtail.numerics.printing import as_call
-from jaxtail.numerics.tracing import once_per_instance
+from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, once_per_instance
 
 Member = TypeVar("Member")
+
+_MOVED = (
+    "Keep it in range after each step of an optimiser, as optax.projections.projection_box does, "
+    "or optimise a transform of it, such as its logarithm."
+)
 
 
 class _UnlessAField:
@@ -41,6 +48,8 @@ class DefinedByFunction(eqx.Module):
 
     _users_method: ClassVar[str | None]
     """The method that a user's subclass writes; None for a class whose function is not a method."""
+    _domains: ClassVar[Mapping[str, Domain]] = {}
+    """Where each field must lie."""
 
     def __check_init__(self) -> None:
         if self._users_method:
@@ -70,6 +79,28 @@ class DefinedByFunction(eqx.Module):
             self._own_fields()
         if fingerprint is not None:
             refuse_if_changed(self._method_name(), self._formula, fingerprint)
+
+    def _parameter(self, name: str, value: Any) -> Numeric:
+        """A constructor's argument, as one float64 in its domain."""
+        return self._domains[name].checked(name, value)
+
+    def _check_parameters(self, path: str = "") -> Numeric | bool:
+        """Refuse a field that is out of range, here or in a part; `path` starts its name.
+
+        optax and `eqx.tree_at` rebuild an object without its constructor. Under `jit` or `vmap` a
+        value is not known, so this returns whether those that it could not check are in range.
+        """
+        is_valid = True
+        for name, field in vars(self).items():
+            if name in self._domains and field is not None:
+                domain, value = self._domains[name], frozen(field)
+                domain._replace(hint=_MOVED).check(path + name, value)
+                is_valid &= is_concrete(value) or domain.contains(value).all()
+            for k, part in enumerate(field) if type(field) is tuple else [(None, field)]:
+                if isinstance(part, DefinedByFunction):
+                    key = "" if k is None else f"[{k}]"
+                    is_valid &= part._check_parameters(f"{path}{name}{key}.")
+        return is_valid
 
     def _formula(self) -> Formula:
         """The function as a pytree."""

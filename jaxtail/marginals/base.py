@@ -70,6 +70,7 @@ class AbstractMarginal(DefinedByFunction):
     @tolerating_nan()
     def logsf(self, x: Any) -> Array:
         """log P(X > x)."""
+        self._check_parameters()
         x = real_array("x", x)
         if law := self._own_law():
             hazard = law.hazard(x)
@@ -90,6 +91,7 @@ class AbstractMarginal(DefinedByFunction):
     @tolerating_nan()
     def logpdf(self, x: Any) -> Array:
         """The log of the density. A risk that has atoms has none, and raises."""
+        self._check_parameters()
         x = real_array("x", x)
         if law := self._own_law():
             refuse_atoms(law, self)
@@ -134,6 +136,7 @@ class AbstractMarginal(DefinedByFunction):
         >>> float(jt.Lomax(3.0, scale=10).mean())
         5.0
         """
+        self._check_parameters()
         mean, index = jnp.asarray(self._lower() + self._mean_excess()), self._variation()
         if index is not None and is_concrete(mean, index) and index > 1 and mean == np.inf:
             raise ValueError(
@@ -144,6 +147,7 @@ class AbstractMarginal(DefinedByFunction):
 
     def _quantile(self, hazard: Numeric, rounding: Numeric) -> Numeric:
         """`rounding` is what that of the user's probability may have added to the hazard."""
+        self._check_parameters()
         if law := self._own_law():
             hazard = to_host(hazard)
             x = law.quantile(xp.where((hazard > 0) & (hazard < np.inf), hazard, 1.0), rounding)

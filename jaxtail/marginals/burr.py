@@ -1,9 +1,11 @@
 """Burr's law of type XII."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 
 from jaxtail.marginals.family import ClosedFormMarginal, log_ratio
-from jaxtail.numerics.arguments import parameter
+from jaxtail.numerics.arguments import POSITIVE
 from jaxtail.numerics.elementary import log, log_expm1, softplus
 from jaxtail.numerics.tracing import Numeric, Real
 
@@ -18,11 +20,12 @@ class Burr(ClosedFormMarginal):
     c: Numeric
     k: Numeric
     scale: Numeric
+    _domains: ClassVar = {"c": POSITIVE, "k": POSITIVE, "scale": POSITIVE}
 
     def __init__(self, c: Real, k: Real, scale: Real = 1) -> None:
-        self.c = parameter("c", c, 0)
-        self.k = parameter("k", k, 0)
-        self.scale = parameter("scale", scale, 0)
+        self.c = self._parameter("c", c)
+        self.k = self._parameter("k", k)
+        self.scale = self._parameter("scale", scale)
 
     def _hazard(self, excess: Numeric) -> Numeric:
         return self.k * softplus(self.c * log_ratio(excess, self.scale))

@@ -1,12 +1,18 @@
 """A risk that takes the values in a list."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.laws.steps import Steps
-from jaxtail.numerics.arguments import finite_vector, probabilities
+from jaxtail.numerics.arguments import (
+    FINITE,
+    Domain,
+    finite_vector,
+    labels_of,
+    probabilities,
+)
 from jaxtail.numerics.tracing import Numeric, Real, to_host
 
 
@@ -14,6 +20,7 @@ class Empirical(ComposedMarginal):
     """Each of `values` with the probability in `weights`, which sum to 1; by default all alike.
 
     It never passes its largest value. For a tail beyond the data, use it as the body of `Spliced`.
+    Two pandas Series are matched by their labels.
 
     >>> jt.Empirical([0, 1, 1, 5]).sf([0.0, 1.0, 5.0]).round(6).tolist()
     [0.75, 0.25, 0.0]
@@ -21,11 +28,13 @@ class Empirical(ComposedMarginal):
 
     values: Numeric
     weights: Numeric | None
+    _domains: ClassVar = {"values": FINITE, "weights": Domain(0, include_low=True)}
 
     def __init__(self, values: Any, weights: Any = None) -> None:
         self.values = finite_vector("values", values)
         if weights is not None:
-            weights = probabilities("weights", weights, len(self.values), "values")
+            count, labels = len(self.values), labels_of(values)
+            weights = probabilities("weights", weights, count, "values", labels)
         self.weights = weights
 
     def _build_law(self) -> Steps:

@@ -1,11 +1,13 @@
 """The Fréchet law."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
 from jaxtail.formulas.hazard import log_opposite_hazard, opposite_hazard
 from jaxtail.marginals.family import ClosedFormMarginal, log_ratio
-from jaxtail.numerics.arguments import parameter
+from jaxtail.numerics.arguments import POSITIVE
 from jaxtail.numerics.elementary import log
 from jaxtail.numerics.tracing import Numeric, Real
 
@@ -19,10 +21,11 @@ class Frechet(ClosedFormMarginal):
 
     alpha: Numeric
     scale: Numeric
+    _domains: ClassVar = {"alpha": POSITIVE, "scale": POSITIVE}
 
     def __init__(self, alpha: Real, scale: Real = 1) -> None:
-        self.alpha = parameter("alpha", alpha, 0)
-        self.scale = parameter("scale", scale, 0)
+        self.alpha = self._parameter("alpha", alpha)
+        self.scale = self._parameter("scale", scale)
 
     def _hazard(self, excess: Numeric) -> Numeric:
         return opposite_hazard(-self.alpha * log_ratio(excess, self.scale))

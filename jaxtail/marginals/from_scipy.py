@@ -50,6 +50,7 @@ def as_marginal(name: str, value: Any, above: Real = -math.inf) -> AbstractMargi
     """`value` as a marginal; errors call it `name`. The caller looks only `above` some point."""
     above = float(above) if is_concrete(above) else -math.inf
     if isinstance(value, AbstractMarginal):
+        value._check_parameters(f"{name}.")
         return value
     if is_a(value, "Portfolio"):
         raise TypeError(
@@ -79,6 +80,14 @@ def as_marginal(name: str, value: Any, above: Real = -math.inf) -> AbstractMargi
         )
     instance(name, value, AbstractMarginal, "jt.Lomax(2.5) or jt.Marginal(sf)")
     return value
+
+
+def is_law(value: Any) -> bool:
+    """Whether it is meant as one risk: a marginal, or something from `scipy.stats`."""
+    families = "rv_continuous", "rv_discrete"
+    is_scipys = is_a(value, *families, "_ProbabilityDistribution")
+    is_frozen = is_a(getattr(value, "dist", None), *families)
+    return isinstance(value, AbstractMarginal) or is_scipys or is_frozen
 
 
 def is_a(value: Any, *names: str) -> bool:

@@ -14,7 +14,7 @@ from jaxtail.marginals.curves.tabulation import Source, Unfit, logit_of
 from jaxtail.marginals.custom import Marginal
 from jaxtail.marginals.family import over_positive
 from jaxtail.marginals.rescaled import Rescaled
-from jaxtail.numerics.arguments import parameter
+from jaxtail.numerics.arguments import POSITIVE
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, once_per_instance, xp
 
 
@@ -24,10 +24,11 @@ class GammaPower(Rescaled):
     _is_inverse: ClassVar[bool]
     shape: Numeric
     scale: Numeric
+    _domains: ClassVar = {"shape": POSITIVE, "scale": POSITIVE}
 
     def __init__(self, shape: Real, scale: Real = 1) -> None:
-        self.shape = parameter("shape", shape, 0)
-        self.scale = parameter("scale", scale, 0)
+        self.shape = self._parameter("shape", shape)
+        self.scale = self._parameter("scale", scale)
         if is_concrete(self.shape):
             self._standard()
 

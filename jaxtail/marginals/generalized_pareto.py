@@ -1,9 +1,11 @@
 """The generalized Pareto law."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 
 from jaxtail.marginals.family import ClosedFormMarginal, over_positive
-from jaxtail.numerics.arguments import parameter
+from jaxtail.numerics.arguments import FINITE, POSITIVE
 from jaxtail.numerics.limits import expm1_over, log1p_over
 from jaxtail.numerics.tracing import Numeric, Real
 
@@ -20,11 +22,12 @@ class GeneralizedPareto(ClosedFormMarginal):
     xi: Numeric
     scale: Numeric
     loc: Numeric
+    _domains: ClassVar = {"xi": FINITE, "scale": POSITIVE, "loc": FINITE}
 
     def __init__(self, xi: Real, scale: Real = 1, loc: Real = 0) -> None:
-        self.xi = parameter("xi", xi)
-        self.scale = parameter("scale", scale, 0)
-        self.loc = parameter("loc", loc)
+        self.xi = self._parameter("xi", xi)
+        self.scale = self._parameter("scale", scale)
+        self.loc = self._parameter("loc", loc)
 
     def _lower(self) -> Real:
         return self.loc

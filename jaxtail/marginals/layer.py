@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.from_scipy import as_marginal
 from jaxtail.marginals.laws.layered import Layered
-from jaxtail.numerics.arguments import parameter, real_array, real_scalar
+from jaxtail.numerics.arguments import Domain
 from jaxtail.numerics.tracing import Numeric, Real
 
 
@@ -24,13 +24,18 @@ class Layer(ComposedMarginal):
     deductible: Numeric
     limit: Numeric
     share: Numeric
+    _domains: ClassVar = {
+        "deductible": Domain(0, include_low=True),
+        "limit": Domain(0, include_low=True, include_high=True),
+        "share": Domain(0, hint="It is a fraction: 0.25 means 25 %."),
+    }
 
     def __init__(
         self, risk: Any, deductible: Real = 0, limit: Real = math.inf, share: Real = 1
     ) -> None:
-        self.deductible = parameter("deductible", deductible, 0, include_low=True)
-        self.limit = real_scalar("limit", real_array("limit", limit, 0))
-        self.share = parameter("share", share, 0, hint="It is a fraction: 0.25 means 25 %.")
+        self.deductible = self._parameter("deductible", deductible)
+        self.limit = self._parameter("limit", limit)
+        self.share = self._parameter("share", share)
         self.risk = as_marginal("risk", risk, above=self.deductible)
 
     def _build_law(self) -> Layered:

@@ -1,6 +1,7 @@
 """The lognormal law."""
 
 import math
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 
 from jaxtail.marginals.family import ClosedFormMarginal
-from jaxtail.numerics.arguments import parameter
+from jaxtail.numerics.arguments import FINITE, POSITIVE
 from jaxtail.numerics.elementary import expm1, log, log_near_one
 from jaxtail.numerics.tracing import Numeric, Real
 
@@ -25,10 +26,11 @@ class LogNormal(ClosedFormMarginal):
 
     mu: Numeric
     sigma: Numeric
+    _domains: ClassVar = {"mu": FINITE, "sigma": POSITIVE}
 
     def __init__(self, mu: Real, sigma: Real) -> None:
-        self.mu = parameter("mu", mu)
-        self.sigma = parameter("sigma", sigma, 0)
+        self.mu = self._parameter("mu", mu)
+        self.sigma = self._parameter("sigma", sigma)
 
     def _hazard(self, excess: Numeric) -> Numeric:
         return _normal_hazard((log(excess) - self.mu) / self.sigma)

@@ -1,9 +1,11 @@
 """The Lomax law."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 
 from jaxtail.marginals.family import ClosedFormMarginal, over_positive
-from jaxtail.numerics.arguments import parameter
+from jaxtail.numerics.arguments import POSITIVE
 from jaxtail.numerics.elementary import expm1, log1p
 from jaxtail.numerics.tracing import Numeric, Real
 
@@ -13,10 +15,11 @@ class PowerLaw(ClosedFormMarginal):
 
     alpha: Numeric
     scale: Numeric
+    _domains: ClassVar = {"alpha": POSITIVE, "scale": POSITIVE}
 
     def __init__(self, alpha: Real, scale: Real = 1) -> None:
-        self.alpha = parameter("alpha", alpha, 0)
-        self.scale = parameter("scale", scale, 0)
+        self.alpha = self._parameter("alpha", alpha)
+        self.scale = self._parameter("scale", scale)
 
     def _hazard(self, excess: Numeric) -> Numeric:
         return self.alpha * log1p(excess / self.scale)

@@ -3,7 +3,7 @@
 import dataclasses
 import time
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from jaxtail.marginals.curves.standard import Standard
 from jaxtail.marginals.curves.tabulation import Function, Source, Unfit, logit_of
 from jaxtail.marginals.rescaled import Rescaled
+from jaxtail.numerics.arguments import POSITIVE
 from jaxtail.numerics.tracing import Numeric, tolerating_nan
 
 _SLOWEST = 3e-3
@@ -40,6 +41,7 @@ class SciPyLaw(Rescaled):
 
     table: _Table = eqx.field(static=True)
     scale: Numeric
+    _domains: ClassVar = {"scale": POSITIVE}
 
     def __init__(self, law: Any, label: str, scale: Numeric, lower: float) -> None:
         """`law`, frozen or of the newer kind, given that it is above `lower`. It raises `Unfit`."""

@@ -1,9 +1,10 @@
 """A built-in marginal moved along the axis, for SciPy's `loc`."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from jaxtail.marginals.family import ClosedFormMarginal
 from jaxtail.marginals.trust import Trust
+from jaxtail.numerics.arguments import FINITE
 from jaxtail.numerics.tracing import Numeric, Real
 
 
@@ -12,6 +13,7 @@ class Shifted(ClosedFormMarginal):
 
     marginal: ClosedFormMarginal
     loc: Numeric
+    _domains: ClassVar = {"loc": FINITE}
 
     def _lower(self) -> Real:
         return self.marginal._lower() + self.loc

@@ -1,7 +1,7 @@
 """One law for ordinary losses, and another for large ones."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from jaxtail.marginals.from_scipy import as_marginal
 from jaxtail.marginals.laws.cut import Cut, Empty
 from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.laws.mixed import Joined
-from jaxtail.numerics.arguments import parameter, probability
+from jaxtail.numerics.arguments import FINITE, PROBABILITY
 from jaxtail.numerics.either import cdf_of
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, may_hold, xp
 
@@ -30,15 +30,16 @@ class Spliced(ComposedMarginal):
     tail: AbstractMarginal
     threshold: Numeric
     tail_probability: Numeric | None
+    _domains: ClassVar = {"threshold": FINITE, "tail_probability": PROBABILITY}
 
     def __init__(
         self, body: Any, tail: Any, threshold: Real, tail_probability: Real | None = None
     ) -> None:
-        self.threshold = parameter("threshold", threshold)
+        self.threshold = self._parameter("threshold", threshold)
         self.body = as_marginal("body", body)
         self.tail = as_marginal("tail", tail, above=self.threshold)
         if tail_probability is not None:
-            tail_probability = probability("tail_probability", tail_probability)
+            tail_probability = self._parameter("tail_probability", tail_probability)
         self.tail_probability = tail_probability
 
     def __check_init__(self) -> None:

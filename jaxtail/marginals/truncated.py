@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.from_scipy import as_marginal
 from jaxtail.marginals.laws.cut import Cut, Empty
-from jaxtail.numerics.arguments import real_scalar
+from jaxtail.numerics.arguments import Domain
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete
+
+_END = Domain(include_low=True, include_high=True)
 
 
 class Truncated(ComposedMarginal):
@@ -22,9 +24,10 @@ class Truncated(ComposedMarginal):
     risk: AbstractMarginal
     lower: Numeric
     upper: Numeric
+    _domains: ClassVar = {"lower": _END, "upper": _END}
 
     def __init__(self, risk: Any, lower: Real = -math.inf, upper: Real = math.inf) -> None:
-        self.lower, self.upper = real_scalar("lower", lower), real_scalar("upper", upper)
+        self.lower, self.upper = self._parameter("lower", lower), self._parameter("upper", upper)
         if is_concrete(self.lower, self.upper) and self.lower >= self.upper:
             raise ValueError(
                 f"lower must be below upper, but they are {self.lower:g} and {self.upper:g}, "

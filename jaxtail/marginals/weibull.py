@@ -1,11 +1,13 @@
 """The Weibull law."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
 from jaxtail.marginals.family import ClosedFormMarginal, log_ratio
-from jaxtail.numerics.arguments import parameter
+from jaxtail.numerics.arguments import POSITIVE
 from jaxtail.numerics.elementary import log
 from jaxtail.numerics.tracing import Numeric, Real
 
@@ -19,10 +21,11 @@ class Weibull(ClosedFormMarginal):
 
     shape: Numeric
     scale: Numeric
+    _domains: ClassVar = {"shape": POSITIVE, "scale": POSITIVE}
 
     def __init__(self, shape: Real, scale: Real = 1) -> None:
-        self.shape = parameter("shape", shape, 0)
-        self.scale = parameter("scale", scale, 0)
+        self.shape = self._parameter("shape", shape)
+        self.scale = self._parameter("scale", scale)
 
     def _hazard(self, excess: Numeric) -> Numeric:
         log_hazard = self.shape * log_ratio(excess, self.scale)

@@ -1,7 +1,7 @@
 """A risk that is often nothing."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
@@ -9,7 +9,7 @@ from jaxtail.marginals.from_scipy import as_marginal
 from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.laws.mixed import Joined, Mixed
 from jaxtail.marginals.laws.steps import Steps
-from jaxtail.numerics.arguments import probability
+from jaxtail.numerics.arguments import PROBABILITY
 from jaxtail.numerics.tracing import Numeric, Real, may_hold, xp
 
 
@@ -22,10 +22,11 @@ class ZeroInflated(ComposedMarginal):
 
     risk: AbstractMarginal
     zero_probability: Numeric
+    _domains: ClassVar = {"zero_probability": PROBABILITY}
 
     def __init__(self, risk: Any, zero_probability: Real) -> None:
         self.risk = as_marginal("risk", risk)
-        self.zero_probability = probability("zero_probability", zero_probability)
+        self.zero_probability = self._parameter("zero_probability", zero_probability)
 
     def _build_law(self) -> Law:
         zero, law, chance = Steps.at(0.0), self.risk._law(), self.zero_probability

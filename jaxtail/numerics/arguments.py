@@ -1,8 +1,10 @@
 """Checks of what users pass. Traced values go through unchecked, having no value yet."""
 
+import datetime
 import math
 import numbers
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,19 +27,74 @@ def real_array(name: str, value: Any, low: float = -math.inf, high: float = math
     if not is_concrete(value):
         return jnp.asarray(value, dtype=float)
     try:
-        if value is None or np.asarray(value).dtype.kind in "USbc":
+        given = np.asarray(value)
+        if value is None or given.dtype.kind in "USbc":
             raise TypeError
-        array = np.asarray(value, dtype=float)
+        array = None if _holds_times(given) else np.asarray(value, dtype=float)
     except (TypeError, ValueError):
         raise TypeError(
             f"{name} must be a real number or an array of them, not {value!r}."
         ) from None
+    if array is None:
+        raise TypeError(f"{name} holds dates or durations, which are no amounts. Pass numbers.")
+    rows = value if given.ndim > 1 and isinstance(value, list | tuple) else [value]
+    if any(map(np.ma.is_masked, rows)):
+        raise ValueError(
+            f"{name} has masked entries, which have no value. Drop them with .compressed(), or "
+            "give them one with .filled()."
+        )
     if np.isnan(array).any():
         raise ValueError(f"{name} contains NaN; pass real numbers only.")
     outside = (array < low) | (array > high)
     if outside.any():
         raise ValueError(f"{name} must lie in [{low:g}, {high:g}], but got {array[outside][0]:g}.")
     return array
+
+
+def _holds_times(array: np.ndarray) -> bool:
+    times = np.datetime64, np.timedelta64, datetime.date, datetime.timedelta
+    kinds = set(map(type, array.flat)) if array.dtype == object else {array.dtype.type}
+    return any(issubclass(kind, times) for kind in kinds)
+
+
+def labels_of(value: Any) -> list[Hashable] | None:
+    """A dict's keys, a frame's columns or a Series' index; None for anything with no labels."""
+    if isinstance(value, Mapping):
+        return list(value)
+    # An Arrow table's `columns` are its data, and a list's `index` is a method.
+    for attribute in "column_names", "columns", "index":
+        labels = getattr(value, attribute, None)
+        if isinstance(labels, Iterable):
+            return list(labels)
+    return None
+
+
+def aligned(name: str, value: Any, labels: Sequence[Hashable] | None, of: str) -> Any:
+    """`value`, with its entries or columns in the order of `labels`, which are those of `of`.
+
+    If either has no labels, they are matched by position.
+    """
+    own = None if labels is None else labels_of(value)
+    if labels is None or own is None:
+        return list(value.values()) if isinstance(value, Mapping) else value
+    places = {label: k for k, label in enumerate(own)}
+    if own == list(labels):
+        order = list(range(len(own)))
+    elif missing := [label for label in labels if label not in places]:
+        raise ValueError(
+            f"{name} has no {'column' if np.ndim(value) > 1 else 'entry'} {missing[0]!r}, which is "
+            f"in {of}. Label the two alike, or pass a plain array to match them by position."
+        )
+    elif len(places) < len(own) or len(set(labels)) < len(labels):
+        raise ValueError(
+            f"{name} cannot be matched to {of}, since their labels differ and some are repeated. "
+            "Label the two alike, or pass a plain array to match them by position."
+        )
+    else:
+        order = [places[label] for label in labels]
+    if isinstance(value, Mapping) or np.ndim(value) > 1:
+        return xp.stack([real_array(name, value[own[k]]) for k in order], -1)
+    return real_array(name, value)[order]
 
 
 def some_reals(name: str, value: Any) -> Numeric:
@@ -59,6 +116,37 @@ def real_scalar(name: str, value: Any) -> Numeric:
     return array[()]
 
 
+class Domain(NamedTuple):
+    """The interval in which a parameter must lie."""
+
+    low: Real = -math.inf
+    high: Real = math.inf
+    include_low: bool = False
+    include_high: bool = False
+    hint: str = ""
+
+    def contains(self, x: Any) -> Any:
+        is_above = x >= self.low if self.include_low else x > self.low
+        return is_above & (x <= self.high if self.include_high else x < self.high)
+
+    def check(self, name: str, x: Real) -> None:
+        if is_concrete(x) and not np.all(is_inside := self.contains(x)):
+            left, right = "[" if self.include_low else "(", "]" if self.include_high else ")"
+            raise ValueError(
+                f"{name} must lie in {left}{self.low:g}, {self.high:g}{right}, but got "
+                f"{np.ravel(x)[np.argmin(is_inside)]:g}. {self.hint}".strip()
+            )
+
+    def checked(self, name: str, value: Any) -> Numeric:
+        """`value` as one float64."""
+        self.check(name, number := real_scalar(name, value))
+        return number
+
+
+FINITE, POSITIVE = Domain(), Domain(0)
+PROBABILITY = Domain(0, 1, include_low=True, include_high=True)
+
+
 def parameter(
     name: str,
     value: Any,
@@ -69,16 +157,7 @@ def parameter(
     hint: str = "",
 ) -> Numeric:
     """`value` as one finite float64 between `low` and `high`."""
-    number = real_scalar(name, value)
-    if is_concrete(number) and not (low < number < high or (include_low and number == low)):
-        interval = f"{'[' if include_low else '('}{low:g}, {high:g})"
-        raise ValueError(f"{name} must lie in {interval}, but got {number:g}. {hint}".strip())
-    return number
-
-
-def probability(name: str, value: Any) -> Numeric:
-    """`value` as one float64 in [0, 1]."""
-    return real_scalar(name, real_array(name, value, 0, 1))
+    return Domain(low, high, include_low, hint=hint).checked(name, value)
 
 
 def finite_vector(name: str, value: Any) -> Numeric:
@@ -93,11 +172,15 @@ def finite_vector(name: str, value: Any) -> Numeric:
     return array.copy()
 
 
-def probabilities(name: str, value: Any, count: int, of: str) -> Numeric:
-    """`value` as a vector that sums to 1, with an entry for each of the `count` things `of`."""
-    array = finite_vector(name, value)
-    if len(array) != count:
-        raise ValueError(f"{name} has {len(array)} entries, but {of} has {count}. Give one each.")
+def probabilities(name: str, value: Any, count: int, of: str, labels: Any = None) -> Numeric:
+    """`value` as a vector that sums to 1, with an entry for each of the `count` things `of`.
+
+    If they have `labels`, so may `value`, in any order.
+    """
+    given = len(labels_of(value) or finite_vector(name, value))
+    if given != count:
+        raise ValueError(f"{name} has {given} entries, but {of} has {count}. Give one each.")
+    array = finite_vector(name, aligned(name, value, labels, of))
     if is_concrete(array) and array.min() < 0:
         raise ValueError(f"{name} cannot be negative, but holds {array.min():g}.")
     if is_concrete(array) and abs(array.sum() - 1) > 1e-6:

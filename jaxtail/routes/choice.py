@@ -14,7 +14,8 @@ from jaxtail.lattice.convolution.effort import ALL_OUT, Effort, GaveUp
 from jaxtail.lattice.convolution.method import Convolution, obstacle
 from jaxtail.lattice.convolution.readings import Goal
 from jaxtail.numerics.tracing import Numeric, eagerly, is_concrete
-from jaxtail.portfolio import Portfolio
+from jaxtail.portfolio import Portfolio, has_valid_parameters
+from jaxtail.routes.one_risk import evaluate
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial, on_easier_side
 
@@ -34,7 +35,19 @@ class Routes(NamedTuple):
         values: Numeric,
         request: Request,
     ) -> Results:
+        results = self._by_best_route(portfolio, method, values, request)
+        return results._replace(outcome=results.outcome.nan_unless(has_valid_parameters(portfolio)))
+
+    def _by_best_route(
+        self,
+        portfolio: Portfolio,
+        method: AbstractMethod | Convolution | None,
+        values: Numeric,
+        request: Request,
+    ) -> Results:
         """With no method and no word of draws, try the lattice, and simulate if it gives up."""
+        if len(portfolio.marginals) == 1:
+            return evaluate(portfolio, self.goal, values, request)
         if isinstance(method, Convolution):
             return self._insist(portfolio, values, request)
         if method is None and not request.asks_for_draws and not obstacle(portfolio, values):

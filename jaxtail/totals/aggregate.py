@@ -11,13 +11,13 @@ from jaxtail.lattice.convolution.effort import GaveUp
 from jaxtail.lattice.convolution.method import obstacle
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.numerics.tracing import eagerly, tolerating_nan
-from jaxtail.portfolio import Portfolio, check_portfolio
+from jaxtail.portfolio import Portfolio, PortfolioLike, as_portfolio
 from jaxtail.totals.portfolio_source import PortfolioSource
 from jaxtail.totals.tables.law import Inherited, Unsettled, law_of
 from jaxtail.totals.total import Table, Total
 
 
-def aggregate(portfolio: Portfolio, *, progress: bool | None = None) -> AbstractMarginal:
+def aggregate(portfolio: PortfolioLike, *, progress: bool | None = None) -> AbstractMarginal:
     """The law of the sum S, as a marginal: the whole curve at once, or a risk of another portfolio.
 
     It is tabulated by `Convolution`, so it takes the same copulas, and has no gradient.
@@ -26,7 +26,9 @@ def aggregate(portfolio: Portfolio, *, progress: bool | None = None) -> Abstract
     >>> round(float(jt.aggregate(lines).ppf(0.999)), 2)
     84.52
     """
-    check_portfolio(portfolio)
+    portfolio = as_portfolio(portfolio)
+    if len(portfolio.marginals) == 1:
+        return portfolio.marginals[0]
     if not (reason := obstacle(portfolio, ())):
         try:
             return Total(eagerly(_table, portfolio, Progress(progress, "points")))

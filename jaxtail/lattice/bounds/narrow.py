@@ -1,14 +1,16 @@
 """Bounds of a given relative width, by whichever lattice applies."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxtail.book.book import book_of
-from jaxtail.book.host import host_book_of
+from jaxtail.book.host import HostBook, host_book_of
+from jaxtail.book.reach import Reach
 from jaxtail.estimates.progress import Progress
 from jaxtail.generators.frailty import TooManyNodes
-from jaxtail.lattice.bounds.bracket import brackets, sure_brackets
+from jaxtail.lattice.bounds.bracket import brackets, sure_brackets, widened
 from jaxtail.lattice.bounds.cost import MAX_CELLS, MOST_SECONDS, cell_seconds
 from jaxtail.lattice.bounds.lattice import Lattice
 from jaxtail.lattice.bounds.result import Bounds
@@ -31,14 +33,25 @@ def narrow_bounds(portfolio: Portfolio, s: np.ndarray, rtol: float, bar: Progres
     return _by_the_papers_grid(portfolio, s, rtol, bar, reason)
 
 
+def bounds_of_one(portfolio: Portfolio, s: np.ndarray) -> Bounds:
+    """For one risk, the bounds that hold under any copula meet."""
+    return _at_each(portfolio, s, lambda _, at: widened(at.least, at.most, at.precision))
+
+
 def _by_rounding(portfolio: Portfolio, s: np.ndarray, rtol: float, bar: Progress) -> Bounds:
+    return _at_each(portfolio, s, lambda book, reach: rounded_bracket(book, reach, rtol, bar))
+
+
+def _at_each(
+    portfolio: Portfolio, s: np.ndarray, bracket: Callable[[HostBook, Reach], tuple[float, float]]
+) -> Bounds:
     book = host_book_of(portfolio)
     lower, upper, is_open = sure_brackets(book, s)
     reaches = book.reaches(np.asarray(book.past(s))[is_open])
     for reach in reaches:
         reach.check()
     for at, reach in zip(map(tuple, np.argwhere(is_open)), reaches, strict=True):
-        lower[at], upper[at] = rounded_bracket(book, reach, rtol, bar)
+        lower[at], upper[at] = bracket(book, reach)
     return Bounds(lower[()], upper[()], None)
 
 

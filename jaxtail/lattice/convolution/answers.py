@@ -15,7 +15,7 @@ from jaxtail.book.own_stop_loss import (
 from jaxtail.book.placement import ONE, ZERO, Placement
 from jaxtail.book.reach import Reach
 from jaxtail.estimates.levels import with_ties
-from jaxtail.estimates.outcome import RESOLUTION, Outcome, Results, Trouble
+from jaxtail.estimates.outcome import NORMAL, RESOLUTION, Outcome, Results, Trouble
 from jaxtail.estimates.request import Request
 from jaxtail.lattice.convolution.atoms import above_least
 from jaxtail.lattice.convolution.curves import HEADROOM
@@ -30,8 +30,6 @@ _SPAN = 2.5
 """Budgets within this factor share their lattices."""
 
 _MOST_MOVES = 4
-_NORMAL = 10**9
-"""Degrees of freedom at which Student's t is the normal law."""
 
 _ADVICE = "Ask for a larger rtol, or use method=jt.TiltedRadial()."
 
@@ -56,7 +54,7 @@ def convolve(
     with request.progress:
         outcomes = (_at_levels if goal.at_levels else _at_thresholds)(job, values)
     outcome = Outcome(*map(np.stack, zip(*(outcomes[i] for i in range(len(values))), strict=True)))
-    return Results(outcome, int(outcome.num_samples.max()), _NORMAL, _ADVICE)
+    return Results(outcome, int(outcome.num_samples.max()), NORMAL, _ADVICE)
 
 
 def _at_thresholds(job: _Job, thresholds: np.ndarray) -> dict[int, Outcome]:

@@ -25,11 +25,20 @@ from jaxtail.simulation.sampling.vectors import (
     group_size,
     kendall_levels,
     radial_levels,
+    traced_frailty_levels,
 )
+
+_LEVELS = {
+    "kendall": kendall_levels,
+    "frailty": frailty_levels,
+    "traced frailty": traced_frailty_levels,
+}
 
 
 def plain_rows(portfolio: Portfolio, method: str, count: int, seed: Numeric) -> Array:
     generator = None if method == "radial" else generator_of(portfolio)
+    if method == "frailty" and not is_concrete(generator):
+        method = "traced frailty"
     return _collect(
         functools.partial(_plain, method), (model_of(portfolio), generator, seed), count
     )
@@ -101,8 +110,7 @@ def _plain(
     points = Points(hashed(seed, Purpose.SAMPLE), first, size)
     if method == "radial":
         return _in_users_order(model, radial_levels(model, points))
-    levels = kendall_levels if method == "kendall" else frailty_levels
-    return _in_users_order(model, levels(model, generator, points))
+    return _in_users_order(model, _LEVELS[method](model, generator, points))
 
 
 @compiled(KERNEL)

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtail.generators.base import AbstractGenerator
 from jaxtail.numerics.batching import cpu_batch_size
@@ -41,6 +41,21 @@ def frailty_levels(model: Model, generator: AbstractGenerator, points: Points) -
     firsts = points.first + jnp.arange(0, points.size, size)
     log_frailty = group(firsts[0]) if len(firsts) == 1 else jax.vmap(group)(firsts)
     return model.sign * (log(points.exponentials(model.size)) - log_frailty.reshape(1, points.size))
+
+
+def traced_frailty_levels(model: Model, generator: AbstractGenerator, points: Points) -> Array:
+    """The same draws for a traced theta, or radial ones if that turns out to be negative.
+
+    A frailty may be a whole number, which has no gradient. So each draw moves with theta as its
+    radius does at a fixed probability, which is how a radial draw moves.
+    """
+    levels = frailty_levels(model, lax.stop_gradient(generator), points)
+    radius = model.sign * log_sum_exp(model.sign * levels)
+    has_frailty = jax.tree.leaves(generator)[0] >= 0
+    radius = jnp.where(has_frailty, radius, 0.0)
+    moved = model.radial_quantile(lax.stop_gradient(model.radial_logit(radius)))
+    levels = levels + (moved - lax.stop_gradient(moved))[None]
+    return jnp.where(has_frailty, levels, radial_levels(model, points))
 
 
 def kendall_levels(model: Model, generator: AbstractGenerator, points: Points) -> Array:
