@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+
+from jaxtail.book.precision import local_errors_of
 from jaxtail.estimates.progress import Progress
 from jaxtail.lattice.bounds.bracket import brackets
 from jaxtail.lattice.bounds.cost import choose_lattice
@@ -10,7 +13,7 @@ from jaxtail.lattice.bounds.result import Bounds
 from jaxtail.numerics.arguments import parameter, real_array, untraced, whole_number
 from jaxtail.numerics.sealing import sealed
 from jaxtail.numerics.tracing import eagerly
-from jaxtail.portfolio import PortfolioLike, as_portfolio, naming_risks
+from jaxtail.portfolio import Portfolio, PortfolioLike, as_portfolio, naming_risks
 
 
 @naming_risks
@@ -50,12 +53,25 @@ def tail_bounds(
             )
         untraced("tail_bounds", rtol)
         rtol = float(parameter("rtol", rtol, 0, 1, hint="It is a relative width: 0.01 means 1 %."))
-    if len(portfolio.marginals) == 1:
-        return eagerly(lambda: bounds_of_one(portfolio, s))
     with Progress(progress, "cell") as bar:
-        if rtol is not None:
-            return eagerly(lambda: narrow_bounds(portfolio, s, rtol, bar))
-        n = len(portfolio.marginals)
-        lattice = choose_lattice(portfolio.copula, n, portfolio.survival, m, s.size)
-        lower, upper = eagerly(lambda: brackets(portfolio, s, lattice, bar))
-    return Bounds(lower[()], upper[()], lattice.m)
+        found = eagerly(lambda: _bounds(portfolio, s, m, rtol, bar))
+    error = local_errors_of(portfolio).of_probability(s.ravel(), np.ravel(found.upper))
+    error = 2 * error.reshape(s.shape)
+    if rtol and (is_rough := error > rtol * found.upper / 4).any():
+        raise ValueError(
+            f"rtol = {rtol:g} is out of reach for the bounds at s = {s[is_rough][0]:.10g}: the "
+            "table of a sum has too few digits there. Ask for a larger rtol."
+        )
+    return Bounds(np.maximum(found.lower - error, 0), np.minimum(found.upper + error, 1), found.m)
+
+
+def _bounds(
+    portfolio: Portfolio, s: np.ndarray, m: int | None, rtol: float | None, bar: Progress
+) -> Bounds:
+    n = len(portfolio.marginals)
+    if n == 1:
+        return bounds_of_one(portfolio, s)
+    if rtol is not None:
+        return narrow_bounds(portfolio, s, rtol, bar)
+    lattice = choose_lattice(portfolio.copula, n, portfolio.survival, m, s.size)
+    return Bounds(*brackets(portfolio, s, lattice, bar), lattice.m)

@@ -5,7 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtail.book.precision import refuse_if_blurred
 from jaxtail.estimates.estimate import Estimate
 from jaxtail.estimates.labels import labelled
 from jaxtail.estimates.request import Request
@@ -54,7 +53,6 @@ def tail_probability(
     if not isinstance(method, Convolution | None):
         instance("method", method, AbstractMethod, "jt.Convolution() or jt.NR2()")
     request = Request.of(num_samples, rtol, key, progress)
-    refuse_if_blurred(portfolio, thresholds)
     results = Routes(PROBABILITY, simulate_tails).run(portfolio, method, thresholds, request)
     return labelled(results, "s", thresholds)
 
@@ -72,4 +70,7 @@ def max_tail_probability(portfolio: PortfolioLike, s: Any) -> Array:
     thresholds = real_array("s", s)
     if len(portfolio.marginals) == 1:
         return jnp.asarray(tail_probability(portfolio, s).value if thresholds.size else thresholds)
-    return max_probabilities(model_of(portfolio), thresholds.ravel()).reshape(thresholds.shape)
+    values = max_probabilities(model_of(portfolio), thresholds.ravel())
+    for risk in portfolio.marginals:
+        risk._warn_beside_kinks(thresholds.ravel(), values)
+    return values.reshape(thresholds.shape)

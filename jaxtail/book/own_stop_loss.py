@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxtail.book.book import Book
 from jaxtail.book.host import HostStack
-from jaxtail.book.precision import LARGEST_ERROR
 from jaxtail.estimates.outcome import Outcome, Trouble
 from jaxtail.estimates.request import Request
 from jaxtail.marginals.stack import Stack
 from jaxtail.marginals.stop_loss import Tails, refuse_mean, stop_losses
+from jaxtail.marginals.trust import LARGEST_ERROR
 from jaxtail.numerics.compiling import KERNEL, compiled
 from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, to_host, xp
 from jaxtail.portfolio import Portfolio

@@ -6,18 +6,14 @@ import numpy as np
 
 from jaxtail.book.book import Book
 from jaxtail.formulas.hazard import DEPTHS
-from jaxtail.numerics.either import cdf_of
+from jaxtail.marginals.local_errors import LocalErrors, of_sum
+from jaxtail.marginals.trust import LARGEST_ERROR
 from jaxtail.numerics.table import BULK
-from jaxtail.numerics.tracing import Numeric, Real, eagerly, frozen, is_concrete, to_host, xp
+from jaxtail.numerics.tracing import Numeric, Real, frozen, once_per_instance, to_host, xp
 from jaxtail.portfolio import Portfolio
 
 SMALLEST_PROBABILITY = 1e-250
 """The stated limit. It leaves room for weights, and for terms far smaller than their sum."""
-
-LARGEST_ERROR = 1e-3
-"""A result is refused if the tables may have moved it by more than this share."""
-
-_BLUR_WIDTHS = 10
 
 
 class Precision(NamedTuple):
@@ -88,23 +84,13 @@ class Precision(NamedTuple):
         )
 
 
-def refuse_if_blurred(portfolio: Portfolio, thresholds: Numeric) -> None:
-    """A table's error is an average, which holds unless the other risks pin it to one spot."""
-    if not is_concrete(portfolio, thresholds):
-        return
-    for index, risk in enumerate(portfolio.marginals):
-        if not len(blurred := risk._blurred()):
-            continue
-        others = [other._law() for k, other in enumerate(portfolio.marginals) if k != index]
-        reach = _BLUR_WIDTHS * np.diff(blurred).max()
-        if all(cdf_of(eagerly(law.hazard, law.start + reach)) > LARGEST_ERROR for law in others):
-            alone = np.ravel(thresholds)[:, None] - sum(law.start for law in others)
-            is_near = (alone >= blurred[:, 0]) & (alone <= blurred[:, 1] + reach)
-            for s in np.ravel(thresholds)[np.any(is_near, 1)]:
-                raise ValueError(
-                    f"s = {s:.10g} is right beside a kink of marginals[{index}] that is too sharp "
-                    "for its table, such as a limit far above its usual claims. Move s away."
-                )
+@once_per_instance
+def local_errors_of(portfolio: Portfolio) -> LocalErrors:
+    """Those of P(S > s)."""
+    errors = [risk._local_errors() for risk in portfolio.marginals]
+    if len(errors) == 1 or all(each.is_empty for each in errors):
+        return errors[0]
+    return of_sum(errors, [frozen(risk._law()) for risk in portfolio.marginals])
 
 
 def refuse_as_too_small(where: str) -> NoReturn:

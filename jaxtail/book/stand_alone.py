@@ -41,9 +41,15 @@ def stand_alone(portfolio: Portfolio, level: float, request: Request) -> StandAl
     mean, shortfall = mean_beyond(np.asarray(risks.lower), 1.0), mean_beyond(quantile, 1 - level)
     values = np.stack([mean.value, quantile, shortfall.value])
     errors = np.stack([mean.std_error, quantile_error, shortfall.std_error])
+    values, errors = values[:, risks.position], errors[:, risks.position]
+    tails = np.array([1, 1 - level])
+    for k, risk in enumerate(portfolio.marginals):
+        local = risk._local_errors()
+        by_mean, by_shortfall = local.of_mean(tails) / tails
+        by_quantile = local.of_quantile(values[1, k, None], tails[1:])[0]
+        errors[:, k] = np.maximum(errors[:, k], [by_mean, by_quantile, by_shortfall])
     is_met = errors <= request.wanted * np.maximum(np.abs(values), book.least_size())
-    by_row = *values, errors.max(0), np.asarray(is_met.all(0))
-    return StandAlone(*(column[risks.position] for column in by_row))
+    return StandAlone(*values, errors.max(0), np.asarray(is_met.all(0)))
 
 
 def _quantiles(book: HostBook, level: float) -> tuple[np.ndarray, np.ndarray]:

@@ -67,7 +67,7 @@ class Outcome(NamedTuple):
     ) -> "Outcome":
         """With a standard error of at least `error`, which no number of draws would reduce."""
         error = xp.where(xp.isinf(self.value), 0.0, error)
-        missed = (error / rtol > xp.abs(self.value)).any()
+        missed = (error / rtol > xp.abs(self.value)).any(-1)
         widened = self._replace(std_error=xp.maximum(self.std_error, error))
         return widened.with_trouble(trouble, missed)
 

@@ -1,6 +1,7 @@
 """Everything that follows from a risk's survival function."""
 
 import abc
+import warnings
 from typing import Any, ClassVar
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtail.estimates.labels import UnreliableEstimateWarning, callers_level
 from jaxtail.formulas.defined import DefinedByFunction, unless_a_field
 from jaxtail.formulas.formula import in_range
 from jaxtail.formulas.hazard import log_hazard
@@ -15,9 +17,10 @@ from jaxtail.marginals.density import refuse_atoms
 from jaxtail.marginals.laws.continuous import Continuous
 from jaxtail.marginals.laws.law import NEVER, Law
 from jaxtail.marginals.laws.stated import Stated
+from jaxtail.marginals.local_errors import NO_ERRORS, LocalErrors
 from jaxtail.marginals.stop_loss import mean_excess, refuse_mean
 from jaxtail.marginals.tabulated import TabulatedRisk, support_of, width_of
-from jaxtail.marginals.trust import Trust
+from jaxtail.marginals.trust import LARGEST_ERROR, Trust
 from jaxtail.numerics.arguments import real_array
 from jaxtail.numerics.either import EPSILON
 from jaxtail.numerics.elementary import TINY, expm1, log, log1p
@@ -76,7 +79,9 @@ class AbstractMarginal(DefinedByFunction):
             hazard = law.hazard(x)
             is_lost = xp.isnan(x) | (law.trust.gives_out(hazard) & (x < law.end))
             log_sf = xp.where(hazard < NEVER, 0.0 - hazard, -np.inf)
-            return in_range(xp.where(is_lost, np.nan, log_sf), "x", x)
+            log_sf = in_range(xp.where(is_lost, np.nan, log_sf), "x", x)
+            self._warn_beside_kinks(x, xp.exp(-hazard))
+            return log_sf
         excess = x - self._lower()
         inside = (excess > 0) & (excess < jnp.inf)
         hazard = self._hazard(jnp.where(inside, excess, 1.0))
@@ -152,10 +157,26 @@ class AbstractMarginal(DefinedByFunction):
             hazard = to_host(hazard)
             x = law.quantile(xp.where((hazard > 0) & (hazard < np.inf), hazard, 1.0), rounding)
             x = xp.where(xp.isnan(hazard) | law.trust.gives_out(hazard), np.nan, x)
+            if is_concrete(x, errors := self._local_errors()):
+                self._warn_at(errors.rough_quantiles(np.ravel(x), np.exp(-np.ravel(hazard))))
             return xp.where(hazard == 0, law.start, xp.where(hazard == np.inf, law.end, x))
         at_end = (hazard == 0) | (hazard == jnp.inf)
         excess = self._excess(jnp.where(at_end, 1.0, hazard))
         return self._lower() + jnp.where(at_end, jnp.where(hazard > 0, self._width(), 0.0), excess)
+
+    def _warn_beside_kinks(self, x: Numeric, probability: Numeric) -> None:
+        """For probabilities that rest on P(X > x), and have no error bar to say so."""
+        if is_concrete(x, probability, errors := self._local_errors()):
+            self._warn_at(errors.rough_points(np.ravel(x), np.ravel(probability)))
+
+    def _warn_at(self, x: np.ndarray) -> None:
+        if len(x):
+            warnings.warn(
+                f"At x = {x[0]:g} the table of {self!r} may be off by more than "
+                f"{LARGEST_ERROR:.1%}: it is beside a very sharp kink, or far into the tail.",
+                UnreliableEstimateWarning,
+                stacklevel=callers_level(),
+            )
 
     def _own_law(self) -> Law | None:
         """None for a risk that has no atoms or kinks to state."""
@@ -195,6 +216,7 @@ class AbstractMarginal(DefinedByFunction):
         index, trust = self._variation(), self._trust()
         has_no_mean = xp.asarray(index is not None and index <= 1)
         mean, error = mean_excess(self._fast(), trust, has_no_mean)
+        error = error + self._local_errors().of_mean(np.ones(1))[0]
         is_lost = ~(error <= _loosest_tolerance(self) * (abs(self._lower()) + mean))
         if is_concrete(is_lost) and is_lost:
             refuse_mean("This risk's mean", trust.depth)
@@ -208,9 +230,9 @@ class AbstractMarginal(DefinedByFunction):
         """How far `_fast` can be trusted."""
         return law.trust if (law := self._own_law()) else _trust_of(self)
 
-    def _blurred(self) -> np.ndarray:
-        """Rows of two ends, between which its table rounds off a sharp kink."""
-        return np.zeros((0, 2))
+    def _local_errors(self) -> LocalErrors:
+        """Where the table of a sum within it is further off than `_trust` says."""
+        return NO_ERRORS
 
     def _variation(self) -> Real | None:
         """The α of P(X > x) ~ x^-α, infinite for a lighter tail; None if it is not known."""

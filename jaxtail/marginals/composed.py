@@ -11,6 +11,7 @@ from jax import Array
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.density import log_density_by_slope
 from jaxtail.marginals.laws.law import Law
+from jaxtail.marginals.local_errors import NO_ERRORS, LocalErrors
 from jaxtail.numerics.arguments import refuse_override
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, once_per_instance, xp
 
@@ -32,6 +33,13 @@ class ComposedMarginal(AbstractMarginal):
 
     @abc.abstractmethod
     def _build_law(self) -> Law: ...
+
+    def _build_local_errors(self) -> LocalErrors:
+        """A wrapper writes this from its parts' `_local_errors`."""
+        return NO_ERRORS
+
+    def _local_errors(self) -> LocalErrors:
+        return _local_errors_of(self)
 
     def _tails(self) -> Sequence[AbstractMarginal]:
         """The marginals that decide how fast its tail falls."""
@@ -58,3 +66,8 @@ class ComposedMarginal(AbstractMarginal):
 @once_per_instance
 def _law_of(marginal: ComposedMarginal) -> Law:
     return marginal._build_law()
+
+
+@once_per_instance
+def _local_errors_of(marginal: ComposedMarginal) -> LocalErrors:
+    return marginal._build_local_errors()

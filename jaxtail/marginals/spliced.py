@@ -11,9 +11,10 @@ from jaxtail.marginals.from_scipy import as_marginal
 from jaxtail.marginals.laws.cut import Cut, Empty
 from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.laws.mixed import Joined
+from jaxtail.marginals.local_errors import LocalErrors
 from jaxtail.numerics.arguments import FINITE, PROBABILITY
 from jaxtail.numerics.either import cdf_of
-from jaxtail.numerics.tracing import Numeric, Real, is_concrete, may_hold, xp
+from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, may_hold, xp
 
 
 class Spliced(ComposedMarginal):
@@ -66,17 +67,31 @@ class Spliced(ComposedMarginal):
             )
         return xp.stack([cdf_of(hazard), xp.exp(-hazard)])
 
-    def _part(self, name: str) -> Cut:
+    def _interval(self, name: str) -> tuple[Numeric, Numeric]:
         far = np.array(np.inf)
-        interval = (-far, self.threshold) if name == "body" else (self.threshold, far)
+        return (-far, self.threshold) if name == "body" else (self.threshold, far)
+
+    def _part(self, name: str) -> Cut:
         try:
-            return Cut.of(getattr(self, name)._law(), *interval)
+            return Cut.of(getattr(self, name)._law(), *self._interval(name))
         except Empty as error:
             side = "at or below" if name == "body" else "above"
             raise ValueError(
                 f"{name} = {getattr(self, name)!r} lies {side} threshold = {self.threshold:g} "
                 f"{error}. Move the threshold, or choose a {name} that reaches there."
             ) from None
+
+    def _build_local_errors(self) -> LocalErrors:
+        parts = []
+        for name, weight in zip(("body", "tail"), self._weights(), strict=True):
+            errors = getattr(self, name)._local_errors()
+            if not errors.is_empty and may_hold(weight > 0):
+                parts.append(errors.given(self._part(name), *self._interval(name)).times(weight))
+        if self.tail_probability is None and not (errors := self.body._local_errors()).is_empty:
+            # The tail's weight is the body's own probability of passing the threshold.
+            error = errors.of_probability(xp.stack([self.threshold]), self._weights()[1:])[0]
+            parts.append(LocalErrors.throughout(frozen(self._part("tail")), error, 0.0))
+        return LocalErrors.joined(*parts)
 
     def _tails(self) -> Sequence[AbstractMarginal]:
         return [self.tail]

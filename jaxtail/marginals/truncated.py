@@ -8,6 +8,7 @@ from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.from_scipy import as_marginal
 from jaxtail.marginals.laws.cut import Cut, Empty
+from jaxtail.marginals.local_errors import LocalErrors
 from jaxtail.numerics.arguments import Domain
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete
 
@@ -47,6 +48,9 @@ class Truncated(ComposedMarginal):
                 f"The interval from lower = {self.lower:g} to upper = {self.upper:g} is empty: "
                 f"{self.risk!r} lies in it {error}. Choose one that holds more of the risk."
             ) from None
+
+    def _build_local_errors(self) -> LocalErrors:
+        return self.risk._local_errors().given(self._build_law(), self.lower, self.upper)
 
     def _tails(self) -> Sequence[AbstractMarginal]:
         return [self.risk]

@@ -8,6 +8,9 @@ import numpy as np
 from jaxtail.formulas.hazard import DEPTHS, HazardTable
 from jaxtail.numerics.tracing import Numeric, Real, frozen, to_host, xp
 
+LARGEST_ERROR = 1e-3
+"""A result is refused if the tables may have moved it by more than this share."""
+
 _BREAKS = 64
 _UNDERFLOW = 690.0
 _NEXT_DEPTHS = np.append(DEPTHS[1:], np.inf)

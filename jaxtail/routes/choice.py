@@ -6,18 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtail.estimates.outcome import Results, Trouble
+from jaxtail.book.precision import local_errors_of
+from jaxtail.estimates.outcome import Outcome, Results, Trouble
 from jaxtail.estimates.request import DEFAULT_RTOL, Request
 from jaxtail.generators.frailty import TooManyNodes
 from jaxtail.lattice.convolution.answers import convolve
 from jaxtail.lattice.convolution.effort import ALL_OUT, Effort, GaveUp
 from jaxtail.lattice.convolution.method import Convolution, obstacle
-from jaxtail.lattice.convolution.readings import Goal
-from jaxtail.numerics.tracing import Numeric, eagerly, is_concrete
+from jaxtail.lattice.convolution.readings import PROBABILITY, Goal
+from jaxtail.numerics.tracing import Numeric, eagerly, frozen, is_concrete, xp
 from jaxtail.portfolio import Portfolio, has_valid_parameters
 from jaxtail.routes.one_risk import evaluate
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial, on_easier_side
+from jaxtail.simulation.tails import simulate_tails
 
 _CHECK_DRAWS = 2**13
 
@@ -36,7 +38,35 @@ class Routes(NamedTuple):
         request: Request,
     ) -> Results:
         results = self._by_best_route(portfolio, method, values, request)
-        return results._replace(outcome=results.outcome.nan_unless(has_valid_parameters(portfolio)))
+        outcome = results.outcome.nan_unless(has_valid_parameters(portfolio))
+        if not all(risk._local_errors().is_empty for risk in portfolio.marginals):
+            error = self._local_error(portfolio, outcome, xp.ravel(values), request)
+            outcome = outcome.allowing_for(error, request.wanted)
+        return results._replace(outcome=outcome)
+
+    def _local_error(
+        self,
+        portfolio: Portfolio,
+        outcome: Outcome,
+        values: Numeric,
+        request: Request,
+    ) -> Numeric:
+        """By entry and output. Both routes take a table as it is, so this is in neither's error."""
+        found, goal = outcome.value[:, 0], self.goal
+        if not goal.with_means and goal.at_levels:
+            return local_errors_of(portfolio).of_quantile(found, 1 - values)[:, None]
+        if not goal.with_means:
+            return local_errors_of(portfolio).of_probability(values, found)[:, None]
+        if goal.at_levels:
+            tails, factor = 1 - values, 1 / frozen(1 - values)
+        else:
+            brief = request.preliminary(request.num_samples and _CHECK_DRAWS, 0.1)
+            routes = Routes(PROBABILITY, simulate_tails)
+            brief = brief._replace(asks_for_draws=request.asks_for_draws)
+            tails = routes._by_best_route(frozen(portfolio), None, frozen(values), brief).outcome
+            tails, factor = tails.value[:, 0], np.ones(len(values))
+        by_risk = xp.stack([r._local_errors().of_mean(tails) for r in portfolio.marginals], 1)
+        return factor[:, None] * (by_risk if goal.by_risk else by_risk.sum(1, keepdims=True))
 
     def _by_best_route(
         self,

@@ -3,13 +3,14 @@
 import numpy as np
 
 from jaxtail.book.host import host_book_of
-from jaxtail.book.precision import Precision
+from jaxtail.book.precision import Precision, local_errors_of
 from jaxtail.estimates.progress import Progress
 from jaxtail.formulas.hazard import DEPTHS
 from jaxtail.generators.frailty import TooManyNodes
 from jaxtail.lattice.convolution.effort import GaveUp
 from jaxtail.lattice.convolution.method import obstacle
 from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.local_errors import LocalErrors
 from jaxtail.numerics.tracing import eagerly, tolerating_nan
 from jaxtail.portfolio import Portfolio, PortfolioLike, as_portfolio
 from jaxtail.totals.portfolio_source import PortfolioSource
@@ -50,5 +51,6 @@ def _table(portfolio: Portfolio, bar: Progress) -> Table:
     slack, risks = float(book.past(np.zeros(()))), portfolio.marginals
     inherited = Inherited(errors, lost, slack, book.risks.has_gaps)
     with bar:
-        law, blurred = law_of(PortfolioSource(portfolio, bar), inherited)
-    return Table(law, blurred, risks, (1.0,) * len(risks), f"aggregate({portfolio!r})")
+        law, own = law_of(PortfolioSource(portfolio, bar), inherited)
+    local_errors = LocalErrors.joined(own, local_errors_of(portfolio))
+    return Table(law, local_errors, risks, (1.0,) * len(risks), f"aggregate({portfolio!r})")

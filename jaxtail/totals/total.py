@@ -1,7 +1,6 @@
 """What `Compound` and `aggregate` share."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -10,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtail.book.precision import LARGEST_ERROR
-from jaxtail.estimates.labels import UnreliableEstimateWarning, callers_level
 from jaxtail.formulas.hazard import DEPTHS
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.laws.law import Law
+from jaxtail.marginals.local_errors import NO_ERRORS, LocalErrors
+from jaxtail.marginals.trust import LARGEST_ERROR
 from jaxtail.numerics.arguments import real_array
 from jaxtail.numerics.either import EPSILON, cdf_of, count_below, take
 from jaxtail.numerics.tracing import (
@@ -34,12 +33,20 @@ class Table:
     """It is static, so that JAX neither traces nor differentiates it."""
 
     law: Law
-    blurred: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 2)))
-    """Rows of two ends, between which a sharp kink is rounded off."""
+    local_errors: LocalErrors = NO_ERRORS
     terms: tuple[AbstractMarginal, ...] = ()
     counts: tuple[float, ...] = ()
     """How often each term is in the sum, on average."""
     label: str = ""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older table lists only the intervals, in which any of the mass may be misplaced."""
+        low, high = state.pop("blurred", np.zeros((0, 2))).T
+        if len(low):
+            with tolerating_nan():
+                before, after = np.exp(-state["law"].hazard(np.stack([low, high])))
+                state["local_errors"] = LocalErrors.of(state["law"], low, high, before - after)
+        vars(self).update(state)
 
 
 class Total(ComposedMarginal):
@@ -57,7 +64,9 @@ class Total(ComposedMarginal):
         if is_concrete(x):
             hazards = np.where(x < law.end, law.hazard(x), 0.0)
             self._refuse_beyond(hazards, "x =", x)
-            self._warn_if_rough(x, hazards)
+            errors = law.trust.errors[np.searchsorted(DEPTHS, hazards, "right") - 1]
+            is_rough = (errors > LARGEST_ERROR) & (x >= law.start) & (x < law.end)
+            self._warn_at(np.asarray(x)[is_rough])
         return super().logsf(x)
 
     @tolerating_nan()
@@ -89,21 +98,8 @@ class Total(ComposedMarginal):
                 "tail."
             )
 
-    def _warn_if_rough(self, x: Numeric, hazards: np.ndarray) -> None:
-        law, (low, high) = self._law(), self.table.blurred.T
-        errors = law.trust.errors[np.searchsorted(DEPTHS, hazards, "right") - 1]
-        is_blurred = np.searchsorted(np.sort(low), x, "right") > np.searchsorted(np.sort(high), x)
-        is_rough = (is_blurred | (errors > LARGEST_ERROR)) & (x >= law.start) & (x < law.end)
-        if is_rough.any():
-            warnings.warn(
-                f"At x = {np.asarray(x)[is_rough][0]:g} the table of {self!r} may be off by more "
-                f"than {LARGEST_ERROR:.1%}: it is beside a very sharp kink, or far into the tail.",
-                UnreliableEstimateWarning,
-                stacklevel=callers_level(),
-            )
-
-    def _blurred(self) -> np.ndarray:
-        return self.table.blurred
+    def _build_local_errors(self) -> LocalErrors:
+        return self.table.local_errors
 
     def _build_law(self) -> Law:
         return self.table.law

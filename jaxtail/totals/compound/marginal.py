@@ -10,6 +10,7 @@ from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.from_scipy import as_marginal
 from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.laws.steps import Steps
+from jaxtail.marginals.local_errors import NO_ERRORS, LocalErrors, of_compound
 from jaxtail.numerics.tracing import eagerly, is_concrete, tolerating_nan
 from jaxtail.totals.compound.claims import Claims
 from jaxtail.totals.compound.counts import Count, count_of
@@ -42,24 +43,28 @@ class Compound(Total):
             )
         label = f"Compound({name}, {severity!r})"
         try:
-            law, blurred = eagerly(_law, count, severity)
+            law, local_errors = eagerly(_law, count, severity)
         except Unsettled as error:
             raise ValueError(
                 f"{label} cannot be tabulated: {error}. That happens if the claims are mostly "
                 "negative, if the mean count is in the millions, or if they are data that should "
                 "be rounded to a coarser unit."
             ) from None
-        self.table = Table(law, blurred, (severity,), (count.mean,), label)
+        self.table = Table(law, local_errors, (severity,), (count.mean,), label)
 
 
 @tolerating_nan()
-def _law(count: Count, severity: AbstractMarginal) -> tuple[Law, np.ndarray]:
+def _law(count: Count, severity: AbstractMarginal) -> tuple[Law, LocalErrors]:
     claims = Claims(severity._law())
     if not count.mean * claims.share > 1e-280:
-        return Steps.at(0.0), np.zeros((0, 2))
+        return Steps.at(0.0), NO_ERRORS
     source = CompoundSource(count.thinned(claims.share), claims)
     inherited = _inherited(count, claims.law)
-    return law_of(source, inherited._replace(errors=inherited.errors + source.atom_errors))
+    law, own = law_of(source, inherited._replace(errors=inherited.errors + source.atom_errors))
+    if (of_claim := severity._local_errors()).is_empty:
+        return law, own
+    alone = float(np.exp(source.count.others().log_pgf(1.0)))
+    return law, LocalErrors.joined(own, of_compound(of_claim, law, count.mean, alone))
 
 
 def _inherited(count: Count, law: Law) -> Inherited:

@@ -3,14 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxtail.book.precision import LARGEST_ERROR
 from jaxtail.totals.tables.source import DEEPEST, Lattice, Source, between
 
 _BLOCKS = 64
 
 _FEWEST, _ENOUGH, _MOST = 3, 32, 60
 """The blocks, from the top, that a lattice must serve, is refined for, and may serve."""
+
+_BESIDE = 3
+"""The cells on each side that a jump is spread over."""
 
 _PEAK = 10.0
 """How many times the allowed error may be reached at single points."""
@@ -33,8 +36,8 @@ class Rung(NamedTuple):
     x: np.ndarray
     """Points that show all that the lattice does from there on."""
     blocks: Blocks
-    blurred: np.ndarray
-    """Rows of two ends, between which a sharp kink is rounded off."""
+    peaks: np.ndarray
+    """The largest error near each of those points."""
 
 
 class Ladder(NamedTuple):
@@ -100,7 +103,7 @@ def _settled(source: Source, top: float, size: float) -> Rung:
     while True:
         count = max(len(fine.tails) // _BLOCKS, 2)
         x = edges[:-1, None] + np.diff(edges)[:, None] * ((np.arange(count) + 0.5) / count)
-        values, error = _compared(coarse, middle, fine, x)
+        values, error, worst = _compared(coarse, middle, fine, x)
         tail = np.maximum(values, 0.0) + (known + atoms)[:, None] + DEEPEST
         allowed, noise = source.allowed(values + known[:, None], tail), fine.noise[fine.cell(x)]
         noisiness = (noise / allowed).max(1)
@@ -116,20 +119,23 @@ def _settled(source: Source, top: float, size: float) -> Rung:
 
     first = _after_last((is_noisy | ~is_good)[:needed])
     blocks = Blocks(edges[first + 1 :], (error + noise)[first:].mean(1), tail[first:].mean(1))
-    points = x[first:, :: min(count // 2, 4)].ravel()
-    is_blurred = (error > LARGEST_ERROR * tail)[first:] & (not source.has_hidden_atoms)
-    blurred = x[first:][is_blurred][:, None] + fine.step * np.array([-2.0, 2.0])
-    return Rung(fine, edges[first], tail[first, 0], points, blocks, blurred)
+    # Two lattices agree at the middle of a jump that both round off, and differ only beside it.
+    beside = sliding_window_view(np.pad(worst.ravel(), _BESIDE), 2 * _BESIDE + 1)
+    peaks = beside.max(1).reshape(x.shape) + noise
+    points, peaks = (part[first:, :: min(count // 2, 4)].ravel() for part in (x, peaks))
+    return Rung(fine, edges[first], tail[first, 0], points, blocks, peaks)
 
 
 def _compared(
     coarse: Lattice, middle: Lattice, fine: Lattice, x: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The finest lattice's values, and their errors."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The finest lattice's values, their errors on average, and those at single points."""
     first, second, last = (each.at(x.ravel()).reshape(x.shape) for each in (coarse, middle, fine))
+    before, latest, doubt = np.abs(second - first), np.abs(last - second), fine.doubt[fine.cell(x)]
     # At best a doubling divides the error by 16, so a smaller last change is luck.
-    change = np.maximum(np.abs(last - second), np.abs(second - first) / 16)
-    return last, change + fine.doubt[fine.cell(x)]
+    change = np.maximum(latest, before / 16)
+    # Where it does far less there is a jump or a kink, and the error is several times the change.
+    return last, change + doubt, np.where(6 * latest > before, 4 * change, change / 4) + doubt
 
 
 def _after_last(is_true: np.ndarray) -> int:

@@ -6,13 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtail.estimates.outcome import RESOLUTION
+from jaxtail.formulas.hazard import DEPTHS
 from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.laws.mixed import Joined, Mixed
 from jaxtail.marginals.laws.steps import Steps
+from jaxtail.marginals.local_errors import LocalErrors
 from jaxtail.marginals.trust import EXACT, Trust
 from jaxtail.numerics.either import EPSILON
 from jaxtail.totals.tables.smooth import Smooth
 from jaxtail.totals.tables.source import DEEPEST, Source
+
+_WELL_ABOVE = 3.0
 
 _SHALLOWEST = 1e-3
 """A table that does not hold to this probability, or nearly to its end, is refused."""
@@ -34,9 +38,8 @@ class Inherited(NamedTuple):
     has_gaps: bool
 
 
-def law_of(source: Source, inherited: Inherited) -> tuple[Law, np.ndarray]:
-    """With the stretches that are `Rung.blurred`."""
-    smooth, errors, reached, blurred = Smooth.of(source)
+def law_of(source: Source, inherited: Inherited) -> tuple[Law, LocalErrors]:
+    smooth, errors, reached, x, peaks = Smooth.of(source)
     law = _with_atoms(source, smooth)
     left, sliver = 0.0 if source.is_whole else DEEPEST, np.inf
     if reached < (source.end if source.is_whole else source.top):
@@ -54,7 +57,16 @@ def law_of(source: Source, inherited: Inherited) -> tuple[Law, np.ndarray]:
     largest = np.abs(places[masses > RESOLUTION]).max(initial=0.0)
     slack = np.array(inherited.slack + 8 * EPSILON * largest if largest else 0.0)
     end, has_gaps = np.array(source.end), law.has_gaps or inherited.has_gaps
-    return dataclasses.replace(law, end=end, slack=slack, trust=trust, has_gaps=has_gaps), blurred
+    law = dataclasses.replace(law, end=end, slack=slack, trust=trust, has_gaps=has_gaps)
+    return law, _local_errors(law, x, peaks)
+
+
+def _local_errors(law: Law, x: np.ndarray, peaks: np.ndarray) -> LocalErrors:
+    """Between those neighbouring points whose error is well above the average at their depth."""
+    peaks, hazards = np.maximum(peaks[:-1], peaks[1:]), law.hazard(x[:-1])
+    average = law.trust.errors[np.searchsorted(DEPTHS, hazards, "right") - 1] * np.exp(-hazards)
+    is_large = (peaks > _WELL_ABOVE * average) & (hazards < law.trust.depth)
+    return LocalErrors.of(law, x[:-1][is_large], x[1:][is_large], peaks[is_large])
 
 
 def _with_atoms(source: Source, smooth: Law | None) -> Law | None:

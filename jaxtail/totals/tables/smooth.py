@@ -11,7 +11,7 @@ from jaxtail.numerics.either import padded
 from jaxtail.numerics.tracing import Numeric
 from jaxtail.totals.tables.fit import Tail, fit
 from jaxtail.totals.tables.ladder import Ladder
-from jaxtail.totals.tables.source import Source
+from jaxtail.totals.tables.source import DEEPEST, Source
 
 _USELESS = 0.05
 """The relative error at which a table stops."""
@@ -23,8 +23,9 @@ class Smooth(NamedTuple):
     errors: Numeric
     reached: float
     """The x up to which the lattices converged."""
-    blurred: np.ndarray = np.zeros((0, 2))
-    """See `Rung.blurred`."""
+    x: np.ndarray = np.zeros(0)
+    peaks: np.ndarray = np.zeros(0)
+    """Rising points, and the largest error of the whole tail near each."""
 
     @staticmethod
     def of(source: Source) -> "Smooth":
@@ -38,30 +39,44 @@ class Smooth(NamedTuple):
         good = int(np.argmax(np.append(errors / sizes, 1.0) > _USELESS))
         ends, errors, sizes = (part[: max(good, 1)] for part in (ends, errors, sizes))
 
-        law, tail = None, _tail(ladder, ends, errors)
+        law, below, (tail, moved) = None, EXACT.errors, _tail(ladder, ends, errors)
+        by_rung = zip(*((rung.x, rung.peaks) for rung in ladder.rungs), strict=True)
+        peaks = np.interp(tail.x, *map(np.concatenate, by_rung)) + moved
         if len(tail.x) > 1:
             panels, misses = fit(tail, source.kinks)
-            block, widths = np.searchsorted(ends, tail.x), np.gradient(tail.x)
+            misses, block = source.weight * misses, np.searchsorted(ends, tail.x)
+            peaks, widths = peaks + misses, np.gradient(tail.x)
             missed, lengths = (np.bincount(block, a * widths, len(ends)) for a in (misses, 1.0))
-            errors = errors + source.weight * missed / np.where(lengths > 0, lengths, 1.0)
+            errors = errors + np.append(0.0, missed[1:] / np.where(lengths > 0, lengths, 1.0)[1:])
+            # With next to no chance of two claims, the first block reaches far into the tail.
+            tails = (source.weight * tail.values + source.atoms.beyond(tail.x))[block == 0]
+            below = by_depth(np.append(1.0, tails), misses[block == 0] / (tails + DEEPEST))
             kinks = source.kinks[(source.kinks > tail.x[0]) & (source.kinks < tail.x[-1])]
             trust = EXACT._replace(breaks=padded(kinks - source.lower, 0.0))
             law = Continuous.of(panels, source.lower, tail.stretch.upper - source.lower, trust)
         whole = ladder.at(ends) + source.known(ends) + source.atoms.beyond(ends)
-        errors = by_depth(np.append(1.0, whole), errors / sizes)
-        return Smooth(law, errors, float(ends[-1]), np.vstack([r.blurred for r in ladder.rungs]))
+        errors = below + by_depth(np.append(1.0, whole), errors / sizes)
+        return Smooth(law, errors, float(ends[-1]), tail.x, peaks)
 
 
-def _tail(ladder: Ladder, ends: np.ndarray, errors: np.ndarray) -> Tail:
-    """Over the blocks with these ends and errors, wherever it stands clear of rounding."""
+def _tail(ladder: Ladder, ends: np.ndarray, errors: np.ndarray) -> tuple[Tail, np.ndarray]:
+    """Over the blocks with these ends and errors, wherever it stands clear of rounding.
+
+    With how far each value had to be moved for the tail to fall throughout.
+    """
+    from scipy.optimize import isotonic_regression
+
     source, weight = ladder.source, ladder.source.weight
     x = np.concatenate([*(rung.x for rung in ladder.rungs), ends, source.marks, source.kinks])
     x = np.unique(x[(x > source.lower) & (x <= ends[-1]) & (x < source.end)])
-    values = np.maximum.accumulate(np.maximum(ladder.at(x) + source.known(x), 0.0)[::-1])[::-1]
+    # A lattice overshoots beside a jump. A running maximum would carry that far to the left.
+    given = np.maximum(ladder.at(x) + source.known(x), 0.0)
+    widths = np.diff(x, prepend=source.lower)
+    values = isotonic_regression(given, weights=widths, increasing=False).x
     allowed = source.allowed(values, values + source.atoms.beyond(x))
     first = np.flatnonzero((weight - values < 1e-3 * allowed) | (weight < allowed)).max(initial=-1)
     kept = slice(first + 1, np.flatnonzero(values > 1e-4 * allowed).max(initial=-2) + 2)
-    x, values, allowed = x[kept], values[kept], allowed[kept]
+    x, values, allowed, moved = (part[kept] for part in (x, values, allowed, abs(values - given)))
 
     def at(points: np.ndarray) -> np.ndarray:
         # Noise must not make it rise.
@@ -72,4 +87,4 @@ def _tail(ladder: Ladder, ends: np.ndarray, errors: np.ndarray) -> Tail:
     upper = source.end if source.is_whole else np.inf
     stretch = Stretch(np.array(source.lower), np.array(upper), bool(upper < np.inf))
     allowed = np.maximum(allowed / 10, np.append(0.0, errors[1:])[np.searchsorted(ends, x)] / 2)
-    return Tail(at, stretch, x, values / weight, allowed / weight)
+    return Tail(at, stretch, x, values / weight, allowed / weight), moved
