@@ -5,6 +5,7 @@ SciPy's objects are recognised by their attributes, since importing `scipy.stats
 
 import contextlib
 import math
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -26,7 +27,7 @@ from jaxtail.marginals.shifted import Shifted
 from jaxtail.marginals.weibull import Weibull
 from jaxtail.numerics.arguments import instance, parameter
 from jaxtail.numerics.printing import shown
-from jaxtail.numerics.tracing import Numeric, Real, is_concrete
+from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, xp
 
 # Each takes SciPy's shape parameters in SciPy's order, and then the scale.
 _FAMILIES: dict[str, Callable[..., ClosedFormMarginal]] = {
@@ -39,7 +40,7 @@ _FAMILIES: dict[str, Callable[..., ClosedFormMarginal]] = {
     "genpareto": GeneralizedPareto,
     "invgamma": InverseGamma,
     "invweibull": Frechet,
-    "lognorm": lambda s, scale: LogNormal(math.log(scale), s),
+    "lognorm": lambda s, scale: LogNormal(xp.log(scale), s),
     "lomax": Lomax,
     "pareto": Pareto,
     "weibull_min": Weibull,
@@ -69,7 +70,7 @@ def as_marginal(name: str, value: Any, above: Real = -math.inf) -> AbstractMargi
     if is_a(value, "_ProbabilityDistribution"):
         label = " ".join(str(value).split())
         subject = f"{name} is SciPy's {label}"
-        _check_one(subject, value)
+        _check_one(subject, value.support()[0])
         with _tabulating(subject):
             if is_a(value, "DiscreteDistribution"):
                 return DiscreteLaw(_valid(value), label)
@@ -94,6 +95,15 @@ def is_a(value: Any, *names: str) -> bool:
     return any(kind.__name__ in names for kind in type(value).__mro__)
 
 
+def scipy_name(family: Any) -> str | None:
+    """Its name in `scipy.stats`, if it is one of SciPy's own. Any law can call itself that."""
+    name = getattr(family, "name", None)
+    own = getattr(sys.modules.get("scipy.stats"), str(name), None)
+    # A frozen law holds a copy of its family, and a copy can be given other ends.
+    is_own = own is not None and type(own) is type(family)
+    return name if is_own and (own.a, own.b) == (family.a, family.b) else None
+
+
 def arguments_of(frozen: Any) -> dict[str, Any]:
     """A frozen law's shapes in SciPy's order, then `loc` and `scale`."""
     names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
@@ -103,21 +113,26 @@ def arguments_of(frozen: Any) -> dict[str, Any]:
 
 def _from_frozen(subject: str, frozen: Any, above: float) -> AbstractMarginal:
     family = frozen.dist
-    _check_one(subject, frozen)
-    given = arguments_of(frozen)
-    shapes = [value for name, value in given.items() if name not in ("loc", "scale")]
-    # A user's subclass may borrow a name, but it is not the same law.
-    is_built_in = family.name in _FAMILIES and type(family).__module__.startswith("scipy.stats")
+    given, name = arguments_of(frozen), scipy_name(family)
+    _check_one(subject, *given.values())
+    shapes = [value for key, value in given.items() if key not in ("loc", "scale")]
     try:
         loc, scale = parameter("loc", given["loc"]), parameter("scale", given["scale"], 0)
-        marginal = _FAMILIES[family.name](*shapes, scale) if is_built_in else None
+        marginal = _FAMILIES[name](*shapes, scale) if name in _FAMILIES else None
     except ValueError as error:
         raise ValueError(f"{subject} with the invalid parameters {given}: {error}") from None
     if marginal is not None:
-        return Shifted(marginal, loc) if loc else marginal
+        return _shifted(marginal, loc)
+    is_discrete = hasattr(family, "pmf")
+    if not is_concrete(shapes, loc if is_discrete else ()):
+        raise TypeError(
+            f"{subject} with a parameter that is traced by jit, vmap or grad, but its table is "
+            "made from concrete values. Trace only the loc or scale of a continuous law, or write "
+            "its survival function with jax.numpy and pass jt.Marginal(sf)."
+        )
     label = f"{family.name}({', '.join(shown(np.asarray(shape)) for shape in shapes)})"
     with _tabulating(subject):
-        if hasattr(family, "pmf"):
+        if is_discrete:
             label += f" + {loc:g}" * bool(loc)
             return DiscreteLaw(_valid(family(*shapes)), label, float(loc))
         return _continuous(family(*shapes), label, loc, scale, above)
@@ -126,14 +141,18 @@ def _from_frozen(subject: str, frozen: Any, above: float) -> AbstractMarginal:
 def _continuous(
     law: Any, label: str, loc: Numeric, scale: Numeric, above: float
 ) -> AbstractMarginal:
-    start, below = start_of(_valid(law), float((above - loc) / scale))
-    marginal = SciPyLaw(law, label, scale, start)
-    marginal = Shifted(marginal, loc) if loc else marginal
+    least = frozen((above - loc) / scale)
+    start, below = start_of(_valid(law), float(least) if is_concrete(least) else -math.inf)
+    marginal = _shifted(SciPyLaw(law, label, scale, start), loc)
     return Floored(marginal, np.array([below, 1 - below])) if below > 0 else marginal
 
 
-def _check_one(subject: str, law: Any) -> None:
-    if np.ndim(law.support()[0]):
+def _shifted(marginal: ClosedFormMarginal, loc: Numeric) -> ClosedFormMarginal:
+    return marginal if is_concrete(loc) and not loc else Shifted(marginal, loc)
+
+
+def _check_one(subject: str, *parameters: Any) -> None:
+    if any(map(np.ndim, parameters)):
         raise ValueError(
             f"{subject} with array parameters, which is several laws. Pass a list with one "
             "distribution for each risk."

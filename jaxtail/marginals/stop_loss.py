@@ -19,6 +19,7 @@ from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, xp
 _LAST_HAZARD = 600.0
 
 _HAZARD_SHARES = 2.0 ** np.r_[np.r_[-44:-16], np.r_[-256:1] / 16]
+_FLATS, _BACK = 6, np.linspace(0, 1, 49)[1:] ** 3
 _NODES, _WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 6)
 
 
@@ -111,7 +112,8 @@ def _integral_of_tail(tails: Tails, gap: Numeric, start: Numeric, end: Numeric) 
     log_x = xp.log(xp.clip(x, xp.maximum(gap, TINY)[:, None], 1e305))
     evenly = log_x[:, :1] + (log_x[:, 1:2] - log_x[:, :1]) * np.linspace(0, 1, 512)[None]
     breaks = xp.clip(xp.log(frozen(tails.trust.breaks)), log_x[:, 2:3], log_x[:, -1:])
-    edges = frozen(xp.sort(xp.concatenate([log_x, evenly, breaks], 1)))
+    beyond_flats = _beyond_flats(*frozen((log_x[:, 2:], hazards)))
+    edges = frozen(xp.sort(xp.concatenate([log_x, evenly, beyond_flats, breaks], 1)))
     widths = xp.diff(edges)[:, :, None]
     nodes = (edges[:, :-1, None] + widths * _NODES[None, None]).reshape(len(gap), -1)
     heights = xp.exp(nodes - tails.hazard(xp.exp(nodes)))
@@ -119,3 +121,18 @@ def _integral_of_tail(tails: Tails, gap: Numeric, start: Numeric, end: Numeric) 
     # Up to the first edge the tail is flat, which is a long way in a gap.
     height = xp.exp(-(start if tails.masses is None else tails.hazard(frozen(gap))))
     return xp.where(start < end, (xp.exp(edges[:, 0]) - gap) * height + panels, 0.0)
+
+
+def _beyond_flats(log_x: Numeric, hazards: Numeric) -> Numeric:
+    """More edges for the wide panels that may hold most of the integral, toward their upper ends.
+
+    A rare part of a mixture, if its scale is far larger than the rest's, leaves the tail flat for
+    many decades of x.
+    """
+    widths = xp.diff(log_x)
+    log_errors = log_x[:, 1:] - hazards[:, :-1] + 12 * xp.log(xp.clip(widths, 1e-9, 5.0))
+    worst = xp.argsort(-log_errors)[:, :_FLATS]
+    ends, widths = (
+        xp.take_along_axis(part, worst, 1)[..., None] for part in (log_x[:, 1:], widths)
+    )
+    return (ends - xp.minimum(widths, 36.0) * _BACK[None, None]).reshape(len(log_x), -1)

@@ -9,7 +9,7 @@ from jaxtail.marginals.trust import EXACT
 from jaxtail.numerics.tracing import Numeric
 from jaxtail.totals.compound.claims import Claims
 from jaxtail.totals.compound.common_span import on_common_span
-from jaxtail.totals.compound.counts import Count
+from jaxtail.totals.compound.counts import Count, exactly
 from jaxtail.totals.compound.transform import Term
 from jaxtail.totals.tables.source import DEEPEST, Masses
 
@@ -46,7 +46,7 @@ class AtomSums(NamedTuple):
                 found = _listed(count, atoms, most // 4, with_one)
         else:
             none = float(np.exp(count.log_pgf(1.0)))
-            found = AtomSums(_at_zero(none), [Term(none, Count.exactly(0))], True, 1 - none)
+            found = AtomSums(_at_zero(none), [Term(none, exactly(0))], True, 1 - none)
         left_out = weight * found.left_out - math.expm1(log_weight)
         return found.times(weight)._replace(left_out=left_out)
 
@@ -84,6 +84,6 @@ def _listed(count: Count, claims: Masses, most: int, with_one: bool) -> AtomSums
     masses = np.concatenate([chances[k] * each.masses for k, each in enumerate(sums)])
     if is_complete:
         return AtomSums(Masses.of(places, masses), [Term(1.0, count)], True, 0.0)
-    terms = [Term(chances[k], Count.exactly(k)) for k in range(len(sums))]
+    terms = [Term(chances[k], exactly(k)) for k in range(len(sums))]
     left_out = chances[len(sums) :].sum() if is_all_there else 1 - chances[: len(sums)].sum()
     return AtomSums(Masses.of(places, masses), terms, False, left_out)

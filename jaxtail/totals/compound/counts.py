@@ -1,25 +1,64 @@
-"""Poisson, negative binomial and binomial counts, as one family."""
+"""The number of claims, by its generating function."""
 
+import abc
+import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 
-from jaxtail.marginals.from_scipy import arguments_of
+from jaxtail.lattice.convolution.points import Marks
+from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.from_scipy import arguments_of, as_marginal, is_law, scipy_name
 
-_EXAMPLE = "scipy.stats.poisson(10), scipy.stats.nbinom(5, 0.2) or scipy.stats.binom(100, 0.1)"
+_NEGLIGIBLE = 1e-40
+_MOST_VALUES = 2**17
+_MOST_LEFT_OUT = 1e-9
+_AT_ONCE = 2**21
 
 
-class Count(NamedTuple):
-    """E[(1 - u)^N] is (1 + excess u)^(-mean/excess)."""
+class Count(abc.ABC):
+    mean: float
+
+    @property
+    @abc.abstractmethod
+    def least(self) -> float: ...
+
+    @property
+    @abc.abstractmethod
+    def most(self) -> float: ...
+
+    @abc.abstractmethod
+    def log_pgf(self, u: Any) -> Any:
+        """log E[(1 - u)^N]; not finite where that diverges."""
+
+    @abc.abstractmethod
+    def thinned(self, share: float) -> Self:
+        """The number of claims of a kind that has this probability."""
+
+    @abc.abstractmethod
+    def given_none(self, share: float) -> "Count":
+        """The count, given that it has no claim of a kind that has this probability."""
+
+    @abc.abstractmethod
+    def others(self) -> "Count":
+        """The number of other claims that a claim comes with."""
+
+    @abc.abstractmethod
+    def masses(self, numbers: np.ndarray) -> np.ndarray: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Panjer(Count):
+    """Poisson, negative binomial or binomial: E[(1 - u)^N] is (1 + excess u)^(-mean/excess)."""
 
     mean: float
     excess: float
     """The variance over the mean, less 1: 0 for a Poisson count, and -p for a binomial one."""
 
-    @staticmethod
-    def exactly(number: int) -> "Count":
-        return Count(number, -1.0)
+    @property
+    def least(self) -> float:
+        return self.most if self.excess == -1 else 0
 
     @property
     def most(self) -> float:
@@ -28,26 +67,18 @@ class Count(NamedTuple):
         return round(-self.mean / self.excess) if self.excess < 0 else math.inf
 
     def log_pgf(self, u: Any) -> Any:
-        """log E[(1 - u)^N]; NaN where that diverges."""
         if not (self.excess and self.mean):
             return -self.mean * u
-        # NumPy's complex log1p loses a small argument's digits.
-        from scipy.special import log1p
+        return -self.mean / self.excess * _log1p(self.excess * u)
 
-        logs = log1p(self.excess * u)
-        return -self.mean / self.excess * np.where(np.real(logs) == -np.inf, -1e4, logs)
+    def thinned(self, share: float) -> Self:
+        return type(self)(self.mean * share, self.excess * share)
 
-    def thinned(self, share: float) -> "Count":
-        """The number of claims of a kind that has this probability."""
-        return Count(self.mean * share, self.excess * share)
-
-    def given_none(self, share: float) -> "Count":
-        """The count, given that it has no claim of a kind that has this probability."""
+    def given_none(self, share: float) -> Count:
         return self.thinned((1 - share) / (1 + self.excess * share) if share < 1 else 0.0)
 
-    def others(self) -> "Count":
-        """The number of other claims that a claim comes with."""
-        return Count(self.mean + self.excess if self.most > 1 else 0.0, self.excess)
+    def others(self) -> Count:
+        return Panjer(self.mean + self.excess if self.most > 1 else 0.0, self.excess)
 
     def masses(self, numbers: np.ndarray) -> np.ndarray:
         from scipy import stats
@@ -59,28 +90,154 @@ class Count(NamedTuple):
         return stats.nbinom.pmf(numbers, self.mean / self.excess, 1 / (1 + self.excess))
 
 
-def count_of(frequency: Any) -> tuple[Count, str]:
-    """From a frozen SciPy distribution, with a label."""
-    family = getattr(frequency, "dist", None)
-    name = getattr(family, "name", None)
-    if family is None or name not in ("poisson", "nbinom", "binom"):
-        given = f"scipy.stats.{name}" if name else repr(frequency)
-        if getattr(frequency, "name", None) in ("poisson", "nbinom", "binom"):
-            given = f"the family scipy.stats.{frequency.name} with no parameters"
-        raise TypeError(f"frequency must be a frozen count such as {_EXAMPLE}, not {given}.")
-    given = arguments_of(frequency)
-    if any(map(np.ndim, given.values())):
-        raise ValueError("frequency has array parameters, which is several laws. Give one.")
-    if given["loc"]:
-        raise ValueError(f"frequency has loc = {given['loc']}, but must start at 0. Leave loc out.")
-    shapes = [float(given[shape]) for shape in family.shapes.split(", ")]
-    label = f"{name}({', '.join(f'{shape:g}' for shape in shapes)})"
-    if np.isnan(frequency.support()).any() or not np.isfinite(shapes).all():
+def exactly(number: int) -> Count:
+    return Panjer(number, -1.0)
+
+
+class Listed(Count):
+    """One of some numbers of claims, of which each is then kept with the probability `kept`."""
+
+    def __init__(
+        self, numbers: np.ndarray, weights: np.ndarray, kept: float, goes_on: bool
+    ) -> None:
+        """`numbers` rise. If the count `goes_on` beyond them, that is too rare to matter."""
+        is_used = weights > 1e-280 * weights.max()
+        self.numbers, self.weights = numbers[is_used], weights[is_used] / weights.sum()
+        self.kept, self.goes_on = kept, goes_on
+        self.mean = kept * float(self.numbers @ self.weights)
+
+    @property
+    def least(self) -> float:
+        return float(self.numbers[0]) if self.kept == 1 else 0
+
+    @property
+    def most(self) -> float:
+        return math.inf if self.goes_on else float(self.numbers[-1])
+
+    def log_pgf(self, u: Any) -> Any:
+        log_z, offsets = np.ravel(_log1p(-self.kept * u)), self.numbers - self.numbers[0]
+        function = _complex_log_sum if np.iscomplexobj(log_z) else _real_log_sum
+        terms = len(offsets) if function is _real_log_sum else math.isqrt(int(offsets[-1])) + 1
+        parts = np.array_split(log_z, 1 + len(log_z) * terms // _AT_ONCE)
+        logs = np.concatenate([function(offsets, self.weights, part) for part in parts])
+        return (self.numbers[0] * log_z + logs).reshape(np.shape(u))
+
+    def thinned(self, share: float) -> Self:
+        return type(self)(self.numbers, self.weights, self.kept * share, self.goes_on)
+
+    def given_none(self, share: float) -> Count:
+        if share >= 1:
+            return exactly(0)
+        logs = np.log(self.weights) + self.numbers * math.log1p(-self.kept * share)
+        kept = self.kept * (1 - share) / (1 - self.kept * share)
+        return Listed(self.numbers, np.exp(logs - logs.max()), kept, self.goes_on)
+
+    def others(self) -> Count:
+        if self.numbers[-1] <= 1:
+            return exactly(0)
+        return Listed(self.numbers - 1, self.numbers * self.weights, self.kept, self.goes_on)
+
+    def masses(self, numbers: np.ndarray) -> np.ndarray:
+        from scipy import stats
+
+        # Binomial thinning leaves so few only of counts that are not far larger.
+        near = self.kept * self.numbers < 2 * numbers.max() + 200
+        given = stats.binom.pmf(numbers[:, None], self.numbers[near], self.kept)
+        return given @ self.weights[near]
+
+
+def _log1p(x: Any) -> Any:
+    """With a floor in place of -inf, so that 0 times it is 0."""
+    # NumPy's complex log1p loses a small argument's digits.
+    from scipy.special import log1p
+
+    logs = log1p(x)
+    return np.where(np.real(logs) == -np.inf, -1e4, logs)
+
+
+def _real_log_sum(powers: np.ndarray, weights: np.ndarray, log_z: np.ndarray) -> np.ndarray:
+    """log Σ w z^k for weights that sum to 1, to full precision both near 0 and far from it."""
+    from scipy.special import logsumexp
+
+    exponents = log_z[:, None] * powers
+    less_one = np.expm1(exponents) @ weights
+    far = logsumexp(exponents + np.log(weights), axis=1)
+    return np.where(np.abs(less_one) < 0.5, np.log1p(less_one), far)
+
+
+def _complex_log_sum(powers: np.ndarray, weights: np.ndarray, log_z: np.ndarray) -> np.ndarray:
+    """The same by Paterson and Stockmeyer's blocks, with each z^k held as z^k - 1."""
+    size = math.isqrt(int(powers[-1])) + 1
+    blocks, row = np.unique(powers // size, return_inverse=True)
+    steps, column = np.unique(powers % size, return_inverse=True)
+    table = np.zeros((len(blocks), len(steps)))
+    table[row, column] = weights
+    by_block, by_step = (np.expm1(k[:, None] * log_z) for k in (size * blocks, steps))
+    within = (table @ by_step.view(float)).view(complex)
+    return _log1p(table.sum(1) @ by_block + ((1 + by_block) * within).sum(0))
+
+
+@dataclasses.dataclass(frozen=True)
+class Frequency:
+    """What a user passed as the number of claims."""
+
+    count: Count
+    label: str
+    marginal: AbstractMarginal | None = None
+    """The same law, if it is not of Panjer's class."""
+    left_out: float = 0.0
+    """The probability of more claims than `count` lists."""
+
+    @staticmethod
+    def of(frequency: Any) -> "Frequency":
+        if not is_law(frequency):
+            raise TypeError(
+                "frequency must be the law of a count, such as scipy.stats.poisson(10) or "
+                f"jt.Empirical([0, 1, 1, 3]), not {frequency!r}."
+            )
+        name = scipy_name(getattr(frequency, "dist", None))
+        given = arguments_of(frequency) if name in ("poisson", "nbinom", "binom") else {}
+        if not given or any(map(np.ndim, given.values())) or given["loc"]:
+            return _listed(as_marginal("frequency", frequency))
+        *shapes, _, _ = map(float, given.values())
+        label = f"{name}({', '.join(f'{shape:g}' for shape in shapes)})"
+        if np.isnan(frequency.support()).any() or not np.isfinite(shapes).all():
+            raise ValueError(
+                f"frequency is {label}, whose parameters are invalid. See SciPy's manual for their "
+                "ranges."
+            )
+        if name == "poisson":
+            return Frequency(Panjer(shapes[0], 0.0), label)
+        n, p = shapes
+        excess = -p if name == "binom" else (1 - p) / p
+        return Frequency(Panjer(n * abs(excess), excess), label)
+
+
+def _listed(marginal: AbstractMarginal) -> Frequency:
+    law = marginal._law()
+    marks = Marks.of(law)
+    atoms = marks.where(np.argsort(marks.excess)).atoms(np.inf, 0.0)
+    places = float(law.start) + atoms.excess
+    is_whole = (np.abs(places - places.round()) < 1e-9 * (1 + places)) & (places > -0.5)
+    if not is_whole.all() or atoms.masses.sum() < 1 - 1e-9:
+        fault = "is continuous" if is_whole.all() else f"takes the value {places[~is_whole][0]:g}"
         raise ValueError(
-            f"frequency is {label}, whose parameters are invalid. See SciPy's manual for their "
-            "ranges."
+            f"frequency must be a law on 0, 1, 2, ..., but {marginal!r} {fault}. Pass the count "
+            "first, and then the law of one claim."
         )
-    if name == "poisson":
-        return Count(shapes[0], 0.0), label
-    n, p = shapes
-    return (Count(n * p, -p) if name == "binom" else Count(n * (1 - p) / p, (1 - p) / p)), label
+    onward = np.cumsum(atoms.masses[::-1])[::-1]
+    is_listed = (np.cumsum(atoms.masses) > _NEGLIGIBLE) & (onward > _NEGLIGIBLE)
+    is_listed &= np.cumsum(is_listed) <= _MOST_VALUES
+    last = np.flatnonzero(is_listed)[-1]
+    left_out = float(onward[last + 1 :].max(initial=0.0))
+    if law.trust.sliver == np.inf:
+        left_out = max(left_out, math.exp(-law.trust.depth))
+    if left_out > _MOST_LEFT_OUT:
+        raise ValueError(
+            f"frequency = {marginal!r} is spread too widely: {_MOST_VALUES:,} of its values leave "
+            f"out a probability of {left_out:.1g}. End it, as in jt.Truncated(frequency, "
+            "upper=10**5), or use scipy.stats.poisson, nbinom or binom with no loc."
+        )
+    numbers, goes_on = places[is_listed].round(), bool(law.end > places[last] + 0.5)
+    count = Listed(numbers, atoms.masses[is_listed], 1.0, goes_on)
+    return Frequency(count, repr(marginal), marginal, left_out)

@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxtail.formulas.hazard import DEPTHS
 from jaxtail.marginals.base import AbstractMarginal
-from jaxtail.marginals.from_scipy import as_marginal
+from jaxtail.marginals.from_scipy import arguments_of, as_marginal
 from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.laws.steps import Steps
 from jaxtail.marginals.local_errors import NO_ERRORS, LocalErrors, of_compound
 from jaxtail.numerics.tracing import eagerly, is_concrete, tolerating_nan
 from jaxtail.totals.compound.claims import Claims
-from jaxtail.totals.compound.counts import Count, count_of
+from jaxtail.totals.compound.counts import Count, Frequency
 from jaxtail.totals.compound.source import CompoundSource
 from jaxtail.totals.tables.law import Inherited, Unsettled, law_of
 from jaxtail.totals.total import Table, Total
@@ -23,7 +23,8 @@ class Compound(Total):
     """The sum of a random number of independent claims, such as a line's loss in a year.
 
     Args:
-        frequency: a frozen `scipy.stats.poisson`, `nbinom` or `binom`.
+        frequency: the law of their number: a `scipy.stats` distribution, or any marginal, whose
+            values are 0, 1, 2, ...
         severity: the law of one claim: any marginal, or a `scipy.stats` distribution.
 
     It is tabulated when it is built, so no gradient reaches its parameters.
@@ -35,32 +36,43 @@ class Compound(Total):
     """
 
     def __init__(self, frequency: Any, severity: Any) -> None:
-        (count, name), severity = count_of(frequency), as_marginal("severity", severity)
-        if not is_concrete(severity):
-            raise TypeError(
-                "severity is traced by jit, vmap or grad, but Compound tabulates it from concrete "
-                "values. Build the Compound outside the traced function."
-            )
-        label = f"Compound({name}, {severity!r})"
+        severity = as_marginal("severity", severity)
+        arguments = arguments_of(frequency) if hasattr(frequency, "kwds") else frequency
+        for name, value in ("frequency", arguments), ("severity", severity):
+            if not is_concrete(value):
+                raise TypeError(
+                    f"{name} is traced by jit, vmap or grad, but Compound tabulates it from "
+                    "concrete values. Build the Compound outside the traced function."
+                )
+        frequency = eagerly(lambda: Frequency.of(frequency))
+        label = f"Compound({frequency.label}, {severity!r})"
         try:
-            law, local_errors = eagerly(_law, count, severity)
+            law, local_errors = eagerly(_law, frequency, severity)
         except Unsettled as error:
             raise ValueError(
                 f"{label} cannot be tabulated: {error}. That happens if the claims are mostly "
                 "negative, if the mean count is in the millions, or if they are data that should "
                 "be rounded to a coarser unit."
             ) from None
-        self.table = Table(law, local_errors, (severity,), (count.mean,), label)
+        terms, counts = (severity,), (frequency.count.mean,)
+        if frequency.marginal is not None:
+            # It adds nothing to the mean, but a heavy-tailed count can set the tail index.
+            terms, counts = (severity, frequency.marginal), (float(frequency.marginal.mean()), 0.0)
+        self.table = Table(law, local_errors, terms, counts, label)
 
 
 @tolerating_nan()
-def _law(count: Count, severity: AbstractMarginal) -> tuple[Law, LocalErrors]:
-    claims = Claims(severity._law())
+def _law(frequency: Frequency, severity: AbstractMarginal) -> tuple[Law, LocalErrors]:
+    count, claims = frequency.count, Claims(severity._law())
     if not count.mean * claims.share > 1e-280:
         return Steps.at(0.0), NO_ERRORS
     source = CompoundSource(count.thinned(claims.share), claims)
-    inherited = _inherited(count, claims.law)
-    law, own = law_of(source, inherited._replace(errors=inherited.errors + source.atom_errors))
+    errors, lost, *rest = _inherited(count, claims.law)
+    if frequency.marginal is not None:
+        errors = errors + frequency.marginal._trust().errors
+    law, own = law_of(
+        source, Inherited(errors + source.atom_errors, lost + frequency.left_out, *rest)
+    )
     if (of_claim := severity._local_errors()).is_empty:
         return law, own
     alone = float(np.exp(source.count.others().log_pgf(1.0)))

@@ -50,9 +50,9 @@ class CompoundSource(Source):
         typical = np.abs([claims.beyond(0.5), claims.beyond(0.1), least]).max()
         size = count.mean * typical + max(claims.beyond(0.5 / (1 + count.mean)), typical)
         self.start = lowest(count, self.sides, size)
-        fewest = count.most if count.excess == -1 else 0
+        fewest = count.least
         self.lower = max(self.start, least * max(fewest, 1)) if least >= 0 else self.start
-        self.end = greatest * count.most if greatest > 0 or fewest else 0.0
+        self.end = greatest * (count.most if greatest > 0 else fewest)
         cap = max(claims.beyond(DEEPEST / count.mean), 0.0)
         self.top = min(highest(count, self.sides, cap, DEEPEST), self.end, 1e290)
         self.is_whole = self.top == self.end

@@ -14,7 +14,7 @@ from jaxtail.lattice.convolution.cells import on_lattice
 from jaxtail.numerics.either import EPSILON
 from jaxtail.totals.compound.chernoff import Moments
 from jaxtail.totals.compound.claims import Intervals, Side
-from jaxtail.totals.compound.counts import Count
+from jaxtail.totals.compound.counts import Count, exactly
 
 _TILTS = np.concatenate([np.arange(-19.0, 80.0, 2.0), np.geomspace(81, 600, 24)])
 """Over the width of the lattice."""
@@ -70,7 +70,7 @@ class Transform:
         for weight, atoms, has_other in less:
             logs = atoms.log_pgf(by_atoms / (share or 1.0)) - first * log_z
             if has_other:
-                logs = logs + Count.exactly(1).log_pgf(by_others / (1 - share))
+                logs = logs + exactly(1).log_pgf(by_others / (1 - share))
             spectrum -= weight * np.expm1(logs)
         tilted = np.fft.irfft(spectrum / np.expm1(log_z), length)[:cells]
         return first, tilted * np.exp(-rate * np.arange(cells))
