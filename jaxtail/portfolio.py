@@ -31,7 +31,15 @@ from jaxtail.numerics.arguments import (
 from jaxtail.numerics.elementary import TINY, log1mexp
 from jaxtail.numerics.pickling import with_defaults
 from jaxtail.numerics.printing import html_table, runs
-from jaxtail.numerics.tracing import Numeric, is_concrete, once_per_instance, tolerating_nan
+from jaxtail.numerics.tracing import (
+    Numeric,
+    frozen,
+    is_concrete,
+    may_hold,
+    once_per_instance,
+    tolerating_nan,
+    xp,
+)
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -104,17 +112,29 @@ class Portfolio(eqx.Module):
                 f"but has shape {x.shape}."
             )
         own = sum(risk.logpdf(x[..., k]) for k, risk in enumerate(self.marginals))
+        if len(self.marginals) == 1 or type(self.copula) is Independence:
+            return jnp.asarray(own)
+        has_valid_parameters(self)
         hazards = jnp.stack([-risk.logsf(x[..., k]) for k, risk in enumerate(self.marginals)], -1)
         is_possible = jnp.asarray(own > -jnp.inf)
-        hazards = jnp.where(is_possible[..., None], jnp.maximum(hazards, TINY), 1.0)
-        hazards = hazards if self.survival else -log1mexp(hazards)
-        joint = self.copula._evaluate(laws.log_density, jnp.where(hazards >= TINY, hazards, np.nan))
+        hazards = jnp.where(is_possible[..., None], hazards, 1.0)
+        starts = xp.stack([risk._with_whole_lower_tail()._lower() for risk in self.marginals])
+        is_too_low = (hazards < TINY) & (x > xp.broadcast_to(starts, x.shape))
+        joint = self._log_copula_density(hazards := jnp.maximum(hazards, TINY))
+        if may_hold(is_too_low):
+            # The level of 1e-300 stands in only if the copula's density has reached its limit.
+            nearby = frozen(self._log_copula_density(jnp.where(is_too_low, 1e-200, hazards)))
+            joint = jnp.where(is_too_low.any(-1) & ~(abs(nearby - joint) < 1e-9), np.nan, joint)
         if is_concrete(joint) and np.isnan(joint).any():
             raise FloatingPointError(
                 f"At x = {np.asarray(x)[np.isnan(joint)][0]} a risk is so far into its tail that "
                 "the copula runs out of float64's range. Stay above a probability of 1e-300."
             )
         return jnp.where(is_possible | jnp.isnan(own), own + joint, -jnp.inf)
+
+    def _log_copula_density(self, hazards: Numeric) -> Numeric:
+        hazards = hazards if self.survival else -log1mexp(hazards)
+        return self.copula._evaluate(laws.log_density, jnp.where(hazards >= TINY, hazards, np.nan))
 
     def _in_order(self, x: Any) -> Any:
         """Positions serve as labels, unless only one side has nothing else."""

@@ -74,7 +74,9 @@ class AbstractMarginal(DefinedByFunction):
     def logsf(self, x: Any) -> Array:
         """log P(X > x)."""
         self._check_parameters()
-        x = real_array("x", x)
+        return self._with_whole_lower_tail()._logsf(real_array("x", x))
+
+    def _logsf(self, x: Numeric) -> Array:
         if law := self._own_law():
             hazard = law.hazard(x)
             is_lost = xp.isnan(x) | (law.trust.gives_out(hazard) & (x < law.end))
@@ -90,14 +92,16 @@ class AbstractMarginal(DefinedByFunction):
 
     def cdf(self, x: Any) -> Array:
         """P(X <= x)."""
-        return jnp.abs(expm1(self.logsf(x)))
+        return 0.0 - expm1(self.logsf(x))
 
     @unless_a_field
     @tolerating_nan()
     def logpdf(self, x: Any) -> Array:
         """The log of the density. A risk that has atoms has none, and raises."""
         self._check_parameters()
-        x = real_array("x", x)
+        return self._with_whole_lower_tail()._logpdf(real_array("x", x))
+
+    def _logpdf(self, x: Numeric) -> Array:
         if law := self._own_law():
             refuse_atoms(law, self)
         excess, width = x - self._lower(), self._width()
@@ -109,7 +113,8 @@ class AbstractMarginal(DefinedByFunction):
             nearest, near = frozen(self._log_density(np.array([TINY, 1e-200])))
             is_power = (excess == 0) & ~(jnp.abs(nearest - near) < 1e-9)
             values = jnp.where(is_power, jnp.where(nearest > near, jnp.inf, -jnp.inf), values)
-        values = jnp.where(is_inside, values, -jnp.inf)
+        is_past_table = (x < self._lower()) & (x > -np.inf) & xp.logical_not(self._has_lower_end())
+        values = jnp.where(is_inside, values, jnp.where(is_past_table, np.nan, -jnp.inf))
         return in_range(jnp.where(xp.isnan(x), np.nan, values), "x", x)
 
     @unless_a_field
@@ -125,13 +130,17 @@ class AbstractMarginal(DefinedByFunction):
     def ppf(self, q: Any) -> Array:
         """The least x at which P(X <= x) reaches q."""
         q = real_array("q", q, 0, 1)
-        return in_range(self._quantile(-log1p(-q), EPSILON * q / (1 - q)), "q", q)
+        self._check_parameters()
+        whole = self._with_whole_lower_tail()
+        return in_range(whole._quantile(-log1p(-q), EPSILON * q / (1 - q)), "q", q)
 
     @tolerating_nan()
     def isf(self, q: Any) -> Array:
         """The least x at which P(X > x) falls to q."""
         q = real_array("q", q, 0, 1)
-        return in_range(self._quantile(-log(q), np.full(np.shape(q), EPSILON)), "q", q)
+        self._check_parameters()
+        whole = self._with_whole_lower_tail()
+        return in_range(whole._quantile(-log(q), np.full(np.shape(q), EPSILON)), "q", q)
 
     @unless_a_field
     @tolerating_nan()
@@ -152,7 +161,6 @@ class AbstractMarginal(DefinedByFunction):
 
     def _quantile(self, hazard: Numeric, rounding: Numeric) -> Numeric:
         """`rounding` is what that of the user's probability may have added to the hazard."""
-        self._check_parameters()
         if law := self._own_law():
             hazard = to_host(hazard)
             x = law.quantile(xp.where((hazard > 0) & (hazard < np.inf), hazard, 1.0), rounding)
@@ -177,6 +185,14 @@ class AbstractMarginal(DefinedByFunction):
                 UnreliableEstimateWarning,
                 stacklevel=callers_level(),
             )
+
+    def _with_whole_lower_tail(self) -> "AbstractMarginal":
+        """The same risk, with no SciPy law in it cut off where a sum can do without the rest."""
+        return self
+
+    def _has_lower_end(self) -> Numeric | bool:
+        """False if `_lower` is only where a table starts."""
+        return True
 
     def _own_law(self) -> Law | None:
         """None for a risk that has no atoms or kinks to state."""

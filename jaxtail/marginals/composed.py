@@ -1,9 +1,12 @@
 """What the marginals that are built from others, or from data, share."""
 
 import abc
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +16,7 @@ from jaxtail.marginals.density import log_density_by_slope
 from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.local_errors import NO_ERRORS, LocalErrors
 from jaxtail.numerics.arguments import refuse_override
+from jaxtail.numerics.elementary import TINY
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, once_per_instance, xp
 
 
@@ -45,13 +49,24 @@ class ComposedMarginal(AbstractMarginal):
         """The marginals that decide how fast its tail falls."""
         return ()
 
+    def _with_whole_lower_tail(self) -> AbstractMarginal:
+        return _with_whole_parts(self) or self
+
+    def _has_lower_end(self) -> Numeric | bool:
+        parts, start = _parts_of(self)[0], self._lower()
+        ends = (p._has_lower_end() | (p._lower() != start) for p in parts if _is_marginal(p))
+        return functools.reduce(operator.and_, ends, True)
+
     def _own_law(self) -> Law:
         return _law_of(self)
 
     def _log_density(self, excess: Numeric) -> Numeric:
         law = self._law()
         values = log_density_by_slope(law, excess, law.start, law.end - law.start)
-        return xp.where(law.trust.gives_out(law._hazard(excess)), np.nan, values)
+        # With no gap, a density of 0 inside the support is one that has underflowed.
+        is_lost = (values == -np.inf) & (excess > TINY) & (law.start + excess < law.end)
+        is_lost = (is_lost & (not law.has_gaps)) | law.trust.gives_out(law._hazard(excess))
+        return xp.where(is_lost, np.nan, values)
 
     def _variation(self) -> Real | None:
         is_bounded = self._law().end < np.inf
@@ -71,3 +86,20 @@ def _law_of(marginal: ComposedMarginal) -> Law:
 @once_per_instance
 def _local_errors_of(marginal: ComposedMarginal) -> LocalErrors:
     return marginal._build_local_errors()
+
+
+def _is_marginal(part: Any) -> bool:
+    return isinstance(part, AbstractMarginal)
+
+
+def _parts_of(marginal: ComposedMarginal) -> tuple[list[Any], Any]:
+    """Its leaves, with each marginal among its fields as one; and their structure."""
+    return jax.tree.flatten(marginal, lambda part: _is_marginal(part) and part is not marginal)
+
+
+@once_per_instance
+def _with_whole_parts(marginal: ComposedMarginal) -> AbstractMarginal | None:
+    """None if it would be the same, since what is remembered must not keep the marginal alive."""
+    parts, structure = _parts_of(marginal)
+    whole = [part._with_whole_lower_tail() if _is_marginal(part) else part for part in parts]
+    return None if all(map(operator.is_, parts, whole)) else structure.unflatten(whole)

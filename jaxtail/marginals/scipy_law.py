@@ -1,6 +1,8 @@
 """A continuous SciPy distribution that jaxtail has no family for."""
 
+import copy
 import dataclasses
+import functools
 import time
 import warnings
 from typing import Any, ClassVar
@@ -12,7 +14,7 @@ from jaxtail.marginals.curves.standard import Standard
 from jaxtail.marginals.curves.tabulation import Function, Source, Unfit, logit_of
 from jaxtail.marginals.rescaled import Rescaled
 from jaxtail.numerics.arguments import POSITIVE
-from jaxtail.numerics.tracing import Numeric, tolerating_nan
+from jaxtail.numerics.tracing import Numeric, tolerating_nan, xp
 
 _SLOWEST = 3e-3
 """The seconds of processor time that SciPy may take for one value of many."""
@@ -34,10 +36,25 @@ class _Table:
 
     standard: Standard
     label: str
+    cut: tuple[Any, float] | None = None
+    """SciPy's object and where the table starts, if that is only where its cdf is negligible."""
+    is_cut_short: bool = False
+    """Whether this is the table `in_full`, below which the law still goes on."""
+
+    @functools.cached_property
+    def in_full(self) -> "_Table | None":
+        """For a law with no lower end, a table that reaches as far down as SciPy's functions do."""
+        if self.cut is None:
+            return None
+        with warnings.catch_warnings(action="ignore"), tolerating_nan():
+            return _Table(_in_full(*self.cut) or self.standard, self.label, is_cut_short=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"in_full": self.in_full, "cut": None}
 
 
 class SciPyLaw(Rescaled):
-    """It keeps a table and not SciPy's object, which may come back wrong from a pickle."""
+    """A pickle holds its tables and not SciPy's object, which may come back wrong from one."""
 
     table: _Table = eqx.field(static=True)
     scale: Numeric
@@ -47,7 +64,9 @@ class SciPyLaw(Rescaled):
         """`law`, frozen or of the newer kind, given that it is above `lower`. It raises `Unfit`."""
         # Far out SciPy warns of what the table measures for itself.
         with warnings.catch_warnings(action="ignore"), tolerating_nan():
-            self.table = _Table(Standard.of(_source_of(law, lower)), label)
+            is_cut = law.support()[0] == -np.inf and law.cdf(lower) <= NEGLIGIBLE
+            cut = (copy.copy(law), lower) if is_cut else None
+            self.table = _Table(Standard.of(_source_of(law, lower)), label, cut)
         self.scale = scale
 
     def __repr__(self) -> str:
@@ -55,6 +74,23 @@ class SciPyLaw(Rescaled):
 
     def _standard(self) -> Standard:
         return self.table.standard
+
+    def _with_whole_lower_tail(self) -> "SciPyLaw":
+        if self.table.in_full is None:
+            return self
+        whole = copy.copy(self)
+        vars(whole)["table"] = self.table.in_full
+        return whole
+
+    def _log_density(self, excess: Numeric) -> Numeric:
+        # Where the table stops short of an end, its slope of 0 says nothing of the density.
+        standard, values = self.table.standard, super()._log_density(excess)
+        x, (first, last) = standard._lower() + excess / self.scale, standard.panels.edges[[0, -1]]
+        is_lost = ((x < first) & (excess > 1e-200)) | ((x > last) & (excess < self._width()))
+        return xp.where(is_lost & (values == -np.inf), np.nan, values)
+
+    def _has_lower_end(self) -> bool:
+        return not self.table.is_cut_short
 
 
 def start_of(law: Any, above: float) -> tuple[float, float]:
@@ -73,6 +109,16 @@ def start_of(law: Any, above: float) -> tuple[float, float]:
             raise NoLowerEnd
         floor = min(above, median) - (third - first)
         return float(floor), float(cdf(np.array([floor]))[0])
+
+
+def _in_full(law: Any, lower: float) -> Standard | None:
+    first, median, _ = _quartiles(law)
+    x = lower - (median - first) * np.append(0.0, np.geomspace(0.01, 1e5, 400))
+    is_lost = ~(_guarded(law.cdf)(x) > 1e-305)
+    try:
+        return Standard.of(_source_of(law, x[np.argmax(np.append(is_lost[:-1], True))]))
+    except Unfit:
+        return None
 
 
 def _quartiles(law: Any) -> np.ndarray:

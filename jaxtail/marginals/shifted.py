@@ -15,6 +15,13 @@ class Shifted(ClosedFormMarginal):
     loc: Numeric
     _domains: ClassVar = {"loc": FINITE}
 
+    def _with_whole_lower_tail(self) -> "Shifted":
+        whole: Any = self.marginal._with_whole_lower_tail()
+        return self if whole is self.marginal else Shifted(whole, self.loc)
+
+    def _has_lower_end(self) -> Numeric | bool:
+        return self.marginal._has_lower_end()
+
     def _lower(self) -> Real:
         return self.marginal._lower() + self.loc
 

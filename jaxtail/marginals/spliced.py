@@ -49,9 +49,11 @@ class Spliced(ComposedMarginal):
 
     def _build_law(self) -> Law:
         weights = self._weights()
-        if not may_hold(weights[0] > 0):
+        # A weight of 0 that is being differentiated keeps its part, which gives it its slope.
+        is_fixed = is_concrete(weights) or self.tail_probability is None
+        if is_fixed and not may_hold(weights[0] > 0):
             return self._part("tail")
-        if not may_hold(weights[1] > 0):
+        if is_fixed and not may_hold(weights[1] > 0):
             return self._part("body")
         return Joined.of(self._part("body"), self._part("tail"), weights)
 

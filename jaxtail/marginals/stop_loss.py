@@ -20,6 +20,7 @@ _LAST_HAZARD = 600.0
 
 _HAZARD_SHARES = 2.0 ** np.r_[np.r_[-44:-16], np.r_[-256:1] / 16]
 _FLATS, _BACK = 6, np.linspace(0, 1, 49)[1:] ** 3
+_LOG_SHARES = np.linspace(-3, 0, 32, endpoint=False) ** 3
 _NODES, _WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 6)
 
 
@@ -82,7 +83,8 @@ def stop_losses(tails: Tails, gap: Numeric, has_no_mean: Numeric) -> tuple[Numer
     body = _integral_of_tail(tails, gap, start, end)
     if tails.masses is not None:
         # The quadrature's edges are frozen, so this gives the gradient of an atom that moves.
-        moves = xp.where(trust.breaks > gap[:, None], trust.breaks - frozen(trust.breaks), 0.0)
+        counts = (trust.breaks > gap[:, None]) | (gap[:, None] == 0)
+        moves = xp.where(counts, trust.breaks - frozen(trust.breaks), 0.0)
         body = body + (frozen(tails.masses) * moves).sum(1)
 
     # Further out the risk is taken to grow as a power; a second power tells how much that matters.
@@ -111,9 +113,13 @@ def _integral_of_tail(tails: Tails, gap: Numeric, start: Numeric, end: Numeric) 
     x = tails.excess(xp.maximum(xp.concatenate([bulk, hazards], 1), TINY))
     log_x = xp.log(xp.clip(x, xp.maximum(gap, TINY)[:, None], 1e305))
     evenly = log_x[:, :1] + (log_x[:, 1:2] - log_x[:, :1]) * np.linspace(0, 1, 512)[None]
-    breaks = xp.clip(xp.log(frozen(tails.trust.breaks)), log_x[:, 2:3], log_x[:, -1:])
-    beyond_flats = _beyond_flats(*frozen((log_x[:, 2:], hazards)))
-    edges = frozen(xp.sort(xp.concatenate([log_x, evenly, beyond_flats, breaks], 1)))
+    first, extra = log_x[:, 2:3], [_beyond_flats(*frozen((log_x[:, 2:], hazards)))]
+    if tails.masses is not None and not is_concrete(x):
+        # A part of weight 0 may lie below the first quantile. It adds nothing, but has a slope.
+        extra.append(xp.maximum(first + _LOG_SHARES[None], xp.log(xp.maximum(gap, TINY))[:, None]))
+        first = extra[-1][:, :1]
+    breaks = xp.clip(xp.log(frozen(tails.trust.breaks)), first, log_x[:, -1:])
+    edges = frozen(xp.sort(xp.concatenate([log_x, evenly, *extra, breaks], 1)))
     widths = xp.diff(edges)[:, :, None]
     nodes = (edges[:, :-1, None] + widths * _NODES[None, None]).reshape(len(gap), -1)
     heights = xp.exp(nodes - tails.hazard(xp.exp(nodes)))

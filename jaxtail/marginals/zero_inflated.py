@@ -11,7 +11,7 @@ from jaxtail.marginals.laws.mixed import Joined, Mixed
 from jaxtail.marginals.laws.steps import Steps
 from jaxtail.marginals.local_errors import LocalErrors
 from jaxtail.numerics.arguments import PROBABILITY
-from jaxtail.numerics.tracing import Numeric, Real, may_hold, xp
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete, may_hold, xp
 
 
 class ZeroInflated(ComposedMarginal):
@@ -31,7 +31,7 @@ class ZeroInflated(ComposedMarginal):
 
     def _build_law(self) -> Law:
         zero, law, chance = Steps.at(0.0), self.risk._law(), self.zero_probability
-        if not may_hold((chance > 0) & (chance < 1)):
+        if is_concrete(chance) and not 0 < chance < 1:
             return zero if chance else law
         weights = xp.stack([chance, 1 - chance])
         if may_hold(law.start < 0):

@@ -7,11 +7,13 @@ import equinox as eqx
 import numpy as np
 
 from jaxtail.marginals.trust import Trust
-from jaxtail.numerics.either import EPSILON, log1p
+from jaxtail.numerics.either import EPSILON, log, log1p
 from jaxtail.numerics.tracing import Numeric, Real, frozen, xp
 
 NEVER = 1e300
 """The hazard beyond a law's end. An infinite one would turn gradients into NaN."""
+
+_NO_TAIL = 1e-200
 
 
 class Points(NamedTuple):
@@ -76,6 +78,11 @@ class Law(eqx.Module):
 def hazard_from(cdf: Numeric, log_sf: Numeric) -> Numeric:
     """From whichever tail is the smaller."""
     return xp.where(cdf < 0.5, -log1p(-xp.minimum(cdf, 0.5)), -log_sf)
+
+
+def log_of_tail(sf: Numeric) -> Numeric:
+    """A traced weight of 0 can leave no tail. A stand-in for that keeps its slope in the weight."""
+    return log(sf + xp.where(sf > 0, 0.0, _NO_TAIL))
 
 
 def within(x: Real, low: Real, high: Real) -> Numeric:

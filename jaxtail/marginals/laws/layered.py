@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxtail.marginals.laws.law import NEVER, Law, Points, within
 from jaxtail.numerics.either import EPSILON, cdf_of
-from jaxtail.numerics.tracing import Numeric, frozen, may_hold, xp
+from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, may_hold, xp
 
 
 class Layered(Law):
@@ -19,6 +19,10 @@ class Layered(Law):
     @staticmethod
     def of(inner: Law, deductible: Numeric, limit: Numeric, share: Numeric) -> "Layered":
         first, last = inner.hazard(inner.past(xp.stack([deductible, deductible + limit])))
+        if not is_concrete(deductible):
+            # A deductible of 0 can only rise, so it takes the slope on that side.
+            beside = inner.hazard(deductible + 1e-200)
+            first = xp.where(deductible == 0, frozen(first) + (beside - frozen(beside)), first)
         start, width = within(xp.stack([inner.start, inner.end]) - deductible, 0.0, limit)
         # An infinite width would give the share a gradient of NaN.
         end = xp.where(width < np.inf, share * xp.where(width < np.inf, width, 0.0), np.inf)
@@ -35,7 +39,8 @@ class Layered(Law):
         loss = self.deductible + xp.where(is_capped | (x < 0), 0.0, x) / self.share
         if self.inner.has_atoms:
             loss = xp.where(is_rounded, self.inner.past(loss * (1 + 2 * EPSILON)), loss)
-        return xp.where(x < 0, 0.0, xp.where(is_capped, NEVER, self.inner.hazard(loss)))
+        hazard = xp.where((x == 0) & (self.deductible == 0), self.first, self.inner.hazard(loss))
+        return xp.where(x < 0, 0.0, xp.where(is_capped, NEVER, hazard))
 
     def value(self, hazard: Numeric) -> Numeric:
         is_capped = hazard > self.last

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtail.marginals.laws.law import NEVER, Law, Points, hazard_from
+from jaxtail.marginals.laws.law import NEVER, Law, Points, hazard_from, log_of_tail
 from jaxtail.marginals.trust import Trust
 from jaxtail.numerics.either import EPSILON, cdf_of, count_below, log, take
 from jaxtail.numerics.elementary import TINY
@@ -36,9 +36,9 @@ class Joined(_Choice):
         return Joined(*_common((body, tail), weights, has_gaps))
 
     def value(self, hazard: Numeric) -> Numeric:
-        (body, tail), (below, above) = self.parts, xp.maximum(self.weights, TINY)
-        seam = hazard_from(below, log(above))
-        in_body = hazard <= seam
+        (body, tail), (below, above) = self.parts, self.weights
+        seam = hazard_from(below, log_of_tail(above))
+        in_body, below = hazard <= seam, xp.where(below > 0, below, 1.0)
         left = xp.where(in_body, cdf_of(xp.abs(seam - hazard)), 1.0)
         own = hazard_from(cdf_of(hazard) / below, log(xp.maximum(left / below, TINY)) - hazard)
         return xp.where(
@@ -126,7 +126,7 @@ def _hazard(parts: Sequence[Law], weights: Numeric, x: Numeric) -> Numeric:
     cdf = sum(weights[k] * cdf_of(hazard) for k, hazard in enumerate(hazards))
     least = frozen(xp.stack(hazards).min(0))
     sf = sum(weights[k] * xp.exp(least - hazard) for k, hazard in enumerate(hazards))
-    return hazard_from(xp.asarray(cdf), log(xp.maximum(sf, TINY)) - least)
+    return hazard_from(xp.asarray(cdf), log_of_tail(xp.asarray(sf)) - least)
 
 
 def _points(parts: Sequence[Law], weights: Numeric) -> Points:

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from jaxtail.marginals.laws.law import NEVER, Law, Points, hazard_from
+from jaxtail.marginals.laws.law import NEVER, Law, Points, hazard_from, log_of_tail
 from jaxtail.marginals.trust import EXACT
-from jaxtail.numerics.either import count_below, log, padded, take
-from jaxtail.numerics.elementary import TINY
+from jaxtail.numerics.either import count_below, padded, take
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, xp
 
 
@@ -28,8 +27,9 @@ class Steps(Law):
             values, weights = take(values, order), take(weights, order)
         below, above = xp.cumsum(weights), xp.cumsum(weights[::-1])[::-1]
         total, above = above[0], xp.concatenate([above[1:], np.zeros(1)])
-        hazards = hazard_from(below / total, log(xp.maximum(above / total, TINY * 1e-7)))
-        hazards = xp.concatenate([np.zeros(1), xp.where(above > 0, hazards, NEVER)])
+        hazards = hazard_from(below / total, log_of_tail(above / total))
+        goes_on = above > 0 if is_concrete(weights) else np.arange(1, len(values) + 1) < len(values)
+        hazards = xp.concatenate([np.zeros(1), xp.where(goes_on, hazards, NEVER)])
         ends, flags = (values[0], values[-1], np.zeros(())), (True, len(values) > 1)
         return Steps(*ends, EXACT, *flags, values, weights / total, hazards)
 
