@@ -14,7 +14,7 @@ from jaxtail.marginals.laws.law import Law, Points
 from jaxtail.marginals.on_host import OfForm, excess_of, hazard_of
 from jaxtail.marginals.trust import Trust
 from jaxtail.numerics.rows import column
-from jaxtail.numerics.tracing import Numeric, is_concrete, once_per_instance, xp
+from jaxtail.numerics.tracing import Numeric, is_concrete, is_differentiated, once_per_instance, xp
 
 ByRow = tuple[Numeric, Numeric, Trust, Numeric, Numeric]
 """The fields of a `Stack` from `lower` to `slack`."""
@@ -134,7 +134,9 @@ class Stack(eqx.Module):
         if self.repeated or len(self.families) > 1:
             return np.array(self.repeated)
         arrays = jax.tree.leaves((self.families, self.lower, self.width))
-        return (_rows_agree if is_concrete(arrays) else _agree_and_stay)(arrays) > 0
+        agree = xp.stack([(array == array[:1]).all() for array in arrays]).all()
+        # Parameters that are being differentiated may move apart, though they are equal now.
+        return agree if is_concrete(arrays) else agree & ~is_differentiated(arrays)
 
     def _by_family(self, function: OfForm, rows: Numeric) -> Numeric:
         # Under `jit`, JAX fails on a NumPy array that is mapped into a `custom_jvp` function.
@@ -155,15 +157,6 @@ def _size(family: Any) -> int:
 
 def _value_or_excess(form: Any, hazard: Numeric) -> Numeric:
     return form.value(hazard) if isinstance(form, Law) else form._excess(hazard)
-
-
-def _rows_agree(arrays: list[Numeric]) -> Numeric:
-    return xp.stack([(array == array[:1]).all() for array in arrays]).all().astype(float)
-
-
-_agree_and_stay = jax.custom_jvp(_rows_agree)
-# Parameters that are being differentiated may move apart, though they are equal now.
-_agree_and_stay.defjvp(lambda *_: (jnp.zeros(()), jnp.zeros(())))
 
 
 def _flattened(marginal: AbstractMarginal) -> tuple[list[Numeric], Any]:

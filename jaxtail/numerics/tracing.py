@@ -84,6 +84,19 @@ def _without_gradient(x: Numeric) -> Any:
     return np.asarray(x) if is_concrete(x) and x.dtype.kind in "biuf" else x
 
 
+@jax.custom_jvp
+def _derivative_flag(tree: Any) -> Any:
+    return jnp.zeros(())
+
+
+_derivative_flag.defjvp(lambda *_: (jnp.ones(()), jnp.zeros(())))
+
+
+def is_differentiated(tree: Any) -> Numeric:
+    """Whether a derivative is being taken through any of these traced arrays."""
+    return _derivative_flag(tree) > 0
+
+
 def eagerly(function: Callable[..., T], *args: Any) -> T:
     """Call `function`, escaping a caller's `jit` and mesh when no argument is traced."""
     with np.errstate(all="ignore"):

@@ -1,12 +1,14 @@
 """The choice of a route, which follows from the arguments alone."""
 
 import contextlib
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxtail.book.precision import local_errors_of
+from jaxtail.estimates.labels import UnreliableEstimateWarning, callers_level
 from jaxtail.estimates.outcome import Outcome, Results, Trouble
 from jaxtail.estimates.request import DEFAULT_RTOL, Request
 from jaxtail.generators.frailty import TooManyNodes
@@ -88,6 +90,8 @@ class Routes(NamedTuple):
         if isinstance(method, TiltedRadial):
             portfolio = on_easier_side(portfolio)
         results = self.simulate(portfolio, method, values, request)._replace(method=method)
+        if not is_concrete(portfolio):
+            results = _checked_for_slopes(results, portfolio)
         if method._may_miss_mass and is_concrete(results.outcome):
             return self._cross_checked(results, portfolio, values, request)
         return results
@@ -129,3 +133,16 @@ class Routes(NamedTuple):
     ) -> Results:
         results = eagerly(convolve, portfolio, self.goal, np.asarray(values), request, effort)
         return results._replace(method=Convolution())
+
+
+def _checked_for_slopes(results: Results, portfolio: Portfolio) -> Results:
+    laws = (risk._own_law() for risk in portfolio.marginals if not is_concrete(risk))
+    is_unseen = xp.stack([False, *(law.has_unseen_slope() for law in laws if law)]).any()
+    if is_concrete(is_unseen) and is_unseen:
+        warnings.warn(
+            "The derivative in a weight of exactly 0 is wrong where that part reaches beyond the "
+            "rest of its risk, since no draw goes there. Start from a weight such as 0.01.",
+            UnreliableEstimateWarning,
+            stacklevel=callers_level(),
+        )
+    return results._replace(outcome=results.outcome.with_trouble(Trouble.FEW_DRAWS, is_unseen))

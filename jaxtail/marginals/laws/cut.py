@@ -50,6 +50,9 @@ class Cut(Law):
         gone = hazard_from(cdf_of(hazard) * cdf_of(span), log_sf)
         return within(self.inner.value(self.low + gone), self.start, self.end)
 
+    def has_unseen_slope(self) -> Numeric | bool:
+        return self.inner.has_unseen_slope()
+
     def points(self) -> Points:
         places, masses = self.inner.points()
         hazards = self.inner.hazard(self.inner.past(places))

@@ -7,13 +7,13 @@ import equinox as eqx
 import numpy as np
 
 from jaxtail.marginals.trust import Trust
-from jaxtail.numerics.either import EPSILON, log, log1p
-from jaxtail.numerics.tracing import Numeric, Real, frozen, xp
+from jaxtail.numerics.either import EPSILON, log1p
+from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, xp
 
 NEVER = 1e300
 """The hazard beyond a law's end. An infinite one would turn gradients into NaN."""
 
-_NO_TAIL = 1e-200
+NEGLIGIBLE = 1e-200
 
 
 class Points(NamedTuple):
@@ -54,6 +54,10 @@ class Law(eqx.Module):
     @abc.abstractmethod
     def points(self) -> Points: ...
 
+    def has_unseen_slope(self) -> Numeric | bool:
+        """Whether it is differentiated in a weight of 0 whose part lies where no draw would go."""
+        return False
+
     def past(self, x: Real) -> Numeric:
         """x, or if the law has atoms, the most that one which is tied with x may be."""
         if not self.has_atoms:
@@ -80,9 +84,9 @@ def hazard_from(cdf: Numeric, log_sf: Numeric) -> Numeric:
     return xp.where(cdf < 0.5, -log1p(-xp.minimum(cdf, 0.5)), -log_sf)
 
 
-def log_of_tail(sf: Numeric) -> Numeric:
-    """A traced weight of 0 can leave no tail. A stand-in for that keeps its slope in the weight."""
-    return log(sf + xp.where(sf > 0, 0.0, _NO_TAIL))
+def with_slopes(weights: Numeric) -> Numeric:
+    """A traced weight of 0 becomes a negligible one, whose slope survives a logarithm."""
+    return weights if is_concrete(weights) else weights + xp.where(weights > 0, 0.0, NEGLIGIBLE)
 
 
 def within(x: Real, low: Real, high: Real) -> Numeric:

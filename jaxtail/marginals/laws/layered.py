@@ -47,6 +47,9 @@ class Layered(Law):
         paid = self._paid(self.inner.value(xp.where(is_capped, frozen(self.last), hazard)))
         return xp.where(hazard <= self.first, self.start, xp.where(is_capped, self.end, paid))
 
+    def has_unseen_slope(self) -> Numeric | bool:
+        return self.inner.has_unseen_slope()
+
     def points(self) -> Points:
         places, masses = self.inner.points()
         low, high = (self.inner.past(self.deductible + part) for part in (0.0, self.limit))

@@ -5,15 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from jaxtail.marginals.laws.law import NEVER, Law, Points, hazard_from, log_of_tail
+from jaxtail.marginals.laws.law import NEGLIGIBLE, NEVER, Law, Points, hazard_from, with_slopes
 from jaxtail.marginals.trust import Trust
 from jaxtail.numerics.either import EPSILON, cdf_of, count_below, log, take
 from jaxtail.numerics.elementary import TINY
 from jaxtail.numerics.roots import bracketed_newton, find_root
-from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, may_hold, running_maximum, xp
+from jaxtail.numerics.tracing import (
+    Numeric,
+    frozen,
+    is_concrete,
+    is_differentiated,
+    may_hold,
+    running_maximum,
+    xp,
+)
 
 _KNOT_HAZARDS = np.logaddexp(0.0, 2 * np.sinh(np.linspace(-6.5, 6.55, 384)))
 _TOLERANCE = 1e-7
+_FAR_HAZARD = 15.0
 
 
 class _Choice(Law):
@@ -26,6 +35,15 @@ class _Choice(Law):
     def points(self) -> Points:
         return _points(self.parts, self.weights)
 
+    def has_unseen_slope(self) -> Numeric | bool:
+        is_unseen = xp.stack([part.has_unseen_slope() for part in self.parts]).any()
+        if is_concrete(self.weights) or not may_hold(is_empty := self.weights <= NEGLIGIBLE):
+            return is_unseen
+        still = frozen(self)
+        far = still.value(np.array(_FAR_HAZARD))
+        goes_on = xp.stack([part.hazard(far) < _FAR_HAZARD - 5 for part in still.parts])
+        return is_unseen | ((is_empty & goes_on).any() & is_differentiated(self.weights))
+
 
 class Joined(_Choice):
     """Two laws, of which the first ends no later than the second starts."""
@@ -33,12 +51,12 @@ class Joined(_Choice):
     @staticmethod
     def of(body: Law, tail: Law, weights: Numeric) -> "Joined":
         has_gaps = body.has_gaps or tail.has_gaps or may_hold(body.end < tail.start)
-        return Joined(*_common((body, tail), weights, has_gaps))
+        return Joined(*_common((body, tail), with_slopes(weights), has_gaps))
 
     def value(self, hazard: Numeric) -> Numeric:
         (body, tail), (below, above) = self.parts, self.weights
-        seam = hazard_from(below, log_of_tail(above))
-        in_body, below = hazard <= seam, xp.where(below > 0, below, 1.0)
+        seam = hazard_from(below, log(above))
+        in_body, below = hazard <= seam, xp.where(below > NEGLIGIBLE, below, 1.0)
         left = xp.where(in_body, cdf_of(xp.abs(seam - hazard)), 1.0)
         own = hazard_from(cdf_of(hazard) / below, log(xp.maximum(left / below, TINY)) - hazard)
         return xp.where(
@@ -59,6 +77,7 @@ class Mixed(_Choice):
 
     @staticmethod
     def of(parts: Sequence[Law], weights: Numeric) -> "Mixed":
+        weights = with_slopes(weights)
         starts, ends = (xp.stack([getattr(p, name) for p in parts]) for name in ("start", "end"))
         order = xp.argsort(frozen(starts))
         is_apart = take(starts, order)[1:] > running_maximum(frozen(take(ends, order)))[:-1]
@@ -126,7 +145,7 @@ def _hazard(parts: Sequence[Law], weights: Numeric, x: Numeric) -> Numeric:
     cdf = sum(weights[k] * cdf_of(hazard) for k, hazard in enumerate(hazards))
     least = frozen(xp.stack(hazards).min(0))
     sf = sum(weights[k] * xp.exp(least - hazard) for k, hazard in enumerate(hazards))
-    return hazard_from(xp.asarray(cdf), log_of_tail(xp.asarray(sf)) - least)
+    return hazard_from(xp.asarray(cdf), log(xp.maximum(sf, TINY)) - least)
 
 
 def _points(parts: Sequence[Law], weights: Numeric) -> Points:

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from jaxtail.marginals.laws.law import NEVER, Law, Points, hazard_from, log_of_tail
+from jaxtail.marginals.laws.law import NEGLIGIBLE, NEVER, Law, Points, hazard_from, with_slopes
 from jaxtail.marginals.trust import EXACT
-from jaxtail.numerics.either import count_below, padded, take
-from jaxtail.numerics.tracing import Numeric, Real, is_concrete, xp
+from jaxtail.numerics.either import count_below, log, padded, take
+from jaxtail.numerics.elementary import TINY
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete, is_differentiated, xp
 
 
 class Steps(Law):
@@ -24,12 +25,11 @@ class Steps(Law):
             values = padded(values, values[-1], 1)
         else:
             order = xp.argsort(values)
-            values, weights = take(values, order), take(weights, order)
+            values, weights = take(values, order), with_slopes(take(weights, order))
         below, above = xp.cumsum(weights), xp.cumsum(weights[::-1])[::-1]
         total, above = above[0], xp.concatenate([above[1:], np.zeros(1)])
-        hazards = hazard_from(below / total, log_of_tail(above / total))
-        goes_on = above > 0 if is_concrete(weights) else np.arange(1, len(values) + 1) < len(values)
-        hazards = xp.concatenate([np.zeros(1), xp.where(goes_on, hazards, NEVER)])
+        hazards = hazard_from(below / total, log(xp.maximum(above / total, TINY * 1e-7)))
+        hazards = xp.concatenate([np.zeros(1), xp.where(above > 0, hazards, NEVER)])
         ends, flags = (values[0], values[-1], np.zeros(())), (True, len(values) > 1)
         return Steps(*ends, EXACT, *flags, values, weights / total, hazards)
 
@@ -42,6 +42,11 @@ class Steps(Law):
 
     def value(self, hazard: Numeric) -> Numeric:
         return take(self.values, count_below(self.hazards[1:-1], hazard))
+
+    def has_unseen_slope(self) -> Numeric | bool:
+        if is_concrete(self.masses):
+            return False
+        return (self.masses[-1] < 2 * NEGLIGIBLE) & is_differentiated(self.masses)
 
     def points(self) -> Points:
         return Points(self.values, self.masses)
