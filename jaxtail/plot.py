@@ -1,9 +1,9 @@
 """Pictures of results. Each function takes `ax=None` and returns the axes.
 
-Matplotlib is an optional extra, imported on first use.
+Names and labels are drawn as typed, and never as math. Matplotlib is an optional extra, imported on
+first use.
 """
 
-import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,9 +15,20 @@ from jaxtail.fitting.result import Fit
 from jaxtail.fitting.tails import Tail, joint_tail, model_joint_tail
 from jaxtail.lattice.bounds.result import Bounds
 from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.scipy_law import SciPyLaw
 from jaxtail.marginals.zero_inflated import ZeroInflated
 from jaxtail.numerics.arguments import instance, real_array
-from jaxtail.numerics.figures import Axes, axes, axes_for_bars, panels, tick_amounts
+from jaxtail.numerics.figures import (
+    Axes,
+    axes,
+    axes_for_bars,
+    label_line,
+    legend,
+    named_rows,
+    panels,
+    set_title,
+    tick_amounts,
+)
 from jaxtail.numerics.printing import short_amount
 from jaxtail.portfolio import Portfolio, position_of
 from jaxtail.simulation.tuning.result import Tuning
@@ -25,7 +36,6 @@ from jaxtail.simulation.tuning.result import Tuning
 __all__ = ["allocation", "compare_methods", "fit", "tail_curve", "tuning"]
 
 _MOST_PANELS = 12
-_LETTERS_A_TITLE = 36
 
 
 def tail_curve(
@@ -67,9 +77,11 @@ def tail_curve(
 
     x, value = along_s("s", s), along_s("estimate", estimate.value)
     ax = axes(ax)
-    color = ax.loglog(x, value, marker=".", label=label)[0].get_color()
+    (line,) = ax.loglog(x, value, marker=".")
+    if label not in (None, "", "_nolegend_"):
+        label_line(line, str(label))
     low, high = (along_s("estimate", end) for end in estimate.interval(level))
-    ax.fill_between(x, low, high, color=color, alpha=0.25, linewidth=0)
+    ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     doubted = ~along_s("estimate", estimate.reliable)
     if doubted.any():
         ax.plot(x[doubted], value[doubted], "x", color="red", label="not reliable")
@@ -83,7 +95,7 @@ def tail_curve(
         ax.plot(x[values <= 1], values[values <= 1], "--", color="gray", label="asymptote")
     ax.set(xlabel="threshold s", ylabel="P(S > s)")
     tick_amounts(ax)
-    ax.legend()
+    legend(ax)
     return ax
 
 
@@ -107,7 +119,7 @@ def compare_methods(estimates: Mapping[str, Estimate], *, ax: Axes = None) -> Ax
     errors = np.array([estimate.relative_error for estimate in estimates.values()])
     hit, names = np.isfinite(errors), list(map(str, estimates))
     ax = axes_for_bars(ax, names)
-    bars = ax.barh(names, np.where(hit, errors, 1.0), log=True)
+    bars = ax.barh(named_rows(ax, names), np.where(hit, errors, 1.0), log=True)
     for bar, estimate in zip(bars, estimates.values(), strict=True):
         if not estimate.reliable:
             bar.set(hatch="//", facecolor="white", edgecolor="gray")
@@ -137,7 +149,7 @@ def tuning(result: Tuning, *, ax: Axes = None) -> Axes:
     ax.plot(result.method._value, result.cv**2, "*", markersize=14, label="tuned")
     symbol = {"lam": "λ", "kappa": "κ"}[result.method._parameter]
     ax.set(xlabel=symbol, ylabel="relative variance of a draw, cv²")
-    ax.legend()
+    legend(ax)
     return ax
 
 
@@ -167,13 +179,14 @@ def allocation(
     if len(names) != len(value):
         raise ValueError(f"names must have one entry a risk, {len(value)}, but has {len(names)}.")
     ax, half = axes_for_bars(ax, names), estimate.interval(level)[1] - value
-    bars = ax.barh(range(len(value)), value, xerr=half, tick_label=names)
+    rows = named_rows(ax, names)
+    bars = ax.barh(rows, value, xerr=half)
     ax.bar_label(bars, [f"{100 * share:.1f} %" for share in value / value.sum()], padding=4)
     amounts = ax.secondary_yaxis("right")
-    amounts.set_ticks(range(len(value)), [short_amount(part, 3) for part in value])
+    amounts.set_ticks(rows, [short_amount(part, 3) for part in value])
     amounts.tick_params(length=0)
     ax.margins(x=0.2)
-    ax.set_ylim(len(value) - 0.4, -0.6)
+    ax.set_ylim(len(ax.get_yticks()) - 0.4, -0.6)
     ax.set_xlabel(f"contribution to the expected shortfall, {short_amount(value.sum(), 3)} in all")
     tick_amounts(ax)
     return ax
@@ -223,11 +236,12 @@ def _marginal_tail(ax: Axes, risk: AbstractMarginal, column: Column, prefix: str
     grid = np.geomspace(x[len(x) // 50], 2 * column.values.max(), 200)
     ax.plot(grid, risk.sf(grid), color="black", linewidth=1, label="fitted")
     family = risk.risk if isinstance(risk, ZeroInflated) else risk
-    title = prefix + repr(family).partition("(")[0] + " with zeros" * (family is not risk)
-    ax.set_title(textwrap.fill(title, _LETTERS_A_TITLE))
+    # The name of a SciPy law is its author's, and may itself hold brackets.
+    name = repr(family).rsplit("(", 1 if isinstance(family, SciPyLaw) else -1)[0]
+    set_title(ax, prefix + name + " with zeros" * (family is not risk))
     ax.set(xlabel="loss x", ylabel="P(X > x)", xlim=(grid[0], grid[-1]))
     tick_amounts(ax)
-    ax.legend(loc="lower left")
+    legend(ax, loc="lower left")
     return ax
 
 
@@ -241,9 +255,10 @@ def _joint_tail(ax: Axes, portfolio: Portfolio, columns: Sequence[Column]) -> No
     ax.plot(grid[model > 1e-14], model[model > 1e-14], color="black", linewidth=1, label="fitted")
     ax.plot(grid, grid**2, "--", color="gray", linewidth=1, label="independent")
     title = f"joint tail: {'survival ' * portfolio.survival}{type(portfolio.copula).__name__}"
-    ax.set(title=title, xlabel="share q", ylabel="P(two risks both in their top q)")
+    set_title(ax, title)
+    ax.set(xlabel="share q", ylabel="P(two risks both in their top q)")
     ax.xaxis.set_inverted(True)
-    ax.legend(loc="lower left")
+    legend(ax, loc="lower left")
 
 
 def _risk_names(estimate: Estimate) -> list[str]:

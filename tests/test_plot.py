@@ -1,5 +1,7 @@
+import io
 import itertools
 import sys
+from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
@@ -155,3 +157,142 @@ def test_a_portfolios_fit_has_a_panel_a_risk_and_the_joint_tail(survival):
     assert len(plot.fit(fitted, "b")) == 2
     with pytest.raises(ValueError, match=r"there are 3 panels"):
         plot.fit(fitted, ax=panels[0])
+
+
+LAYER = "$5m 50% xs $1m"
+TEXTS = [LAYER, "$a$", r"\$1m", r"$\alpha\$", "a\\b\\", "_x_1^2", "<b>P&C</b>", "{#~}", "1"]
+
+
+def drawn(ax):
+    """The strings in the saved picture. Math is saved glyph by glyph, so it is not among them."""
+    ax.figure.savefig(io.BytesIO(), format="png", dpi=20)
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        ax.figure.savefig(file := io.BytesIO(), format="svg")
+    texts = ElementTree.fromstring(file.getvalue()).findall(".//{*}text")
+    return [text.text for text in texts if not len(text)]
+
+
+def texts_of(artists):
+    return [artist.get_text() for artist in artists]
+
+
+def allocation_of(names, **options):
+    return plot.allocation(estimate(1 + np.arange(len(names))), names, **options)
+
+
+def comparison_of(names, **options):
+    return plot.compare_methods({name: estimate(0.1) for name in names}, **options)
+
+
+BARS = pytest.mark.parametrize("bars", [allocation_of, comparison_of])
+
+
+@BARS
+@pytest.mark.parametrize("is_given", [False, True])
+def test_the_names_of_bars_are_drawn_as_typed(bars, is_given):
+    ax = bars([*TEXTS, 1], ax=pyplot.subplots()[1] if is_given else None)
+    names = [*TEXTS, "1"]
+
+    def check():
+        assert "\n".join(names) in "\n".join(drawn(ax))
+        assert texts_of(ax.get_yticklabels()) == names
+
+    assert [bar.get_center()[1] for bar in ax.patches] == pytest.approx(range(len(names)))
+    check()
+    # Each of these throws the ticks away.
+    ax.spines["left"].set_position(("outward", 5))
+    ax.figure.set_size_inches(9, 7)
+    check()
+    ax.tick_params(axis="y", reset=True, labelleft=False, labelright=True)
+    check()
+
+
+@BARS
+def test_axes_that_share_rows_keep_each_bar_beside_its_name(bars):
+    left, right, empty = pyplot.subplots(1, 3, sharey=True)[1]
+    left.barh(["mine"], [1.0])
+    bars([LAYER, "b"], ax=left)
+    bars(["$c$", LAYER], ax=right)
+    empty.tick_params(labelleft=True)
+    strings = drawn(left)
+    assert strings.count(LAYER) == strings.count("$c$") == 2
+    assert texts_of(left.get_yticklabels()) == ["mine", LAYER, "b", "$c$"]
+    assert [bar.get_center()[1] for bar in right.patches] == pytest.approx([3, 1])
+    assert min(left.get_ylim()) < 0 and max(left.get_ylim()) > 3
+
+
+def test_labels_are_drawn_as_typed_beside_the_users_own_math():
+    ax = pyplot.subplots()[1]
+    ax.plot(S, 1 / S, label="$x^2$")
+    ax.plot(S, 1 / S, label="_hidden")
+    for label in *TEXTS, None, "", "_nolegend_":
+        plot.tail_curve(S, estimate(1 / S), label=label, ax=ax)
+    assert texts_of(ax.get_legend().texts) == ["$x^2$", *TEXTS]
+    colors = [line.get_color() for line in ax.lines[2 : 2 + len(TEXTS)]]
+    assert [line.get_color() for line in ax.get_legend().get_lines()[1:]] == colors
+    strings = drawn(ax)
+    assert strings[-len(TEXTS) :] == TEXTS and "$x^2$" not in strings
+
+
+def test_a_legend_that_the_user_makes_later_has_the_labels_as_typed():
+    ax, labels = pyplot.subplots()[1], [text for text in TEXTS if not text.startswith("_")]
+    for label in labels:
+        plot.tail_curve(S, estimate(1 / S), label=label, ax=ax)
+    ax.legend(loc="lower left")
+    assert drawn(ax)[-len(labels) :] == labels
+
+
+def test_a_label_that_the_user_changes_stays_changed():
+    ax = plot.tail_curve(S, estimate(1 / S), label="_old")
+    ax.lines[0].set_label("new")
+    plot.tail_curve(S, estimate(1 / S), ax=ax)
+    assert texts_of(ax.get_legend().texts) == ["new", "estimate"]
+
+
+def test_the_ticks_of_log_axes_are_still_math():
+    curve = plot.tail_curve(S**10, estimate(1 / S), label=LAYER)
+    for axis in curve.xaxis, curve.yaxis, comparison_of([LAYER]).xaxis:
+        strings, ticks = drawn(axis.axes), texts_of(shown_ticks(axis))
+        assert ticks and all("10^" in tick and tick not in strings for tick in ticks)
+
+
+def test_users_text_does_not_go_to_tex():
+    with matplotlib.rc_context({"text.usetex": True}):
+        label = plot.tail_curve(S, estimate(1 / S), label="50%").get_legend().texts[0]
+        ax = comparison_of(["50%"])
+        assert ax.xaxis.label.get_usetex()
+        assert not label.get_usetex() and not ax.get_yticklabels()[0].get_usetex()
+
+
+def test_a_fits_titles_are_drawn_as_typed():
+    x = lomax_losses(levels("Clayton", 2, 4000, 2, seed=0), False, zeros=[0, 0.6])[0]
+    data = dict(zip([LAYER, "_a\n\\$"], x.T, strict=True))
+    fitted = jt.fit(data, jt.Lomax, jt.Clayton, progress=False)
+    for given in None, pyplot.subplots(1, 3)[1]:
+        panels = plot.fit(fitted, ax=given)
+        assert panels[0].get_title() == f"{LAYER}: Lomax"
+        assert {f"{LAYER}: Lomax", "_a", r"\$: Lomax with zeros"} <= set(drawn(panels[0]))
+
+
+@pytest.mark.slow
+def test_the_names_of_users_families_are_drawn_as_typed():
+    rng = np.random.default_rng(0)
+    law = type(stats.invgauss)(a=0.0, name=f"{LAYER} (net)")
+    copula = type("$a^$", (jt.Clayton,), {})
+    data = {name: stats.invgauss(0.8).rvs(100, rng) for name in "ab"}
+    fitted = jt.fit(data, [law, jt.Empirical], copula(1.0), survival=False, progress=False)
+    assert {f"a: {LAYER} (net)", "joint tail: $a^$"} <= set(drawn(plot.fit(fitted)[0]))
+
+
+def test_a_risks_name_stays_text_in_an_allocation_and_in_html():
+    names = [LAYER, "<b>P&C</b>"]
+    risks = dict(zip(names, [jt.Lomax(2.5), jt.Lomax(2.5, 2)], strict=True))
+    book = jt.Portfolio(risks, jt.Clayton(2), True)
+    shares = jt.allocate(book, 0.99)
+    assert set(names) <= set(drawn(plot.allocation(shares)))
+    data = dict(zip(names, np.random.default_rng(0).pareto(2.0, (2, 50)), strict=True))
+    fitted = jt.fit(data, jt.Empirical, jt.Independence(), progress=False)
+    for result in book, shares, jt.summary(book, 0.99), fitted:
+        page = ElementTree.fromstring(result._repr_html_())
+        assert all(name in "".join(page.itertext()) for name in names)
+        assert set(page.get("class").split()) == {"tex2jax_ignore", "mathjax_ignore"}

@@ -1,6 +1,12 @@
-"""Matplotlib's figures and axes, sized and ticked for a reader. It is imported on first use."""
+"""Matplotlib's figures and axes, sized and ticked for a reader. It is imported on first use.
 
+Users' text goes through `named_rows`, `set_title` or `label_line`, which draw it as typed.
+"""
+
+import collections
+import functools
 import math
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -12,6 +18,9 @@ Axes = Any
 _INCHES_A_BAR = 0.22
 # Matplotlib cannot save a much taller figure at a notebook's resolution.
 _MOST_INCHES = 200
+_LETTERS_A_TITLE = 36
+# Matplotlib gives equal strings one row, so a repeated name is padded. The padding is not drawn.
+_PADDING = "\0"
 
 
 def axes(ax: Axes) -> Axes:
@@ -60,6 +69,78 @@ def tick_amounts(ax: Axes) -> None:
     ax.xaxis.set(
         major_locator=locator, major_formatter=formatter, minor_formatter=ticker.NullFormatter()
     )
+
+
+def named_rows(ax: Axes, names: list[str]) -> np.ndarray:
+    """A position on the y axis for each name, which is drawn there as typed.
+
+    Names that are already on this axis, or on one that it shares, keep their rows.
+    """
+    from matplotlib import category
+
+    seen: collections.Counter[str] = collections.Counter()
+    keys = np.empty(len(names), object)
+    for k, name in enumerate(names):
+        keys[k] = name + _PADDING * seen[name]
+        seen[name] += 1
+    converter = category.StrCategoryConverter
+    units = converter.default_units(keys, ax.yaxis)
+    ax.yaxis.update_units(keys)
+    ticks = converter.axisinfo(units, ax.yaxis)
+    ax.yaxis.set_major_locator(ticks.majloc)
+    ax.yaxis.set_major_formatter(functools.partial(_row_name, ax, ticks.majfmt))
+    return converter.convert(keys, units, ax.yaxis)
+
+
+def set_title(ax: Axes, title: str) -> None:
+    """As typed, but for breaks in long lines."""
+    lines = (textwrap.fill(line, _LETTERS_A_TITLE) for line in title.split("\n"))
+    _make_literal(ax.set_title("\n".join(lines)))
+
+
+def label_line(line: Any, label: str) -> None:
+    """Give a line a label that `legend` draws as typed."""
+    # Its own label is escaped, for any legend that the user makes later.
+    line.set_label(_escaped(label))
+    line.jaxtail_label = label
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    """Matplotlib's legend, with the labels from `label_line` as typed. Others may hold math."""
+    typed = {
+        id(line): line.jaxtail_label
+        for line in ax.lines
+        if hasattr(line, "jaxtail_label") and line.get_label() == _escaped(line.jaxtail_label)
+    }
+    # Matplotlib leaves out any label that starts with an underscore.
+    handles = ax.get_legend_handles_labels()[0]
+    handles += [line for line in ax.lines if typed.get(id(line), "").startswith("_")]
+    places = {id(artist): k for k, artist in enumerate(ax.get_children())}
+    handles.sort(key=lambda handle: places.get(id(handle), len(places)))
+    labels = ["" if id(handle) in typed else handle.get_label() for handle in handles]
+    for handle, text in zip(handles, ax.legend(handles, labels, **options).texts, strict=True):
+        if id(handle) in typed:
+            text.set_text(typed[id(handle)])
+            _make_literal(text)
+
+
+def _row_name(ax: Axes, key_at: Any, row: float, tick_number: int | None) -> str:
+    """Matplotlib makes new ticks at will, and those parse math, so this runs at every drawing."""
+    if tick_number is not None:
+        for sharing in ax.get_shared_y_axes().get_siblings(ax):
+            tick = sharing.yaxis.get_major_ticks(tick_number + 1)[-1]
+            _make_literal(tick.label1)
+            _make_literal(tick.label2)
+    return key_at(row).rstrip(_PADDING)
+
+
+def _make_literal(text: Any) -> None:
+    text.set_parse_math(False)
+    text.set_usetex(False)
+
+
+def _escaped(label: str) -> str:
+    return label.replace("$", r"\$")
 
 
 def _pyplot() -> Any:

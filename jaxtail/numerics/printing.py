@@ -70,4 +70,6 @@ def html_table(
         return f"<tr>{''.join(f'<{tag}>{html.escape(str(c))}</{tag}>' for c in cells)}</tr>"
 
     body = "".join(line("td", row) for row in abridged(rows, most))
-    return f"<table><caption>{html.escape(caption)}</caption>{line('th', header)}{body}</table>"
+    table = f"<table><caption>{html.escape(caption)}</caption>{line('th', header)}{body}</table>"
+    # Without these classes a notebook's MathJax typesets whatever lies between two dollar signs.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{table}</div>'
