@@ -14,7 +14,7 @@ from jaxtail.generators.family import (
     t_of,
 )
 from jaxtail.generators.frailty import CONSTANT, Rule, count_rule
-from jaxtail.generators.polylog import PolylogFamily, log_eulerian
+from jaxtail.generators.polylog import PolylogFamily, expanded, log_eulerian
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import expm1, log, log1p
@@ -51,8 +51,8 @@ class AMH(PolylogFamily):
         return _tau(self.theta)
 
     @staticmethod
-    def _negative_phi(theta: Numeric, t: Numeric) -> Numeric:
-        return (1 - theta) / (jnp.exp(t) - theta)
+    def _negative_derivative(theta: Numeric, t: Numeric, k: int) -> Numeric:
+        return expanded(lambda t: (1 - theta) / (jnp.exp(t) - theta), t, k)
 
     @compiled(STEP)
     def _hazard(self, log_t: Numeric) -> Numeric:

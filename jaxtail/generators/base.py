@@ -158,7 +158,7 @@ class AbstractGenerator(GeneratorCore):
         _check_once(self, n)
 
     def _for_gradients(self) -> "AbstractGenerator":
-        """What stands in for this generator while its parameters are traced."""
+        """A generator of the same copula, whose scale of t is smooth in the parameters."""
         return self
 
     def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:

@@ -1,26 +1,26 @@
 """Clayton's family."""
 
+from collections.abc import Callable
 from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from jaxtail.generators import laws
 from jaxtail.generators.family import Family, by_order
 from jaxtail.generators.frailty import CONSTANT, Rule, gamma_rule
+from jaxtail.generators.terms import Terms
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.compiling import STEP, compiled
-from jaxtail.numerics.elementary import (
-    LOG_ZERO,
-    TINY,
-    expm1,
-    log1mexp,
-    log1p,
-    log_near_one,
-)
+from jaxtail.numerics.elementary import LOG_ZERO, TINY, expm1, log1mexp, log_near_one
+from jaxtail.numerics.limits import NEAR, log1p_ratio
 from jaxtail.numerics.tracing import Numeric, Real, xp
 
 _NEAR_ZERO = 1e-20
+_LEAST_SMOOTH = -2e-4
+"""Above this theta, the radial law of any number of risks lies well short of Φ's end."""
 
 
 class Clayton(Family):
@@ -33,7 +33,6 @@ class Clayton(Family):
     2.0
     """
 
-    _independent_at: ClassVar[float] = 0.0
     _may_end: ClassVar[bool] = True
 
     def __init__(self, theta: Real) -> None:
@@ -55,7 +54,7 @@ class Clayton(Family):
 
     def _log_base(self, log_t: Numeric) -> Numeric:
         """log(1 + t), or log(1 - t) for negative theta, where it stops just short of the end."""
-        negative = self.theta < 0
+        negative, log_t = self.theta < 0, log_t + self._regular()[1]
         log_t = jnp.where(negative & (log_t > -TINY), -TINY, log_t)
         large = log_t > 0
         inner = jnp.where(large, -log_t, log_t)
@@ -65,8 +64,8 @@ class Clayton(Family):
 
     @compiled(STEP)
     def _hazard(self, log_t: Numeric) -> Numeric:
-        theta, shift = self._regular()
-        hazard = self._log_base(log_t + shift) * (1 / theta)
+        theta = self._regular()[0]
+        hazard = self._log_base(log_t) * (1 / theta)
         return jnp.where((theta < 0) & (log_t >= 0), -LOG_ZERO, hazard)
 
     @compiled(STEP)
@@ -79,39 +78,61 @@ class Clayton(Family):
         log_t = jnp.where(theta < 0, 0.0, size) + log1mexp(jnp.where(small, 1.0, size))
         return jnp.where(small, log_size, log_t) - shift
 
-    def _factors(self, order: int) -> Numeric:
-        """c_(k+1) / c_k, apart from the power of t, for k below `order`."""
-        theta, k = self._regular()[0], np.arange(float(order))
-        factors = (1 + k * theta) / (jnp.abs(theta) * (k + 1))
+    def _unit(self) -> Numeric:
+        """The t at which Φ's tangent at 0 meets the axis, after the shift of `_regular`."""
+        return jnp.abs(self._regular()[0])
+
+    def _factors(self, order: int) -> tuple[Numeric, Numeric]:
+        """c_(k+1) / c_k, apart from the odds, for k below `order`; and which of them are 0."""
+        k = np.arange(float(order))
+        rise = 1 + k * self.theta
         # A theta of -1/k, however it was rounded, makes Φ a polynomial.
-        return jnp.where(jnp.abs(1 + k * theta) < 1e-14, 0.0, factors)
+        return rise / (self._unit() * (k + 1)), jnp.abs(rise) < 1e-14
+
+    def _log_odds(self, log_t: Numeric) -> Numeric:
+        """log of t/(1 + t), or of t/(1 - t) for negative theta."""
+        theta, shift = self._regular()
+        log_odds = log_t + shift - self._log_base(log_t)
+        return jnp.where((theta > 0) & (log_t + shift > 40), 0.0, log_odds)
 
     @compiled(STEP)
-    def _log_coefficients(self, log_t: Numeric, orders: range) -> Numeric:
-        theta, shift = self._regular()
-        sizes = jnp.abs(self._factors(orders[-1]))
-        log_sizes = jnp.where(sizes > 0, jnp.log(jnp.where(sizes > 0, sizes, 1.0)), LOG_ZERO)
-        log_binomials = jnp.concatenate([jnp.zeros(1), jnp.cumsum(log_sizes)])[orders[0] :]
-        k = by_order(orders, log_t)
-        log_odds = log_t + shift - self._log_base(log_t + shift)
-        log_odds = jnp.where((theta > 0) & (log_t + shift > 40), 0.0, log_odds)
-        return log_binomials.reshape(k.shape) + k * log_odds[None] - self._hazard(log_t)[None]
+    def _terms(self, log_t: Numeric, orders: range) -> Terms:
+        k, (factors, is_zero) = by_order(orders, log_t), self._factors(orders[-1])
 
-    def _signed_coefficient(self, log_t: Numeric, k: int) -> tuple[Real, Numeric]:
-        return jnp.sign(self._factors(k)).prod(), super()._signed_coefficient(log_t, k)[1]
+        def below_each_order(values: Numeric) -> Numeric:
+            return jnp.concatenate([jnp.zeros(1), jnp.cumsum(values)])[orders[0] :].reshape(k.shape)
+
+        log_binomials = below_each_order(jnp.log(jnp.abs(jnp.where(is_zero, 1.0, factors))))
+        log_size = log_binomials + k * self._log_odds(log_t)[None] - self._hazard(log_t)[None]
+        vanishes = (below_each_order(is_zero.astype(float)) > 0) & (log_size > LOG_ZERO / 2)
+        zero = jnp.where(is_zero, factors - lax.stop_gradient(factors), 0.0).sum()
+        return Terms(
+            jnp.where(vanishes, LOG_ZERO, log_size), zero, jnp.where(vanishes, log_size, -jnp.inf)
+        )
+
+    def _log_coefficients(self, log_t: Numeric, orders: range) -> Numeric:
+        return self._terms(log_t, orders).log_size
+
+    def _signed_coefficient(self, log_t: Numeric, k: int) -> tuple[Real, Terms]:
+        factors, is_zero = self._factors(k)
+        sign = jnp.where(is_zero, 1.0, jnp.sign(factors)).prod()
+        return sign, super()._signed_coefficient(log_t, k)[1]
 
     @compiled(STEP)
     def _drop(self, log_t: Numeric, log_step: Numeric) -> Numeric:
-        theta, shift = self._regular()
-        log_base = self._log_base(log_t + shift)
-        log_ratio = log_step + shift - log_base
-        ratio = jnp.exp(jnp.minimum(log_ratio, 40.0))
-        growth = log1p(jnp.where(theta < 0, -jnp.minimum(ratio, 1.0), ratio))
-        gain = (growth + jnp.where(theta > 0, jnp.maximum(log_ratio - 40.0, 0.0), 0.0)) * (
-            1 / theta
-        )
-        drop = -jnp.exp(log_base * (-1 / theta)) * expm1(-gain)
-        return jnp.where((theta < 0) & (log_t >= 0), 0.0, drop)
+        # Φ(t + step) = Φ(t) Φ(step/(1 ± t)).
+        gain = self._hazard(log_step - self._log_base(log_t))
+        return -jnp.exp(-self._hazard(log_t)) * expm1(-gain)
+
+    def _for_gradients(self) -> "Clayton":
+        return _SmoothClayton(self.theta)
+
+    def _jumps(self, law: Callable[..., Numeric], x: Numeric, *sizes: int) -> Numeric | bool:
+        if law is laws.kendall_cdf:
+            # At theta = -1/(n - 1) all of the mass is at z = 0, and at any other theta none is.
+            return (x == 0) & self._factors(sizes[0])[1][-1]
+        # The scale of t is |theta|, except at 0.
+        return law not in laws.OF_THE_COPULA and self.theta == 0
 
     def _log_end(self) -> Real:
         return xp.where(self.theta < 0, 0.0, np.inf)
@@ -144,3 +165,59 @@ class Clayton(Family):
         if not survival:
             return super()._variation(survival)
         return xp.where(self.theta > 0, 1 / xp.where(self.theta > 0, self.theta, 1.0), np.inf)[()]
+
+
+class _SmoothClayton(Clayton):
+    """Φ(t) = (1 + theta s)^(-1/theta) with s = t/unit, which is smooth through theta = 0.
+
+    The unit is |theta| with no gradient. So the values are `Clayton`'s, but the slopes lack the
+    terms in 1/theta that cancel in any property of the copula.
+    """
+
+    def _unit(self) -> Numeric:
+        unit = jnp.abs(super()._regular()[0])
+        return jnp.where(self.theta > _LEAST_SMOOTH, lax.stop_gradient(unit), unit)
+
+    def _regular(self) -> tuple[Numeric, Numeric]:
+        theta, shift = super()._regular()
+        # This near to 0 the series below serve wherever there is any mass.
+        theta = jnp.where(jnp.abs(theta) < _NEAR_ZERO, lax.stop_gradient(theta), theta)
+        return theta, shift + self._drift(theta)
+
+    def _drift(self, theta: Numeric) -> Numeric:
+        """log(|theta|/unit), which is 0 but has a slope."""
+        fixed = lax.stop_gradient(theta)
+        return jnp.where(self.theta > _LEAST_SMOOTH, jnp.log1p((theta - fixed) / fixed), 0.0)
+
+    def _log_unit(self) -> Numeric:
+        return jnp.where(self.theta == 0, 0.0, jnp.log(self._unit()))
+
+    def _series(self, log_t: Numeric) -> tuple[Numeric, Numeric]:
+        """Where theta s is small, and the hazard there."""
+        log_s = log_t - self._log_unit()
+        s = jnp.exp(jnp.minimum(log_s, 40.0))
+        near = (jnp.abs(self.theta * s) < NEAR) & (log_s < 40) & (self.theta > _LEAST_SMOOTH)
+        return near, s * log1p_ratio(jnp.where(near, self.theta * s, 0.0))
+
+    def _log_base(self, log_t: Numeric) -> Numeric:
+        near, hazard = self._series(log_t)
+        return jnp.where(near, self.theta * hazard, super()._log_base(log_t))
+
+    @compiled(STEP)
+    def _hazard(self, log_t: Numeric) -> Numeric:
+        near, hazard = self._series(log_t)
+        return jnp.where(near, hazard, super()._hazard(log_t))
+
+    @compiled(STEP)
+    def _log_t(self, hazard: Numeric) -> Numeric:
+        # s is the hazard times expm1(x)/x, where x is theta times the hazard.
+        x = self.theta * hazard
+        near = (jnp.abs(x) < NEAR) & (self.theta > _LEAST_SMOOTH)
+        series = self._log_unit() + jnp.log(hazard) + x * (1 / 2 + x * (1 / 24 - x**2 / 2880))
+        return jnp.where(near, series, super()._log_t(hazard))
+
+    def _log_odds(self, log_t: Numeric) -> Numeric:
+        # The odds go without the drift, as the factors go without the slope of |theta|.
+        near, hazard = self._series(log_t)
+        series = log_t + super()._regular()[1] - self.theta * hazard
+        return jnp.where(near, series, super()._log_odds(log_t) - self._drift(self._regular()[0]))

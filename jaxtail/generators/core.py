@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxtail.formulas.defined import DefinedByFunction
 from jaxtail.formulas.hazard import HazardTable, log_hazard
+from jaxtail.generators.terms import Terms
 from jaxtail.numerics.elementary import log1mexp
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.tracing import Numeric, Real, once_per_instance, xp
@@ -35,14 +36,18 @@ class GeneratorCore(DefinedByFunction):
         """
         return expand(self._formula(), log_t, orders[-1]).log_abs[orders[0] :]
 
-    def _signed_coefficient(self, log_t: Numeric, k: int) -> tuple[Real, Numeric]:
-        """The sign of (-1)^k Φ^(k)(t), and log c_k, at any order."""
+    def _terms(self, log_t: Numeric, orders: range) -> Terms:
+        """The same coefficients, with any part that vanishes at an end of a parameter's range."""
+        return Terms(self._log_coefficients(log_t, orders))
+
+    def _signed_coefficient(self, log_t: Numeric, k: int) -> tuple[Real, Terms]:
+        """The sign of (-1)^k Φ^(k)(t), and c_k, at any order."""
         series = expand(self._formula(), log_t, k)
         sign, log_size = series.sign[k], series.log_abs[k]
         if k and missing_rule(self._formula()):
             # In plain float64 the factor t^k underflows long before the derivative does.
             log_size = jnp.where((sign == 0) & (k * log_t < -600), jnp.nan, log_size)
-        return sign, log_size
+        return sign, Terms(log_size)
 
     def _drop(self, log_t: Numeric, log_step: Numeric) -> Numeric:
         """Φ(t) - Φ(t + step), to nearly full relative precision."""

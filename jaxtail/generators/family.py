@@ -5,13 +5,14 @@ import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtail.generators import laws
 from jaxtail.generators.base import AbstractGenerator
+from jaxtail.generators.terms import Terms, without_slope
 from jaxtail.numerics.arguments import refuse_override
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import LOG_ZERO, log, log1p, log_sum_exp
@@ -47,8 +48,8 @@ class ClosedFormGenerator(AbstractGenerator):
     def _evaluate(self, law: Callable[..., Numeric], x: Numeric, *sizes: int) -> Numeric:
         return _compiled_law(self, law, x, sizes)
 
-    def _signed_coefficient(self, log_t: Numeric, k: int) -> tuple[Real, Numeric]:
-        return 1.0, self._log_coefficients(log_t, range(k, k + 1))[0]
+    def _signed_coefficient(self, log_t: Numeric, k: int) -> tuple[Real, Terms]:
+        return 1.0, self._terms(log_t, range(k, k + 1)).map(lambda rows: rows[0])
 
     def _log_end(self) -> Real:
         return np.inf
@@ -70,17 +71,52 @@ class Family(ClosedFormGenerator):
     """A built-in family with one parameter."""
 
     theta: Numeric
-    _independent_at: ClassVar[float]
 
     @classmethod
     @abc.abstractmethod
     def from_tau(cls, tau: Real) -> Self:
         """The member of the family with this Kendall's tau."""
 
-    def _for_gradients(self) -> Self:
-        # At independence the closed forms are limits, whose slope in theta autodiff cannot see.
-        at_limit = jnp.abs(self.theta - self._independent_at) < 1e-9
-        return eqx.tree_at(lambda g: g.theta, self, self.theta + jnp.where(at_limit, 1e-6, 0.0))
+    def _evaluate(self, law: Callable[..., Numeric], x: Numeric, *sizes: int) -> Numeric:
+        if is_concrete(self):
+            return super()._evaluate(law, x, *sizes)
+        generator = self._for_gradients() if law in laws.OF_THE_COPULA else self
+        value = _compiled_law(generator, law, x, sizes)
+        jumps = self._jumps(law, x, *sizes)
+        return value if jumps is False else without_slope(value, self.theta, jumps)
+
+    def _jumps(self, law: Callable[..., Numeric], x: Numeric, *sizes: int) -> Numeric | bool:
+        """Where one of `laws` is not continuous in theta, and so has no slope."""
+        return False
+
+
+class UpperTailFamily(Family):
+    """A family in which 1 - Φ(t) ~ t^(1/theta) at 0, and theta = 1 gives independence.
+
+    Each coefficient has one term that is left at theta = 1. The rest have a factor of 1 - 1/theta.
+    """
+
+    _sums_cheaply: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _log_parts(self, log_t: Numeric, orders: range) -> tuple[Numeric, Numeric]:
+        """log a and log b, where c_k = a + (1 - 1/theta) b."""
+
+    @compiled(STEP)
+    def _terms(self, log_t: Numeric, orders: range) -> Terms:
+        log_a, log_b = self._log_parts(log_t, orders)
+        return Terms.of(log_a, (self.theta - 1) / self.theta, log_b)
+
+    @compiled(STEP)
+    def _log_coefficients(self, log_t: Numeric, orders: range) -> Numeric:
+        return self._terms(log_t, orders).log()
+
+    def _jumps(self, law: Callable[..., Numeric], x: Numeric, *sizes: int) -> Numeric | bool:
+        # Every derivative at 0 is infinite, except at theta = 1.
+        return law is laws.derivative and sizes[0] > 0 and (x == 0) & (self.theta == 1)
+
+    def _variation(self, survival: bool) -> Real:
+        return super()._variation(survival) if survival else 1 / self.theta
 
 
 def solve_tau(
@@ -104,16 +140,6 @@ def log_geometric(key: Numeric, log_rate: Numeric) -> Numeric:
     """Draws of log V for whole V with P(V > k) = exp(-k rate), even where V would overflow."""
     log_wait = log(-log(jax.random.uniform(key, log_rate.shape, minval=1e-17))) - log_rate
     return jnp.where(log_wait > 40, log_wait, log1p(jnp.floor(jnp.exp(log_wait))))
-
-
-def with_order_zero(
-    generator: AbstractGenerator, log_t: Numeric, orders: range, higher: Callable[[range], Numeric]
-) -> Numeric:
-    """`_log_coefficients`, from a formula that holds from order 1 up."""
-    rows = [-generator._hazard(log_t)[None]] if orders[0] == 0 else []
-    if orders[-1] > 0:
-        rows.append(higher(range(max(orders[0], 1), orders.stop)))
-    return jnp.concatenate(rows)
 
 
 def log_triangle(

@@ -14,10 +14,9 @@ from jaxtail.generators.family import (
     log_geometric,
     solve_tau,
     t_of,
-    with_order_zero,
 )
 from jaxtail.generators.frailty import CONSTANT, Rule, count_rule
-from jaxtail.generators.polylog import PolylogFamily, log_eulerian
+from jaxtail.generators.polylog import PolylogFamily, expanded, log_eulerian
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import expm1, log, log_near_one
@@ -54,8 +53,12 @@ class Frank(PolylogFamily):
         return _tau(self.theta)
 
     @staticmethod
-    def _negative_phi(theta: Numeric, t: Numeric) -> Numeric:
-        return jnp.log1p(-jnp.expm1(theta) * jnp.exp(-theta - t)) / -theta
+    def _negative_derivative(theta: Numeric, t: Numeric, k: int) -> Numeric:
+        # Φ itself is 0/0 at theta = 0, and Φ' is not.
+        gap = -xp.expm1(theta)
+        return -expm1_over(theta, 1.0) * expanded(
+            lambda t: 1 / (jnp.exp(theta + t) + gap), t, k - 1
+        )
 
     @compiled(STEP)
     def _hazard(self, log_t: Numeric) -> Numeric:
@@ -89,14 +92,14 @@ class Frank(PolylogFamily):
 
     @compiled(STEP)
     def _log_coefficients(self, log_t: Numeric, orders: range) -> Numeric:
-        def higher(orders: range) -> Numeric:
-            k, (log_slope, log_gap) = by_order(orders, log_t), self._log_slope(log_t)
+        rows = [-self._hazard(log_t)[None]] if orders[0] == 0 else []
+        if higher := range(max(orders[0], 1), orders.stop):
+            k, (log_slope, log_gap) = by_order(higher, log_t), self._log_slope(log_t)
             factor = -expm1(-jnp.maximum(self.theta, -_LOG_LARGE))
-            polynomials = log_eulerian(range(orders[0] - 1, orders[-1]), factor, t_of(log_t))
+            polynomials = log_eulerian(range(higher[0] - 1, higher[-1]), factor, t_of(log_t))
             powers = log_slope[None] + k * log_t[None] - (k - 1) * log_gap[None]
-            return powers + polynomials - log_factorials(k)
-
-        return with_order_zero(self, log_t, orders, higher)
+            rows.append(powers + polynomials - log_factorials(k))
+        return jnp.concatenate(rows)
 
     @compiled(STEP)
     def _drop(self, log_t: Numeric, log_step: Numeric) -> Numeric:

@@ -1,20 +1,27 @@
 """Gumbel's family."""
 
-from typing import ClassVar, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxtail.generators.family import Family, log_polynomials, log_triangle
+from jaxtail.generators.family import (
+    UpperTailFamily,
+    by_order,
+    log_factorials,
+    log_polynomials,
+    log_triangle,
+)
 from jaxtail.generators.frailty import CONSTANT, Rule
 from jaxtail.generators.stable import stable_rule
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.compiling import STEP, compiled
-from jaxtail.numerics.elementary import TINY, expm1, log, softplus
+from jaxtail.numerics.elementary import LOG_ZERO, TINY, expm1, log, softplus
 from jaxtail.numerics.tracing import Numeric, Real
 
 
-class Gumbel(Family):
+class Gumbel(UpperTailFamily):
     """Φ(t) = exp(-t^(1/theta)) for theta >= 1: large values of the copula come together.
 
     The paper's b is 1/theta.
@@ -22,9 +29,6 @@ class Gumbel(Family):
     >>> float(jt.Gumbel(2).tau)
     0.5
     """
-
-    _independent_at: ClassVar[float] = 1.0
-    _sums_cheaply: ClassVar[bool] = False
 
     def __init__(self, theta: Real) -> None:
         hint = "The paper's b is 1/theta."
@@ -47,14 +51,22 @@ class Gumbel(Family):
     def _log_t(self, hazard: Numeric) -> Numeric:
         return self.theta * log(hazard)
 
-    @compiled(STEP)
-    def _log_coefficients(self, log_t: Numeric, orders: range) -> Numeric:
+    def _log_parts(self, log_t: Numeric, orders: range) -> tuple[Numeric, Numeric]:
         # c_k is exp(-h) times a polynomial in the hazard h, from (k + 1) c_(k+1) = k c_k - t c_k'.
+        # Its lower powers all come from the step at j = k, whose factor of tau is left out.
         def weights(k: Numeric, j: Numeric) -> tuple[Numeric, Numeric]:
-            return (k - j + j * self.tau) / (k + 1), 1 / (self.theta * (k + 1))
+            stay = jnp.where(j == k, k, k - j + j * self.tau)
+            return stay / (k + 1), 1 / (self.theta * (k + 1))
 
-        rows = log_triangle(weights, 0, orders)
-        return log_polynomials(rows, self._log_hazard(log_t)) - self._hazard(log_t)[None]
+        k, log_hazard, hazard = (
+            by_order(orders, log_t),
+            self._log_hazard(log_t),
+            self._hazard(log_t),
+        )
+        highest = k * (log_hazard - jnp.log(self.theta))[None] - log_factorials(k)
+        is_lower = np.arange(orders.stop)[None] < np.array(orders)[:, None]
+        rows = jnp.where(is_lower, log_triangle(weights, 0, orders), LOG_ZERO)
+        return highest - hazard[None], log_polynomials(rows, log_hazard) - hazard[None]
 
     @compiled(STEP)
     def _drop(self, log_t: Numeric, log_step: Numeric) -> Numeric:
@@ -74,6 +86,3 @@ class Gumbel(Family):
         return log(jnp.sin(power * angle)) + self.theta * (
             self.tau * log(ratio) - log(jnp.sin(angle))
         )
-
-    def _variation(self, survival: bool) -> Real:
-        return super()._variation(survival) if survival else 1 / self.theta

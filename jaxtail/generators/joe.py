@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import ClassVar, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,18 @@ from jax import lax
 
 from jaxtail.formulas.hazard import log_opposite_hazard, opposite_hazard
 from jaxtail.generators.family import (
-    Family,
+    UpperTailFamily,
+    by_order,
+    log_factorials,
     log_geometric,
     log_triangle,
     solve_tau,
     t_of,
-    with_order_zero,
 )
 from jaxtail.generators.frailty import CONSTANT, Rule, count_rule
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.compiling import STEP, compiled
-from jaxtail.numerics.elementary import expm1, log, log1mexp, log_sum_exp, softplus
+from jaxtail.numerics.elementary import LOG_ZERO, expm1, log, log1mexp, log_sum_exp, softplus
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.tracing import Numeric, Real
 
@@ -29,15 +30,12 @@ _LINEAR = 100.0
 """Beyond this the hazard and t differ by the constant log(theta)."""
 
 
-class Joe(Family):
+class Joe(UpperTailFamily):
     """Φ(t) = 1 - (1 - exp(-t))^(1/theta) for theta >= 1: large values of the copula come together.
 
     >>> round(float(jt.Joe(2).tau), 4)
     0.3551
     """
-
-    _independent_at: ClassVar[float] = 1.0
-    _sums_cheaply: ClassVar[bool] = False
 
     def __init__(self, theta: Real) -> None:
         self.theta = parameter("theta", theta, 1, include_low=True)
@@ -64,28 +62,30 @@ class Joe(Family):
         near = log_opposite_hazard(-self.theta * log1mexp(jnp.where(far, 1.0, hazard)))
         return jnp.where(far, log(jnp.where(far, hazard - jnp.log(self.theta), 1.0)), near)
 
-    @compiled(STEP)
-    def _log_coefficients(self, log_t: Numeric, orders: range) -> Numeric:
+    def _log_parts(self, log_t: Numeric, orders: range) -> tuple[Numeric, Numeric]:
         # |Φ^(k)| is 1 - Φ times a polynomial in y = 1/expm1(t), whose slope is -y (1 + y).
+        # Its higher powers all come from the step to j = 2, whose factor of 1 - 1/θ is left out.
         def weights(row: Numeric, j: Numeric) -> tuple[Numeric, Numeric]:
-            return j / (row + 2), (j - 2 + (self.theta - 1) / self.theta) / (row + 2)
+            step = jnp.where(j == 2, 1.0, j - 2 + (self.theta - 1) / self.theta)
+            return j / (row + 2), step / (row + 2)
 
-        def higher(orders: range) -> Numeric:
-            rows = log_triangle(weights, 1, range(orders[0] - 1, orders[-1]))
-            column = (-1, *[1] * jnp.ndim(log_t))
-            j = np.arange(rows.shape[1], dtype=float).reshape(column)
-            opposite = opposite_hazard(log_t)
-            # t^k y^j as (t y)^j t^(k-j), so that the large logarithms of a small t never cancel.
-            powers = j * (log_t + opposite - t_of(log_t))[None]
-            sums = lax.map(
-                lambda row: log_sum_exp(
-                    row[1].reshape(column) + powers + (row[0] - j) * log_t[None]
-                ),
-                (np.array(orders, float), rows),
-            )
-            return sums - opposite[None] / self.theta - jnp.log(self.theta)
-
-        return with_order_zero(self, log_t, orders, higher)
+        k, t, opposite = by_order(orders, log_t), t_of(log_t), opposite_hazard(log_t)
+        log_factor = -opposite / self.theta - jnp.log(self.theta)
+        lowest = k * log_t[None] + (opposite + log_factor - t)[None] - log_factorials(k)
+        if orders[0] == 0:
+            lowest = lowest.at[0].set(-self._hazard(log_t))
+        if orders[-1] < 2:
+            return lowest, jnp.full_like(lowest, LOG_ZERO)
+        triangle = log_triangle(weights, 1, range(orders[-1]))
+        rows = triangle[np.maximum(np.array(orders) - 1, 0), 2:]
+        j = by_order(range(2, orders.stop), log_t)
+        # t^k y^j as (t y)^j t^(k-j), so that the large logarithms of a small t never cancel.
+        powers = j * (log_t + opposite - t)[None]
+        sums = lax.map(
+            lambda row: log_sum_exp(row[1].reshape(j.shape) + powers + (row[0] - j) * log_t[None]),
+            (np.array(orders, float), rows),
+        )
+        return lowest, sums + log_factor[None]
 
     @compiled(STEP)
     def _drop(self, log_t: Numeric, log_step: Numeric) -> Numeric:
@@ -107,9 +107,6 @@ class Joe(Family):
         logit -= jax.random.loggamma(second, other, shape)
         log_rate = jnp.where(logit < -40, logit, log(softplus(logit)))
         return jnp.where(self.theta == 1, 0.0, log_geometric(third, log_rate))
-
-    def _variation(self, survival: bool) -> Real:
-        return super()._variation(survival) if survival else 1 / self.theta
 
 
 def _log_sibuya(theta: float, log_v: np.ndarray) -> np.ndarray:

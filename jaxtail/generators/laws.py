@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtail.generators.core import GeneratorCore
-from jaxtail.numerics.elementary import LOG_ZERO, TINY, log, log_sum_exp
+from jaxtail.generators.terms import Terms
+from jaxtail.numerics.elementary import LOG_ZERO, TINY, expm1, log, log_sum_exp
 from jaxtail.numerics.mesh import REACH
 from jaxtail.numerics.quadrature import gauss_panels, half_line
 from jaxtail.numerics.tracing import Numeric, Real
@@ -19,7 +20,10 @@ _LOG_ORIGIN = -3000.0
 
 
 def inverse(generator: GeneratorCore, u: Numeric) -> Numeric:
-    return jnp.exp(generator._log_t(-log(u)))
+    inside = (u > 0) & (u < 1)
+    log_t = generator._log_t(-log(jnp.where(inside, u, 0.5)))
+    at_ends = jnp.where(u == 0, jnp.exp(generator._log_end()), 1 - u)
+    return jnp.where(inside, jnp.exp(log_t), at_ends)
 
 
 def derivative(generator: GeneratorCore, t: Numeric, k: int) -> Numeric:
@@ -30,15 +34,17 @@ def derivative(generator: GeneratorCore, t: Numeric, k: int) -> Numeric:
 
 @jax.jit
 def _unscaled(
-    t: Numeric, k: int, log_factorial: float, log_t: Numeric, sign: Numeric, log_size: Numeric
+    t: Numeric, k: int, log_factorial: float, log_t: Numeric, sign: Numeric, terms: Terms
 ) -> Numeric:
-    log_size = log_size - k * log_t + log_factorial
-    nearest, log_size = log_size[-1], log_size[:-1].reshape(t.shape)
-    sign = jnp.where(k % 2 == 1, -1.0, 1.0) * jnp.broadcast_to(sign, log_t.shape)[:-1].reshape(
-        t.shape
-    )
+    def at_t(values: Numeric) -> Numeric:
+        return jnp.broadcast_to(values, log_t.shape)[:-1].reshape(t.shape)
+
+    terms = terms.map(lambda log_size: log_size - k * log_t + log_factorial)
+    nearest, terms = terms.log_size[-1], terms.map(at_t)
+    log_size = terms.log_size
     limit = jnp.where(k == 0, 0.0, jnp.where(nearest > log_size + 1e-6, jnp.inf, log_size))
-    return jnp.where(t == jnp.inf, 0.0, sign * jnp.exp(jnp.where(t == 0, limit, log_size)))
+    size = terms._replace(log_size=jnp.where(t == 0, limit, log_size)).value()
+    return jnp.where(t == jnp.inf, 0.0, jnp.where(k % 2 == 1, -1.0, 1.0) * at_t(sign) * size)
 
 
 def cdf(generator: GeneratorCore, u: Numeric) -> Numeric:
@@ -53,25 +59,26 @@ def log_density(generator: GeneratorCore, hazards: Numeric) -> Numeric:
     n, log_t = hazards.shape[-1], generator._log_t(hazards)
     log_sum = _log_sum(log_t, -1)
     slopes = generator._log_coefficients(log_t, range(1, 2))[0]
-    joint = generator._log_coefficients(log_sum, range(n, n + 1))[0]
+    joint = generator._terms(log_sum, range(n, n + 1)).map(lambda rows: rows[0])
     # Each c_k holds a power of t. Taken as shares of the sum, their large logarithms never cancel.
-    value = joint + math.lgamma(n + 1) + (log_t - log_sum[..., None] - slopes).sum(-1)
-    return jnp.where(joint < LOG_ZERO / 2, -jnp.inf, value)
+    rest = math.lgamma(n + 1) + (log_t - log_sum[..., None] - slopes).sum(-1)
+    value = jnp.where(joint.log_size < LOG_ZERO / 2, -jnp.inf, joint.log_size + rest)
+    return value + joint.log_gain()
 
 
 def radial_sf(generator: GeneratorCore, r: Numeric, n: int) -> Numeric:
-    return _between(r, 1.0, _radial_tail(generator, _finite_log(r), n), 0.0)
+    return _between(r, 1.0, _sum_over(generator, _finite_log(r), range(n)), 0.0)
 
 
 def radial_cdf(generator: GeneratorCore, r: Numeric, n: int) -> Numeric:
     log_r = _finite_log(r)
-    complement = -jnp.expm1(-generator._hazard(log_r))
-    difference = complement - jnp.exp(_log_sum(generator._log_coefficients(log_r, range(1, n)), 0))
+    complement = -expm1(-generator._hazard(log_r))
+    difference = complement - _sum_over(generator, log_r, range(1, n))
     # Where that difference cancels, the density of log R falls off fast to the left.
     nodes, weights = half_line(60.0 * n)
     nodes, weights = (part.reshape(*[1] * log_r.ndim, -1) for part in (nodes, weights))
-    density = generator._log_coefficients(log_r[..., None] - nodes / n, range(n, n + 1))[0]
-    integral = jnp.exp(_log_sum(density + np.log(weights), -1))
+    density = generator._terms(log_r[..., None] - nodes / n, range(n, n + 1))
+    integral = density.map(lambda rows: _log_sum(rows[0] + np.log(weights), -1)).value()
     return _between(r, 0.0, jnp.where(difference > 0.01 * complement, difference, integral), 1.0)
 
 
@@ -81,8 +88,12 @@ def kendall_cdf(generator: GeneratorCore, z: Numeric, n: int) -> Numeric:
     # At a finite end the limit from the left counts the mass that sits at the end itself.
     last = jnp.where(log_end == 0, -TINY, log_end - 1e-13)
     at_end = (z == 0) & (log_end < jnp.inf)
-    tail = _radial_tail(generator, jnp.where(at_end, last, jnp.minimum(log_r, last)), n)
+    tail = _sum_over(generator, jnp.where(at_end, last, jnp.minimum(log_r, last)), range(n))
     return jnp.where(inside | at_end, tail, z)
+
+
+OF_THE_COPULA = cdf, log_density, kendall_cdf
+"""The laws that do not depend on the scale of t."""
 
 
 def tau(generator: GeneratorCore) -> Real:
@@ -97,8 +108,8 @@ _tabulated_log_t = jax.jit(lambda table, hazard: table._log_t(hazard))
 _log_sum = jax.jit(log_sum_exp, static_argnums=1)
 
 
-def _radial_tail(generator: GeneratorCore, log_r: Numeric, n: int) -> Numeric:
-    return jnp.exp(_log_sum(generator._log_coefficients(log_r, range(n)), 0))
+def _sum_over(generator: GeneratorCore, log_r: Numeric, orders: range) -> Numeric:
+    return generator._terms(log_r, orders).map(lambda rows: _log_sum(rows, 0)).value()
 
 
 @jax.jit

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtail.generators.base import AbstractGenerator
 from jaxtail.generators.family import ClosedFormGenerator
+from jaxtail.generators.terms import Terms
 from jaxtail.numerics.adapt import AnyMesh, adapt
 from jaxtail.numerics.axis import Axis
 from jaxtail.numerics.compiling import KERNEL, compiled
@@ -102,13 +103,13 @@ def _reach(generator: AbstractGenerator, axis: Axis) -> Real:
     return axis.reach(exact=isinstance(generator, ClosedFormGenerator))
 
 
-def _coefficients(source: Any, mesh: AnyMesh, orders: range) -> tuple[Numeric, Numeric]:
-    """log c_k at the mesh's nodes, and those nodes' log t."""
+def _coefficients(source: Any, mesh: AnyMesh, orders: range) -> tuple[Terms, Numeric]:
+    """c_k at the mesh's nodes, and those nodes' log t."""
     generator, axis = source
     x = mesh.nodes()
     log_t = axis.log_t(x.ravel())
-    values = to_host(generator._log_coefficients(log_t, orders))
-    return values.reshape(-1, *x.shape), to_host(log_t).reshape(x.shape)
+    terms = to_host(generator._terms(log_t, orders))
+    return terms.map(lambda rows: rows.reshape(-1, *x.shape)), to_host(log_t).reshape(x.shape)
 
 
 def _log_masses(mesh: AnyMesh, log_density: Numeric) -> tuple[Numeric, Numeric]:
@@ -127,19 +128,26 @@ def _radial_logits(source: Any, mesh: AnyMesh, n: int) -> tuple[Numeric, Numeric
     """At the mesh's nodes, with the log density there."""
     generator, axis = source
     orders = range(0 if generator._sums_cheaply else n, n + 1)
-    series, log_t = _coefficients(source, mesh, orders)
+    coefficients, log_t = _coefficients(source, mesh, orders)
     x, reach = mesh.nodes(), _reach(generator, axis)
-    log_density = series[-1] + np.log(n) + (log_t - x)
-    log_density = xp.where((log_density > _FLOOR) & (x < reach + 40), log_density, _FLOOR)
-    log_cdf, log_sf = _log_masses(mesh, xp.minimum(log_density, 50.0))
+
+    def log_density_of(rows: Numeric) -> Numeric:
+        log_density = rows[-1] + np.log(n) + (log_t - x)
+        return xp.where((log_density > _FLOOR) & (x < reach + 40), log_density, _FLOOR)
+
+    density = coefficients.map(log_density_of)
+    if is_concrete(density.zero) or generator._sums_cheaply:
+        density = Terms(density.log_size)
+    masses = density.map(lambda values: xp.stack(_log_masses(mesh, xp.minimum(values, 50.0))))
+    log_cdf, log_sf = masses.log()
     if generator._sums_cheaply:
         # The series also counts atoms, which have no density.
-        terms = xp.maximum(series[:-1], _FLOOR)
+        terms = xp.maximum(coefficients.log_size[:-1], _FLOOR)
         largest = frozen(terms).max(0)
         log_sf = largest + xp.log(xp.exp(terms - largest[None]).sum(0))
         bulk = log_sf < -1e-3
         log_cdf = xp.where(bulk, xp.log(-xp.expm1(xp.where(bulk, log_sf, -1.0))), log_cdf)
-    return log_cdf - log_sf, frozen(log_density)
+    return log_cdf - log_sf, frozen(density.log_size)
 
 
 def _radial_table(source: Any, mesh: AnyMesh, n: int) -> tuple[RisingTable, Numeric]:
@@ -169,8 +177,8 @@ def conditional_law(generator: AbstractGenerator, n: int) -> ConditionalLaw:
     span = frozen(radial_law(generator, n).table.table)
 
     def evaluate(source: Any, mesh: AnyMesh) -> tuple[ConditionalLaw, Numeric]:
-        (lower, upper), log_t = _coefficients(source[0], mesh, range(n - 1, n + 1))
-        x = mesh.nodes()
+        coefficients, log_t = _coefficients(source[0], mesh, range(n - 1, n + 1))
+        (lower, upper), x = coefficients.log(), mesh.nodes()
         low, high = to_host(source[1])
         values = lower - (n - 1) * log_t, xp.maximum(upper - lower + np.log(n), _FLOOR)
         matters = (x[:, -1] > low) & (x[:, 0] < high)

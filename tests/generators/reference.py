@@ -108,3 +108,37 @@ def cdf(family, u):
 def assert_close(actual, expected, rtol=1e-9):
     """Relative agreement wherever the true value is representable."""
     np.testing.assert_allclose(actual, expected, rtol=rtol, atol=1e-299)
+
+
+def _law(name, theta, method, x, n):
+    """A public method, at a theta that float64 need not hold. For `derivative` n is the order."""
+
+    def t_of(u):
+        at_limit = theta == (name in ("Gumbel", "Joe"))
+        return -mp.log(u) if at_limit else INVERSES[name](mp.mpf(u), theta)
+
+    def derivative(t, k):
+        return _series(name, theta, t, k)[k] * mp.factorial(k) / (-t) ** k
+
+    if method == "inverse":
+        return t_of(x)
+    if method == "derivative":
+        return derivative(mp.mpf(x), n)
+    if method in ("cdf", "logpdf"):
+        t = [t_of(u) for u in x]
+        if method == "cdf":
+            return derivative(mp.fsum(t), 0)
+        return mp.log(abs(derivative(mp.fsum(t), len(t)) / mp.fprod(derivative(s, 1) for s in t)))
+    tail = mp.fsum(_series(name, theta, t_of(x) if method == "kendall_cdf" else mp.mpf(x), n - 1))
+    return 1 - tail if method == "radial_cdf" else tail
+
+
+@precisely
+def value_and_slope(kind, theta, method, x, n=None):
+    """The slope in theta is from the right. A float beside -1/k stands for that fraction."""
+    theta = mp.mpf(theta)
+    if theta < -1e-4 and abs(1 / theta - mp.nint(1 / theta)) < 1e-14:
+        theta = 1 / mp.nint(1 / theta)
+    step = mp.mpf(10) ** -150
+    here, ahead = (_law(kind.__name__, theta + h, method, x, n) for h in (0, step))
+    return float(here), float((ahead - here) / step)
