@@ -274,7 +274,6 @@ def test_a_fits_titles_are_drawn_as_typed():
         assert {f"{LAYER}: Lomax", "_a", r"\$: Lomax with zeros"} <= set(drawn(panels[0]))
 
 
-@pytest.mark.slow
 def test_the_names_of_users_families_are_drawn_as_typed():
     rng = np.random.default_rng(0)
     law = type(stats.invgauss)(a=0.0, name=f"{LAYER} (net)")
