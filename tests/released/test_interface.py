@@ -1,7 +1,8 @@
-"""Every name, argument and attribute that has been released. Add to these lists; never remove."""
+"""Every name, argument and attribute that has been released is still there."""
 
 import functools
 import inspect
+import math
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,68 +11,14 @@ from scipy import stats
 
 import jaxtail as jt
 from tests.cases import assert_near, five
+from tests.released import formulas
+from tests.released.interfaces import FAMILIES, GAMMAS, MARGINALS, RELEASES, arguments_of
 from tests.released.test_pickles import load
 
-SHARED = "num_samples=None, rtol=None, key=None, progress=None"
-FAMILIES = "Clayton", "Gumbel", "Frank", "Joe", "AMH"
-OF_GENERATORS = (
-    "cdf(u) phi(t) inverse(u) derivative(t,k) radial_cdf(r,n) radial_sf(r,n) kendall_cdf(z,n)"
-)
-OF_MARGINALS = "cdf(x) sf(x) logsf(x) ppf(q) isf(q)"
-MARGINALS = [
-    "Lomax(alpha, scale=1)",
-    "Pareto(alpha, scale=1)",
-    "GeneralizedPareto(xi, scale=1, loc=0)",
-    "Burr(c, k, scale=1)",
-    "Frechet(alpha, scale=1)",
-    "LogNormal(mu, sigma)",
-    "Weibull(shape, scale=1)",
-    "Marginal(sf, isf=None, *, tail_index=None)",
-]
-CALLS = [
-    "Portfolio(marginals, copula, survival=False)",
-    *(f"{family}{call}" for family in FAMILIES for call in ("(theta)", ".from_tau(tau)")),
-    "Independence()",
-    "Generator(phi, inverse=None, *, index_at_zero=None, index_at_infinity=None)",
-    *(
-        f"{kind}.{call}"
-        for kind in (*FAMILIES, "Independence", "Generator", "AbstractGenerator")
-        for call in OF_GENERATORS.split()
-    ),
-    *MARGINALS,
-    *(
-        f"{kind.split('(')[0]}.{call}"
-        for kind in (*MARGINALS, "AbstractMarginal")
-        for call in OF_MARGINALS.split()
-    ),
-    f"tail_probability(portfolio, s, *, method=None, {SHARED})",
-    f"value_at_risk(portfolio, level, *, {SHARED})",
-    f"expected_shortfall(portfolio, level, *, {SHARED})",
-    f"allocate(portfolio, level, *, {SHARED})",
-    f"stop_loss(portfolio, s, *, {SHARED})",
-    "Estimate.interval(level=0.95)",
-    "TiltedRadial()",
-    "NR1()",
-    "NR2()",
-    "NR3(lam=None)",
-    "NR4(kappa=None)",
-    "Crude()",
-    "AsmussenKroese()",
-    "AbstractMethod.prepare(problem, seed)",
-    "AbstractMethod.draw(problem, state, points)",
-    "autotune(portfolio, s, method, *, optimizer=None, steps=30, key=None, progress=None)",
-    "tail_bounds(portfolio, s, *, m=None, progress=None)",
-    "Bounds(lower, upper, m)",
-    "tail_asymptote(portfolio, s)",
-    "max_tail_probability(portfolio, s)",
-    "sample(portfolio, num_samples, *, key=None, method=None)",
-    "sample_conditional(portfolio, num_samples, index, lower, upper, *, key=None)",
-    "plot.tail_curve(s, estimate, *, bounds=None, asymptote=None, level=0.95, label='estimate', "
-    "ax=None)",
-    "plot.compare_methods(estimates, *, ax=None)",
-    "plot.tuning(result, *, ax=None)",
-    "plot.allocation(estimate, names=None, *, level=0.95, ax=None)",
-]
+
+def each(part):
+    """A test's parameters, from that part of every release."""
+    return [(commit, item) for commit, release in RELEASES.items() for item in part(release)]
 
 
 def look_up(owner, path):
@@ -82,25 +29,61 @@ def is_positional(parameter):
     return parameter.kind is parameter.POSITIONAL_OR_KEYWORD
 
 
-@pytest.mark.parametrize("call", CALLS)
-def test_a_call_that_worked_still_does(call):
-    path, arguments = call.removesuffix(")").split("(")
-    released = inspect.signature(eval(f"lambda {arguments}: None")).parameters
+@pytest.mark.parametrize(("commit", "call"), each(lambda release: release.calls))
+def test_a_call_that_worked_still_does(commit, call):
+    path, arguments = call.removesuffix(")").split("(", 1)
+    released = inspect.signature(eval(f"lambda {arguments}: None", {"inf": math.inf})).parameters
     today = dict(inspect.signature(look_up(jt, path)).parameters)
     today.pop("self", None)
     positions = [name for name, parameter in released.items() if is_positional(parameter)]
     assert [name for name in today if is_positional(today[name])][: len(positions)] == positions
     for name, parameter in released.items():
         assert parameter.default is parameter.empty or today[name].default == parameter.default
-    assert not [
-        name for name in today.keys() - released if today[name].default is inspect.Parameter.empty
+    inspect.Signature(list(today.values())).bind(**dict.fromkeys(released))
+
+
+@pytest.mark.parametrize("commit", RELEASES)
+def test_names(commit):
+    names, calls, _ = RELEASES[commit]
+    assert not [name for name in names.split() if name not in jt.__all__ or not hasattr(jt, name)]
+    plots = {call.split("(")[0].removeprefix("plot.") for call in calls if call.startswith("plot.")}
+    assert plots <= set(jt.plot.__all__)
+
+
+@pytest.fixture(scope="module")
+def instances():
+    """One of each class that has attributes, by its name."""
+    risk, x = jt.Lomax(2.5), np.random.default_rng(0).pareto(2.0, (50, 2))
+    book = jt.Portfolio([risk] * 2, jt.Clayton(2), True)
+    made = [
+        book,
+        *(getattr(jt, family)(0.5 if family == "AMH" else 2) for family in FAMILIES),
+        *(getattr(jt, kind)(2, 3) for kind in arguments_of(MARGINALS + GAMMAS)),
+        jt.Independence(),
+        jt.Generator(formulas.lomax),
+        jt.Marginal(formulas.lomax),
+        jt.Layer(risk),
+        jt.ZeroInflated(risk, 0.5),
+        jt.Truncated(risk, 1),
+        jt.Mixture([risk] * 2, [0.5, 0.5]),
+        jt.Spliced(risk, jt.Pareto(2, 3), 3),
+        jt.Empirical([1, 2]),
+        jt.NR3(),
+        jt.NR4(),
+        jt.tail_probability(book, 20),
+        jt.fit(x, jt.Empirical, jt.Independence(), progress=False),
+        load()["bounds"],
+        load()["tuning"],
     ]
+    own = {"AbstractGenerator": formulas.Power(2.5), "AbstractMethod": formulas.GivenDirection()}
+    return {type(thing).__name__: thing for thing in made} | own
 
 
-def test_names():
-    released = {call.split("(")[0].split(".")[0] for call in CALLS} - {"plot"} | {"Tuning"}
-    assert released <= set(jt.__all__)
-    assert len(released) == 40
+@pytest.mark.parametrize(("commit", "kind"), each(lambda release: release.attributes))
+def test_an_attribute_can_still_be_read(instances, commit, kind):
+    assert isinstance(instances[kind], getattr(jt, kind))
+    for path in RELEASES[commit].attributes[kind].split():
+        assert not inspect.ismethod(look_up(instances[kind], path))
 
 
 def test_attributes_of_results():
@@ -119,9 +102,8 @@ def test_attributes_of_results():
 
 
 def test_attributes_of_laws_and_methods():
-    for call in MARGINALS[:-1]:
-        kind, names = call[:-1].split("(")
-        values = {name.split("=")[0]: 2.0 + k for k, name in enumerate(names.split(", "))}
+    for kind, names in arguments_of(MARGINALS + GAMMAS).items():
+        values = {name: 2.0 + k for k, name in enumerate(names.split())}
         risk = getattr(jt, kind)(**values)
         assert {name: getattr(risk, name) for name in values} == values
     for family in FAMILIES:
@@ -133,6 +115,10 @@ def test_attributes_of_laws_and_methods():
     mine = jt.Generator(lambda t: 1 / (1 + t), index_at_zero=1, index_at_infinity=2)
     assert (mine.index_at_zero, mine.index_at_infinity) == (1, 2)
     assert jt.AbstractMethod.differentiable is False
+
+
+def test_the_warning_is_caught_by_the_same_filters():
+    assert {UserWarning, RuntimeWarning} <= set(jt.UnreliableEstimateWarning.__mro__)
 
 
 class UsesEveryMember(jt.AbstractMethod):
