@@ -81,7 +81,7 @@ class Family(ClosedFormGenerator):
         if is_concrete(self):
             return super()._evaluate(law, x, *sizes)
         generator = self._for_gradients() if law in laws.OF_THE_COPULA else self
-        value = _compiled_law(generator, law, x, sizes)
+        value = _compiled_law(generator, law, x, (True,) if law is laws.cdf else sizes)
         jumps = self._jumps(law, x, *sizes)
         return value if jumps is False else without_slope(value, self.theta, jumps)
 

@@ -47,11 +47,20 @@ def _unscaled(
     return jnp.where(t == jnp.inf, 0.0, jnp.where(k % 2 == 1, -1.0, 1.0) * at_t(sign) * size)
 
 
-def cdf(generator: GeneratorCore, u: Numeric) -> Numeric:
+def cdf(generator: GeneratorCore, u: Numeric, for_slopes: bool = False) -> Numeric:
     inside = (u > 0) & (u < 1)
     log_t = jnp.where(inside, generator._log_t(-log(jnp.where(inside, u, 0.5))), LOG_ZERO)
     joint = jnp.exp(-generator._hazard(jnp.maximum(_log_sum(log_t, -1), -REACH)))
-    return jnp.where((u == 0).any(-1) | ((u < 1).sum(-1) < 2), u.min(-1), joint)
+    is_plain = (u == 0).any(-1) | ((u < 1).sum(-1) < 2)
+    if for_slopes:
+        # Where C(u) is nearly the least u, rounding would swamp the slope of their difference.
+        is_least = jax.nn.one_hot(u.argmin(-1), u.shape[-1], dtype=bool)
+        least = jnp.where(is_least, u, 0.0).sum(-1)
+        near = (joint > 0.99 * least) & ~is_plain
+        parts = (_log_sum(jnp.where(part, log_t, LOG_ZERO), -1) for part in (is_least, ~is_least))
+        drop = generator._drop(*(jnp.where(near, part, -1.0) for part in parts))
+        joint = jnp.where(near, least - drop, joint)
+    return jnp.where(is_plain, u.min(-1), joint)
 
 
 def log_density(generator: GeneratorCore, hazards: Numeric) -> Numeric:

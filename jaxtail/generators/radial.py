@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtail.generators.base import AbstractGenerator
-from jaxtail.generators.family import ClosedFormGenerator
-from jaxtail.generators.terms import Terms
+from jaxtail.generators.family import ClosedFormGenerator, Family, UpperTailFamily
+from jaxtail.generators.terms import Terms, without_slope
 from jaxtail.numerics.adapt import AnyMesh, adapt
 from jaxtail.numerics.axis import Axis
 from jaxtail.numerics.compiling import KERNEL, compiled
@@ -42,6 +42,9 @@ _LOG_LIFT = 300.0
 
 _FLOOR = -2000.0
 _STEEPEST_PANEL = 12.0
+_WEAK_THETA = 1.001
+_ATOM_LOGIT = 7.0
+"""A table that stops short of this leaves a thousandth of the mass at Φ's end."""
 
 
 class RadialLaw(NamedTuple):
@@ -49,11 +52,15 @@ class RadialLaw(NamedTuple):
 
     axis: Axis
     table: RisingTable
+    zero: Numeric
+    """0, with a slope of NaN if mass lies at Φ's end: draws cannot follow a jump as it moves."""
+    has_weak_tail_dependence: Numeric
+    """Whether P(R <= r) has a part in proportion to r that is slight, though its slope is not."""
 
     def logit(self, log_r: Numeric) -> Numeric:
         """log P(R <= r) - log P(R > r)."""
         value = self.table(self.axis.coordinate(log_r))
-        return jnp.where(self.axis.is_past_end(log_r), -_FLOOR, value)
+        return jnp.where(self.axis.is_past_end(log_r), -_FLOOR, value) + self.zero
 
     def quantile(self, logit: Numeric) -> Numeric:
         """The inverse of `logit`."""
@@ -66,7 +73,7 @@ class RadialLaw(NamedTuple):
 
     def has_atom(self) -> Numeric:
         """Whether some mass lies at one point, or so near it that draws cannot tell."""
-        axis, table = to_host(frozen(self))
+        axis, table = to_host(frozen((self.axis, self.table)))
         cdf = 0.5 + 0.5 * xp.tanh(table.heights / 2)
         masses, widths = xp.diff(cdf), xp.diff(axis.log_t(table.knots))
         return xp.where(masses > 1e3 * widths, masses, 0.0).sum() + (1 - cdf[-1]) > 1e-3
@@ -168,7 +175,11 @@ def _radial_table(source: Any, mesh: AnyMesh, n: int) -> tuple[RisingTable, Nume
 def radial_law(generator: AbstractGenerator, n: int) -> RadialLaw:
     source = _source(generator)
     table = adapt(lambda source, mesh: _radial_table(source, mesh, n), source)
-    return on_device(RadialLaw(source[1], table))
+    zero = np.zeros(())
+    if isinstance(generator, Family) and generator._may_end and not is_concrete(generator):
+        zero = without_slope(zero, generator.theta, table.heights[-1] < _ATOM_LOGIT)
+    is_weak = isinstance(generator, UpperTailFamily) and frozen(generator.theta) < _WEAK_THETA
+    return on_device(RadialLaw(source[1], table, zero, xp.asarray(is_weak)))
 
 
 @once_per_instance

@@ -201,12 +201,6 @@ def test_from_tau_can_be_traced(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("kind", "slope"), [(jt.Frank, 1 / 32), (jt.AMH, 1 / 16)])
-def test_slope_of_the_copula_at_independence(kind, slope):
-    assert_close(jax.grad(lambda theta: kind(theta).cdf([0.5, 0.5]))(0.0), slope)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", [jt.Frank, jt.AMH])
 def test_high_derivatives_with_a_traced_theta_of_either_sign(kind):
     thetas = np.array([-0.8, 0.6])

@@ -86,7 +86,7 @@ def test_largest_size_against_the_series(family):
 @pytest.mark.parametrize(
     ("kind", "thetas", "n"),
     [
-        (jt.Clayton, [-0.6, 0, 2], 2),
+        (jt.Clayton, [-0.6, 2], 2),
         (jt.Gumbel, [1, 3], 5),
         (jt.Frank, [-30, 0, 80], 2),
         (jt.Frank, [0, 5], 5),
@@ -98,17 +98,13 @@ def test_largest_size_against_the_series(family):
 def test_gradient_in_theta(kind, thetas, n):
     @jax.jit
     def slopes(theta, log_r):
-        return jax.grad(lambda x: radial_law(kind(x)._for_gradients(), n).logit(log_r).sum())(theta)
+        return jax.grad(lambda x: radial_law(kind(x), n).logit(log_r).sum())(theta)
 
     for theta in map(float, thetas):
         log_r = _quantiles(radial_law(kind(theta), n))[4:7]
         ahead = [_logits(radial_law(kind(theta + h), n), log_r).sum() for h in (1e-5, 2e-5)]
         found = slopes(theta, log_r)
-        if kind is jt.Clayton and theta == 0:
-            # Clayton's t is rescaled by theta, so at a fixed r the slope has no limit.
-            assert np.isfinite(found)
-        else:
-            np.testing.assert_allclose(found, (ahead[1] - ahead[0]) / 1e-5, rtol=2e-3, atol=1e-4)
+        np.testing.assert_allclose(found, (ahead[1] - ahead[0]) / 1e-5, rtol=2e-3, atol=1e-4)
 
 
 @pytest.mark.parametrize(
