@@ -73,7 +73,7 @@ class Joe(UpperTailFamily):
         log_factor = -opposite / self.theta - jnp.log(self.theta)
         lowest = k * log_t[None] + (opposite + log_factor - t)[None] - log_factorials(k)
         if orders[0] == 0:
-            lowest = lowest.at[0].set(-self._hazard(log_t))
+            lowest = jnp.concatenate([-self._hazard(log_t)[None], lowest[1:]])
         if orders[-1] < 2:
             return lowest, jnp.full_like(lowest, LOG_ZERO)
         triangle = log_triangle(weights, 1, range(orders[-1]))

@@ -76,7 +76,7 @@ def _zero_times_exp_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
     return value, functools.reduce(jnp.add, parts)
 
 
-def without_slope(value: Numeric, theta: Numeric, where: Real) -> Array:
+def without_slope(value: Numeric, theta: Numeric, where: Real) -> Numeric:
     """The same value, with a slope in theta of NaN where it has none."""
     zero = theta - jax.lax.stop_gradient(theta)
     return value + zero_times_exp(zero, jnp.where(where, jnp.nan, -jnp.inf))
