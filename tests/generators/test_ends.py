@@ -236,7 +236,9 @@ def test_largest_risk(kind, survival):
             pair, triple = (value_and_slope(kind, theta, "cdf", [level] * n)[1] for n in (2, 3))
             value, slope = traced(float(theta))
             np.testing.assert_allclose(value, chance(theta), rtol=1e-12)
-            np.testing.assert_allclose(slope, triple - 3 * pair if survival else -triple, rtol=1e-6)
+            true = triple - 3 * pair if survival else -triple
+            # Under negative dependence the slope can be exactly 0.
+            np.testing.assert_allclose(slope, true, rtol=1e-6, atol=1e-13 * p * (true == 0))
 
 
 @slow
