@@ -64,6 +64,8 @@ class Gumbel(UpperTailFamily):
             self._hazard(log_t),
         )
         highest = k * (log_hazard - jnp.log(self.theta))[None] - log_factorials(k)
+        if orders[-1] < 2:
+            return highest - hazard[None], jnp.full_like(highest, LOG_ZERO)
         is_lower = np.arange(orders.stop)[None] < np.array(orders)[:, None]
         rows = jnp.where(is_lower, log_triangle(weights, 0, orders), LOG_ZERO)
         return highest - hazard[None], log_polynomials(rows, log_hazard) - hazard[None]

@@ -145,6 +145,7 @@ def _radial_logits(source: Any, mesh: AnyMesh, n: int) -> tuple[Numeric, Numeric
     density = coefficients.map(log_density_of)
     if is_concrete(density.zero) or generator._sums_cheaply:
         density = Terms(density.log_size)
+    density = density._replace(log_slope=frozen(density.log_slope))
     masses = density.map(lambda values: xp.stack(_log_masses(mesh, xp.minimum(values, 50.0))))
     log_cdf, log_sf = masses.log()
     if generator._sums_cheaply:
