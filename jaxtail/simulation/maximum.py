@@ -67,7 +67,10 @@ def _any_passes(model: Model, hazard: Numeric) -> Array:
     # The exact value lies between these, and is one of them where a level was cut short.
     single = jnp.where(hazard < MAX_HAZARD, jnp.exp(-hazard), 0.0)
     low, high = single.max(), jnp.minimum(single.sum(), 1.0)
-    return jnp.where(value <= low, low, jnp.where(value >= high, high, value))
+    bounded = jnp.where(value <= low, low, jnp.where(value >= high, high, value))
+    # At independence a small value rounds to `high`, which has no slope in theta.
+    is_tied = jnp.abs(bounded - value) <= 1e-9 * bounded
+    return jnp.where(is_tied, value + lax.stop_gradient(bounded - value), bounded)
 
 
 def _over_subsets(model: Model, log_t: Numeric) -> Array:

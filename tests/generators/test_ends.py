@@ -286,3 +286,25 @@ def test_draws_give_no_slope_at_an_atom_of_the_radial_law(verb, at):
     value, slope = jax.value_and_grad(drawn)(-0.5)
     np.testing.assert_allclose(value, drawn(-0.5), rtol=1e-8)
     assert np.isnan(slope)
+
+
+@slow
+@pytest.mark.parametrize("kind", [jt.Gumbel, jt.Joe])
+def test_far_tail_at_independence(kind):
+    # The slope comes from risks that are large together, which at theta = 1 they never are.
+    def drawn(theta, key):
+        return jt.tail_probability(book_of(kind, theta), 1e4, key=key, num_samples=2**14).value
+
+    true = slope_ahead(
+        lambda x: jt.tail_probability(book_of(kind, x), 1e4, rtol=1e-6).value, 1, 1e-3
+    )
+    values, slopes = np.transpose([jax.value_and_grad(drawn)(1.0, key) for key in range(8)])
+    np.testing.assert_allclose(values[0], drawn(1.0, 0), rtol=1e-8)
+    np.testing.assert_allclose(slopes, true, rtol=0.03)
+
+
+@slow
+def test_largest_risk_where_it_rounds_to_the_sum_of_the_tails():
+    s = np.array([1e5, 1e6, 1e7, 1e8, 1e9])
+    slopes = forward(lambda x: jt.max_tail_probability(book_of(jt.Gumbel, x), s), 1)[1]
+    np.testing.assert_allclose(slopes, -3 * np.log(3) * (1 + s) ** -3, rtol=1e-6)

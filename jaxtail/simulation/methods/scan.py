@@ -15,6 +15,9 @@ from jaxtail.simulation.methods.proposal import Controls, Proposal
 from jaxtail.simulation.model import mass_between
 from jaxtail.simulation.problem import Problem, first_radius
 
+_SLOPE_SHARE = 0.003
+"""The peak of a scan's `slope`, against that of its `tail`."""
+
 
 class Curve(NamedTuple):
     """An integrand times its weight, by knot and by draw."""
@@ -33,6 +36,8 @@ class Scan(NamedTuple):
     complement: Curve
     square: Curve
     """Of the chance that S > s while every risk is under its ceiling; 0 with no ceilings."""
+    slope: Curve
+    """Of `tail` in theta, roughly, where tail dependence is too weak to show in `tail`; else 0."""
     guide: Numeric
     """Each draw's weight under the guides of the other axes."""
     frame_weight: Numeric
@@ -60,9 +65,12 @@ class Scan(NamedTuple):
         top = jnp.maximum(root, first_radius(ceilings, direction))
         logit, top = model.radial_logit(jnp.stack([root, top]))
         log_tail, log_mass = held((-softplus(logit), log(mass_between(logit, top) + TINY)))
-        tail, complement, square = _curves([log_tail, log_tail + logit, 2 * log_mass], log_weight)
+        logs = [log_tail, log_tail + logit, 2 * log_mass, jnp.minimum(-root, 0.0)]
+        tail, complement, square, slope = _curves(logs, log_weight)
+        is_hidden = model.radial.has_weak_tail_dependence & (not model.survival)
+        slope = slope._replace(values=jnp.where(is_hidden, _SLOPE_SHARE * slope.values, 0.0))
         square = square._replace(values=jnp.where(ceilings[0] > -jnp.inf, square.values, 0.0))
-        return Scan(knots, tail, complement, square, guide, frame.weight)
+        return Scan(knots, tail, complement, square, slope, guide, frame.weight)
 
     def controls(self) -> Controls:
         tail, complement = self._integrals(self.tail), self._integrals(self.complement)
@@ -85,6 +93,7 @@ class Scan(NamedTuple):
         with_complement = jnp.maximum(squares, (self.complement.values**2).sum(-1))
         squares = jnp.where(of_complement, with_complement, squares)
         squares = jnp.maximum(squares, (self.square.values**2).sum(-1))
+        squares = jnp.maximum(squares, (self.slope.values**2).sum(-1))
         return jnp.sqrt(squares / squares.max())
 
     def _integrals(self, curve: Curve) -> Array:
