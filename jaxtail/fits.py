@@ -41,8 +41,8 @@ def fit(
     """A portfolio for these losses, by maximum likelihood.
 
     Args:
-        data: a pandas or polars frame, a dict of columns, or an array, with one column a risk.
-            A column with exact zeros gets a `ZeroInflated` marginal.
+        data: a pandas, polars or Arrow table, a dict of columns, or an array, with one column a
+            risk. A column with exact zeros gets a `ZeroInflated` marginal.
         marginals: a family such as `jt.Lomax`, or a list or dict with one for each column. None
             chooses by AIC. An instance is a starting point, and may be of your own subclass.
             `jt.Empirical` takes the data as the marginal, and their ranks for the copula.
@@ -100,7 +100,7 @@ def fit_marginal(
     """One risk for these losses, by maximum likelihood. Exact zeros make it `ZeroInflated`.
 
     Args:
-        values: a vector, a list or a Series.
+        values: a vector, a list, a Series, or SciPy's `CensoredData`.
         family: one such as `jt.Lomax`, an instance to start from, or None to choose by AIC.
         censored: a mask that is True where a value is only a lower bound.
         truncated_below: the threshold below which losses go unreported: one number, or one for
@@ -114,7 +114,7 @@ def fit_marginal(
     require_float64()
     column = column_of(values, censored, "marginal")
     if truncated_below is not None:
-        column = truncated(column, truncated_below)
+        column = truncated(column, truncated_below, values)
     choices = _families("family", family)
     if not choices:
         raise ValueError(

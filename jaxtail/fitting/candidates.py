@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jaxtail.estimates.frames import data_frame
+from jaxtail.fitting.data import distinct_texts
 from jaxtail.numerics.printing import html_table, text_table
 
 T = TypeVar("T")
@@ -51,9 +52,11 @@ class Candidates(tuple[Candidate, ...]):
         return html_table(Candidate._fields, self._cells(), "Candidates, by AIC", most=100)
 
     def _cells(self) -> list[tuple[Any, ...]]:
+        parts = list(dict.fromkeys(row.part for row in self))
+        texts = dict(zip(parts, distinct_texts(parts), strict=True))
         return [
             (
-                part,
+                texts[part],
                 family,
                 "" if side is None else side,
                 f"{top:.2f}",

@@ -1,5 +1,6 @@
-"""A user's table as checked columns. pandas and polars are recognised by their attributes."""
+"""A user's table as checked columns. Other libraries' types are known by their attributes."""
 
+import collections
 import decimal
 import numbers
 import reprlib
@@ -9,11 +10,14 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 from jax.core import Tracer
 
+from jaxtail.marginals.from_scipy import is_a
 from jaxtail.numerics.arguments import untraced
 from jaxtail.portfolio import plain_name
 
 LEAST_ROWS = 10
 _LEAST_EXACT = 5
+_MOST_NAMED = 10
+"""How many rows a warning lists."""
 
 
 class Column(NamedTuple):
@@ -26,6 +30,11 @@ class Column(NamedTuple):
     """pandas' index."""
     thresholds: np.ndarray | None = None
     """For each row, the value below which it would not have been reported."""
+    intervals: np.ndarray | None = None
+    """The two ends for each of the last rows, which are left- or interval-censored.
+
+    Their `values` are midpoints, which serve for first guesses and plots, and not the likelihood.
+    """
 
     @property
     def is_zero(self) -> np.ndarray:
@@ -34,7 +43,18 @@ class Column(NamedTuple):
 
     @property
     def is_exact(self) -> np.ndarray:
+        """Neither zero nor right-censored."""
         return ~(self.is_zero | self.is_censored)
+
+    @property
+    def is_interval(self) -> np.ndarray:
+        rows = len(self.values)
+        return np.arange(rows) >= rows - (0 if self.intervals is None else len(self.intervals))
+
+    @property
+    def is_amount(self) -> np.ndarray:
+        """Exact, and no midpoint."""
+        return self.is_exact & ~self.is_interval
 
     @property
     def least_threshold(self) -> float:
@@ -43,6 +63,14 @@ class Column(NamedTuple):
     def first(self, chosen: np.ndarray) -> str:
         """The first of these values, with its row."""
         return f"{self.values[np.argmax(chosen)]:g} in {_row(self.labels, chosen)}"
+
+    def rows(self, chosen: np.ndarray) -> str:
+        """These rows, or the first few and a count of the rest."""
+        rows = np.flatnonzero(chosen)
+        first, *others = (_position(self.labels, row) for row in rows[:_MOST_NAMED])
+        rest = f" and {len(rows) - _MOST_NAMED:,} more" * (len(rows) > _MOST_NAMED)
+        also = f", and also row{'s' * (len(others) > 1)} {', '.join(others)}{rest}"
+        return f"row {first}" + also * bool(others)
 
 
 def columns_of(data: Any, censored: Any) -> list[Column]:
@@ -69,6 +97,10 @@ def columns_of(data: Any, censored: Any) -> list[Column]:
 def column_of(values: Any, censored: Any, name: Hashable, key: str = "") -> Column:
     """`key` picks the column out of a table; with none it is `fit_marginal`'s own argument."""
     subject, labels = f"data{key}" if key else "values", _labels_of(values)
+    intervals = None
+    if is_a(values, "CensoredData"):
+        _check_order_is_free(subject, values, bool(key), censored)
+        values, censored, intervals = _unpacked(values)
     values = _numbers(subject, values)
     if len(values) < LEAST_ROWS:
         raise ValueError(
@@ -84,7 +116,31 @@ def column_of(values: Any, censored: Any, name: Hashable, key: str = "") -> Colu
             f"{subject} is constant: every row holds {values[0]:g}, so there is no law to fit. "
             "Leave it out."
         )
-    return Column(name, subject, values, is_censored, labels)
+    return Column(name, subject, values, is_censored, labels, intervals=intervals)
+
+
+def _check_order_is_free(subject: str, data: Any, is_in_table: bool, censored: Any) -> None:
+    if is_in_table and data.num_censored():
+        raise ValueError(
+            f"{subject} is a CensoredData, which keeps its censored values apart from the rest, so "
+            "its rows no longer match the other columns'. Pass the plain values, and their mask "
+            "in censored=."
+        )
+    if censored is not None:
+        raise ValueError(
+            f"{subject} is a CensoredData, which says itself what is censored, but censored= has "
+            "a mask for it too. Leave that out."
+        )
+
+
+def _unpacked(data: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """SciPy's `CensoredData`, which has no public way to its values, as a column's fields."""
+    left = np.column_stack([np.full(len(data._left), -np.inf), data._left])
+    intervals = np.vstack([left, data._interval])
+    middles = np.minimum(data._left / 2, data._left), data._interval.mean(1)
+    values = np.concatenate([data._uncensored, data._right, *middles])
+    sizes = len(data._uncensored), len(data._right), len(intervals)
+    return values, np.repeat([False, True, False], sizes), intervals if len(intervals) else None
 
 
 def check_enough(column: Column) -> None:
@@ -98,16 +154,34 @@ def check_enough(column: Column) -> None:
         )
 
 
-def truncated(column: Column, below: Any) -> Column:
-    """With `fit_marginal`'s reporting threshold, which is one number or one for each row."""
+def truncated(column: Column, below: Any, values: Any) -> Column:
+    """With `fit_marginal`'s reporting threshold, which is one number or one for each of `values`."""
     rows = len(column.values)
-    thresholds = _numbers("truncated_below", below if np.ndim(below) else [below])
+    thresholds = _numbers("truncated_below", below if _as_given(below).ndim else [below])
+    if is_a(values, "CensoredData") and values.num_censored() and len(set(thresholds)) > 1:
+        raise ValueError(
+            "truncated_below differs by row, but values is a CensoredData, which has lost the "
+            "order of its rows. Pass the plain values, and their mask in censored=."
+        )
     if len(thresholds) not in (1, rows):
         raise ValueError(
             f"truncated_below has {len(thresholds):,} entries, but values has {rows:,}. Give one "
             "number, or one for each row."
         )
+    labels = _labels_of(below) if thresholds.min() < thresholds.max() else None
+    if labels is not None and column.labels is not None and labels.isin(column.labels).all():
+        _check_aligned("truncated_below", labels, "values", column.labels)
     thresholds = np.broadcast_to(thresholds, rows)
+    if column.intervals is not None:
+        # A loss that was reported lies in the part of its interval above the threshold.
+        low, high = np.maximum(column.intervals[:, 0], thresholds[0]), column.intervals[:, 1]
+        if (high <= low).any():
+            raise ValueError(
+                f"values holds a loss of at most {high.min():g}, which is not above "
+                f"truncated_below = {thresholds[0]:g}. Lower the threshold, or leave it out."
+            )
+        amounts = np.append(column.values[~column.is_interval], (low + high) / 2)
+        column = column._replace(values=amounts, intervals=np.column_stack([low, high]))
     if (is_below := column.values < thresholds).any():
         raise ValueError(
             f"values holds {column.first(is_below)}, which is below truncated_below = "
@@ -119,15 +193,25 @@ def truncated(column: Column, below: Any) -> Column:
 def _table_of(argument: str, table: Any) -> dict[Hashable, Any]:
     if hasattr(table, "collect") and not hasattr(table, "shape"):
         raise TypeError(f"{argument} is a lazy frame. Call its .collect() first.")
-    names = getattr(getattr(table, "dtype", None), "names", None)
-    names = table if isinstance(table, Mapping) else getattr(table, "columns", names)
-    if names is None:
+    if hasattr(table, "read_all"):
+        raise TypeError(f"{argument} is a stream of Arrow batches. Call its .read_all() first.")
+    if (names := _names_of(table)) is None:
         return dict(enumerate(_matrix(argument, table).T))
-    columns = {plain_name(name): table[name] for name in names}
-    if len(columns) < len(names):
-        repeated = next(name for name in names if list(names).count(name) > 1)
+    if len(set(names)) < len(names):
+        repeated = next(name for name in names if names.count(name) > 1)
         raise ValueError(f"{argument} has several columns named {repeated!r}. Rename them.")
-    return columns
+    return {plain_name(name): table[name] for name in names}
+
+
+def _names_of(table: Any) -> list[Hashable] | None:
+    if isinstance(table, Mapping):
+        return list(table)
+    # Arrow's `columns` are the arrays themselves.
+    names = getattr(
+        table, "column_names" if is_a(table, "Table", "RecordBatch") else "columns", None
+    )
+    names = getattr(getattr(table, "dtype", None), "names", None) if names is None else names
+    return None if names is None else list(names)
 
 
 def _as_given(values: Any) -> np.ndarray:
@@ -136,7 +220,14 @@ def _as_given(values: Any) -> np.ndarray:
         untraced("A fit", values)
     if isinstance(values, np.ma.MaskedArray):
         return values
-    return np.asarray(values, object if isinstance(values, list | tuple) else None)
+    if str(getattr(values, "dtype", "")) in ("Int128", "UInt128"):
+        return np.asarray(values.cast(float))  # polars' types, which NumPy lacks
+    if is_a(values, "Array", "ChunkedArray") and getattr(values, "null_count", 0):
+        values = values.to_pylist()  # Arrow gives NumPy a number for a dictionary's null
+    if not isinstance(values, list | tuple):
+        return np.asarray(values)
+    has_masks = np.ma.MaskedArray in set(map(type, values))
+    return np.ma.array(values, object) if has_masks else np.asarray(values, object)
 
 
 def _matrix(argument: str, table: Any) -> np.ndarray:
@@ -174,17 +265,15 @@ def check_names(argument: str, given: Mapping[Any, Any], names: list[Hashable]) 
 
 
 def _vector(subject: str, values: Any) -> np.ndarray:
-    array = _as_given(values)
-    if array.ndim != 1:
-        raise (ValueError if array.ndim else TypeError)(
+    array = values if len(getattr(values, "shape", ())) > 1 else _as_given(values)
+    if len(array.shape) != 1:
+        raise (ValueError if array.shape else TypeError)(
             f"{subject} must be one column, with an entry for each row, but has shape "
             f"{array.shape}. Pass a list, a vector or a Series."
         )
-    return (
-        np.where(np.ma.getmask(array), np.nan, array)
-        if np.ma.is_masked(array)
-        else np.asarray(array)
-    )
+    if np.ma.is_masked(array) and array.dtype.kind in "bfiuO":
+        return np.where(np.ma.getmask(array), np.nan, array)
+    return np.asarray(array)
 
 
 def _numbers(subject: str, values: Any) -> np.ndarray:
@@ -261,5 +350,16 @@ def _check_aligned(subject: str, labels: Any, other: str, others_labels: Any) ->
 def _row(labels: Any, chosen: np.ndarray) -> str:
     """The first chosen row, counted from 0."""
     row, others = int(np.argmax(chosen)), int(chosen.sum()) - 1
-    label = f" (index {labels[row]})" if labels is not None and str(labels[row]) != str(row) else ""
-    return f"row {row}{label}" + f", and likewise in {others:,} more" * bool(others)
+    return f"row {_position(labels, row)}" + f", and likewise in {others:,} more" * bool(others)
+
+
+def _position(labels: Any, row: int) -> str:
+    is_plain = labels is None or str(labels[row]) == str(row)
+    return str(row) if is_plain else f"{row} (index {labels[row]})"
+
+
+def distinct_texts(names: Sequence[Hashable]) -> list[str]:
+    """Names as text, in which two that would read the same, as 1 and "1" do, keep their quotes."""
+    counts = collections.Counter(map(str, names))
+    texts = [repr(name) if counts[str(name)] > 1 else str(name) for name in names]
+    return texts if len(set(texts)) == len(texts) else [repr(name) for name in names]

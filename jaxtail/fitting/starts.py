@@ -105,6 +105,8 @@ def _built_in(choice: Any, column: Column) -> Iterator[Parameters]:
         side = f"values below loc = {loc:g}" if loc else "negative values"
         raise NoFit(f"the family takes no {side}, and there is {column.first(is_below)}")
     lower = _paretos_scale(exact, column.least_threshold)
+    if issubclass(_kind(choice), Pareto) and column.intervals is not None:
+        lower = _paretos_scale_in_intervals(column, column.intervals[:, 0].min(), lower)
     if not isinstance(choice, type):
         is_pareto = isinstance(choice, Pareto)
         yield families.marginal_parameters(
@@ -124,6 +126,15 @@ def _paretos_scale(exact: np.ndarray, threshold: float) -> float:
         return least
     expected_below = len(exact) * np.log(least / threshold) / np.log(exact / least).mean()
     return threshold if expected_below < _MOST_MISSING else least
+
+
+def _paretos_scale_in_intervals(column: Column, lowest_end: float, scale: float) -> float:
+    if lowest_end < scale and not 0 < lowest_end == column.least_threshold:
+        raise NoFit(
+            "its scale is the least value, which is censored. Give it as truncated_below if you "
+            "know it"
+        )
+    return min(lowest_end, scale)
 
 
 def _users(law: Any) -> Parameters:

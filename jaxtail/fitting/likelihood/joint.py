@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtail.fitting.data import distinct_texts
 from jaxtail.fitting.likelihood.dependence import Copula, Dependence
 from jaxtail.fitting.likelihood.margins import Margin, Ranked, Terms
 from jaxtail.fitting.parameters import Parameters
@@ -27,13 +28,20 @@ class Model(NamedTuple):
 
     @property
     def chart(self) -> Chart:
-        charts = [margin.chart.within(margin.column.name) for margin in self.margins]
+        pairs = zip(self.margins, self._owners, strict=True)
+        charts = [margin.chart.within(owner) for margin, owner in pairs]
         return sum([*charts, self.copula_chart], Chart((), ()))
 
     @property
     def copula_chart(self) -> Chart:
-        is_taken = any(margin.column.name == "copula" for margin in self.margins)
-        return self.copula.chart.within("(copula)" if is_taken else "copula")
+        owner = "copula"
+        while owner in self._owners:
+            owner = f"({owner})"
+        return self.copula.chart.within(owner)
+
+    @property
+    def _owners(self) -> list[str]:
+        return distinct_texts([margin.column.name for margin in self.margins])
 
     @property
     def estimated(self) -> int:

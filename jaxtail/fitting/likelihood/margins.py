@@ -77,6 +77,8 @@ class Parametric:
         rows = np.where(column.is_censored[None], -hazards, np.where(self.is_zero[None], 0.0, rows))
         if self.has_zeros:
             rows[0, self.is_zero], rows[-1, self.is_zero] = np.log(values[-1]), 1 / values[-1]
+        if column.intervals is not None:
+            rows[:, column.is_interval] = self._within(values, *column.intervals.T)
         if column.thresholds is not None:
             distinct, place = np.unique(column.thresholds, return_inverse=True)
             # A threshold of 0 hides nothing, not even the zeros.
@@ -93,6 +95,16 @@ class Parametric:
             at_start = is_exact & (self.column.values == law._lower())
             hazards[0, at_start] -= np.log1p(-(at_start.sum() + 1) / 2 / (is_exact.sum() + 1))
         return Terms(hazards, np.where(is_exact[None], log_densities, 0.0))
+
+    def _within(self, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """log P(low < X <= high), and its slopes."""
+        is_open = low == -np.inf
+        start = self._terms(values, np.where(is_open, high, low)).hazards
+        start, end = np.where(is_open[None], 0.0, start), self._terms(values, high).hazards
+        gap = end[0] - start[0]
+        # An interval may reach beyond the end of the support.
+        slopes = np.where(gap[None] < np.inf, (end[1:] - start[1:]) / np.expm1(gap)[None], 0.0)
+        return np.vstack([np.log(-np.expm1(-gap)), slopes]) - start
 
     def _terms(self, values: np.ndarray, x: np.ndarray) -> Terms:
         own = values[: len(self.parameters.chart)]
