@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxtail.estimates.labels import UnreliableEstimateWarning, callers_level
 from jaxtail.estimates.progress import Progress
-from jaxtail.fitting import piles
+from jaxtail.fitting import artefacts, piles
 from jaxtail.fitting.book import Margins, fit_book
 from jaxtail.fitting.candidates import Candidates
 from jaxtail.fitting.data import Column, check_names, column_of, columns_of, truncated
 from jaxtail.fitting.families import COPULAS, MARGINALS
-from jaxtail.fitting.likelihood.joint import Model
+from jaxtail.fitting.likelihood.joint import Model, parts_of
 from jaxtail.fitting.likelihood.margins import Margin, Ranked
 from jaxtail.fitting.one_risk import fit_risk
 from jaxtail.fitting.result import Fit
@@ -63,6 +63,8 @@ def fit(
     families = [_families(*pair) for pair in _by_column(marginals, columns)]
     copulas = _copulas(copula, survival, len(columns))
     taus = Taus.of(columns)
+    # These come first, since a total may well make the fit fail.
+    _warn([artefacts.total_rows(columns), artefacts.total_column(columns)])
 
     with Progress(progress, "fit") as bar:
         bar.expect(sum(map(len, families)) + len(copulas))
@@ -75,9 +77,10 @@ def fit(
 
     # A joint fit has moved the marginals, and its own verdict covers them.
     earlier = [] if joint else list(risks.values())
-    _warn(remark for risk in risks.values() for remark in risk.remarks)
-    for margin, verdict, *_ in earlier:
-        _warn([verdict.remark and f"In {margin.column.subject}: {verdict.remark}"])
+    for column, values in zip(columns, parts_of(margins, book.values), strict=False):
+        if risk := risks.get(column.name):
+            remark = "" if joint else risk.verdict.remark
+            _warn(risk.warnings(values, remark and f"In {column.subject}: {remark}"))
     _warn(
         [
             book.verdict.remark,
@@ -104,7 +107,8 @@ def fit_marginal(
         family: one such as `jt.Lomax`, an instance to start from, or None to choose by AIC.
         censored: a mask that is True where a value is only a lower bound.
         truncated_below: the threshold below which losses go unreported: one number, or one for
-            each value. The result is the law of all losses, reported or not.
+            each value. The result is the law of all losses, reported or not, unless it is a
+            `Pareto` or `GeneralizedPareto` that starts at the threshold.
 
     >>> losses = np.random.default_rng(0).lognormal(3.0, 1.0, 20_000)
     >>> fitted = jt.fit_marginal(losses[losses > 10], jt.LogNormal, truncated_below=10)
@@ -120,8 +124,10 @@ def fit_marginal(
         raise ValueError(
             "family is Empirical, which has nothing to fit. Call jt.Empirical(values)."
         )
-    margin, verdict, candidates, remarks = fit_risk(column, choices, Progress(False, "fit"))
-    _warn([*remarks, verdict.remark])
+    risk = fit_risk(column, choices, Progress(False, "fit"))
+    margin, verdict, candidates, remarks = risk
+    risk = risk._replace(remarks=[*remarks, artefacts.total_rows([column])])
+    _warn(risk.warnings(verdict.values, verdict.remark))
     found = verdict.values, verdict.covariance, verdict.point.height, verdict.converged
     return _result(margin, *found, Candidates(candidates))
 

@@ -39,7 +39,9 @@ class Column(NamedTuple):
     @property
     def is_zero(self) -> np.ndarray:
         """No loss at all. Beside negative values a zero is an ordinary number."""
-        return (self.values == 0) & ~self.is_censored & (self.values.min() >= 0)
+        return (
+            (self.values == 0) & ~(self.is_censored | self.is_interval) & (self.values.min() >= 0)
+        )
 
     @property
     def is_exact(self) -> np.ndarray:
@@ -48,8 +50,10 @@ class Column(NamedTuple):
 
     @property
     def is_interval(self) -> np.ndarray:
-        rows = len(self.values)
-        return np.arange(rows) >= rows - (0 if self.intervals is None else len(self.intervals))
+        is_interval = np.zeros(len(self.values), bool)
+        if self.intervals is not None:
+            is_interval[-len(self.intervals) :] = True
+        return is_interval
 
     @property
     def is_amount(self) -> np.ndarray:
@@ -155,7 +159,7 @@ def check_enough(column: Column) -> None:
 
 
 def truncated(column: Column, below: Any, values: Any) -> Column:
-    """With `fit_marginal`'s reporting threshold, which is one number or one for each of `values`."""
+    """With `fit_marginal`'s reporting threshold, which is one number or one for each value."""
     rows = len(column.values)
     thresholds = _numbers("truncated_below", below if _as_given(below).ndim else [below])
     if is_a(values, "CensoredData") and values.num_censored() and len(set(thresholds)) > 1:
@@ -354,8 +358,8 @@ def _row(labels: Any, chosen: np.ndarray) -> str:
 
 
 def _position(labels: Any, row: int) -> str:
-    is_plain = labels is None or str(labels[row]) == str(row)
-    return str(row) if is_plain else f"{row} (index {labels[row]})"
+    label = str(row if labels is None else labels[row])
+    return str(row) if label == str(row) else f"{row} (index {label})"
 
 
 def distinct_texts(names: Sequence[Hashable]) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtail.estimates.progress import Progress
-from jaxtail.fitting import piles
+from jaxtail.fitting import artefacts, goodness, piles
 from jaxtail.fitting.attempts import best_of
 from jaxtail.fitting.candidates import FAR_BETTER, Candidate, aic_of, promoted, ranked
 from jaxtail.fitting.data import Column, check_enough
@@ -15,7 +15,11 @@ from jaxtail.fitting.parameters import Parameters
 from jaxtail.fitting.search.surface import NoFit, Surface
 from jaxtail.fitting.search.verdict import Verdict
 from jaxtail.fitting.starts import marginal_starts, name_of
+from jaxtail.marginals.generalized_pareto import GeneralizedPareto
 from jaxtail.marginals.pareto import Pareto
+
+_LOWEST = 10
+"""The data start abruptly if the gap below them is wider than the span of this many values."""
 
 
 class RiskFit(NamedTuple):
@@ -25,10 +29,22 @@ class RiskFit(NamedTuple):
     remarks: list[str]
     """On the data, and on the choice among several families. Some may be empty."""
 
+    def warnings(self, values: np.ndarray, verdict: str) -> list[str]:
+        """Once the fit has ended at these values. `verdict` is the search's, if it still holds."""
+        causes = [remark for remark in self.remarks if remark]
+        effects = [remark for remark in goodness.remarks(self.margin, values) if remark]
+        if verdict and not self.verdict.converged:
+            causes, verdict = [*causes, verdict + _on_threshold(self.margin.column)], ""
+        # What is wrong with the law goes into one warning with its likely cause.
+        if causes:
+            causes, effects = [*causes[:-1], "\n".join([causes[-1], *effects])], []
+        return [*causes, verdict, *effects]
+
 
 def fit_risk(column: Column, choices: Sequence[Any], progress: Progress) -> RiskFit:
     check_enough(column)
     is_choice, tried = len(choices) > 1, []
+    residue = artefacts.residue(column)
     rounding = piles.on_least(column) if is_choice else ""
     for choice in choices:
         # Pareto's density peaks at the least value, so a pile there would win it the choice.
@@ -41,11 +57,15 @@ def fit_risk(column: Column, choices: Sequence[Any], progress: Progress) -> Risk
     if found is None:
         families = f"{best.family} cannot" if len(choices) == 1 else "No built-in family can"
         advice = "Try another start or family, or take the data as they are with jt.Empirical."
-        if (column.values < 0).any():
+        if residue:
+            advice = residue
+        elif (column.values < 0).any():
             advice += " If negative amounts are refunds, net them against the losses they repay."
         raise ValueError(f"{families} be fitted to {column.subject}: {best.note}. {advice}")
     (margin, verdict), candidates = found, [row for row, _ in tried]
-    remarks = [piles.on_largest(column), rounding or _passed_over(column, candidates)]
+    remarks = [piles.on_largest(column), piles.within(column, not (rounding or residue))]
+    doubt = residue or rounding or _passed_over(column, candidates)
+    remarks.append(doubt or (_abrupt_start(column, best) if is_choice else ""))
     if is_choice and _end(found) < np.inf:
         remarks.append(
             f"The family chosen for {column.subject} ends at {_end(found):.6g}, so that no larger "
@@ -56,7 +76,34 @@ def fit_risk(column: Column, choices: Sequence[Any], progress: Progress) -> Risk
 
 def _end(found: Any) -> float:
     margin, verdict = found
-    return float(margin.parameters.at(verdict.values)._width())
+    law = margin.parameters.at(verdict.values)
+    return float(law._lower() + law._width())
+
+
+def _on_threshold(column: Column) -> str:
+    return (
+        " Above a reporting threshold, the class jt.GeneralizedPareto may start at the threshold."
+    ) * (column.least_threshold > 0)
+
+
+def _abrupt_start(column: Column, best: Candidate) -> str:
+    """A threshold that was left out, or set too low, spoils any family that starts at 0."""
+    lowest = np.unique(column.values[column.is_exact])[:_LOWEST]
+    least, gap = float(lowest[0]), lowest[0] - column.least_threshold
+    if gap <= lowest[-1] - least or column.intervals is not None:
+        return ""
+    excess = column.values[column.is_exact] - least
+    rival, found = _try(column, GeneralizedPareto(0.5, float(excess.mean()) / 2, least), "")
+    # Its start is one more number from the data.
+    gain = best.aic - (rival.aic + 2)
+    if not (rival.converged and gain > FAR_BETTER and _end(found) == np.inf):
+        return ""
+    return (
+        f"{column.subject} starts abruptly at {least:g}, as at a reporting threshold, and a "
+        f"generalized Pareto law from there has an AIC lower by {gain:.0f} than the chosen "
+        f"{best.family}. Give the threshold as fit_marginal's truncated_below=, or name the family "
+        f"jt.GeneralizedPareto(0.5, loc={least!r})."
+    )
 
 
 def _passed_over(column: Column, candidates: Sequence[Candidate]) -> str:

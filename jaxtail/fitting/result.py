@@ -56,7 +56,10 @@ class Fit:
 
     @property
     def marginal(self) -> AbstractMarginal:
-        """What `fit_marginal` found: the law before any censoring or reporting threshold."""
+        """What `fit_marginal` found: the law before any censoring or reporting threshold.
+
+        One that starts at the threshold is the law of the reported losses only.
+        """
         if isinstance(self._law, Portfolio):
             raise AttributeError("This is the fit of several risks; see .portfolio.marginals.")
         return self._law

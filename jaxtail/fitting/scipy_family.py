@@ -22,14 +22,17 @@ class SciPyFamily:
     """Its shapes, `loc` and `scale`."""
 
     @staticmethod
-    def of(law: Any, values: np.ndarray) -> "SciPyFamily":
-        """From a frozen law, or from a family and SciPy's own first guess for these values."""
+    def of(law: Any, values: np.ndarray, lower: float = 0.0) -> "SciPyFamily":
+        """From a frozen law, or from a family and SciPy's own first guess for these values.
+
+        `lower` is the `loc` of a family that has a lower end.
+        """
         if hasattr(law, "dist"):
             return SciPyFamily(law.dist, {k: float(v) for k, v in arguments_of(law).items()})
         # With its lower end left free, most such families have no bounded likelihood.
         held = {"floc": 0.0} if law.a > -np.inf else {}
         # SciPy's search expects values of about 1.
-        centre = 0.0 if held else float(np.median(values))
+        centre = lower if held else float(np.median(values))
         unit = float(np.abs(values - centre).mean())
         with warnings.catch_warnings(action="ignore"):
             try:

@@ -18,6 +18,7 @@ from jaxtail.marginals.custom import Marginal
 from jaxtail.marginals.density import refuse_atoms
 from jaxtail.marginals.empirical import Empirical
 from jaxtail.marginals.from_scipy import is_a
+from jaxtail.marginals.generalized_pareto import GeneralizedPareto
 from jaxtail.marginals.pareto import Pareto
 from jaxtail.marginals.zero_inflated import ZeroInflated
 
@@ -34,7 +35,7 @@ def checked_marginal(argument: str, choice: Any) -> Any:
     """A built-in family or a member of one, a user's own law, or one of SciPy's."""
     if isinstance(choice, ZeroInflated):
         return checked_marginal(argument, choice.risk)
-    if _is_scipys(choice) and name_of(choice) == "pareto":
+    if _is_scipys_own(choice, "pareto"):
         return Pareto
     kind = _kind(choice)
     if _is_scipys(choice) or issubclass(kind, families.MARGINALS):
@@ -80,11 +81,29 @@ def checked_copula(choice: Any, n: int) -> Any:
 
 def marginal_starts(choice: Any, column: Column) -> Iterator[Parameters]:
     if _is_scipys(choice):
-        yield SciPyFamily.of(choice, column.values[~column.is_zero]).parameters()
+        for loc in _lower_ends(choice, column):
+            yield SciPyFamily.of(choice, column.values[~column.is_zero], loc).parameters()
     elif _is_built_in(choice):
-        yield from _built_in(choice, column)
+        for loc in _lower_ends(choice, column):
+            yield from _built_in(choice, column, loc)
     else:
         yield _users(choice)
+
+
+def _lower_ends(choice: Any, column: Column) -> list[float]:
+    """The generalized Pareto family starts at 0, or failing that at the reporting threshold.
+
+    Above a threshold u, one that starts at 0 is one that starts at u with `scale + xi u` for its
+    scale. So the second holds every law that the first does, and those with scales below `xi u`.
+    """
+    is_family = isinstance(choice, type) and issubclass(choice, GeneralizedPareto)
+    is_family = is_family or (_is_scipys_own(choice, "genpareto") and not hasattr(choice, "dist"))
+    if not is_family:
+        return [0.0 if _is_scipys(choice) else float(getattr(choice, "loc", 0.0))]
+    threshold = column.least_threshold
+    if column.values.min() < 0:
+        return [threshold]
+    return [0.0, threshold] if threshold > 0 else [0.0]
 
 
 def copula_starts(choice: Any, n: int, tau: float) -> Iterator[Parameters]:
@@ -99,8 +118,8 @@ def copula_starts(choice: Any, n: int, tau: float) -> Iterator[Parameters]:
     yield families.copula_parameters(families.copula_guess(_kind(choice), tau), n)
 
 
-def _built_in(choice: Any, column: Column) -> Iterator[Parameters]:
-    exact, loc = column.values[column.is_exact], float(getattr(choice, "loc", 0.0))
+def _built_in(choice: Any, column: Column, loc: float) -> Iterator[Parameters]:
+    exact = column.values[column.is_exact]
     if (is_below := column.is_exact & (column.values < loc)).any():
         side = f"values below loc = {loc:g}" if loc else "negative values"
         raise NoFit(f"the family takes no {side}, and there is {column.first(is_below)}")
@@ -197,3 +216,9 @@ def _scipy_family(choice: Any) -> Any:
 
 def _is_scipys(choice: Any) -> bool:
     return is_a(_scipy_family(choice), "rv_continuous")
+
+
+def _is_scipys_own(choice: Any, name: str) -> bool:
+    """By its class, since a user's subclass may borrow the name."""
+    kind = type(_scipy_family(choice))
+    return kind.__name__ == f"{name}_gen" and kind.__module__.startswith("scipy.stats")

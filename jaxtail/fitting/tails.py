@@ -20,16 +20,25 @@ class Tail(NamedTuple):
     @staticmethod
     def of(column: Column) -> "Tail":
         x, counts = np.unique(column.values[~column.is_censored], return_counts=True)
-        entered = len(column.values)
-        if column.thresholds is not None:
-            entered = np.searchsorted(np.sort(column.thresholds), x, "right")
-        at_risk = entered - np.searchsorted(np.sort(column.values), x)
-        return Tail(x, np.append(1.0, np.cumprod(1 - counts / at_risk)))
+        return Tail(x, np.append(1.0, np.cumprod(1 - counts / at_risk(column, x))))
+
+    def relative_variances(self, column: Column) -> np.ndarray:
+        """Of each of `at_least`, by Greenwood's formula."""
+        odds = self.at_least[:-1] / self.at_least[1:] - 1
+        return np.append(0.0, np.cumsum(odds / at_risk(column, self.x)))
 
     def levels(self, column: Column) -> np.ndarray:
         """P(X >= x) at each value, or P(X > x) if it is censored."""
         exact, beyond = (np.searchsorted(self.x, column.values, side) for side in ("left", "right"))
         return self.at_least[np.where(column.is_censored, beyond, exact)]
+
+
+def at_risk(column: Column, x: np.ndarray) -> np.ndarray:
+    """How many rows reach each x, of those that would have been reported there."""
+    entered = len(column.values)
+    if column.thresholds is not None:
+        entered = np.searchsorted(np.sort(column.thresholds), x, "right")
+    return entered - np.searchsorted(np.sort(column.values), x)
 
 
 def joint_tail(columns: Sequence[Column]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -195,3 +195,11 @@ def test_scipys_left_and_interval_censored_data(threshold, exact_share):
     assert list(fitted.parameters.values()) == pytest.approx(best, rel=1e-5, abs=0)
     assert fitted.log_likelihood == pytest.approx(rows(best).sum(), abs=1e-6)
     assert fitted.covariance == pytest.approx(inverse_curvature(rows, best), rel=2e-3, abs=0)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_value_left_censored_at_zero_is_no_zero():
+    x = np.random.default_rng(0).normal(0.3, 1, 300)
+    data = stats.CensoredData.left_censored(np.maximum(x, 0), x < 0)
+    found = jt.fit_marginal(data, stats.norm).parameters
+    assert list(found.values()) == pytest.approx(stats.norm.fit(data), abs=2e-4)

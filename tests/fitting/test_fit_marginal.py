@@ -220,3 +220,45 @@ def test_subclasses_that_a_fit_would_betray_are_refused():
 def test_a_far_better_family_is_not_passed_over_in_silence():
     with pytest.warns(jt.UnreliableEstimateWarning, match=r"GeneralizedPareto has an AIC lower"):
         assert jt.fit_marginal(draws(stats.uniform(), 300)).converged
+
+
+PEAKS = 50 + stats.genpareto.ppf((np.arange(200) + 0.5) / 200, 0.7, scale=10)
+
+
+@pytest.mark.parametrize(
+    "family", [None, jt.GeneralizedPareto, stats.genpareto], ids=["chosen", "named", "scipy"]
+)
+def test_a_generalized_pareto_law_may_start_at_the_threshold(family):
+    fitted = jt.fit_marginal(PEAKS, family, truncated_below=50)
+    usual = stats.genpareto(*stats.genpareto.fit(PEAKS, floc=50))
+    assert fitted.converged and fitted.marginal.cdf(50.0) == 0
+    assert fitted.aic == pytest.approx(4 - 2 * usual.logpdf(PEAKS).sum(), abs=1e-5)
+    quantile = float(jt.Truncated(fitted.marginal, lower=50).ppf(0.99))
+    assert quantile == pytest.approx(387.80, abs=0.005)
+
+
+@pytest.mark.parametrize("shift", [0, -55])
+def test_it_starts_at_the_least_of_the_rows_thresholds(shift):
+    thresholds = np.resize([50.0, 60.0], 200) + shift
+    x, thresholds = (part[PEAKS + shift > thresholds] for part in (PEAKS + shift, thresholds))
+    x, censored = np.minimum(x, 200), x > 200
+
+    def rows(values):
+        law = stats.genpareto(values[0], 50 + shift, values[1])
+        return np.where(censored, law.logsf(x), law.logpdf(x)) - law.logsf(thresholds)
+
+    risk = jt.fit_marginal(x, censored=censored, truncated_below=thresholds).marginal
+    best = [*maximum(rows, [0.7, 10]), 50 + shift]
+    assert [risk.xi, risk.scale, risk.loc] == pytest.approx(best, rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize("threshold", [None, 40])
+def test_a_forgotten_threshold_is_pointed_out(threshold):
+    with pytest.warns(jt.UnreliableEstimateWarning, match=r"starts abruptly at 50\.02"):
+        jt.fit_marginal(PEAKS, truncated_below=threshold)
+
+
+@pytest.mark.parametrize("family", [jt.Lomax, jt.GeneralizedPareto(0.5)], ids=["Lomax", "loc"])
+def test_a_law_held_at_zero_runs_to_its_boundary_and_says_so(family):
+    with pytest.warns(jt.UnreliableEstimateWarning, match=r"no maximum.* start at the threshold"):
+        assert not jt.fit_marginal(PEAKS, family, truncated_below=50).converged

@@ -96,6 +96,10 @@ class Parametric:
             hazards[0, at_start] -= np.log1p(-(at_start.sum() + 1) / 2 / (is_exact.sum() + 1))
         return Terms(hazards, np.where(is_exact[None], log_densities, 0.0))
 
+    def family_terms(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The hazard and the log density at x, given that there is a loss."""
+        return _family_terms(self.parameters, values[: len(self.parameters.chart)], x)[0]
+
     def _within(self, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """log P(low < X <= high), and its slopes."""
         is_open = low == -np.inf
