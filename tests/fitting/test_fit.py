@@ -188,7 +188,9 @@ def test_a_retyped_generator_gives_the_familys_fit(survival):
 @pytest.mark.slow
 def test_a_users_marginal_and_scipys_give_one_fit():
     choices = LogLogistic(1, 1), stats.fisk
-    own, scipys = (fit(X, choice, jt.Clayton, survival=False) for choice in choices)
+    # The losses have a tail index of 2, and the fitted log-logistic laws one of about 1.3.
+    with pytest.warns(jt.UnreliableEstimateWarning, match=r"too heavy a tail"):
+        own, scipys = (fit(X, choice, jt.Clayton, survival=False) for choice in choices)
     assert own.log_likelihood == pytest.approx(scipys.log_likelihood, abs=1e-7)
     assert sorted(values_of(own)) == pytest.approx(sorted(values_of(scipys)), rel=1e-6, abs=0)
 

@@ -152,7 +152,8 @@ def test_a_users_field_may_be_zero_or_change_its_sign(mu):
             return 1 / (1 + (x * jnp.exp(-self.mu)) ** self.shape)
 
     logs = draws(stats.logistic(), 100)
-    fitted = jt.fit_marginal(np.exp(mu + np.append(logs, -logs)), LogisticLogs(1e-3, 1.0))
+    with pytest.warns(jt.UnreliableEstimateWarning, match=r"no mean: its tail index is 0\.88"):
+        fitted = jt.fit_marginal(np.exp(mu + np.append(logs, -logs)), LogisticLogs(1e-3, 1.0))
     assert fitted.converged and fitted.parameters["mu"] == pytest.approx(mu, abs=1e-6)
 
 
