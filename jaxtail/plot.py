@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxtail.estimates.estimate import Estimate
-from jaxtail.fitting.data import Column
+from jaxtail.fitting.data import Column, distinct_texts
 from jaxtail.fitting.result import Fit
 from jaxtail.fitting.tails import Tail, joint_tail, model_joint_tail
 from jaxtail.lattice.bounds.result import Bounds
@@ -217,7 +217,7 @@ def fit(fitted: Fit, risks: Sequence[Any] | None = None, *, ax: Axes = None) -> 
         shown = [position_of(law, "risks", r) for r in ([risks] if np.isscalar(risks) else risks)]
     grid = panels(ax, len(shown) + 1)
     for panel, k in zip(grid[:-1], shown, strict=True):
-        name = law.names[k] if law._names else f"risk {k}"
+        name = distinct_texts(law.names)[k] if law._names else f"risk {k}"
         _marginal_tail(panel, law.marginals[k], columns[k], f"{name}: ")
     _joint_tail(grid[-1], law, columns)
     return grid

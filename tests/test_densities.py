@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import pickle
 from pathlib import Path
 
 import jax
@@ -201,3 +202,38 @@ def test_the_gradient_of_a_portfolios_density():
     p, steps = np.array([2.0, 1.1, 1.5, 1.7]), 1e-5 * np.eye(4)
     expected = [float(density(p + step) - density(p - step)) / 2e-5 for step in steps]
     assert np.asarray(jax.jit(jax.grad(density))(p)) == pytest.approx(expected, rel=1e-6, abs=0)
+
+
+def test_a_law_with_no_lower_end_has_a_density_far_down():
+    book = jt.Portfolio([stats.norm()] * 2, jt.Independence())
+    assert float(book.logpdf([0, -11])) == pytest.approx(-62.337877, abs=1e-6)
+    u, book = stats.norm.cdf([0, -11]), jt.Portfolio(book.marginals, jt.Clayton(2))
+    clayton = np.log(3) - 3 * np.log(u).sum() - 2.5 * np.log((u**-2).sum() - 1)
+    assert float(book.logpdf([0, -11])) == pytest.approx(clayton - 62.337877, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("law", "x", "beyond"),
+    [(stats.norm(3, 2), -60, -90), (stats.logistic(), -600, -800), (stats.gumbel_r(), -6, -8)],
+)
+def test_a_lower_tail_holds_to_1e_300_and_is_refused_beyond(law, x, beyond):
+    plain = pickle.loads(pickle.dumps(jt.Portfolio([law], jt.Independence()))).marginals[0]
+    wrapped = jt.Truncated(jt.Mixture([law, jt.Lomax(2)], [0.5, 0.5]), upper=0)
+    for risk, share in (plain, 1), (wrapped, 1 / law.cdf(0)):
+        assert float(risk.logpdf(x)) == pytest.approx(law.logpdf(x) + np.log(share), abs=1e-6)
+        assert float(risk.cdf(x)) == pytest.approx(share * law.cdf(x), rel=1e-6, abs=0)
+        assert float(risk.ppf(share * law.cdf(x))) == pytest.approx(x, rel=1e-6)
+        with pytest.raises(FloatingPointError, match=rf"at x = {beyond}"):
+            risk.logpdf(beyond)
+    assert jt.Truncated(law, lower=0).logpdf(x) == -np.inf
+
+
+def test_a_density_that_underflows_is_not_taken_for_0():
+    narrow = jt.LogNormal(0, 0.1)
+    for call in (
+        lambda: jt.Truncated(narrow, upper=5).logpdf(1e-3),
+        lambda: jt.Portfolio([stats.invgauss(0.8)], jt.Independence()).logpdf([5000]),
+        lambda: jt.Portfolio([narrow] * 2, jt.Clayton(2)).logpdf([1, 1e-3]),
+    ):
+        with pytest.raises(FloatingPointError, match="float64's range"):
+            call()

@@ -64,7 +64,7 @@ def test_printing():
         (pd.Series([1.0, 2]), TypeError, "Series looks like data"),
         (np.ones((5, 2)), TypeError, "ndarray looks like data"),
         ({"motor": jt.Lomax(2), "fire": "big"}, TypeError, r"marginals\['fire'\] must be"),
-        ({"fire": jt.Lomax(2)}, ValueError, "at least two risks"),
+        ({}, ValueError, "marginals is empty"),
     ],
 )
 def test_refusals(marginals, error, message):

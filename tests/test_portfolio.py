@@ -16,7 +16,7 @@ RISK, COPULA = jt.Lomax(2.5), jt.Clayton(2)
     [
         ((RISK, COPULA), TypeError, "marginals must be a list"),
         (("ab", COPULA), TypeError, "marginals must be a list"),
-        (([RISK], COPULA), ValueError, "at least two risks"),
+        (([], COPULA), ValueError, "marginals is empty"),
         (([RISK, 2.5], COPULA), TypeError, r"marginals\[1\] must be something like"),
         (([jt.Lomax, RISK], COPULA), TypeError, r"marginals\[0\] must be an instance"),
         (([RISK] * 2, jt.Clayton), TypeError, "copula must be an instance"),

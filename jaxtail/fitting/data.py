@@ -11,7 +11,7 @@ import numpy as np
 from jax.core import Tracer
 
 from jaxtail.marginals.from_scipy import is_a
-from jaxtail.numerics.arguments import untraced
+from jaxtail.numerics.arguments import aligned, labels_of, untraced
 from jaxtail.portfolio import plain_name
 
 LEAST_ROWS = 10
@@ -172,9 +172,9 @@ def truncated(column: Column, below: Any, values: Any) -> Column:
             f"truncated_below has {len(thresholds):,} entries, but values has {rows:,}. Give one "
             "number, or one for each row."
         )
-    labels = _labels_of(below) if thresholds.min() < thresholds.max() else None
-    if labels is not None and column.labels is not None and labels.isin(column.labels).all():
-        _check_aligned("truncated_below", labels, "values", column.labels)
+    labels = labels_of(below) and labels_of(values)
+    if labels and set(labels) == set(labels_of(below) or ()):
+        thresholds = np.asarray(aligned("truncated_below", below, labels, "values"), float)
     thresholds = np.broadcast_to(thresholds, rows)
     if column.intervals is not None:
         # A loss that was reported lies in the part of its interval above the threshold.

@@ -15,7 +15,7 @@ from jaxtail.generators.family import (
 )
 from jaxtail.generators.frailty import CONSTANT, Rule, count_rule
 from jaxtail.generators.polylog import PolylogFamily, expanded, log_eulerian
-from jaxtail.numerics.arguments import parameter
+from jaxtail.numerics.arguments import Domain, parameter
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import expm1, log, log1p
 from jaxtail.numerics.tracing import Numeric, Real, xp
@@ -34,10 +34,9 @@ class AMH(PolylogFamily):
 
     _positive_range: ClassVar[str] = "[0, 1)"
     _frailty_is_quick: ClassVar[bool] = True
-
-    def __init__(self, theta: Real) -> None:
-        hint = "Its limit at 1 is jt.Clayton(1)."
-        self.theta = parameter("theta", theta, -1, 1, include_low=True, hint=hint)
+    _domains: ClassVar = {
+        "theta": Domain(-1, 1, include_low=True, hint="Its limit at 1 is jt.Clayton(1).")
+    }
 
     @classmethod
     def from_tau(cls, tau: Real) -> Self:
@@ -48,6 +47,7 @@ class AMH(PolylogFamily):
 
     @property
     def tau(self) -> Real:
+        self._check_parameters()
         return _tau(self.theta)
 
     @staticmethod

@@ -60,6 +60,7 @@ class AbstractGenerator(GeneratorCore):
     @tolerating_nan()
     def derivative(self, t: Any, k: int) -> Array:
         """The k-th derivative of Φ at t."""
+        self._check_parameters()
         k, t = whole_number("k", k, 0, self._max_risks), real_array("t", t, 0)
         return in_range(self._evaluate(laws.derivative, t, k), "t", t)
 
@@ -151,6 +152,7 @@ class AbstractGenerator(GeneratorCore):
                 f"{n:,} risks are more than the limit of {self._max_risks:,} for "
                 f"{type(self).__name__}. Merge some risks; built-in families take the most."
             )
+        self._check_parameters()
         if is_concrete(self):
             self._check_monotone(n)
 

@@ -12,7 +12,7 @@ from jaxtail.generators import laws
 from jaxtail.generators.family import Family, by_order
 from jaxtail.generators.frailty import CONSTANT, Rule, gamma_rule
 from jaxtail.generators.terms import Terms
-from jaxtail.numerics.arguments import parameter
+from jaxtail.numerics.arguments import Domain, parameter
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import LOG_ZERO, TINY, expm1, log1mexp, log_near_one
 from jaxtail.numerics.limits import NEAR, log1p_ratio
@@ -34,9 +34,7 @@ class Clayton(Family):
     """
 
     _may_end: ClassVar[bool] = True
-
-    def __init__(self, theta: Real) -> None:
-        self.theta = parameter("theta", theta, -1, include_low=True)
+    _domains: ClassVar = {"theta": Domain(-1, include_low=True)}
 
     @classmethod
     def from_tau(cls, tau: Real) -> Self:
@@ -45,6 +43,7 @@ class Clayton(Family):
 
     @property
     def tau(self) -> Real:
+        self._check_parameters()
         return self.theta / (self.theta + 2)
 
     def _regular(self) -> tuple[Numeric, Numeric]:

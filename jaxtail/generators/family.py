@@ -72,6 +72,9 @@ class Family(ClosedFormGenerator):
 
     theta: Numeric
 
+    def __init__(self, theta: Real) -> None:
+        self.theta = self._parameter("theta", theta)
+
     @classmethod
     @abc.abstractmethod
     def from_tau(cls, tau: Real) -> Self:

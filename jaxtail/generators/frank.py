@@ -17,7 +17,7 @@ from jaxtail.generators.family import (
 )
 from jaxtail.generators.frailty import CONSTANT, Rule, count_rule
 from jaxtail.generators.polylog import PolylogFamily, expanded, log_eulerian
-from jaxtail.numerics.arguments import parameter
+from jaxtail.numerics.arguments import Domain, parameter
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import expm1, log, log_near_one
 from jaxtail.numerics.limits import expm1_over, log1p_over
@@ -38,9 +38,7 @@ class Frank(PolylogFamily):
     """
 
     _positive_range: ClassVar[str] = "[0, inf)"
-
-    def __init__(self, theta: Real) -> None:
-        self.theta = parameter("theta", theta)
+    _domains: ClassVar = {"theta": Domain()}
 
     @classmethod
     def from_tau(cls, tau: Real) -> Self:
@@ -50,6 +48,7 @@ class Frank(PolylogFamily):
 
     @property
     def tau(self) -> Real:
+        self._check_parameters()
         return _tau(self.theta)
 
     @staticmethod

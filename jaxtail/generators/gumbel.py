@@ -1,6 +1,6 @@
 """Gumbel's family."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxtail.generators.family import (
 )
 from jaxtail.generators.frailty import CONSTANT, Rule
 from jaxtail.generators.stable import stable_rule
-from jaxtail.numerics.arguments import parameter
+from jaxtail.numerics.arguments import Domain, parameter
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import LOG_ZERO, TINY, expm1, log, softplus
 from jaxtail.numerics.tracing import Numeric, Real
@@ -30,9 +30,7 @@ class Gumbel(UpperTailFamily):
     0.5
     """
 
-    def __init__(self, theta: Real) -> None:
-        hint = "The paper's b is 1/theta."
-        self.theta = parameter("theta", theta, 1, include_low=True, hint=hint)
+    _domains: ClassVar = {"theta": Domain(1, include_low=True, hint="The paper's b is 1/theta.")}
 
     @classmethod
     def from_tau(cls, tau: Real) -> Self:
@@ -40,6 +38,7 @@ class Gumbel(UpperTailFamily):
 
     @property
     def tau(self) -> Real:
+        self._check_parameters()
         return (self.theta - 1) / self.theta
 
     def _log_hazard(self, log_t: Numeric) -> Numeric:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxtail.generators.family import (
     t_of,
 )
 from jaxtail.generators.frailty import CONSTANT, Rule, count_rule
-from jaxtail.numerics.arguments import parameter
+from jaxtail.numerics.arguments import Domain, parameter
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import LOG_ZERO, expm1, log, log1mexp, log_sum_exp, softplus
 from jaxtail.numerics.quadrature import gauss_panels
@@ -37,8 +37,7 @@ class Joe(UpperTailFamily):
     0.3551
     """
 
-    def __init__(self, theta: Real) -> None:
-        self.theta = parameter("theta", theta, 1, include_low=True)
+    _domains: ClassVar = {"theta": Domain(1, include_low=True)}
 
     @classmethod
     def from_tau(cls, tau: Real) -> Self:
@@ -48,6 +47,7 @@ class Joe(UpperTailFamily):
 
     @property
     def tau(self) -> Real:
+        self._check_parameters()
         return _tau(self.theta)
 
     @compiled(STEP)

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -64,3 +65,34 @@ def test_refusals(value, error, message):
 def test_scipy_stats_is_not_imported():
     code = "import sys, jaxtail; assert 'scipy.stats' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def one(law):
+    return jt.Portfolio([law], jt.Independence()).marginals[0]
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda b: stats.lomax(b, scale=b),
+        lambda b: stats.lognorm(1, scale=b),
+        lambda b: stats.gamma(2, b, b),
+        lambda b: stats.norm(b, b),
+        lambda b: stats.invgauss(0.8, scale=b),
+    ],
+)
+def test_a_traced_scale_or_loc_has_its_gradient(law):
+    truth = (law(2 + 1e-5).sf(7) - law(2 - 1e-5).sf(7)) / 2e-5
+    found = jax.jit(jax.grad(lambda b: one(law(b)).sf(7.0)))(2.0)
+    assert float(found) == pytest.approx(truth, rel=1e-6)
+
+
+@pytest.mark.parametrize("family", [stats.invgauss, stats.poisson])
+def test_a_traced_shape_of_a_tabulated_law_is_refused(family):
+    with pytest.raises(TypeError, match=r"marginals\[0\] is scipy.stats.* traced by jit"):
+        jax.grad(lambda shape: one(family(shape)).sf(1.0))(2.0)
+
+
+def test_a_borrowed_name_is_not_trusted():
+    law = type(stats.halfnorm)(a=0.0, name="expon")()
+    assert float(one(law).sf(2.0)) == pytest.approx(stats.halfnorm.sf(2), rel=1e-9)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 import jaxtail as jt
 
@@ -100,3 +100,21 @@ def test_gradients_pass_through_the_quadrature():
     burr = jax.grad(lambda c: jt.Burr(c, 1.0).mean())(2.0)
     formula = jax.grad(lambda alpha: jt.Marginal(lambda x: (1 + x) ** -alpha).mean())(3.0)
     assert [burr, formula] == pytest.approx([-np.pi / 4, -0.25], rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("weight", [1e-6, 1e-12, 1e-15, 1e-100])
+def test_a_rare_part_may_hold_most_of_the_mean(weight):
+    for rare, mean in [
+        (jt.Lomax(1.5, 1 / weight), 2),
+        (jt.LogNormal(-np.log(weight), 3), np.exp(4.5)),
+        (jt.Weibull(8, 1 / weight), special.gamma(1.125)),
+    ]:
+        risk = jt.Mixture([jt.Gamma(1), rare], [1 - weight, weight])
+        assert float(risk.mean()) == pytest.approx(1 - weight + mean, rel=1e-8)
+
+
+def test_a_rare_part_reaches_wrappers_and_measures():
+    risk = jt.Mixture([jt.Gamma(1), jt.Lomax(1.5, 1e15)], [1 - 1e-15, 1e-15])
+    assert float(jt.Layer(risk, 1).mean()) == pytest.approx(np.exp(-1) + 2, rel=1e-8)
+    estimate = jt.stop_loss(jt.Portfolio([risk, jt.Gamma(1)], jt.Independence()), 3)
+    assert abs(estimate.value - (5 * np.exp(-3) + 2)) < 5 * estimate.std_error

@@ -94,6 +94,72 @@ def test_every_count_holds_to_the_error_that_it_states(frequency):
     check_against_series(frequency, 2)
 
 
+def test_a_geometric_sum_of_exponentials_is_exponential():
+    x = np.array([0.1, 10, 200])
+    found = jt.Compound(stats.geom(0.2), stats.expon()).sf(x)
+    np.testing.assert_allclose(found, np.exp(-x / 5), rtol=1e-6, atol=0)
+
+
+def test_a_count_may_start_above_0():
+    risk = jt.Compound(stats.poisson(2, loc=1), stats.expon())
+    assert float(risk.sf(5)) == pytest.approx(0.1685689, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize(
+    "frequency",
+    [
+        slow_unless(True, stats.bernoulli(0.3)),
+        slow_unless(True, stats.rv_discrete(values=([0, 2, 50], [0.5, 0.3, 0.2]))()),
+        slow_unless(True, stats.rv_discrete(name="poisson", values=([1, 3], [0.5, 0.5]))()),
+        slow_unless(False, stats.binom(10, 0.4, loc=3)),
+        slow_unless(False, stats.logser(0.9)),
+        slow_unless(False, stats.poisson(1e4, loc=1)),
+    ],
+)
+def test_a_listed_count_holds_to_the_error_that_it_states(frequency):
+    check_against_series(frequency, 2)
+
+
+class AtLeastOne(type(stats.poisson)):
+    def _pmf(self, k, mu):
+        return stats.poisson.pmf(k - 1, mu)
+
+    def _ppf(self, q, mu):
+        return stats.poisson.ppf(q, mu) + 1
+
+
+@pytest.mark.parametrize(
+    ("frequency", "same"),
+    [
+        (lambda: stats.Binomial(n=10, p=0.4), stats.binom(10, 0.4)),
+        (lambda: AtLeastOne(name="poisson")(2), stats.poisson(2, loc=1)),
+        (lambda: jt.Empirical([0, 1, 1, 2]), stats.binom(2, 0.5)),
+        (lambda: jt.Truncated(stats.nbinom(1, 0.5), lower=0), stats.geom(0.5)),
+    ],
+)
+def test_a_count_is_known_by_its_masses(frequency, same):
+    risk, x = jt.Compound(frequency(), jt.Gamma(2)), np.array([0.0, 3.0, 30.0])
+    np.testing.assert_allclose(risk.sf(x), gamma_series(same, 2, x), rtol=1e-6, atol=0)
+    assert float(risk.mean()) == pytest.approx(2 * same.mean(), rel=1e-9, abs=0)
+
+
+def test_a_listed_count_of_claims_that_may_be_0_is_exact():
+    frequency, masses = stats.poisson(2, loc=2), np.array([0.3, 0.2, 0.0, 0.5])
+    truth = np.cumsum(by_convolution(frequency, masses, 200)[::-1])[::-1][1:50]
+    found = jt.Compound(frequency, jt.Empirical(np.arange(4), masses)).sf(np.arange(49))
+    np.testing.assert_allclose(found, truth, rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize("chance", [0.5, 1.0])
+def test_at_most_one_claim_is_a_risk_with_zeros(chance):
+    claim = jt.LogNormal(10, 1)
+    risks = jt.Compound(stats.binom(1, chance), claim), jt.ZeroInflated(claim, 1 - chance)
+    books = (jt.Portfolio([risk, jt.Lomax(2.5, 1e4)], jt.Gumbel(1.5)) for risk in risks)
+    found, same = (jt.expected_shortfall(book, 0.995) for book in books)
+    assert found.reliable
+    assert_near(found, same.value)
+
+
 @settings(max_examples=5)
 @given(st.floats(-3, 3), st.floats(-1, 1.5), st.sampled_from([0.0, 0.5, 4.0]))
 def test_random_sums_of_gammas(log_mean, log_shape, excess):
@@ -138,8 +204,8 @@ def test_it_warns_beside_a_kink_that_is_too_sharp_for_it():
         capped.sf([9e5, 1e6])
     assert seen[0].filename == __file__
     book = jt.Portfolio({"fire": capped, "motor": jt.Gamma(2)}, jt.Independence())
-    with pytest.raises(ValueError, match=r"s = 1000010 is right beside a kink of marginals\['fire"):
-        jt.tail_probability(book, [9e5, 1e6 + 10])
+    with pytest.warns(jt.UnreliableEstimateWarning, match=r"at s = 1000010 is not reliable"):
+        assert jt.tail_probability(book, [9e5, 1e6 + 10]).reliable.tolist() == [True, False]
 
 
 @pytest.mark.parametrize("refund", [1, 100, 1000])
@@ -271,12 +337,14 @@ def test_no_claims_sum_to_0(frequency, severity):
 @pytest.mark.parametrize(
     ("frequency", "severity", "message"),
     [
-        (10, LOGNORMAL, r"frequency must be a frozen count such as scipy.stats.poisson\(10\)"),
-        (stats.poisson, LOGNORMAL, r"frequency.*with no parameters"),
-        (stats.geom(0.5), LOGNORMAL, r"frequency.*not scipy.stats.geom"),
+        (10, LOGNORMAL, r"frequency must be the law of a count, such as scipy.stats.poisson\(10\)"),
+        (stats.poisson, LOGNORMAL, r"frequency is the family scipy.stats.poisson, not one"),
         (stats.poisson(-1), LOGNORMAL, r"frequency is poisson\(-1\), whose parameters are invalid"),
-        (stats.poisson([1, 2]), LOGNORMAL, r"frequency has array parameters"),
-        (stats.poisson(1, 2), LOGNORMAL, r"frequency has loc = 2"),
+        (stats.poisson([1, 2]), LOGNORMAL, r"frequency is scipy.stats.poisson with array param"),
+        (stats.poisson(1, -2), LOGNORMAL, r"frequency must be a law on 0, 1.* the value -2"),
+        (jt.Empirical([1, 2.5]), LOGNORMAL, r"frequency must be a law on 0, 1.* the value 2.5"),
+        (LOGNORMAL, stats.poisson(1), r"frequency .* is continuous. Pass the count first"),
+        (stats.randint(0, 10**6), LOGNORMAL, r"frequency = randint.* is spread too widely"),
         (stats.poisson(1), 3.0, r"severity"),
         (stats.poisson(1), [1, 2], r"severity must be one law.*jt\.Empirical"),
     ],
@@ -286,6 +354,8 @@ def test_bad_input_is_named(frequency, severity, message):
         jt.Compound(frequency, severity)
 
 
-def test_a_traced_severity_is_refused():
+def test_traced_parameters_are_refused():
+    with pytest.raises(TypeError, match=r"frequency is traced"):
+        jax.grad(lambda mean: jt.Compound(stats.poisson(mean), LOGNORMAL).sf(1.0))(2.0)
     with pytest.raises(TypeError, match=r"severity is traced"):
         jax.grad(lambda alpha: jt.Compound(stats.poisson(1), jt.Lomax(alpha)).sf(1.0))(2.0)

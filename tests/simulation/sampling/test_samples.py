@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import integrate, stats
 
 import jaxtail as jt
 
@@ -148,3 +148,39 @@ def test_conditional_draws_where_the_radius_is_one_point(width):
     assert stats.kstest(t[:, 1] / (1 - t[:, 0]), "uniform").pvalue > 1e-4
     low, high, *tails = (1 + np.r_[1 + width, 1, draws[:, 0]]) ** -2.5
     assert stats.kstest(tails, "uniform", (low, high - low)).pvalue > 1e-4
+
+
+@pytest.mark.parametrize(
+    "copula",
+    [
+        jt.AMH(0.5),
+        jt.AMH(-0.5),
+        jt.AMH(0.0),
+        *(pytest.param(c(1.0), marks=pytest.mark.slow) for c in (jt.Gumbel, jt.Joe, jt.Frank)),
+        pytest.param(jt.Clayton(0.0), marks=pytest.mark.slow),
+        pytest.param(jt.Independence(), marks=pytest.mark.slow),
+    ],
+    ids=repr,
+)
+def test_a_key_gives_the_same_rows_under_jit(copula):
+    book = jt.Portfolio([jt.Lomax(2.5)] * 2, copula)
+    np.testing.assert_allclose(JITTED(book, 1), jt.sample(book, 1000, key=1), rtol=1e-6)
+
+
+JITTED = jax.jit(lambda book, key: jt.sample(book, 1000, key=key))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("theta", [-0.5, 0.0, 0.5])
+def test_rows_from_a_whole_frailty_have_a_gradient(theta):
+    """E[UV] is the integral of the copula."""
+
+    def products(theta):
+        book = jt.Portfolio([jt.GeneralizedPareto(-1.0)] * 2, jt.AMH(theta))
+        return jt.sample(book, 10**5, key=1).prod(1)
+
+    def slope(u, v):
+        return u * v * (1 - u) * (1 - v) / (1 - theta * (1 - u) * (1 - v)) ** 2
+
+    slopes = jax.jit(jax.jacfwd(products))(theta)
+    assert abs(slopes.mean() - integrate.dblquad(slope, 0, 1, 0, 1)[0]) < 4 * stats.sem(slopes)
