@@ -35,7 +35,7 @@ def tail_probability(
     """Estimate P(S > s), where S is the sum of the portfolio's risks.
 
     Args:
-        portfolio: the risks and their dependence.
+        portfolio: the risks and their dependence; or one risk, which needs no method.
         s: a threshold, or an array of them, which then share their lattices or draws.
         method: by default `Convolution()` where that applies and is quick, and otherwise, or
             with `num_samples` or `key`, `TiltedRadial()`. The result's `.method` says which.

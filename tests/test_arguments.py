@@ -35,7 +35,7 @@ def test_with_labels_on_one_side_positions_count():
 def test_labels_that_cannot_be_matched_are_refused():
     with pytest.raises(ValueError, match="weights has no entry 'b', which is in values"):
         jt.Empirical(pd.Series(VALUES), pd.Series({"a": 0.9, "c": 0.1}))
-    with pytest.raises(ValueError, match="weights cannot be matched to values.* repeated"):
+    with pytest.raises(ValueError, match=r"weights cannot be matched to values.* repeated"):
         jt.Empirical(pd.Series([1, 2, 3], list("aab")), pd.Series([0.5, 0.25, 0.25], list("aba")))
     with pytest.raises(ValueError, match="x has no entry 'b', which is in the portfolio"):
         NAMED.logpdf(pd.Series({"a": 1.0, "c": 2.0}))

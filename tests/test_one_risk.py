@@ -88,7 +88,7 @@ def test_refusals():
     assert jt.expected_shortfall(jt.Lomax(0.9), 0.99).value == np.inf
     with pytest.raises(ValueError, match=r"s = 1e\+200 is below 1e-250"):
         jt.tail_probability(LAW, 1e200)
-    with pytest.raises(ValueError, match="one risk.* nothing to tune"):
+    with pytest.raises(ValueError, match=r"one risk.* nothing to tune"):
         jt.autotune(LAW, 10, jt.NR4())
     with pytest.raises(TypeError, match=r"portfolio is the family scipy.stats.lomax"):
         jt.value_at_risk(stats.lomax, 0.99)

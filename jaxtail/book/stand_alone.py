@@ -49,7 +49,7 @@ def stand_alone(portfolio: Portfolio, level: float, request: Request) -> StandAl
         by_quantile = local.of_quantile(values[1, k, None], tails[1:])[0]
         errors[:, k] = np.maximum(errors[:, k], [by_mean, by_quantile, by_shortfall])
     is_met = errors <= request.wanted * np.maximum(np.abs(values), book.least_size())
-    return StandAlone(*values, errors.max(0), np.asarray(is_met.all(0)))
+    return StandAlone._make([*values, errors.max(0), is_met.all(0)])
 
 
 def _quantiles(book: HostBook, level: float) -> tuple[np.ndarray, np.ndarray]:

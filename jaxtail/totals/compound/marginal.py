@@ -13,7 +13,7 @@ from jaxtail.marginals.laws.steps import Steps
 from jaxtail.marginals.local_errors import NO_ERRORS, LocalErrors, of_compound
 from jaxtail.numerics.tracing import eagerly, is_concrete, tolerating_nan
 from jaxtail.totals.compound.claims import Claims
-from jaxtail.totals.compound.counts import Count, Frequency
+from jaxtail.totals.compound.counts import Frequency
 from jaxtail.totals.compound.source import CompoundSource
 from jaxtail.totals.tables.law import Inherited, Unsettled, law_of
 from jaxtail.totals.total import Table, Total
@@ -67,23 +67,22 @@ def _law(frequency: Frequency, severity: AbstractMarginal) -> tuple[Law, LocalEr
     if not count.mean * claims.share > 1e-280:
         return Steps.at(0.0), NO_ERRORS
     source = CompoundSource(count.thinned(claims.share), claims)
-    errors, lost, *rest = _inherited(count, claims.law)
-    if frequency.marginal is not None:
-        errors = errors + frequency.marginal._trust().errors
-    law, own = law_of(
-        source, Inherited(errors + source.atom_errors, lost + frequency.left_out, *rest)
-    )
+    inherited = _inherited(frequency, claims.law)
+    law, own = law_of(source, inherited._replace(errors=inherited.errors + source.atom_errors))
     if (of_claim := severity._local_errors()).is_empty:
         return law, own
     alone = float(np.exp(source.count.others().log_pgf(1.0)))
     return law, LocalErrors.joined(own, of_compound(of_claim, law, count.mean, alone))
 
 
-def _inherited(count: Count, law: Law) -> Inherited:
+def _inherited(frequency: Frequency, law: Law) -> Inherited:
     """An error in the claims' tail counts once for each claim that it takes to get so far out."""
+    count = frequency.count
     claims = 1 + DEPTHS + np.sqrt(2 * count.mean * DEPTHS)
     factors = np.minimum(count.mean * np.exp(DEPTHS[:, None] - DEPTHS), claims[:, None])
     errors = (factors * law.trust.errors).max(1)
+    if frequency.marginal is not None:
+        errors = errors + frequency.marginal._trust().errors
     lost = count.mean * math.exp(-law.trust.depth) if law.trust.sliver == np.inf else 0.0
     slack = float(law.slack) * (count.mean + claims[-1])
-    return Inherited(errors, lost, slack, law.has_gaps or bool(law.start > 0))
+    return Inherited(errors, lost + frequency.left_out, slack, law.has_gaps or bool(law.start > 0))

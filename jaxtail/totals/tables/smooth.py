@@ -40,8 +40,8 @@ class Smooth(NamedTuple):
         ends, errors, sizes = (part[: max(good, 1)] for part in (ends, errors, sizes))
 
         law, below, (tail, moved) = None, EXACT.errors, _tail(ladder, ends, errors)
-        by_rung = zip(*((rung.x, rung.peaks) for rung in ladder.rungs), strict=True)
-        peaks = np.interp(tail.x, *map(np.concatenate, by_rung)) + moved
+        x, peaks = np.hstack([(rung.x, rung.peaks) for rung in ladder.rungs])
+        peaks = np.interp(tail.x, x, peaks) + moved
         if len(tail.x) > 1:
             panels, misses = fit(tail, source.kinks)
             misses, block = source.weight * misses, np.searchsorted(ends, tail.x)
