@@ -43,7 +43,7 @@ def column(x):
     return column_of(x, None, "a")
 
 
-@pytest.mark.parametrize("family", [jt.Lomax, stats.lomax, LogLogistic(1, 1)], ids=str)
+@pytest.mark.parametrize("family", [jt.Lomax, stats.lomax, LogLogistic(1, 1)])
 def test_a_law_with_no_mean(family):
     x = stats.lomax(0.7).ppf((np.arange(300) + 0.5) / 300)
     assert "has no mean" in of_one(np.append(x, np.zeros(50)), family)
