@@ -147,7 +147,7 @@ def draws_a_second(method):
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.device", description=__doc__)
-    parser.add_argument("--only", default="", help="the checks whose names hold this text")
+    parser.add_argument("--only", default="", help="just the checks whose names hold this text")
     only = parser.parse_args().only
     chosen = [check for check in checks() if only in check.name]
     if not chosen:
@@ -156,7 +156,7 @@ def main():
     print(f"JAX {jax.__version__} on {device.device_kind}, with {os.cpu_count()} CPU cores\n")
     print("| Check | First call (s) | Again (s) | Standard errors off | |\n|---|---|---|---|---|")
     failures = sum(not passes(check) for check in chosen)
-    for method in jt.NR2(), jt.TiltedRadial():
+    for method in () if only else (jt.NR2(), jt.TiltedRadial()):
         print(
             f"\n{type(method).__name__}: {draws_a_second(method) / 1e6:.1f} million draws a second"
         )

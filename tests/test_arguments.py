@@ -20,16 +20,20 @@ NAMED = jt.Portfolio({"a": jt.Lomax(2), "b": jt.Weibull(2, 50)}, jt.Independence
 
 @pytest.mark.parametrize("labelled", [pd.Series, dict])
 def test_weights_are_matched_by_label(labelled):
-    assert float(jt.Empirical(pd.Series(VALUES), labelled(WEIGHTS)).mean()) == pytest.approx(10.9)
+    assert float(jt.Empirical(pd.Series(VALUES), labelled(WEIGHTS)).mean()) == pytest.approx(
+        10.9, rel=1e-9, abs=0
+    )
     risks = labelled({name: jt.Weibull(1, mean) for name, mean in VALUES.items()})
-    assert float(jt.Mixture(risks, labelled(WEIGHTS)).mean()) == pytest.approx(10.9)
+    assert float(jt.Mixture(risks, labelled(WEIGHTS)).mean()) == pytest.approx(
+        10.9, rel=1e-9, abs=0
+    )
 
 
 def test_with_labels_on_one_side_positions_count():
     counts = pd.Series([1.0, 100.0, 100.0, 100.0]).value_counts(normalize=True)
-    assert float(jt.Empirical(counts.index, counts).mean()) == pytest.approx(75.25)
+    assert float(jt.Empirical(counts.index, counts).mean()) == pytest.approx(75.25, rel=1e-9, abs=0)
     repeated = pd.Series([1.0, 100.0], ["a", "a"]), pd.Series([0.9, 0.1], ["a", "a"])
-    assert float(jt.Empirical(*repeated).mean()) == pytest.approx(10.9)
+    assert float(jt.Empirical(*repeated).mean()) == pytest.approx(10.9, rel=1e-9, abs=0)
 
 
 def test_labels_that_cannot_be_matched_are_refused():

@@ -222,7 +222,7 @@ def test_a_lower_tail_holds_to_1e_300_and_is_refused_beyond(law, x, beyond):
     for risk, share in (plain, 1), (wrapped, 1 / law.cdf(0)):
         assert float(risk.logpdf(x)) == pytest.approx(law.logpdf(x) + np.log(share), abs=1e-6)
         assert float(risk.cdf(x)) == pytest.approx(share * law.cdf(x), rel=1e-6, abs=0)
-        assert float(risk.ppf(share * law.cdf(x))) == pytest.approx(x, rel=1e-6)
+        assert float(risk.ppf(share * law.cdf(x))) == pytest.approx(x, rel=1e-6, abs=0)
         with pytest.raises(FloatingPointError, match=rf"at x = {beyond}"):
             risk.logpdf(beyond)
     assert jt.Truncated(law, lower=0).logpdf(x) == -np.inf

@@ -52,13 +52,13 @@ def test_the_other_verbs():
     risk, truth = FORMS[0], LAW.sf(3)
     bounds = jt.tail_bounds(risk, 3, rtol=1e-3)
     assert truth * (1 - 1e-7) < bounds.lower <= truth <= bounds.upper < truth * (1 + 1e-7)
-    assert float(jt.max_tail_probability(risk, 3)) == pytest.approx(truth, rel=1e-12)
-    assert float(jt.tail_asymptote(risk, 3)) == pytest.approx(truth, rel=1e-12)
-    assert float(jt.aggregate(FORMS[2]).sf(3)) == pytest.approx(truth, rel=1e-12)
-    assert float(FORMS[2].logpdf([3])) == pytest.approx(LAW.logpdf(3), rel=1e-12)
+    assert float(jt.max_tail_probability(risk, 3)) == pytest.approx(truth, rel=1e-12, abs=0)
+    assert float(jt.tail_asymptote(risk, 3)) == pytest.approx(truth, rel=1e-12, abs=0)
+    assert float(jt.aggregate(FORMS[2]).sf(3)) == pytest.approx(truth, rel=1e-12, abs=0)
+    assert float(FORMS[2].logpdf([3])) == pytest.approx(LAW.logpdf(3), rel=1e-12, abs=0)
     table = jt.summary(FORMS[2], 0.99).to_pandas()
     assert table["value_at_risk"].to_dict() == pytest.approx(
-        {"fire": LAW.ppf(0.99), "total": LAW.ppf(0.99)}
+        {"fire": LAW.ppf(0.99), "total": LAW.ppf(0.99)}, rel=1e-9, abs=0
     )
     assert len(jt.plot.allocation(jt.allocate(risk, 0.99)).patches) == 1
     assert jt.plot.tail_curve(S[2:], jt.tail_probability(risk, S[2:])).get_yscale() == "log"
@@ -81,7 +81,9 @@ def test_a_gradient_needs_no_draws(verb):
     def measure(scale):
         return verb(jt.Lomax(2.5, scale), 0.99).value
 
-    assert float(jax.jit(jax.grad(measure))(2.0)) == pytest.approx(measure(2.0) / 2, rel=1e-8)
+    assert float(jax.jit(jax.grad(measure))(2.0)) == pytest.approx(
+        measure(2.0) / 2, rel=1e-8, abs=0
+    )
 
 
 def test_refusals():

@@ -136,7 +136,9 @@ def _beyond_flats(log_x: Numeric, hazards: Numeric) -> Numeric:
     many decades of x.
     """
     widths = xp.diff(log_x)
-    log_errors = log_x[:, 1:] - hazards[:, :-1] + 12 * xp.log(xp.clip(widths, 1e-9, 5.0))
+    # The rule's error grows as this power of a panel's size, in log x or in the hazard.
+    sizes = xp.clip(xp.maximum(widths, xp.diff(hazards)), 1e-9, 5.0)
+    log_errors = log_x[:, 1:] - hazards[:, :-1] + 2 * len(_NODES) * xp.log(sizes)
     worst = xp.argsort(-log_errors)[:, :_FLATS]
     ends, widths = (
         xp.take_along_axis(part, worst, 1)[..., None] for part in (log_x[:, 1:], widths)

@@ -94,7 +94,7 @@ def aligned(name: str, value: Any, labels: Sequence[Hashable] | None, of: str) -
         order = [places[label] for label in labels]
     if isinstance(value, Mapping) or np.ndim(value) > 1:
         return xp.stack([real_array(name, value[own[k]]) for k in order], -1)
-    return real_array(name, value)[order]
+    return np.asarray(value)[order]
 
 
 def some_reals(name: str, value: Any) -> Numeric:

@@ -64,7 +64,7 @@ def _outcome(
         error = xp.abs(mean) * error / (tail + TINY)
     elif goal.at_levels:
         still = frozen(law)
-        high, low = _quantile(still, frozen(xp.minimum(tail + np.array([-1, 1]) * error, 1.0)))
+        high, low = _quantile(still, frozen(xp.minimum(tail + np.array([-1.0, 1.0]) * error, 1.0)))
         outcome, error = Outcome.exactly(s[None]), (high - low) / 2
     else:
         outcome = Outcome.exactly(tail[None])

@@ -131,7 +131,6 @@ def test_bad_arguments_are_named(options, error, words):
         (FRAME, {}, r"values must be one column"),
         (pl.DataFrame({"a": A}).cast(pl.Int128), {}, r"values must be one column"),
         (A, {"truncated_below": pl.Series([3] * 12, dtype=pl.Int128)}, r"holds 1 in row 0"),
-        (FRAME["b"], {"truncated_below": FRAME["a"][::-1] / 20}, r"different indexes"),
         (CENSORED, {"censored": A > 3}, r"says itself what is censored"),
         (CENSORED, {"truncated_below": A / 2}, r"lost the order of its rows"),
         (stats.CensoredData(A + 2, left=[1]), {"truncated_below": 2}, r"a loss of at most 1"),
@@ -203,3 +202,12 @@ def test_a_value_left_censored_at_zero_is_no_zero():
     data = stats.CensoredData.left_censored(np.maximum(x, 0), x < 0)
     found = jt.fit_marginal(data, stats.norm).parameters
     assert list(found.values()) == pytest.approx(stats.norm.fit(data), abs=2e-4)
+
+
+def test_thresholds_are_matched_to_values_by_label():
+    values = pd.Series(np.random.default_rng(0).lognormal(size=50))
+    ordered, backward = (
+        jt.fit_marginal(values, jt.LogNormal, truncated_below=values[::step] / 20)
+        for step in (1, -1)
+    )
+    assert backward.parameters == ordered.parameters

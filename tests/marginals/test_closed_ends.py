@@ -63,21 +63,23 @@ def test_probabilities(name):
 
 def test_with_no_jit():
     slope = jax.grad(lambda p: jt.ZeroInflated(jt.Lomax(2.0), p).sf(1.0))
-    assert [float(slope(p)) for p in (0.0, 1.0)] == pytest.approx([-0.25] * 2, rel=1e-12)
+    assert [float(slope(p)) for p in (0.0, 1.0)] == pytest.approx([-0.25] * 2, rel=1e-12, abs=0)
 
 
-@pytest.mark.parametrize("name", [slow_unless(name == "no body", name) for name in CASES])
+@pytest.mark.parametrize("name", [slow_unless(name == "no zeros", name) for name in CASES])
 def test_means_and_shortfalls(name):
     build, end, slope = CASES[name]
     found = jax.jit(jax.grad(lambda p: build(p).mean()))(end)
-    assert float(found) == pytest.approx(integral(slope, 0), rel=1e-6)
+    assert float(found) == pytest.approx(integral(slope, 0), rel=1e-6, abs=0)
     found = jax.jit(jax.grad(lambda p: jt.expected_shortfall(build(p), 0.9).value))(end)
-    assert float(found) == pytest.approx(integral(slope, build(end).ppf(0.9)) / 0.1, rel=1e-6)
+    assert float(found) == pytest.approx(
+        integral(slope, build(end).ppf(0.9)) / 0.1, rel=1e-6, abs=0
+    )
 
 
 def test_a_limit_of_0():
     found = jax.jit(jax.grad(lambda limit: jt.Layer(LOMAX, 1, limit).mean()))(0.0)
-    assert float(found) == pytest.approx(lomax(1), rel=1e-9)
+    assert float(found) == pytest.approx(lomax(1), rel=1e-9, abs=0)
 
 
 def beside_an_exponential(build, p, key=0):

@@ -84,7 +84,7 @@ def one(law):
 def test_a_traced_scale_or_loc_has_its_gradient(law):
     truth = (law(2 + 1e-5).sf(7) - law(2 - 1e-5).sf(7)) / 2e-5
     found = jax.jit(jax.grad(lambda b: one(law(b)).sf(7.0)))(2.0)
-    assert float(found) == pytest.approx(truth, rel=1e-6)
+    assert float(found) == pytest.approx(truth, rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize("family", [stats.invgauss, stats.poisson])
@@ -95,4 +95,4 @@ def test_a_traced_shape_of_a_tabulated_law_is_refused(family):
 
 def test_a_borrowed_name_is_not_trusted():
     law = type(stats.halfnorm)(a=0.0, name="expon")()
-    assert float(one(law).sf(2.0)) == pytest.approx(stats.halfnorm.sf(2), rel=1e-9)
+    assert float(one(law).sf(2.0)) == pytest.approx(stats.halfnorm.sf(2), rel=1e-9, abs=0)

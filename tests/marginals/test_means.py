@@ -110,11 +110,11 @@ def test_a_rare_part_may_hold_most_of_the_mean(weight):
         (jt.Weibull(8, 1 / weight), special.gamma(1.125)),
     ]:
         risk = jt.Mixture([jt.Gamma(1), rare], [1 - weight, weight])
-        assert float(risk.mean()) == pytest.approx(1 - weight + mean, rel=1e-8)
+        assert float(risk.mean()) == pytest.approx(1 - weight + mean, rel=1e-8, abs=0)
 
 
 def test_a_rare_part_reaches_wrappers_and_measures():
     risk = jt.Mixture([jt.Gamma(1), jt.Lomax(1.5, 1e15)], [1 - 1e-15, 1e-15])
-    assert float(jt.Layer(risk, 1).mean()) == pytest.approx(np.exp(-1) + 2, rel=1e-8)
+    assert float(jt.Layer(risk, 1).mean()) == pytest.approx(np.exp(-1) + 2, rel=1e-8, abs=0)
     estimate = jt.stop_loss(jt.Portfolio([risk, jt.Gamma(1)], jt.Independence()), 3)
     assert abs(estimate.value - (5 * np.exp(-3) + 2)) < 5 * estimate.std_error

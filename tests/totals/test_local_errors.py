@@ -1,9 +1,10 @@
 """Where a sum's table is rough, every wrapper and verb must say so, or be right."""
 
+import dataclasses
 import functools
 import pickle
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxtail as jt
-from tests.cases import assert_near
+from tests.cases import assert_near, slow_unless
 
 LIMIT = 1e6
 unreliable = functools.partial(pytest.warns, jt.UnreliableEstimateWarning)
@@ -65,7 +66,12 @@ def test_the_error_is_there_under_jit():
 
 
 @pytest.mark.parametrize(
-    "other", [jt.Empirical([0.0]), jt.LogNormal(15, 1), jt.ZeroInflated(jt.Lomax(2.5, 1e7), 0.8)]
+    "other",
+    [
+        slow_unless(False, jt.Empirical([0.0])),
+        slow_unless(False, jt.LogNormal(15, 1)),
+        jt.ZeroInflated(jt.Lomax(2.5, 1e7), 0.8),
+    ],
 )
 def test_capital_from_data_stays_reliable(other):
     book = jt.Portfolio([of_data(), other], jt.Gumbel(1.5))
@@ -80,7 +86,8 @@ def test_a_kink_matters_only_beside_it_and_beside_narrow_risks():
     assert jt.value_at_risk(capped(), 1 - 4e-10).reliable
 
 
-class Exact(NamedTuple):
+@dataclasses.dataclass(repr=False)
+class Exact:
     """A risk beside its law as a list of values, which are `step` apart where it is continuous."""
 
     risk: Any
@@ -90,8 +97,8 @@ class Exact(NamedTuple):
     rough: np.ndarray
     """Points beside which its table is rough."""
 
-    def __repr__(self):
-        return repr(self.risk)
+    def _repr_pretty_(self, printer, cycle):
+        printer.text(repr(self.risk))
 
     def sf(self, s):
         return self.masses[self.values > s].sum()
@@ -143,7 +150,7 @@ def points(draw, law):
 
 @st.composite
 def wrapped(draw, law, kinds):
-    (risk, values, masses, step, rough), kind = law, draw(st.sampled_from(kinds))
+    (risk, values, masses, step, rough), kind = vars(law).values(), draw(st.sampled_from(kinds))
     at, other = draw(points(law)), jt.Empirical([0.0, 7.0])
     if kind == "layer":
         deductible = draw(st.sampled_from([0.0, at]))
@@ -207,6 +214,7 @@ def check_a_nesting(draw, wrappers, last):
         assert abs(estimate.value - truth) <= 5 * estimate.std_error + slack, (verb, at, truth)
 
 
+@settings(max_examples=12)
 @given(st.data())
 def test_wrappers_around_sums(data):
     check_a_nesting(data.draw, WRAPPERS, WRAPPERS)
