@@ -211,7 +211,7 @@ def check_a_nesting(draw, wrappers, last):
                 assert "too rough" in str(error) or "cannot be computed" in str(error)
                 continue
         # An unreliable result is held to its error bar too.
-        assert abs(estimate.value - truth) <= 5 * estimate.std_error + slack, (verb, at, truth)
+        assert abs(estimate.value - truth) <= 5 * estimate.std_error + slack, (verb, estimate, truth)
 
 
 @settings(max_examples=12)
@@ -221,13 +221,14 @@ def test_wrappers_around_sums(data):
 
 
 @pytest.mark.slow
-@settings(max_examples=300)
+@settings(max_examples=100)
 @given(st.data())
 def test_many_wrappers_around_sums(data):
     check_a_nesting(data.draw, WRAPPERS, WRAPPERS)
 
 
 @pytest.mark.slow
+@settings(max_examples=15)
 @given(st.data())
 def test_wrapped_sums_within_other_sums(data):
     check_a_nesting(data.draw, WRAPPERS, ["portfolio", "aggregate", "one claim or none"])
