@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtail.estimates.outcome import RESOLUTION
 from jaxtail.formulas.hazard import DEPTHS
-from jaxtail.marginals.laws.law import Law, Points
+from jaxtail.marginals.laws.law import NEGLIGIBLE, Law, Points
 from jaxtail.marginals.trust import Trust
 from jaxtail.numerics.compiling import PILOT, compiled
 from jaxtail.numerics.elementary import TINY
@@ -21,6 +21,7 @@ _LAST_HAZARD = 600.0
 _HAZARD_SHARES = 2.0 ** np.r_[np.r_[-44:-16], np.r_[-256:1] / 16]
 _FLATS, _BACK = 6, np.linspace(0, 1, 49)[1:] ** 3
 _LOG_SHARES = np.linspace(-3, 0, 32, endpoint=False) ** 3
+_PAST_THE_REST = np.geomspace(1e-3, 100, 48) - np.log(NEGLIGIBLE)
 _NODES, _WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 6)
 
 
@@ -110,12 +111,16 @@ def _integral_of_tail(tails: Tails, gap: Numeric, start: Numeric, end: Numeric) 
     # Panels are narrow both in the hazard and in log x, since a spliced law may be steep or flat.
     hazards = start[:, None] + (end - start)[:, None] * _HAZARD_SHARES[None]
     bulk = xp.minimum(start[:, None] + np.array([[1e-3, 20.0]]), end[:, None])
+    # A part of weight 0 adds nothing, but has a slope. It may lie beyond the rest, or below it.
+    has_slopes = tails.masses is not None and not is_concrete(tails.masses)
+    if has_slopes:
+        beyond = xp.clip(_PAST_THE_REST[None], hazards[:, :1], end[:, None])
+        hazards = xp.sort(xp.concatenate([hazards, beyond], 1))
     x = tails.excess(xp.maximum(xp.concatenate([bulk, hazards], 1), TINY))
     log_x = xp.log(xp.clip(x, xp.maximum(gap, TINY)[:, None], 1e305))
     evenly = log_x[:, :1] + (log_x[:, 1:2] - log_x[:, :1]) * np.linspace(0, 1, 512)[None]
     first, extra = log_x[:, 2:3], [_beyond_flats(*frozen((log_x[:, 2:], hazards)))]
-    if tails.masses is not None and not is_concrete(x):
-        # A part of weight 0 may lie below the first quantile. It adds nothing, but has a slope.
+    if has_slopes:
         extra.append(xp.maximum(first + _LOG_SHARES[None], xp.log(xp.maximum(gap, TINY))[:, None]))
         first = extra[-1][:, :1]
     breaks = xp.clip(xp.log(frozen(tails.trust.breaks)), first, log_x[:, -1:])

@@ -140,7 +140,7 @@ def _checked_for_slopes(results: Results, portfolio: Portfolio) -> Results:
     is_unseen = xp.stack([False, *(law.has_unseen_slope() for law in laws if law)]).any()
     if is_concrete(is_unseen) and is_unseen:
         warnings.warn(
-            "The derivative in a weight of exactly 0 is wrong where that part reaches beyond the "
+            "The derivative in a weight of exactly 0 is wrong where that part lies apart from the "
             "rest of its risk, since no draw goes there. Start from a weight such as 0.01.",
             UnreliableEstimateWarning,
             stacklevel=callers_level(),

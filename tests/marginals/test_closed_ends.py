@@ -88,7 +88,7 @@ def beside_an_exponential(build, p, key=0):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["no zeros", "a light part of weight 0", "no body"])
+@pytest.mark.parametrize("name", ["no zeros", "a light part of weight 0", "no deductible"])
 def test_simulation(name):
     build, end, slope = CASES[name]
     truth = integrate.quad(lambda x: slope(x) * np.exp(x - 3), 0, 3, points=[2])[0]
@@ -99,7 +99,8 @@ def test_simulation(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["all zeros", "a heavy part of weight 0", "no tail", "a largest value of weight 0"]
+    "name",
+    ["all zeros", "a heavy part of weight 0", "no tail", "no body", "a middle value of weight 0"],
 )
 def test_simulation_says_when_no_draw_can_see_the_slope(name):
     build, end, _ = CASES[name]

@@ -211,7 +211,11 @@ def check_a_nesting(draw, wrappers, last):
                 assert "too rough" in str(error) or "cannot be computed" in str(error)
                 continue
         # An unreliable result is held to its error bar too.
-        assert abs(estimate.value - truth) <= 5 * estimate.std_error + slack, (verb, estimate, truth)
+        assert abs(estimate.value - truth) <= 5 * estimate.std_error + slack, (
+            verb,
+            estimate,
+            truth,
+        )
 
 
 @settings(max_examples=12)

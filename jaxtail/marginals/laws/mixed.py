@@ -40,9 +40,11 @@ class _Choice(Law):
         if is_concrete(self.weights) or not may_hold(is_empty := self.weights <= NEGLIGIBLE):
             return is_unseen
         still = frozen(self)
-        far = still.value(np.array(_FAR_HAZARD))
-        goes_on = xp.stack([part.hazard(far) < _FAR_HAZARD - 5 for part in still.parts])
-        return is_unseen | ((is_empty & goes_on).any() & is_differentiated(self.weights))
+        low, median, high = still.value(np.array([1e-6, np.log(2), _FAR_HAZARD]))
+        ends = xp.stack([low - 0.01 * (median - low), high])
+        below, above = xp.stack([part.hazard(ends) for part in still.parts], 1)
+        is_apart = (below > 0.01) | (above < _FAR_HAZARD - 5) | self.has_gaps
+        return is_unseen | ((is_empty & is_apart).any() & is_differentiated(self.weights))
 
 
 class Joined(_Choice):

@@ -46,7 +46,7 @@ class Steps(Law):
     def has_unseen_slope(self) -> Numeric | bool:
         if is_concrete(self.masses):
             return False
-        return (self.masses[-1] < 2 * NEGLIGIBLE) & is_differentiated(self.masses)
+        return (self.masses.min() < 2 * NEGLIGIBLE) & is_differentiated(self.masses)
 
     def points(self) -> Points:
         return Points(self.values, self.masses)
