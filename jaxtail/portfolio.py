@@ -137,10 +137,11 @@ class Portfolio(eqx.Module):
         return self.copula._evaluate(laws.log_density, jnp.where(hazards >= TINY, hazards, np.nan))
 
     def _in_order(self, x: Any) -> Any:
-        """Positions serve as labels, unless only one side has nothing else."""
-        own, positions = labels_of(x), list(range(len(self.marginals)))
-        is_by_name = own != positions if self._names else set(own or ()) == set(positions)
-        is_by_name |= bool(self._names) and (np.ndim(x) > 1 or set(self.names) == set(positions))
+        own, positions = labels_of(x) or [], list(range(len(self.marginals)))
+        # A Series with pandas' default index is a plain row, and so is any for unnamed risks,
+        # unless its labels are just the risks' own.
+        is_plain = self._names is None or (own == positions and np.ndim(x) == 1)
+        is_by_name = set(own) == set(self.names) or not is_plain
         return aligned("x", x, self.names if is_by_name else None, "the portfolio")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -191,8 +192,10 @@ def as_portfolio(value: Any) -> Portfolio:
 @once_per_instance
 def has_valid_parameters(portfolio: Portfolio) -> Numeric | bool:
     """It raises for one that is known to be out of range, so only a traced result can be false."""
-    is_valid = portfolio.copula._check_parameters("copula.")
-    portfolio.copula._check_dimension(max(len(portfolio.marginals), 2))
+    copula, n = portfolio.copula, max(len(portfolio.marginals), 2)
+    is_valid = copula._check_parameters("copula.") & (suits := copula._suits(n))
+    # Under `grad` alone theta is known, and one that does not suit n can be refused too.
+    (copula if may_hold(suits) else frozen(copula))._check_dimension(n)
     for k, risk in {id(risk): (k, risk) for k, risk in enumerate(portfolio.marginals)}.values():
         is_valid &= risk._check_parameters(f"marginals[{k}].")
     return is_valid

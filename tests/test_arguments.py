@@ -127,6 +127,13 @@ def test_a_moved_theta_must_suit_the_number_of_risks():
     with pytest.raises(ValueError, match="gives no Frank copula for 3 risks"):
         jt.tail_probability(book, 10)
 
+    def tail(theta):
+        book = jt.Portfolio([RISK] * 3, jt.Clayton(theta))
+        return jt.tail_probability(book, 10, method=jt.NR2(), num_samples=4096)
+
+    with pytest.raises(ValueError, match="gives no Clayton copula for 3 risks"):
+        jax.grad(lambda theta: tail(theta).value)(-0.9)
+
 
 RISKS = [
     jt.Lomax(2),

@@ -44,6 +44,8 @@ def test_the_five_verbs(risk, options):
 def test_an_atom_at_the_level_is_shared_out():
     data = jt.Empirical([0, 1, 1, 5])
     assert jt.value_at_risk(data, [0.25, 0.5, 0.75, 0.8]).value.tolist() == [0, 1, 1, 5]
+    levels = np.arange(1, 20) / 1000
+    assert jt.value_at_risk(jt.Empirical(np.arange(1000)), levels).value.tolist() == [*range(19)]
     assert_near(jt.expected_shortfall(data, [0.5, 0.9]), np.array([3.0, 5.0]))
     assert jt.tail_probability(data, [1, 5, np.inf]).value.tolist() == [0.25, 0, 0]
 

@@ -156,6 +156,10 @@ class AbstractGenerator(GeneratorCore):
         if is_concrete(self):
             self._check_monotone(n)
 
+    def _suits(self, n: int) -> Numeric | bool:
+        """Whether a family's theta, which may be traced, gives a copula for n risks."""
+        return True
+
     def _check_monotone(self, n: int) -> None:
         _check_once(self, n)
 

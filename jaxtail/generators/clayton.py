@@ -136,8 +136,11 @@ class Clayton(Family):
     def _log_end(self) -> Real:
         return xp.where(self.theta < 0, 0.0, np.inf)
 
+    def _suits(self, n: int) -> Numeric | bool:
+        return self.theta * (n - 1) >= -1 - 1e-14
+
     def _check_monotone(self, n: int) -> None:
-        if self.theta * (n - 1) < -1 - 1e-14:
+        if not self._suits(n):
             raise ValueError(
                 f"theta = {self.theta:g} gives no Clayton copula for {n} risks: it must be at "
                 f"least -1/(n - 1) = {-1 / (n - 1):.6g}."

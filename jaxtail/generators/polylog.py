@@ -41,8 +41,11 @@ class PolylogFamily(Family):
         positive = jax.tree.map(lambda theta: jnp.where(negative, 0.5, theta), self)
         return jnp.where(negative, below, Family._evaluate(positive, law, x, *sizes))
 
+    def _suits(self, n: int) -> Numeric | bool:
+        return n <= 2 or self.theta >= 0
+
     def _check_monotone(self, n: int) -> None:
-        if self.theta < 0 and n > 2:
+        if not self._suits(n):
             raise ValueError(
                 f"theta = {self.theta:g} gives no {type(self).__name__} copula for {n} risks: a "
                 f"negative theta joins two risks only, and for more it must lie in "

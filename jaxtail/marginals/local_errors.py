@@ -109,8 +109,6 @@ class LocalErrors(NamedTuple):
 
     def given(self, cut: Cut, lower: Real, upper: Real) -> "LocalErrors":
         """For X given lower < X <= upper, whose law is `cut`."""
-        if self.is_empty:
-            return self
         cut, ends = frozen((cut, xp.stack([lower, upper])))
         tails = xp.exp(-xp.stack([cut.low, cut.high]))
         mass = tails[0] * cdf_of(cut.high - cut.low)

@@ -84,14 +84,13 @@ class Spliced(ComposedMarginal):
             ) from None
 
     def _build_local_errors(self) -> LocalErrors:
-        parts = []
-        for name, weight in zip(("body", "tail"), self._weights(), strict=True):
-            errors = getattr(self, name)._local_errors()
-            if not errors.is_empty and may_hold(weight > 0):
+        parts, body = [], self.body._local_errors()
+        for k, (name, errors) in enumerate([("body", body), ("tail", self.tail._local_errors())]):
+            if not errors.is_empty and may_hold((weight := self._weights()[k]) > 0):
                 parts.append(errors.given(self._part(name), *self._interval(name)).times(weight))
-        if self.tail_probability is None and not (errors := self.body._local_errors()).is_empty:
+        if self.tail_probability is None and not body.is_empty:
             # The tail's weight is the body's own probability of passing the threshold.
-            error = errors.of_probability(xp.stack([self.threshold]), self._weights()[1:])[0]
+            error = body.of_probability(xp.stack([self.threshold]), self._weights()[1:])[0]
             parts.append(LocalErrors.throughout(frozen(self._part("tail")), error, 0.0))
         return LocalErrors.joined(*parts)
 

@@ -50,7 +50,9 @@ class Truncated(ComposedMarginal):
             ) from None
 
     def _build_local_errors(self) -> LocalErrors:
-        return self.risk._local_errors().given(self._build_law(), self.lower, self.upper)
+        if (errors := self.risk._local_errors()).is_empty:
+            return errors
+        return errors.given(self._build_law(), self.lower, self.upper)
 
     def _tails(self) -> Sequence[AbstractMarginal]:
         return [self.risk]

@@ -39,6 +39,7 @@ class Routes(NamedTuple):
         values: Numeric,
         request: Request,
     ) -> Results:
+        """A route's results, with the checks and errors that are the same for every route."""
         results = self._by_best_route(portfolio, method, values, request)
         outcome = results.outcome.nan_unless(has_valid_parameters(portfolio))
         if not all(risk._local_errors().is_empty for risk in portfolio.marginals):
@@ -47,11 +48,7 @@ class Routes(NamedTuple):
         return results._replace(outcome=outcome)
 
     def _local_error(
-        self,
-        portfolio: Portfolio,
-        outcome: Outcome,
-        values: Numeric,
-        request: Request,
+        self, portfolio: Portfolio, outcome: Outcome, values: Numeric, request: Request
     ) -> Numeric:
         """By entry and output. Both routes take a table as it is, so this is in neither's error."""
         found, goal = outcome.value[:, 0], self.goal
@@ -62,11 +59,8 @@ class Routes(NamedTuple):
         if goal.at_levels:
             tails, factor = 1 - values, 1 / frozen(1 - values)
         else:
-            brief = request.preliminary(request.num_samples and _CHECK_DRAWS, 0.1)
-            routes = Routes(PROBABILITY, simulate_tails)
-            brief = brief._replace(asks_for_draws=request.asks_for_draws)
-            tails = routes._by_best_route(frozen(portfolio), None, frozen(values), brief).outcome
-            tails, factor = tails.value[:, 0], np.ones(len(values))
+            tails = _rough_tails(frozen(portfolio), frozen(values), request)
+            factor = np.ones(len(values))
         by_risk = xp.stack([r._local_errors().of_mean(tails) for r in portfolio.marginals], 1)
         return factor[:, None] * (by_risk if goal.by_risk else by_risk.sum(1, keepdims=True))
 
@@ -146,3 +140,10 @@ def _checked_for_slopes(results: Results, portfolio: Portfolio) -> Results:
             stacklevel=callers_level(),
         )
     return results._replace(outcome=results.outcome.with_trouble(Trouble.FEW_DRAWS, is_unseen))
+
+
+def _rough_tails(portfolio: Portfolio, thresholds: Numeric, request: Request) -> Numeric:
+    """P(S > s) to about a tenth, by the route that the request would take."""
+    brief = request._replace(num_samples=request.num_samples and _CHECK_DRAWS, rtol=0.1)
+    routes = Routes(PROBABILITY, simulate_tails)
+    return routes._by_best_route(portfolio, None, thresholds, brief).outcome.value[:, 0]

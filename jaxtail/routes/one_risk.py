@@ -13,7 +13,7 @@ from jaxtail.estimates.request import Request
 from jaxtail.lattice.convolution.method import Convolution
 from jaxtail.lattice.convolution.readings import Goal
 from jaxtail.marginals.laws.law import NEVER, Law
-from jaxtail.numerics.either import EPSILON, log
+from jaxtail.numerics.either import EPSILON, log1p
 from jaxtail.numerics.elementary import TINY
 from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, to_host, tolerating_nan, xp
 from jaxtail.portfolio import Portfolio
@@ -43,7 +43,9 @@ def _outcome(
 ) -> Outcome:
     if goal.at_levels:
         tail = tail_beyond(value)
-        s, hazard = _quantile(law, tail), -log(tail)
+        # A small level has more digits than its tail. One that is out of range has a stand-in.
+        hazard = -log1p(-xp.where(tail == 1 - value, value, 0.5))
+        s = _quantile(law, hazard)
     else:
         s, hazard = value, law.hazard(law.past(value))
         tail = xp.where(xp.isnan(s), np.nan, xp.where(hazard < NEVER, xp.exp(-hazard), 0.0))
@@ -63,8 +65,8 @@ def _outcome(
         outcome = own.allowed_for(Outcome.exactly(mean), factor, request, by_risk=False)
         error = xp.abs(mean) * error / (tail + TINY)
     elif goal.at_levels:
-        still = frozen(law)
-        high, low = _quantile(still, frozen(xp.minimum(tail + np.array([-1.0, 1.0]) * error, 1.0)))
+        beside = xp.maximum(hazard + np.array([-1.0, 1.0]) * error / tail, TINY)
+        low, high = _quantile(*frozen((law, beside)))
         outcome, error = Outcome.exactly(s[None]), (high - low) / 2
     else:
         outcome = Outcome.exactly(tail[None])
@@ -75,5 +77,6 @@ def _outcome(
     return nan_if_invalid(outcome, value) if goal.at_levels else outcome
 
 
-def _quantile(law: Law, tail: Numeric) -> Numeric:
-    return law.quantile(xp.maximum(-log(tail), TINY), EPSILON * (1 - tail) / tail)
+def _quantile(law: Law, hazard: Numeric) -> Numeric:
+    """A level that ties with the top of an atom, to its own rounding, takes that atom."""
+    return law.quantile(hazard, EPSILON * xp.expm1(hazard))
