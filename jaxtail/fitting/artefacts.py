@@ -68,7 +68,9 @@ def total_rows(columns: Sequence[Column]) -> str:
     if columns[0].intervals is not None:
         return ""
     gaps = np.array([_gaps_from_rest(column.values) for column in columns])
-    is_total = np.array([_totals(*pair) for pair in zip(columns, gaps, strict=True)])
+    # A table's total is close in every column, so one column by itself has to be far closer.
+    close = _CLOSE if len(columns) == 1 else _CLOSE / 100
+    is_total = np.array([_totals(*pair, close) for pair in zip(columns, gaps, strict=True)])
     if len(columns) > 1:
         # Several columns are seldom all close by chance, though dependent ones may be if few.
         is_total[:, gaps.max(0) < min(_CLOSE, 10 * len(columns) * _COINCIDENCE)] = True
@@ -92,13 +94,13 @@ def _gaps_from_rest(values: np.ndarray) -> np.ndarray:
     return np.where(is_top & is_possible, abs(rest.sum() / top - 1), np.inf)
 
 
-def _totals(column: Column, gaps: np.ndarray) -> np.ndarray:
+def _totals(column: Column, gaps: np.ndarray, close: float) -> np.ndarray:
     values, row, distinct = column.values, int(gaps.argmin()), np.unique(np.abs(column.values))
     is_total = _subtotals(values, unit := _unit(distinct))
     if gaps[row] < np.inf and len(distinct) > 1:
         # A tail of index 1 puts its largest value this close with a chance of about gap / lead.
         lead = distinct[-1] / distinct[-2]
-        is_close = gaps[row] < min(_CLOSE, _COINCIDENCE * lead)
+        is_close = gaps[row] < min(close, _COINCIDENCE * lead)
         is_telling = lead > 4 or unit < 3 * _COINCIDENCE * distinct[-1]
         is_named = column.labels is not None and _TOTAL.fullmatch(str(column.labels[row]))
         is_total |= (gaps < np.inf) & bool((is_close and is_telling) or is_named)

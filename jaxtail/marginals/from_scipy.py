@@ -104,17 +104,18 @@ def scipy_name(family: Any) -> str | None:
     return name if is_own and (own.a, own.b) == (family.a, family.b) else None
 
 
-def arguments_of(frozen: Any) -> dict[str, Any]:
+def arguments_of(law: Any) -> dict[str, Any]:
     """A frozen law's shapes in SciPy's order, then `loc` and `scale`."""
-    names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, frozen.args, strict=False)), **frozen.kwds}
+    names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, law.args, strict=False)), **law.kwds}
     return {name: given[name] for name in names}
 
 
-def _from_frozen(subject: str, frozen: Any, above: float) -> AbstractMarginal:
-    family = frozen.dist
-    given, name = arguments_of(frozen), scipy_name(family)
-    _check_one(subject, *given.values())
+def _from_frozen(subject: str, law: Any, above: float) -> AbstractMarginal:
+    family = law.dist
+    given, name = arguments_of(law), scipy_name(family)
+    # SciPy cannot take traced values. Only it knows that poisson_binom's one shape is a vector.
+    _check_one(subject, *([law.support()[0]] if is_concrete(given) else given.values()))
     shapes = [value for key, value in given.items() if key not in ("loc", "scale")]
     try:
         loc, scale = parameter("loc", given["loc"]), parameter("scale", given["scale"], 0)

@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 import pickle
+import re
 import warnings
 from typing import Any
 
 import jax
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -131,13 +132,13 @@ def exact_data():
 
 @functools.cache
 def exact_kink():
-    """Exponential claims, and rare ones at a far limit: two independent Poisson sums."""
-    claim = jt.Mixture([stats.expon(), jt.Empirical([LIMIT])], [1 - 1e-3, 1e-3])
+    """Exponential claims, and some at a far limit: two independent Poisson sums."""
+    claim = jt.Mixture([stats.expon(), jt.Empirical([LIMIT])], [0.9, 0.1])
     small, numbers = np.arange(0, 80, 2.0**-7), np.arange(1, 50)
-    tails = stats.gamma.sf(small[:, None], numbers) @ stats.poisson(1.998).pmf(numbers)
-    large = np.arange(6)[:, None]
-    masses = stats.poisson(0.002).pmf(large) * -np.diff(tails, prepend=1.0)
-    values, rough = np.ravel(LIMIT * large + small), LIMIT * np.array([1.0, 2.0])
+    tails = stats.gamma.sf(small[:, None], numbers) @ stats.poisson(1.8).pmf(numbers)
+    large = np.arange(15)[:, None]
+    masses = stats.poisson(0.2).pmf(large) * -np.diff(tails, prepend=1.0)
+    values, rough = np.ravel(LIMIT * large + small), LIMIT * np.array([1.0, 4.0])
     return Exact(jt.Compound(stats.poisson(2), claim), values, masses.ravel(), small[1], rough)
 
 
@@ -186,6 +187,7 @@ WRAPPERS = ["layer", "layer", "zeros", "mixture", "truncation", "splice"]
 
 
 def check_a_nesting(draw, wrappers, last):
+    """How many of four verbs gave a reliable result."""
     law = draw(st.sampled_from([exact_data, exact_kink]))()
     for _ in range(draw(st.integers(1, 3))):
         law = draw(wrapped(law, wrappers))
@@ -197,6 +199,7 @@ def check_a_nesting(draw, wrappers, last):
     level = 1 - 0.93 * tail
     quantile = law.quantile(1 - level)
     shortfall = quantile + law.stop_loss(quantile) / (1 - level)
+    reliable = 0
     # The reference has rounding errors, and rounds a continuous part up to its step.
     for verb, at, truth, slack in [
         (jt.tail_probability, s, tail, 1e-13 + 1e-6 * tail),
@@ -208,7 +211,7 @@ def check_a_nesting(draw, wrappers, last):
             try:
                 estimate = verb(law.risk, at, progress=False)
             except ValueError as error:
-                assert "too rough" in str(error) or "cannot be computed" in str(error)
+                assert re.search("too rough|cannot be computed|has too many kinks", str(error))
                 continue
         # An unreliable result is held to its error bar too.
         assert abs(estimate.value - truth) <= 5 * estimate.std_error + slack, (
@@ -216,23 +219,27 @@ def check_a_nesting(draw, wrappers, last):
             estimate,
             truth,
         )
+        reliable += estimate.reliable
+    return reliable
 
 
-@settings(max_examples=12)
-@given(st.data())
-def test_wrappers_around_sums(data):
-    check_a_nesting(data.draw, WRAPPERS, WRAPPERS)
+@pytest.mark.parametrize(
+    ("last", "examples"),
+    [
+        slow_unless(True, WRAPPERS, 12),
+        slow_unless(False, WRAPPERS, 100),
+        slow_unless(False, ["portfolio", "aggregate", "one claim or none"], 15),
+    ],
+)
+def test_wrappers_around_sums(last, examples):
+    reliable = []
 
+    # Each example takes seconds, which is too long to shrink a failure.
+    @settings(max_examples=examples, phases=[Phase.generate])
+    @given(st.data())
+    def check(data):
+        reliable.append(check_a_nesting(data.draw, WRAPPERS, last))
 
-@pytest.mark.slow
-@settings(max_examples=100)
-@given(st.data())
-def test_many_wrappers_around_sums(data):
-    check_a_nesting(data.draw, WRAPPERS, WRAPPERS)
-
-
-@pytest.mark.slow
-@settings(max_examples=15)
-@given(st.data())
-def test_wrapped_sums_within_other_sums(data):
-    check_a_nesting(data.draw, WRAPPERS, ["portfolio", "aggregate", "one claim or none"])
+    check()
+    # Refusing or doubting everything is no way to pass.
+    assert np.mean(reliable) > 1
