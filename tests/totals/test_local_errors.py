@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import pytest
-from hypothesis import Phase, assume, given, settings
+from hypothesis import HealthCheck, Phase, assume, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -235,7 +235,9 @@ def test_wrappers_around_sums(last, examples):
     reliable = []
 
     # Each example takes seconds, which is too long to shrink a failure.
-    @settings(max_examples=examples, phases=[Phase.generate])
+    @settings(
+        max_examples=examples, phases=[Phase.generate], suppress_health_check=[HealthCheck.too_slow]
+    )
     @given(st.data())
     def check(data):
         reliable.append(check_a_nesting(data.draw, WRAPPERS, last))

@@ -56,7 +56,11 @@ class Smooth(NamedTuple):
             law = Continuous.of(panels, source.lower, tail.stretch.upper - source.lower, trust)
         whole = ladder.at(ends) + source.known(ends) + source.atoms.beyond(ends)
         errors = below + by_depth(np.append(1.0, whole), errors / sizes)
-        return Smooth(law, errors, float(ends[-1]), tail.x, peaks)
+        # An error is as wide as a lattice's cells, however closely the marks lie within them.
+        is_edge = np.isin(tail.x, x) | (tail.x < x[0])
+        is_edge[:1] = is_edge[-1:] = True
+        peaks = np.maximum.reduceat(peaks, np.flatnonzero(is_edge))
+        return Smooth(law, errors, float(ends[-1]), tail.x[is_edge], peaks)
 
 
 def _tail(ladder: Ladder, ends: np.ndarray, errors: np.ndarray) -> tuple[Tail, np.ndarray]:
