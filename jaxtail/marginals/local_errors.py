@@ -41,20 +41,28 @@ class LocalErrors(NamedTuple):
     """The distance over which the error keeps its sign."""
 
     @staticmethod
-    def of(law: Law, low: Numeric, high: Numeric, absolute: Numeric) -> "LocalErrors":
+    def of(
+        law: Law, low: Numeric, high: Numeric, absolute: Numeric, least_shift: Real = 0.0
+    ) -> "LocalErrors":
         width = high - low
         x = xp.stack([low, low + width / 2, high - 1e-6 * width])
         first, middle, last = xp.exp(-law.hazard(x)) + TINY
         # An atom that is listed is exact, and lies in one half at most.
         mass = 2 * xp.minimum(first - middle, middle - last)
-        shift = width * absolute / xp.maximum(mass, absolute / 2 + TINY)
+        shift = xp.maximum(width * absolute / xp.maximum(mass, absolute / 2 + TINY), least_shift)
         return LocalErrors(low, high, absolute, absolute / last, shift, width)._only()
 
     @staticmethod
     def throughout(law: Law, relative: Real, absolute: Real) -> "LocalErrors":
         """For a tail that has both these errors at every x."""
-        x = _quantiles(law, np.maximum(DEPTHS, TINY))
-        return LocalErrors.of(law, x[:-1], x[1:], relative * np.exp(-DEPTHS[:-1]) + absolute)
+        tails = np.exp(-DEPTHS)
+        share = xp.minimum(relative + absolute / tails, 0.999)
+        # Such an error is no small displacement: it can carry a quantile across a gap.
+        hazards = DEPTHS[None] + np.array([[1.0], [0.0], [-1.0]]) * xp.log1p(-share)[None]
+        low, x, high = _quantiles(law, xp.maximum(hazards, TINY))
+        band = xp.maximum(x - low, high - x)
+        errors = relative * tails[:-1] + absolute
+        return LocalErrors.of(law, x[:-1], x[1:], errors, xp.maximum(band[:-1], band[1:]))
 
     @staticmethod
     def joined(*parts: "LocalErrors") -> "LocalErrors":
@@ -254,5 +262,5 @@ def of_sum(errors: Sequence[LocalErrors], laws: Sequence[Law]) -> LocalErrors:
     return LocalErrors.joined(*parts)
 
 
-def _quantiles(law: Law, hazards: np.ndarray) -> Numeric:
+def _quantiles(law: Law, hazards: Numeric) -> Numeric:
     return xp.minimum(law.value(xp.minimum(hazards, law.trust.depth)), 1e290)

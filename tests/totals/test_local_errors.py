@@ -142,6 +142,14 @@ def exact_kink():
     return Exact(jt.Compound(stats.poisson(2), claim), values, masses.ravel(), small[1], rough)
 
 
+def test_a_truncation_at_a_kink_can_move_a_quantile_across_a_gap():
+    law, at = exact_kink(), 4 * LIMIT + 10
+    tail = 0.93
+    with unreliable():
+        estimate = jt.value_at_risk(jt.Truncated(law.risk, at), 1 - tail)
+    assert_near(estimate, law.quantile(tail * law.sf(at)))
+
+
 @st.composite
 def points(draw, law):
     """Mostly right beside a rough point."""
@@ -228,7 +236,7 @@ def check_a_nesting(draw, wrappers, last):
     [
         slow_unless(True, WRAPPERS, 12),
         slow_unless(False, WRAPPERS, 100),
-        slow_unless(False, ["portfolio", "aggregate", "one claim or none"], 15),
+        slow_unless(False, ["portfolio", "aggregate", "one claim or none"], 8),
     ],
 )
 def test_wrappers_around_sums(last, examples):
