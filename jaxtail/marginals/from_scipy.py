@@ -98,10 +98,11 @@ def is_a(value: Any, *names: str) -> bool:
 def scipy_name(family: Any) -> str | None:
     """Its name in `scipy.stats`, if it is one of SciPy's own. Any law can call itself that."""
     name = getattr(family, "name", None)
-    own: Any = getattr(sys.modules.get("scipy.stats"), str(name), None)
+    own = getattr(sys.modules.get("scipy.stats"), str(name), None)
+    if own is None or type(own) is not type(family):
+        return None
     # A frozen law holds a copy of its family, and a copy can be given other ends.
-    is_own = own is not None and type(own) is type(family)
-    return name if is_own and (own.a, own.b) == (family.a, family.b) else None
+    return name if (own.a, own.b) == (family.a, family.b) else None
 
 
 def arguments_of(law: Any) -> dict[str, Any]:
