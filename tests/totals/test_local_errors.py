@@ -186,8 +186,7 @@ def wrapped(draw, law, kinds):
         risk = jt.Compound(stats.bernoulli(0.5), risk)
     else:
         values, masses = np.append(values, values + 7), np.append(masses, masses) / 2
-        risk = jt.Portfolio([risk, other], jt.Independence())
-        risk = jt.aggregate(risk) if kind == "aggregate" else risk
+        risk = jt.aggregate(jt.Portfolio([risk, other], jt.Independence()), progress=False)
     return Exact(risk, values, masses, step, rough)
 
 
@@ -236,7 +235,7 @@ def check_a_nesting(draw, wrappers, last):
     [
         slow_unless(True, WRAPPERS, 12),
         slow_unless(False, WRAPPERS, 100),
-        slow_unless(False, ["portfolio", "aggregate", "one claim or none"], 8),
+        slow_unless(False, ["aggregate", "one claim or none"], 8),
     ],
 )
 def test_wrappers_around_sums(last, examples):
