@@ -27,7 +27,7 @@ from jaxtail.generators.gumbel import Gumbel
 from jaxtail.generators.independence import Independence
 from jaxtail.generators.joe import Joe
 from jaxtail.lattice.bounds.result import Bounds
-from jaxtail.lattice.convolution.method import Convolution
+from jaxtail.lattice.convolution.answers import Convolution
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.burr import Burr
 from jaxtail.marginals.custom import Marginal

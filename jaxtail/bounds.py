@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtail.book.precision import local_errors_of
+from jaxtail.book.book import local_errors_of
 from jaxtail.estimates.progress import Progress
 from jaxtail.lattice.bounds.bracket import brackets
 from jaxtail.lattice.bounds.cost import choose_lattice

@@ -6,7 +6,7 @@ from jaxtail.estimates.estimate import Estimate
 from jaxtail.estimates.labels import labelled
 from jaxtail.estimates.levels import checked_levels
 from jaxtail.estimates.request import Request
-from jaxtail.lattice.convolution.method import Convolution
+from jaxtail.lattice.convolution.answers import Convolution
 from jaxtail.lattice.convolution.readings import ALLOCATION, SHORTFALL, STOP_LOSS, VALUE_AT_RISK
 from jaxtail.numerics.arguments import some_reals
 from jaxtail.numerics.sealing import sealed

@@ -28,7 +28,8 @@ from jaxtail.numerics.arguments import (
     require_float64,
     whole_number,
 )
-from jaxtail.numerics.elementary import TINY, log1mexp
+from jaxtail.numerics.elementary import log1mexp
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.pickling import with_defaults
 from jaxtail.numerics.printing import html_table, runs
 from jaxtail.numerics.tracing import (

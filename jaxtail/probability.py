@@ -8,11 +8,12 @@ from jax import Array
 from jaxtail.estimates.estimate import Estimate
 from jaxtail.estimates.labels import labelled
 from jaxtail.estimates.request import Request
-from jaxtail.lattice.convolution.method import Convolution
+from jaxtail.lattice.convolution.answers import Convolution
 from jaxtail.lattice.convolution.readings import PROBABILITY
 from jaxtail.numerics.arguments import instance, real_array, some_reals
 from jaxtail.numerics.sealing import sealed
-from jaxtail.portfolio import PortfolioLike, as_portfolio, naming_risks
+from jaxtail.numerics.tracing import nan_unless
+from jaxtail.portfolio import PortfolioLike, as_portfolio, has_valid_parameters, naming_risks
 from jaxtail.routes.choice import Routes
 from jaxtail.simulation.maximum import max_probabilities
 from jaxtail.simulation.methods.base import AbstractMethod
@@ -73,4 +74,4 @@ def max_tail_probability(portfolio: PortfolioLike, s: Any) -> Array:
     values = max_probabilities(model_of(portfolio), thresholds.ravel())
     for risk in portfolio.marginals:
         risk._warn_beside_kinks(thresholds.ravel(), values)
-    return values.reshape(thresholds.shape)
+    return nan_unless(has_valid_parameters(portfolio), values.reshape(thresholds.shape))

@@ -10,8 +10,15 @@ from jaxtail.generators.independence import Independence
 from jaxtail.numerics.arguments import real_scalar, whole_number
 from jaxtail.numerics.points import seed_of
 from jaxtail.numerics.sealing import sealed
-from jaxtail.numerics.tracing import Real, is_concrete
-from jaxtail.portfolio import Portfolio, PortfolioLike, as_portfolio, naming_risks, position_of
+from jaxtail.numerics.tracing import Real, is_concrete, nan_unless
+from jaxtail.portfolio import (
+    Portfolio,
+    PortfolioLike,
+    as_portfolio,
+    has_valid_parameters,
+    naming_risks,
+    position_of,
+)
 from jaxtail.simulation.sampling.rows import conditional_rows, plain_rows
 
 _METHODS = ("radial", "kendall", "frailty")
@@ -49,7 +56,8 @@ def sample(
             f'method="frailty" needs a built-in family without negative dependence, but the '
             f'copula is {copula!r}. Use method="radial".'
         )
-    return plain_rows(_two_or_more(portfolio), method, count, seed)[:, :n]
+    rows = plain_rows(_two_or_more(portfolio), method, count, seed)
+    return nan_unless(has_valid_parameters(portfolio), rows[:, :n])
 
 
 @naming_risks
@@ -79,7 +87,7 @@ def sample_conditional(
     if is_concrete(lower, upper) and lower >= upper:
         raise ValueError(f"lower must be below upper, but they are {lower:g} and {upper:g}.")
     rows = conditional_rows(_two_or_more(portfolio), position, lower, upper, count, seed)
-    return rows[:, : len(portfolio.marginals)]
+    return nan_unless(has_valid_parameters(portfolio), rows[:, : len(portfolio.marginals)])
 
 
 def _two_or_more(portfolio: Portfolio) -> Portfolio:

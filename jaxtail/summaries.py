@@ -12,7 +12,7 @@ from jaxtail.estimates.frames import data_frame
 from jaxtail.estimates.labels import callers_level
 from jaxtail.estimates.levels import checked_levels
 from jaxtail.estimates.request import Request
-from jaxtail.lattice.convolution.method import Convolution
+from jaxtail.lattice.convolution.answers import Convolution
 from jaxtail.measures import allocate, value_at_risk
 from jaxtail.numerics.arguments import untraced
 from jaxtail.numerics.printing import amount, html_table, text_table

@@ -11,15 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtail.formulas.hazard import HazardTable
+from jaxtail.formulas.hazard import DEPTHS, HazardTable
 from jaxtail.generators.base import AbstractGenerator
+from jaxtail.generators.factor_model import FactorModel
+from jaxtail.marginals.errors import EXACT, LARGEST_ERROR, LocalErrors, Trust
+from jaxtail.marginals.local_errors import local_errors_of_sum
 from jaxtail.marginals.stack import Stack
 from jaxtail.numerics.compiling import held
-from jaxtail.numerics.either import EPSILON
-from jaxtail.numerics.elementary import TINY, log1mexp
+from jaxtail.numerics.elementary import log1mexp
+from jaxtail.numerics.float64 import EPSILON, MAX_HAZARD, TINY
 from jaxtail.numerics.rows import column
+from jaxtail.numerics.table import BULK
 from jaxtail.numerics.tracing import (
     Numeric,
+    Real,
     frozen,
     is_concrete,
     on_device,
@@ -28,9 +33,6 @@ from jaxtail.numerics.tracing import (
     xp,
 )
 from jaxtail.portfolio import Portfolio
-
-MAX_HAZARD = 690.0
-"""A risk counts as never passing the point at which its survival function is exp(-690)."""
 
 
 class Book(eqx.Module):
@@ -48,6 +50,11 @@ class Book(eqx.Module):
     @property
     def sign(self) -> int:
         return 1 if self.survival else -1
+
+    @property
+    def factor_model(self) -> FactorModel:
+        """Only for a generator that has a frailty."""
+        return FactorModel(self.link, self.survival)
 
     def hazard(self, level: Numeric) -> Numeric:
         """-log of the probability that a risk passes this level."""
@@ -124,6 +131,23 @@ class Book(eqx.Module):
             return []
         return [to_host(self.link.log_hazard.depths)[int(self.survival)]]
 
+    def errors_in(self, hazard: Real = np.inf, room: Real = 0.0) -> Trust:
+        """The bounds for an event in which each risk matters up to its `hazard`.
+
+        `room` is the distance from the threshold to the greatest value that can be reached. There
+        is a row for each risk in the user's order, and a last one for the generator.
+        """
+        trust, position, hazard = to_host(frozen((self.risks.trust, self.risks.position, hazard)))
+        hazard = xp.broadcast_to(hazard, (self.size,))
+        # All of a bounded risk's far tail lies next to its end, which matters only close to there.
+        tail_matters = frozen(room) * LARGEST_ERROR <= trust.sliver
+        matters = (hazard[:, None] >= DEPTHS[None]) & (tail_matters[:, None] | (DEPTHS[None] < BULK))
+        relative = xp.take(xp.where(matters, trust.relative, 0.0), position, 0)
+        depths = xp.where(tail_matters & (hazard > trust.depth - 1), trust.depth, np.inf)
+        generator = xp.array([np.inf, *frozen(self.generator_depths())]).min() - np.log(self.size)
+        depths = xp.append(xp.take(depths, position), generator)
+        return Trust(xp.concatenate([relative, EXACT.relative[None]]), depths, EXACT.sliver)
+
 
 class Landmarks(NamedTuple):
     """Where a threshold lies for each risk."""
@@ -156,3 +180,12 @@ def generator_of(portfolio: Portfolio) -> AbstractGenerator:
 def book_of(portfolio: Portfolio) -> Book:
     link, risks = generator_of(portfolio)._fast(), Stack.of(portfolio.marginals)
     return Book(on_device(link), on_device(risks), portfolio.survival)
+
+
+@once_per_instance
+def local_errors_of(portfolio: Portfolio) -> LocalErrors:
+    """Those of P(S > s)."""
+    errors = [risk._local_errors() for risk in portfolio.marginals]
+    if len(errors) == 1 or all(each.is_empty for each in errors):
+        return errors[0]
+    return local_errors_of_sum([frozen(risk._law()) for risk in portfolio.marginals])

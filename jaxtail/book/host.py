@@ -12,8 +12,9 @@ import numpy as np
 
 from jaxtail.book.book import Book, Landmarks, book_of
 from jaxtail.book.reach import Reach
-from jaxtail.marginals.laws.law import Law, Points
-from jaxtail.marginals.on_host import COLUMNS, ROWS, OfForm, by_row
+from jaxtail.marginals.atoms import NO_ATOMS, Atoms
+from jaxtail.marginals.laws.continuous import COLUMNS, ROWS, Continuous, LawFunction, by_row
+from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.stack import Stack
 from jaxtail.numerics.batching import pieces
 from jaxtail.numerics.compiling import PILOT, compiled
@@ -31,12 +32,19 @@ class HostStack(Stack):
         return HostStack.from_rows(*to_host((stack.families, stack._by_row, stack.position)))
 
     def laws(self) -> list[Law | None]:
-        """For each row, its law if it has one."""
+        """For each row its law, or None for a `Continuous` one, which runs with its family."""
         return _laws(self)
 
-    def points(self) -> Points:
+    def breakpoints(self) -> list[Atoms]:
+        """`Law.breakpoints` by row."""
+        return [law.breakpoints() if law else NO_ATOMS for law in self.laws()]
+
+    def are_discrete(self) -> bool:
+        return all(law and law.is_discrete() for law in self.laws())
+
+    def points(self) -> Atoms:
         own = (law.points() for law in self.laws() if law)
-        return Points(*map(np.stack, zip(*own, strict=True)))
+        return Atoms(*map(np.stack, zip(*own, strict=True)))
 
     def by_family(self) -> Iterator[Stack]:
         """Laws come one at a time, since each may have a million points."""
@@ -47,13 +55,14 @@ class HostStack(Stack):
             for row in range(len(part.lower)):
                 yield jax.tree.map(lambda leaf, at=slice(row, row + 1): leaf[at], part)
 
-    def _by_family(self, function: OfForm, rows: Numeric) -> Numeric:
+    def _by_family(self, function: LawFunction, rows: Numeric) -> Numeric:
         values = np.reshape(rows, (len(rows), -1))
         results, start, laws = [], 0, self.laws()
         for family in self.families:
             stop = start + len(jax.tree.leaves(family)[0])
-            if isinstance(family, Law):
-                results.append([function(laws[row], values[row]) for row in range(start, stop)])
+            if not isinstance(family, Continuous):
+                own = zip(laws[start:stop], values[start:stop], strict=True)
+                results.append([function(law, row) for law, row in own if law])
             else:
                 results.append(_of_family(function, family, values[start:stop]))
             start = stop
@@ -63,13 +72,13 @@ class HostStack(Stack):
 @once_per_instance
 def _laws(stack: HostStack) -> list[Law | None]:
     return [
-        jax.tree.map(lambda leaf, at=row: leaf[at], family) if isinstance(family, Law) else None
+        None if isinstance(family, Continuous) else jax.tree.map(lambda x, at=row: x[at], family)
         for family in stack.families
         for row in range(len(jax.tree.leaves(family)[0]))
     ]
 
 
-def _of_family(function: OfForm, family: Any, values: np.ndarray) -> np.ndarray:
+def _of_family(function: LawFunction, family: Any, values: np.ndarray) -> np.ndarray:
     count = values.shape[1]
     lines = -(-count // COLUMNS)
     padded = np.ones((len(values), lines * COLUMNS))

@@ -12,9 +12,9 @@ from jaxtail.book.book import Book
 from jaxtail.book.host import HostStack
 from jaxtail.estimates.outcome import Outcome, Trouble
 from jaxtail.estimates.request import Request
+from jaxtail.marginals.errors import LARGEST_ERROR
 from jaxtail.marginals.stack import Stack
 from jaxtail.marginals.stop_loss import Tails, refuse_mean, stop_losses
-from jaxtail.marginals.trust import LARGEST_ERROR
 from jaxtail.numerics.compiling import KERNEL, compiled
 from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, to_host, xp
 from jaxtail.portfolio import Portfolio
@@ -111,7 +111,7 @@ def _of_stack(risks: Stack, gaps: Numeric, has_no_mean: np.ndarray) -> tuple[Num
 
 def _integrate(risks: Stack, gaps: Numeric, has_no_mean: Numeric) -> tuple[Numeric, Numeric]:
     """It takes the risks alone, so that a new copula compiles nothing here."""
-    tails = Tails(risks.excess, Book(None, risks, False).hazard_of_excess, risks.trust)
+    tails = Tails(risks.excess, Book(None, risks, False).hazard_of_excess, risks.trust, risks.kinks)
     if risks.has_laws:
         tails = tails.breaking_at(risks.points(), risks.lower)
     return stop_losses(tails, gaps, has_no_mean)

@@ -6,8 +6,9 @@ import jax
 import numpy as np
 
 from jaxtail.book.book import Book, Landmarks
-from jaxtail.book.precision import SMALLEST_PROBABILITY, Precision
 from jaxtail.estimates.outcome import RESOLUTION, Outcome, Trouble
+from jaxtail.marginals.errors import Trust
+from jaxtail.numerics.float64 import SMALLEST_PROBABILITY
 from jaxtail.numerics.mesh import REACH
 from jaxtail.numerics.tracing import Numeric, Real, eagerly, frozen, is_concrete, to_host, xp
 
@@ -18,7 +19,7 @@ class Reach(NamedTuple):
     """Whether float64, and the user's formulas, have anything left to give at a threshold."""
 
     s: Numeric
-    precision: Precision
+    precision: Trust
     least: Numeric
     most: Numeric
     """Bounds on P(S > s) under any copula."""
@@ -31,7 +32,7 @@ class Reach(NamedTuple):
     @staticmethod
     def of(book: Book, landmarks: Landmarks) -> "Reach":
         s, _, alone, _, hazard, shared_hazard = to_host(frozen(landmarks))
-        precision = Precision.of(book, hazard, book.support()[1] - s)
+        precision = book.errors_in(hazard, book.support()[1] - s)
         least, most = xp.exp(-hazard.min()), xp.exp(-shared_hazard).sum()
         return Reach(s, precision, least, most, xp.abs(alone.min()))
 

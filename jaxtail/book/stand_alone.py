@@ -8,9 +8,7 @@ from jaxtail.book.host import HostBook, host_book_of
 from jaxtail.book.own_stop_loss import OwnStopLosses, declared_infinite
 from jaxtail.estimates.outcome import Outcome
 from jaxtail.estimates.request import Request
-from jaxtail.formulas.hazard import DEPTHS
-from jaxtail.numerics.either import EPSILON
-from jaxtail.numerics.elementary import TINY
+from jaxtail.numerics.float64 import EPSILON, TINY
 from jaxtail.numerics.tracing import tolerating_nan
 from jaxtail.portfolio import Portfolio
 
@@ -55,7 +53,7 @@ def stand_alone(portfolio: Portfolio, level: float, request: Request) -> StandAl
 def _quantiles(book: HostBook, level: float) -> tuple[np.ndarray, np.ndarray]:
     """Each row's, and how far the error of its table may move it."""
     risks, hazard = book.risks, -np.log1p(-level)
-    doubt = risks.trust.errors[:, np.searchsorted(DEPTHS, hazard, "right") - 1]
+    doubt = risks.trust.relative_at(hazard)
     hazards = np.maximum(hazard + doubt[:, None] * np.array([-1.0, 0.0, 1.0]), TINY)
     low, quantile, high = np.asarray(risks.losses(hazards)).T.copy()
     for row, law in enumerate(risks.laws()):

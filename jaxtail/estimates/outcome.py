@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxtail.numerics.tracing import Numeric, is_concrete, may_hold, xp
+from jaxtail.numerics.tracing import Numeric, is_concrete, may_hold, nan_unless, xp
 
 RESOLUTION = 1e-9
 """The relative error of the tables and roots, below which no standard error is reported."""
@@ -56,10 +56,10 @@ class Outcome(NamedTuple):
         return self._replace(trouble=xp.maximum(self.trouble, xp.where(where, trouble.value, 0)))
 
     def nan_unless(self, is_valid: Numeric | bool) -> "Outcome":
-        """For a traced input that cannot be refused. The gradient is NaN too."""
+        """For a traced input that cannot be refused."""
         if not may_hold(is_invalid := xp.logical_not(is_valid)):
             return self
-        outcome = self._replace(value=self.value * xp.where(is_invalid, np.nan, 1.0))
+        outcome = self._replace(value=nan_unless(is_valid, self.value))
         return outcome.with_trouble(Trouble.NOT_A_NUMBER, is_invalid)
 
     def allowing_for(

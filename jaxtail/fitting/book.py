@@ -9,7 +9,6 @@ from jaxtail.estimates.progress import Progress
 from jaxtail.fitting.attempts import best_of
 from jaxtail.fitting.candidates import FAR_BETTER, Candidate, aic_of, promoted, ranked
 from jaxtail.fitting.covariance import covariance_of
-from jaxtail.fitting.likelihood.dependence import LARGEST_HAZARD
 from jaxtail.fitting.likelihood.joint import Likelihood, Model, parts_of
 from jaxtail.fitting.likelihood.margins import Margin
 from jaxtail.fitting.parameters import Parameters
@@ -18,7 +17,7 @@ from jaxtail.fitting.search.surface import NoFit, Rows, Surface
 from jaxtail.fitting.search.verdict import NEAR, Summit, Verdict, examine
 from jaxtail.fitting.starts import copula_starts, name_of
 from jaxtail.generators.family import ClosedFormGenerator
-from jaxtail.numerics.elementary import TINY
+from jaxtail.numerics.float64 import MAX_HAZARD, TINY
 
 _UNDECIDED = 2.0
 """The usual difference in AIC within which data do not tell two models apart."""
@@ -99,7 +98,7 @@ def _check_in_range(first: Margins) -> None:
                 f"{column.subject} has zeros as its least values, but the fitted "
                 f"{margin.law(values)!r} also goes below 0. Use a family that starts at 0."
             )
-        is_lost = ~(hazards < LARGEST_HAZARD) | ((hazards <= TINY) & ~column.is_censored)
+        is_lost = ~(hazards < MAX_HAZARD) | ((hazards <= TINY) & ~column.is_censored)
         if is_lost.any():
             raise ValueError(
                 f"{column.subject} holds {column.first(is_lost)}, which the fitted "

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxtail.fitting.search.chart import POSITIVE, Chart, Range
 from jaxtail.formulas.formula import Formula
+from jaxtail.totals.total import TabulatedSum
 
 
 class Parameters(NamedTuple):
@@ -34,7 +35,7 @@ class Parameters(NamedTuple):
     def of_users(law: Any, held: tuple[str, ...] = ()) -> "Parameters":
         """All its real fields. A positive one is guessed to stay so, and may be of any size."""
         held += tuple(field.name for field in dataclasses.fields(law) if field.type in (int, "int"))
-        inside = jax.tree.flatten_with_path(law, lambda part: isinstance(part, Formula))[0]
+        inside = jax.tree.flatten_with_path(law, lambda part: isinstance(part, Formula | TabulatedSum))[0]
         own = {path for path, _ in inside}
         leaves, names, ranges = [], [], []
         for k, (path, leaf) in enumerate(jax.tree.flatten_with_path(law)[0]):

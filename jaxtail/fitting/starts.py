@@ -59,8 +59,8 @@ def checked_marginal(argument: str, choice: Any) -> Any:
         )
     law = _instance(argument, choice)
     law._lower()
-    if own := law._own_law():
-        refuse_atoms(own, law)
+    if law._has_breakpoints():
+        refuse_atoms(law._law(), law)
     return law
 
 

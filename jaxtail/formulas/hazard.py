@@ -13,9 +13,10 @@ import numpy as np
 from jaxtail.numerics.adapt import AnyMesh, adapt
 from jaxtail.numerics.axis import Axis
 from jaxtail.numerics.elementary import log, log1mexp
+from jaxtail.numerics.float64 import LOG_RANGE
 from jaxtail.numerics.mesh import TOLERANCE
 from jaxtail.numerics.roots import value_and_slope
-from jaxtail.numerics.table import LOG_RANGE, RisingTable, rising_table
+from jaxtail.numerics.table import RisingTable, rising_table
 from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, to_host, xp
 from jaxtail.taylor import expand
 

@@ -14,7 +14,8 @@ from jaxtail.generators.frailty import CONSTANT, Rule, gamma_rule
 from jaxtail.generators.terms import Terms
 from jaxtail.numerics.arguments import Domain, parameter
 from jaxtail.numerics.compiling import STEP, compiled
-from jaxtail.numerics.elementary import LOG_ZERO, TINY, expm1, log1mexp, log_near_one
+from jaxtail.numerics.elementary import expm1, log1mexp, log_near_one
+from jaxtail.numerics.float64 import LOG_ZERO, TINY
 from jaxtail.numerics.limits import NEAR, log1p_ratio
 from jaxtail.numerics.tracing import Numeric, Real, xp
 

@@ -15,7 +15,8 @@ from jaxtail.generators.base import AbstractGenerator
 from jaxtail.generators.terms import Terms, without_slope
 from jaxtail.numerics.arguments import refuse_override
 from jaxtail.numerics.compiling import STEP, compiled
-from jaxtail.numerics.elementary import LOG_ZERO, log, log1p, log_sum_exp
+from jaxtail.numerics.elementary import log, log1p, log_sum_exp
+from jaxtail.numerics.float64 import LOG_ZERO
 from jaxtail.numerics.roots import find_root
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, xp
 

@@ -17,7 +17,8 @@ from jaxtail.generators.frailty import CONSTANT, Rule
 from jaxtail.generators.stable import stable_rule
 from jaxtail.numerics.arguments import Domain, parameter
 from jaxtail.numerics.compiling import STEP, compiled
-from jaxtail.numerics.elementary import LOG_ZERO, TINY, expm1, log, softplus
+from jaxtail.numerics.elementary import expm1, log, softplus
+from jaxtail.numerics.float64 import LOG_ZERO, TINY
 from jaxtail.numerics.tracing import Numeric, Real
 
 

@@ -22,7 +22,8 @@ from jaxtail.generators.family import (
 from jaxtail.generators.frailty import CONSTANT, Rule, count_rule
 from jaxtail.numerics.arguments import Domain, parameter
 from jaxtail.numerics.compiling import STEP, compiled
-from jaxtail.numerics.elementary import LOG_ZERO, expm1, log, log1mexp, log_sum_exp, softplus
+from jaxtail.numerics.elementary import expm1, log, log1mexp, log_sum_exp, softplus
+from jaxtail.numerics.float64 import LOG_ZERO
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.tracing import Numeric, Real
 

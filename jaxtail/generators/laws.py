@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxtail.generators.core import GeneratorCore
 from jaxtail.generators.terms import Terms
-from jaxtail.numerics.elementary import LOG_ZERO, TINY, expm1, log, log_sum_exp
+from jaxtail.numerics.elementary import expm1, log, log_sum_exp
+from jaxtail.numerics.float64 import LOG_ZERO, TINY
 from jaxtail.numerics.mesh import REACH
 from jaxtail.numerics.quadrature import gauss_panels, half_line
 from jaxtail.numerics.tracing import Numeric, Real

@@ -15,7 +15,8 @@ from jaxtail.generators import laws
 from jaxtail.generators.custom import Generator
 from jaxtail.generators.family import Family, by_order, log_polynomials, log_triangle
 from jaxtail.generators.terms import Terms
-from jaxtail.numerics.elementary import TINY, log
+from jaxtail.numerics.elementary import log
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, xp
 
 

@@ -14,16 +14,10 @@ from jaxtail.generators.terms import Terms, without_slope
 from jaxtail.numerics.adapt import AnyMesh, adapt
 from jaxtail.numerics.axis import Axis
 from jaxtail.numerics.compiling import KERNEL, compiled
+from jaxtail.numerics.float64 import LOG_RANGE
 from jaxtail.numerics.mesh import NODES, TOLERANCE, UNIT_NODES
 from jaxtail.numerics.quadrature import gauss_panels
-from jaxtail.numerics.table import (
-    LOG_RANGE,
-    RisingTable,
-    Table,
-    interpolate,
-    panel_error,
-    rising_table,
-)
+from jaxtail.numerics.table import RisingTable, Table, interpolate, panel_error, rising_table
 from jaxtail.numerics.tracing import (
     Numeric,
     Real,

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxtail.generators.frailty import Rule, grid
 from jaxtail.numerics.quadrature import half_line
-from jaxtail.numerics.stencil import evaluate, local_polynomials
+from jaxtail.numerics.stencil import local_polynomials, stencil_value
 
 _SERIES_FROM = math.log(3)
 """The series serves where log V / θ is above this."""
@@ -29,7 +29,7 @@ def stable_rule(theta: float, step: float, depth: float) -> Rule:
     is_far = log_v > theta * _SERIES_FROM
     start, spacing, table = _table(theta)
     cell, place = np.divmod((u[~is_far] - start) / spacing, 1.0)
-    near = evaluate(local_polynomials(table, cell.astype(int), _STENCIL), place)
+    near = stencil_value(local_polynomials(table, cell.astype(int), _STENCIL), place)
     log_density = np.append(near, _log_series(theta, log_v[is_far]))
     return Rule.in_proportion(log_v, log_density + np.log(slope))
 
@@ -92,4 +92,4 @@ def _log_series(theta: float, log_v: np.ndarray) -> np.ndarray:
         math.exp(math.lgamma(k / theta + 1) - math.lgamma(k + 1)) * math.sin(math.pi * k * tau)
         for k in range(1, _TERMS)
     ]
-    return np.log(evaluate(np.array(terms), np.exp(-log_v / theta)) / np.pi) - log_v / theta
+    return np.log(stencil_value(np.array(terms), np.exp(-log_v / theta)) / np.pi) - log_v / theta

@@ -16,9 +16,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxtail.book.precision import SMALLEST_PROBABILITY, refuse_as_too_small
 from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.errors import refuse_as_too_small
 from jaxtail.numerics.arguments import regular_variation_index
+from jaxtail.numerics.float64 import SMALLEST_PROBABILITY
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.tracing import eagerly
 from jaxtail.portfolio import Portfolio

@@ -12,18 +12,16 @@ from jax import Array
 from jaxtail.estimates.labels import UnreliableEstimateWarning, callers_level
 from jaxtail.formulas.defined import DefinedByFunction, unless_a_field
 from jaxtail.formulas.formula import in_range
-from jaxtail.formulas.hazard import log_hazard
+from jaxtail.formulas.hazard import HazardTable, log_hazard
 from jaxtail.marginals.density import refuse_atoms
-from jaxtail.marginals.laws.continuous import Continuous
-from jaxtail.marginals.laws.law import NEVER, Law
+from jaxtail.marginals.errors import LARGEST_ERROR, NO_ERRORS, LocalErrors
+from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.laws.stated import Stated
-from jaxtail.marginals.local_errors import NO_ERRORS, LocalErrors
 from jaxtail.marginals.stop_loss import mean_excess, refuse_mean
-from jaxtail.marginals.tabulated import TabulatedRisk, support_of, width_of
-from jaxtail.marginals.trust import LARGEST_ERROR, Trust
+from jaxtail.marginals.tabulated import FormulaLaw, errors_of, support_of, width_of
 from jaxtail.numerics.arguments import real_array
-from jaxtail.numerics.either import EPSILON
-from jaxtail.numerics.elementary import TINY, expm1, log, log1p
+from jaxtail.numerics.elementary import expm1, log, log1p
+from jaxtail.numerics.float64 import EPSILON, NEVER, TINY
 from jaxtail.numerics.sealing import sealed
 from jaxtail.numerics.tracing import (
     Numeric,
@@ -31,6 +29,7 @@ from jaxtail.numerics.tracing import (
     frozen,
     is_concrete,
     may_hold,
+    nan_unless,
     once_per_instance,
     to_host,
     tolerating_nan,
@@ -53,8 +52,6 @@ class AbstractMarginal(DefinedByFunction):
     """
 
     _users_method: ClassVar[str | None] = "sf"
-    _mean_tolerance: ClassVar[float] = 1e-6
-    """A mean has no error bar, so it is refused if it may be off by more than this share."""
 
     @abc.abstractmethod
     def sf(self, x: Any) -> Any:
@@ -73,11 +70,12 @@ class AbstractMarginal(DefinedByFunction):
     @tolerating_nan()
     def logsf(self, x: Any) -> Array:
         """log P(X > x)."""
-        self._check_parameters()
-        return self._with_whole_lower_tail()._logsf(real_array("x", x))
+        is_valid = self._check_parameters()
+        return nan_unless(is_valid, self._with_whole_lower_tail()._logsf(real_array("x", x)))
 
     def _logsf(self, x: Numeric) -> Array:
-        if law := self._own_law():
+        if self._has_breakpoints():
+            law = self._law()
             hazard = law.hazard(x)
             is_lost = xp.isnan(x) | (law.trust.gives_out(hazard) & (x < law.end))
             log_sf = xp.where(hazard < NEVER, 0.0 - hazard, -np.inf)
@@ -98,12 +96,12 @@ class AbstractMarginal(DefinedByFunction):
     @tolerating_nan()
     def logpdf(self, x: Any) -> Array:
         """The log of the density. A risk that has atoms has none, and raises."""
-        self._check_parameters()
-        return self._with_whole_lower_tail()._logpdf(real_array("x", x))
+        is_valid = self._check_parameters()
+        return nan_unless(is_valid, self._with_whole_lower_tail()._logpdf(real_array("x", x)))
 
     def _logpdf(self, x: Numeric) -> Array:
-        if law := self._own_law():
-            refuse_atoms(law, self)
+        if self._has_breakpoints():
+            refuse_atoms(self._law(), self)
         excess, width = x - self._lower(), self._width()
         is_inside = (excess >= 0) & (excess <= width) & (x < np.inf)
         excess = xp.where(is_inside, excess, frozen(xp.minimum(width / 2, 1.0)))
@@ -130,17 +128,15 @@ class AbstractMarginal(DefinedByFunction):
     def ppf(self, q: Any) -> Array:
         """The least x at which P(X <= x) reaches q."""
         q = real_array("q", q, 0, 1)
-        self._check_parameters()
-        whole = self._with_whole_lower_tail()
-        return in_range(whole._quantile(-log1p(-q), EPSILON * q / (1 - q)), "q", q)
+        is_valid, whole = self._check_parameters(), self._with_whole_lower_tail()
+        return nan_unless(is_valid, in_range(whole._quantile(-log1p(-q), EPSILON * q / (1 - q)), "q", q))
 
     @tolerating_nan()
     def isf(self, q: Any) -> Array:
         """The least x at which P(X > x) falls to q."""
         q = real_array("q", q, 0, 1)
-        self._check_parameters()
-        whole = self._with_whole_lower_tail()
-        return in_range(whole._quantile(-log(q), np.full(np.shape(q), EPSILON)), "q", q)
+        is_valid, whole = self._check_parameters(), self._with_whole_lower_tail()
+        return nan_unless(is_valid, in_range(whole._quantile(-log(q), np.full(np.shape(q), EPSILON)), "q", q))
 
     @unless_a_field
     @tolerating_nan()
@@ -150,19 +146,19 @@ class AbstractMarginal(DefinedByFunction):
         >>> float(jt.Lomax(3.0, scale=10).mean())
         5.0
         """
-        self._check_parameters()
+        is_valid = self._check_parameters()
         mean, index = jnp.asarray(self._lower() + self._mean_excess()), self._variation()
         if index is not None and is_concrete(mean, index) and index > 1 and mean == np.inf:
             raise ValueError(
                 f"The mean of {self!r} is finite, but too much of it lies beyond float64's range. "
                 "Check the parameters, or use larger units."
             )
-        return mean
+        return nan_unless(is_valid, mean)
 
     def _quantile(self, hazard: Numeric, rounding: Numeric) -> Numeric:
         """`rounding` is what that of the user's probability may have added to the hazard."""
-        if law := self._own_law():
-            hazard = to_host(hazard)
+        if self._has_breakpoints():
+            law, hazard = self._law(), to_host(hazard)
             x = law.quantile(xp.where((hazard > 0) & (hazard < np.inf), hazard, 1.0), rounding)
             x = xp.where(xp.isnan(hazard) | law.trust.gives_out(hazard), np.nan, x)
             if is_concrete(x, errors := self._local_errors()):
@@ -194,25 +190,44 @@ class AbstractMarginal(DefinedByFunction):
         """False if `_lower` is only where a table starts."""
         return True
 
-    def _own_law(self) -> Law | None:
-        """None for a risk that has no atoms or kinks to state."""
-        return _stated_law_of(self)
 
     def _law(self) -> Law:
-        """The risk in the form that wrappers take."""
-        return self._own_law() or _continuous_law_of(self)
+        """The risk as the routes and the wrappers take it."""
+        return _law_of(self)
+
+    def _build_law(self) -> Law:
+        if self._has_breakpoints():
+            return Stated.of(self._formula(), self.atoms_and_kinks())
+        return _formula_law(self)
+
+    def _has_breakpoints(self) -> bool:
+        """Whether it may have atoms or kinks. If so its methods read `_law`, and else its formulas."""
+        return xp.asarray(self.atoms_and_kinks()).size > 0
+
+    def _parts(self) -> list["AbstractMarginal"]:
+        """The marginals that it is made from."""
+        return [x for x in jax.tree.leaves(vars(self), is_marginal) if is_marginal(x)]
+
+    def _holds_sum(self) -> bool:
+        """Whether a `Compound` or an `aggregate` lies anywhere within it."""
+        return any(part._holds_sum() for part in self._parts())
+
+    def _local_errors(self) -> LocalErrors:
+        return self._law().trust.local if self._holds_sum() else NO_ERRORS
 
     # A risk is its lower end plus an excess, which is a function of the hazard -log P(X > x).
     # A family overrides what follows only to be more exact or faster.
 
     def _lower(self) -> Real:
         """The lower end of the support."""
-        return law.start if (law := self._own_law()) else _support_of(self)[0]
+        return self._law().start if self._has_breakpoints() else _support_of(self)[0]
 
     def _width(self) -> Real:
         """The largest possible excess."""
-        law = self._own_law()
-        return law.end - law.start if law else width_of(_support_of(self)[1], self._trust())
+        if self._has_breakpoints():
+            law = self._law()
+            return law.end - law.start
+        return width_of(_support_of(self)[1], errors_of(_table_of(self)))
 
     def _hazard(self, excess: Numeric) -> Numeric:
         """The hazard at a positive, finite excess; infinite beyond the support."""
@@ -220,7 +235,7 @@ class AbstractMarginal(DefinedByFunction):
 
     def _excess(self, hazard: Numeric) -> Numeric:
         """The inverse of `_hazard`."""
-        return jnp.exp(_table_of(self).forward.invert(self._formula(), self._lower(), hazard))
+        return jnp.exp(_table_of(self).invert(self._formula(), self._lower(), hazard))
 
     def _log_density(self, excess: Numeric) -> Numeric:
         """At a positive, finite excess within the support."""
@@ -229,49 +244,36 @@ class AbstractMarginal(DefinedByFunction):
 
     def _mean_excess(self) -> Real:
         """By quadrature. Where that fails it raises, or under a trace gives NaN."""
-        index, trust = self._variation(), self._trust()
-        has_no_mean = xp.asarray(index is not None and index <= 1)
-        mean, error = mean_excess(self._fast(), trust, has_no_mean)
-        error = error + self._local_errors().of_mean(np.ones(1))[0]
-        is_lost = ~(error <= _loosest_tolerance(self) * (abs(self._lower()) + mean))
+        index, law = self._variation(), self._law()
+        mean, error = mean_excess(law, xp.asarray(index is not None and index <= 1))
+        error = error + law.trust.local.of_mean(np.ones(1))[0]
+        # A mean has no error bar, so it is refused if it may be off by more than this share.
+        tolerance = LARGEST_ERROR if self._holds_sum() else 1e-6
+        is_lost = ~(error <= tolerance * (abs(law.start) + mean))
         if is_concrete(is_lost) and is_lost:
-            refuse_mean("This risk's mean", trust.depth)
+            refuse_mean("This risk's mean", law.trust.depth)
         return jnp.where(is_lost, np.nan, mean)
 
-    def _fast(self) -> Any:
-        """A pytree with `_hazard` and `_excess`, cheap enough for kernels, that stacks."""
-        return self._own_law() or _table_of(self)
 
-    def _trust(self) -> Trust:
-        """How far `_fast` can be trusted."""
-        return law.trust if (law := self._own_law()) else _trust_of(self)
 
-    def _local_errors(self) -> LocalErrors:
-        """Where the table of a sum within it is further off than `_trust` says."""
-        return NO_ERRORS
 
     def _variation(self) -> Real | None:
         """The α of P(X > x) ~ x^-α, infinite for a lighter tail; None if it is not known."""
         return getattr(self, "tail_index", None)
 
-
-def _loosest_tolerance(marginal: AbstractMarginal) -> float:
-    """For its mean: its own, or that of any marginal within it."""
-    parts = jax.tree.leaves(vars(marginal), lambda part: isinstance(part, AbstractMarginal))
-    inner = [_loosest_tolerance(part) for part in parts if isinstance(part, AbstractMarginal)]
-    return max([marginal._mean_tolerance, *inner])
+def is_marginal(value: Any) -> bool:
+    return isinstance(value, AbstractMarginal)
 
 
 @once_per_instance
-def _stated_law_of(marginal: AbstractMarginal) -> Law | None:
-    points = marginal.atoms_and_kinks()
-    return Stated.of(marginal._formula(), points) if xp.size(xp.asarray(points)) else None
+def _law_of(marginal: AbstractMarginal) -> Law:
+    return marginal._build_law()
 
 
-@once_per_instance
-def _continuous_law_of(marginal: AbstractMarginal) -> Law:
-    parts = marginal._fast(), marginal._lower(), marginal._width(), marginal._trust()
-    return Continuous.of(*to_host(parts))
+
+
+
+
 
 
 @once_per_instance
@@ -282,10 +284,12 @@ def _support_of(marginal: AbstractMarginal) -> tuple[Numeric, Numeric]:
 
 @once_per_instance
 @sealed
-def _table_of(marginal: AbstractMarginal) -> TabulatedRisk:
-    return TabulatedRisk.of(marginal._formula(), *_support_of(marginal))
+def _table_of(marginal: AbstractMarginal) -> HazardTable:
+    return HazardTable.of(marginal._formula(), *_support_of(marginal))
 
 
-@once_per_instance
-def _trust_of(marginal: AbstractMarginal) -> Trust:
-    return Trust.of(_table_of(marginal).forward)
+
+
+@sealed
+def _formula_law(marginal: AbstractMarginal) -> FormulaLaw:
+    return FormulaLaw.of_table(_table_of(marginal), *_support_of(marginal))

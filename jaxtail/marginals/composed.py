@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.base import AbstractMarginal, is_marginal
 from jaxtail.marginals.density import log_density_by_slope
 from jaxtail.marginals.laws.law import Law
-from jaxtail.marginals.local_errors import NO_ERRORS, LocalErrors
 from jaxtail.numerics.arguments import refuse_override
-from jaxtail.numerics.elementary import TINY
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, once_per_instance, xp
 
 
@@ -38,12 +37,7 @@ class ComposedMarginal(AbstractMarginal):
     @abc.abstractmethod
     def _build_law(self) -> Law: ...
 
-    def _build_local_errors(self) -> LocalErrors:
-        """A wrapper writes this from its parts' `_local_errors`."""
-        return NO_ERRORS
 
-    def _local_errors(self) -> LocalErrors:
-        return _local_errors_of(self)
 
     def _tails(self) -> Sequence[AbstractMarginal]:
         """The marginals that decide how fast its tail falls."""
@@ -53,16 +47,15 @@ class ComposedMarginal(AbstractMarginal):
         return _with_whole_parts(self) or self
 
     def _has_lower_end(self) -> Numeric | bool:
-        parts, start = _parts_of(self)[0], self._lower()
-        ends = (p._has_lower_end() | (p._lower() != start) for p in parts if _is_marginal(p))
+        ends = (part._has_lower_end() | (part._lower() != self._lower()) for part in self._parts())
         return functools.reduce(operator.and_, ends, True)
 
-    def _own_law(self) -> Law:
-        return _law_of(self)
+    def _has_breakpoints(self) -> bool:
+        return True
 
     def _log_density(self, excess: Numeric) -> Numeric:
         law = self._law()
-        values = log_density_by_slope(law, excess, law.start, law.end - law.start)
+        values = log_density_by_slope(law, excess)
         # With no gap, a density of 0 inside the support is one that has underflowed.
         is_lost = (values == -np.inf) & (excess > TINY) & (law.start + excess < law.end)
         is_lost = (is_lost & (not law.has_gaps)) | law.trust.gives_out(law._hazard(excess))
@@ -78,28 +71,17 @@ class ComposedMarginal(AbstractMarginal):
         return xp.where(is_bounded, np.inf, xp.array(indices).min())[()]
 
 
-@once_per_instance
-def _law_of(marginal: ComposedMarginal) -> Law:
-    return marginal._build_law()
 
 
-@once_per_instance
-def _local_errors_of(marginal: ComposedMarginal) -> LocalErrors:
-    return marginal._build_local_errors()
 
 
-def _is_marginal(part: Any) -> bool:
-    return isinstance(part, AbstractMarginal)
 
 
-def _parts_of(marginal: ComposedMarginal) -> tuple[list[Any], Any]:
-    """Its leaves, with each marginal among its fields as one; and their structure."""
-    return jax.tree.flatten(marginal, lambda part: _is_marginal(part) and part is not marginal)
 
 
 @once_per_instance
 def _with_whole_parts(marginal: ComposedMarginal) -> AbstractMarginal | None:
     """None if it would be the same, since what is remembered must not keep the marginal alive."""
-    parts, structure = _parts_of(marginal)
-    whole = [part._with_whole_lower_tail() if _is_marginal(part) else part for part in parts]
+    parts, structure = jax.tree.flatten(marginal, lambda x: is_marginal(x) and x is not marginal)
+    whole = [part._with_whole_lower_tail() if is_marginal(part) else part for part in parts]
     return None if all(map(operator.is_, parts, whole)) else structure.unflatten(whole)

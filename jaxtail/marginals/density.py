@@ -6,26 +6,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtail.marginals.laws.law import NEVER, Law
+from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.compiling import PILOT, compiled
-from jaxtail.numerics.either import EPSILON
-from jaxtail.numerics.tracing import Numeric, Real, is_concrete, xp
+from jaxtail.numerics.float64 import EPSILON, NEVER
+from jaxtail.numerics.tracing import Numeric, is_concrete, xp
 
 _MARGIN = 1e-12
 """A table stops nearly this far short of the ends of its support, relative to their size."""
 
 
-def log_density_by_slope(form: Any, excess: Numeric, lower: Real, width: Real) -> Numeric:
-    """For anything with a `_hazard` of the excess over `lower`, which is at most `width`."""
+def log_density_by_slope(law: Law, excess: Numeric) -> Numeric:
+    """At a shifted loss."""
+    lower, width = law.start, law.end - law.start
     least = _MARGIN * abs(lower) + 1e-280
     most = width * (1 - _MARGIN) - least
-    return _by_slope(form, xp.where(excess < least, least, xp.where(excess > most, most, excess)))
+    return _by_slope(law.for_kernels(), xp.where(excess < least, least, xp.where(excess > most, most, excess)))
 
 
 @compiled(PILOT)
-def _by_slope(form: Any, excess: Numeric) -> Numeric:
+def _by_slope(law: Law, excess: Numeric) -> Numeric:
     # The slope in the log of the excess stays in range where the rate itself would not.
-    hazard, slope = jax.jvp(form._hazard, (excess,), (excess,))
+    hazard, slope = jax.jvp(law._hazard, (excess,), (excess,))
     log_rate = jnp.log(jnp.maximum(slope, 0.0)) - jnp.log(excess)
     return jnp.where(hazard >= NEVER, -jnp.inf, log_rate - hazard)
 

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxtail.marginals.base import AbstractMarginal
-from jaxtail.marginals.trust import EXACT, Trust
+from jaxtail.marginals.errors import EXACT
+from jaxtail.marginals.laws.continuous import ClosedForm, Continuous
 from jaxtail.numerics.arguments import refuse_override
 from jaxtail.numerics.elementary import log
-from jaxtail.numerics.tracing import Numeric, Real, xp
+from jaxtail.numerics.tracing import Numeric, Real, to_host, xp
 
 
 class ClosedFormMarginal(AbstractMarginal):
@@ -38,8 +39,8 @@ class ClosedFormMarginal(AbstractMarginal):
     @abc.abstractmethod
     def _log_density(self, excess: Numeric) -> Numeric: ...
 
-    def _own_law(self) -> None:
-        return None
+    def _has_breakpoints(self) -> bool:
+        return False
 
     def _lower(self) -> Real:
         return 0.0
@@ -47,11 +48,10 @@ class ClosedFormMarginal(AbstractMarginal):
     def _width(self) -> Real:
         return np.inf
 
-    def _trust(self) -> Trust:
-        return EXACT
 
-    def _fast(self) -> Any:
-        return self
+    def _build_law(self) -> Continuous:
+        # `to_host` makes a copy, so that what is remembered does not keep this object alive.
+        return ClosedForm.of(self._lower(), self._width(), EXACT, np.zeros(0), to_host(self))
 
 
 def log_ratio(excess: Numeric, scale: Numeric) -> Numeric:

@@ -8,7 +8,6 @@ from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.from_scipy import as_marginal
 from jaxtail.marginals.laws.layered import Layered
-from jaxtail.marginals.local_errors import LocalErrors
 from jaxtail.numerics.arguments import Domain
 from jaxtail.numerics.tracing import Numeric, Real
 
@@ -42,9 +41,6 @@ class Layer(ComposedMarginal):
     def _build_law(self) -> Layered:
         return Layered.of(self.risk._law(), self.deductible, self.limit, self.share)
 
-    def _build_local_errors(self) -> LocalErrors:
-        inside = self.risk._local_errors().between(self.deductible, self.deductible + self.limit)
-        return inside.mapped(self.deductible, self.share)
 
     def _tails(self) -> Sequence[AbstractMarginal]:
         return [self.risk]

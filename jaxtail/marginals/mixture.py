@@ -10,7 +10,6 @@ from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.from_scipy import as_marginal
 from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.laws.mixed import Mixed
-from jaxtail.marginals.local_errors import LocalErrors
 from jaxtail.numerics.arguments import (
     Domain,
     labels_of,
@@ -48,9 +47,6 @@ class Mixture(ComposedMarginal):
         parts, weights = [risk._law() for risk in self._tails()], self.weights[self._used()]
         return Mixed.of(parts, weights / weights.sum()) if len(parts) > 1 else parts[0]
 
-    def _build_local_errors(self) -> LocalErrors:
-        parts = (risk._local_errors().times(self.weights[k]) for k, risk in enumerate(self.risks))
-        return LocalErrors.joined(*parts)
 
     def _tails(self) -> Sequence[AbstractMarginal]:
         return [self.risks[k] for k in self._used()]

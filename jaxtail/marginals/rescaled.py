@@ -1,27 +1,15 @@
 """A family with no closed forms: a standard member, which is tabulated, times a scale."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import cast
 
 import equinox as eqx
 import numpy as np
 
 from jaxtail.marginals.base import AbstractMarginal
-from jaxtail.marginals.density import log_density_by_slope
 from jaxtail.marginals.family import ClosedFormMarginal
-from jaxtail.marginals.trust import Trust
-from jaxtail.numerics.tracing import Numeric, Real, xp
-
-
-class _Scaled(NamedTuple):
-    form: Any
-    scale: Numeric
-
-    def _hazard(self, excess: Numeric) -> Numeric:
-        return self.form._hazard(excess / self.scale)
-
-    def _excess(self, hazard: Numeric) -> Numeric:
-        return self.scale * self.form._excess(hazard)
+from jaxtail.marginals.laws.continuous import Continuous, Scaled
+from jaxtail.numerics.tracing import Numeric, Real, frozen, xp
 
 
 class Rescaled(ClosedFormMarginal):
@@ -41,20 +29,17 @@ class Rescaled(ClosedFormMarginal):
         return xp.where(width < np.inf, self.scale * xp.where(width < np.inf, width, 0.0), np.inf)
 
     def _hazard(self, excess: Numeric) -> Numeric:
-        return _Scaled(self._standard(), self.scale)._hazard(excess)
+        return self._standard()._hazard(excess / self.scale)
 
     def _excess(self, hazard: Numeric) -> Numeric:
-        return _Scaled(self._standard(), self.scale)._excess(hazard)
+        return self.scale * self._standard()._excess(hazard)
 
-    def _log_density(self, excess: Numeric) -> Numeric:
-        form = _Scaled(self._standard(), self.scale)
-        return log_density_by_slope(form, excess, self._lower(), self._width())
 
-    def _fast(self) -> _Scaled:
-        return _Scaled(self._standard()._fast(), self.scale)
+    def _build_law(self) -> Continuous:
+        law, scale = cast(Continuous, self._standard()._law()), self.scale
+        trust, kinks = law.trust.scaled(scale), frozen(scale) * law.kinks
+        return Scaled.of(self._lower(), self._width(), trust, kinks, law.for_kernels(), scale)
 
-    def _trust(self) -> Trust:
-        return self._standard()._trust().scaled(self.scale)
 
     def _variation(self) -> Real | None:
         return self._standard()._variation()

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxtail.marginals.curves.standard import Standard
 from jaxtail.marginals.curves.tabulation import Function, Source, Unfit, logit_of
+from jaxtail.marginals.density import log_density_by_slope
 from jaxtail.marginals.rescaled import Rescaled
 from jaxtail.numerics.arguments import POSITIVE
 from jaxtail.numerics.tracing import Numeric, tolerating_nan, xp
@@ -84,8 +85,8 @@ class SciPyLaw(Rescaled):
 
     def _log_density(self, excess: Numeric) -> Numeric:
         # Where the table stops short of an end, its slope of 0 says nothing of the density.
-        standard, values = self.table.standard, super()._log_density(excess)
-        x, (first, last) = standard._lower() + excess / self.scale, standard.panels.edges[[0, -1]]
+        standard, values = self.table.standard, log_density_by_slope(self._law(), excess)
+        x, (first, last) = standard._lower() + excess / self.scale, standard.law.ends
         is_lost = ((x < first) & (excess > 1e-200)) | ((x > last) & (excess < self._width()))
         return xp.where(is_lost & (values == -np.inf), np.nan, values)
 

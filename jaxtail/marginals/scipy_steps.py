@@ -14,10 +14,11 @@ from jaxtail.marginals.curves.tabulation import Unfit
 from jaxtail.marginals.laws.mixed import Joined
 from jaxtail.marginals.laws.steps import Steps
 from jaxtail.marginals.scipy_law import NEGLIGIBLE, NoLowerEnd
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Numeric, Real, tolerating_nan
 
 _MOST_VALUES = 2**20
-_LEAST_MASS = 1e-305
+_LEAST_MASS = 1e-5 * TINY
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,9 +1,10 @@
 """A built-in marginal moved along the axis, for SciPy's `loc`."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 from jaxtail.marginals.family import ClosedFormMarginal
-from jaxtail.marginals.trust import Trust
+from jaxtail.marginals.laws.continuous import Continuous
 from jaxtail.numerics.arguments import FINITE
 from jaxtail.numerics.tracing import Numeric, Real
 
@@ -37,15 +38,15 @@ class Shifted(ClosedFormMarginal):
     def _log_density(self, excess: Numeric) -> Numeric:
         return self.marginal._log_density(excess)
 
-    def _fast(self) -> Any:
-        # The excess is unchanged, so this stacks with the rest of its family.
-        return self.marginal._fast()
+    def _build_law(self) -> Continuous:
+        # Only the ends move, so this stacks with the rest of its family.
+        law = self.marginal._build_law()
+        start = law.start + self.loc
+        return dataclasses.replace(law, start=start, end=start + law.width)
 
     def _mean_excess(self) -> Real:
         return self.marginal._mean_excess()
 
-    def _trust(self) -> Trust:
-        return self.marginal._trust()
 
     def _variation(self) -> Real | None:
         return self.marginal._variation()

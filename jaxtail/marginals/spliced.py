@@ -11,7 +11,6 @@ from jaxtail.marginals.from_scipy import as_marginal
 from jaxtail.marginals.laws.cut import Cut, Empty
 from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.laws.mixed import Joined
-from jaxtail.marginals.local_errors import LocalErrors
 from jaxtail.numerics.arguments import FINITE, PROBABILITY
 from jaxtail.numerics.either import cdf_of
 from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, may_hold, xp
@@ -55,7 +54,13 @@ class Spliced(ComposedMarginal):
             return self._part("tail")
         if is_fixed and not may_hold(weights[1] > 0):
             return self._part("body")
-        return Joined.of(self._part("body"), self._part("tail"), weights)
+        body, tail = self._part("body"), self._part("tail")
+        law = Joined.of(body, tail, weights)
+        if self.tail_probability is not None or (errors := body.inner.trust.local).is_empty:
+            return law
+        # The tail's weight is the body's own probability of passing the threshold.
+        error = errors.of_probability(xp.stack([self.threshold]), weights[1:])[0]
+        return law.with_local_errors(frozen(tail).errors_throughout(error, 0.0))
 
     def _weights(self) -> Numeric:
         if self.tail_probability is not None:
@@ -69,13 +74,12 @@ class Spliced(ComposedMarginal):
             )
         return xp.stack([cdf_of(hazard), xp.exp(-hazard)])
 
-    def _interval(self, name: str) -> tuple[Numeric, Numeric]:
-        far = np.array(np.inf)
-        return (-far, self.threshold) if name == "body" else (self.threshold, far)
 
     def _part(self, name: str) -> Cut:
+        far = np.array(np.inf)
+        interval = (-far, self.threshold) if name == "body" else (self.threshold, far)
         try:
-            return Cut.of(getattr(self, name)._law(), *self._interval(name))
+            return Cut.of(getattr(self, name)._law(), *interval)
         except Empty as error:
             side = "at or below" if name == "body" else "above"
             raise ValueError(
@@ -83,16 +87,6 @@ class Spliced(ComposedMarginal):
                 f"{error}. Move the threshold, or choose a {name} that reaches there."
             ) from None
 
-    def _build_local_errors(self) -> LocalErrors:
-        parts, body = [], self.body._local_errors()
-        for k, (name, errors) in enumerate([("body", body), ("tail", self.tail._local_errors())]):
-            if not errors.is_empty and may_hold((weight := self._weights()[k]) > 0):
-                parts.append(errors.given(self._part(name), *self._interval(name)).times(weight))
-        if self.tail_probability is None and not body.is_empty:
-            # The tail's weight is the body's own probability of passing the threshold.
-            error = body.of_probability(xp.stack([self.threshold]), self._weights()[1:])[0]
-            parts.append(LocalErrors.throughout(frozen(self._part("tail")), error, 0.0))
-        return LocalErrors.joined(*parts)
 
     def _tails(self) -> Sequence[AbstractMarginal]:
         return [self.tail]

@@ -9,24 +9,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtail.marginals.atoms import Atoms
 from jaxtail.marginals.base import AbstractMarginal
-from jaxtail.marginals.laws.law import Law, Points
-from jaxtail.marginals.on_host import OfForm, excess_of, hazard_of
-from jaxtail.marginals.trust import Trust
+from jaxtail.marginals.errors import Trust
+from jaxtail.marginals.laws.continuous import (
+    MOST_KINKS,
+    Continuous,
+    LawFunction,
+    excess_of,
+    hazard_of,
+)
+from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.rows import column
 from jaxtail.numerics.tracing import Numeric, is_concrete, is_differentiated, once_per_instance, xp
 
-ByRow = tuple[Numeric, Numeric, Trust, Numeric, Numeric]
+ByRow = tuple[Numeric, Numeric, Trust, Numeric, Numeric, Numeric]
 """The fields of a `Stack` from `lower` to `slack`."""
 
 
 class Stack(eqx.Module):
     """Arrays that pass through it have one row a risk, with each family's rows together."""
 
-    families: tuple[Any, ...]
+    families: tuple[Law, ...]
+    """Each is the `for_kernels` of several laws, stacked along a first axis."""
     lower: Numeric
     width: Numeric
     trust: Trust
+    kinks: Numeric
+    """Those of a `Continuous` law, filled up with zeros. Other laws list theirs in `points`."""
     at_lower: Numeric
     """The hazard at the lower end, which is 0 unless that is an atom."""
     slack: Numeric
@@ -39,7 +49,7 @@ class Stack(eqx.Module):
 
     @classmethod
     def from_rows(
-        cls, families: tuple[Any, ...], by_row: ByRow, position: Numeric, repeated: bool = False
+        cls, families: tuple[Law, ...], by_row: ByRow, position: Numeric, repeated: bool = False
     ) -> Self:
         return cls(families, *by_row, position, repeated)
 
@@ -74,20 +84,21 @@ class Stack(eqx.Module):
 
     @property
     def has_laws(self) -> bool:
-        return any(isinstance(family, Law) for family in self.families)
+        """Whether any law has a list of points, which makes it unlike all others in shape."""
+        return not all(isinstance(family, Continuous) for family in self.families)
 
     @property
     def has_atoms(self) -> bool:
-        return any(isinstance(family, Law) and family.has_atoms for family in self.families)
+        return any(family.has_atoms for family in self.families)
 
     @property
     def has_gaps(self) -> bool:
-        return any(isinstance(family, Law) and family.has_gaps for family in self.families)
+        return any(family.has_gaps for family in self.families)
 
     @property
     def sum_has_atoms(self) -> bool:
         """One continuous risk smooths the whole sum."""
-        return all(isinstance(family, Law) and family.has_atoms for family in self.families)
+        return all(family.has_atoms for family in self.families)
 
     def excess(self, hazard: Numeric) -> Numeric:
         """Each risk, less the lower end of its support, at this hazard."""
@@ -105,7 +116,7 @@ class Stack(eqx.Module):
             lower = xp.where(np.concatenate(is_law), 0.0, lower)
         return self._by_family(_value_or_excess, hazard) + column(lower, hazard)
 
-    def points(self) -> Points:
+    def points(self) -> Atoms:
         """By row, for a stack of one family of laws."""
         return jax.vmap(lambda law: law.points())(self.families[0])
 
@@ -127,7 +138,7 @@ class Stack(eqx.Module):
 
     @property
     def _by_row(self) -> ByRow:
-        return self.lower, self.width, self.trust, self.at_lower, self.slack
+        return self.lower, self.width, self.trust, self.kinks, self.at_lower, self.slack
 
     def all_equal(self) -> Numeric:
         """Whether all the risks have one law."""
@@ -138,7 +149,7 @@ class Stack(eqx.Module):
         # Parameters that are being differentiated may move apart, though they are equal now.
         return agree if is_concrete(arrays) else agree & ~is_differentiated(arrays)
 
-    def _by_family(self, function: OfForm, rows: Numeric) -> Numeric:
+    def _by_family(self, function: LawFunction, rows: Numeric) -> Numeric:
         # Under `jit`, JAX fails on a NumPy array that is mapped into a `custom_jvp` function.
         rows, parts, start = jnp.array(rows), [], 0
         if self.repeated:
@@ -155,24 +166,24 @@ def _size(family: Any) -> int:
     return len(jax.tree.leaves(family)[0])
 
 
-def _value_or_excess(form: Any, hazard: Numeric) -> Numeric:
-    return form.value(hazard) if isinstance(form, Law) else form._excess(hazard)
-
-
-def _flattened(marginal: AbstractMarginal) -> tuple[list[Numeric], Any]:
-    """The leaves, and what those of another marginal must share to stack with them."""
-    form = marginal._fast()
-    if isinstance(form, Law):
-        by_row = form.start, form.end - form.start, form.trust, _at_lower(form), form.slack
-    else:
-        by_row = marginal._lower(), marginal._width(), marginal._trust(), 0.0, 0.0
-    leaves, structure = jax.tree.flatten((form, by_row))
-    return leaves, (structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
+def _value_or_excess(law: Law, hazard: Numeric) -> Numeric:
+    return law._excess(hazard) if isinstance(law, Continuous) else law.value(hazard)
 
 
 @once_per_instance
-def _at_lower(law: Law) -> Numeric:
-    return law._hazard(np.zeros(()))
+def _flattened(marginal: AbstractMarginal) -> tuple[list[Numeric], Any]:
+    """The leaves, and what those of another marginal must share to stack with them."""
+    law, kinks = marginal._law(), np.zeros(MOST_KINKS)
+    if isinstance(law, Continuous):
+        width, at_lower = law.width, 0.0
+        kinks = xp.concatenate([law.kinks, kinks])[:MOST_KINKS]
+    else:
+        width, at_lower = law.end - law.start, law._hazard(np.zeros(()))
+    by_row = law.start, width, law.trust._replace(local=None), kinks, at_lower, law.slack
+    leaves, structure = jax.tree.flatten((law.for_kernels(), by_row))
+    return leaves, (structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
+
+
 
 
 def _identity(marginal: AbstractMarginal) -> Any:

@@ -1,27 +1,27 @@
 """The mean of a risk beyond a point, by quadrature of its tail."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import jax
 import numpy as np
 
 from jaxtail.estimates.outcome import RESOLUTION
 from jaxtail.formulas.hazard import DEPTHS
-from jaxtail.marginals.laws.law import NEGLIGIBLE, Law, Points
-from jaxtail.marginals.trust import Trust
+from jaxtail.marginals.atoms import Atoms
+from jaxtail.marginals.errors import Trust
+from jaxtail.marginals.laws.continuous import Continuous
+from jaxtail.marginals.laws.law import LEAST_WEIGHT, Law
 from jaxtail.numerics.compiling import PILOT, compiled
-from jaxtail.numerics.elementary import TINY
+from jaxtail.numerics.float64 import SAFE_HAZARD, TINY
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.table import BULK
 from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, xp
 
-_LAST_HAZARD = 600.0
-
 _HAZARD_SHARES = 2.0 ** np.r_[np.r_[-44:-16], np.r_[-256:1] / 16]
 _FLATS, _BACK = 6, np.linspace(0, 1, 49)[1:] ** 3
 _LOG_SHARES = np.linspace(-3, 0, 32, endpoint=False) ** 3
-_PAST_THE_REST = np.geomspace(1e-3, 100, 48) - np.log(NEGLIGIBLE)
+_PAST_THE_REST = np.geomspace(1e-3, 100, 48) - np.log(LEAST_WEIGHT)
 _NODES, _WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 6)
 
 
@@ -32,37 +32,41 @@ class Tails(NamedTuple):
     hazard: Callable[[Numeric], Numeric]
     """The inverse of `excess`, which takes 0 too."""
     trust: Trust
+    breaks: Numeric
+    """The shifted losses at which the tail jumps or bends."""
     masses: Numeric | None = None
-    """Those of any atoms at `trust.breaks`."""
+    """Those of any atoms there."""
 
-    def breaking_at(self, points: Points, lower: Numeric) -> "Tails":
+    def breaking_at(self, points: Atoms, lower: Numeric) -> "Tails":
         """With the points of a law in each row."""
-        trust = self.trust._replace(breaks=points.places - lower[:, None])
-        return self._replace(trust=trust, masses=points.masses)
+        return self._replace(breaks=points.places - lower[:, None], masses=points.masses)
 
 
-def mean_excess(form: Any, trust: Trust, has_no_mean: Numeric) -> tuple[Numeric, Numeric]:
-    """`stop_losses` from 0 for one risk, whose `form` is what its `_fast` gives."""
-    if isinstance(form, Law) and is_concrete(form):
-        return _mean_excess(form, trust, has_no_mean)
-    return compiled(PILOT)(_mean_excess)(form, trust, has_no_mean)
+def mean_excess(law: Law, has_no_mean: Numeric) -> tuple[Numeric, Numeric]:
+    """`stop_losses` from 0 for one law."""
+    is_continuous = isinstance(law, Continuous)
+    integrate = compiled(PILOT)(_mean_excess) if is_continuous or not is_concrete(law) else _mean_excess
+    kinks = law.kinks if is_continuous else np.zeros(0)
+    return integrate(law.for_kernels(), Trust(*law.trust[:3]), kinks, has_no_mean)
 
 
-def _mean_excess(form: Any, trust: Trust, has_no_mean: Numeric) -> tuple[Numeric, Numeric]:
+def _mean_excess(
+    law: Law, trust: Trust, kinks: Numeric, has_no_mean: Numeric
+) -> tuple[Numeric, Numeric]:
     def hazard(excess: Numeric) -> Numeric:
-        return xp.where(excess > 0, form._hazard(xp.maximum(excess, TINY)), 0.0)
+        return xp.where(excess > 0, law._hazard(xp.maximum(excess, TINY)), 0.0)
 
-    tails = Tails(form._excess, hazard, jax.tree.map(lambda leaf: leaf[None], trust))
-    if isinstance(form, Law):
-        by_row = jax.tree.map(lambda leaf: leaf[None], (form.points(), xp.asarray(form.start)))
-        tails = tails._replace(hazard=form._hazard).breaking_at(*by_row)
+    tails = Tails(law._excess, hazard, *jax.tree.map(lambda leaf: leaf[None], (trust, kinks)))
+    if not isinstance(law, Continuous):
+        by_row = jax.tree.map(lambda leaf: leaf[None], (law.points(), xp.asarray(law.start)))
+        tails = tails._replace(hazard=law._hazard).breaking_at(*by_row)
     values, errors = stop_losses(tails, np.zeros(1), has_no_mean[None])
     return values[0], errors[0]
 
 
 def refuse_mean(subject: str, depth: Real) -> NoReturn:
     """Raise for an error that is too large, in a risk whose tables stop at this hazard."""
-    if depth < _LAST_HAZARD:
+    if depth < SAFE_HAZARD:
         cause = (
             "where its formula runs out of float64's range or precision. Write its tail directly, "
             "not as 1 - cdf or another difference of nearly equal terms"
@@ -79,13 +83,13 @@ def stop_losses(tails: Tails, gap: Numeric, has_no_mean: Numeric) -> tuple[Numer
     """E[(excess - gap)+] for each row, which may be infinite, and how far it may be off."""
     trust = tails.trust
     # Past its table a bounded risk is within a sliver of its upper end.
-    end = xp.clip(xp.where(trust.sliver < np.inf, np.inf, trust.depth) - 5.0, 1.0, _LAST_HAZARD)
+    end = xp.clip(xp.where(trust.sliver < np.inf, np.inf, trust.depth) - 5.0, 1.0, SAFE_HAZARD)
     start = frozen(xp.minimum(tails.hazard(gap), end))
     body = _integral_of_tail(tails, gap, start, end)
     if tails.masses is not None:
         # The quadrature's edges are frozen, so this gives the gradient of an atom that moves.
-        counts = (trust.breaks > gap[:, None]) | (gap[:, None] == 0)
-        moves = xp.where(counts, trust.breaks - frozen(trust.breaks), 0.0)
+        counts = (tails.breaks > gap[:, None]) | (gap[:, None] == 0)
+        moves = xp.where(counts, tails.breaks - frozen(tails.breaks), 0.0)
         body = body + (frozen(tails.masses) * moves).sum(1)
 
     # Further out the risk is taken to grow as a power; a second power tells how much that matters.
@@ -97,9 +101,9 @@ def stop_losses(tails: Tails, gap: Numeric, has_no_mean: Numeric) -> tuple[Numer
     beyond = at_gap * growth / xp.maximum(1 - growth, 1e-9)
     total = body + beyond[:, 0]
     # Where a formula gives out early, a tail that is still thinning may yet have a mean.
-    may_thin = (end < _LAST_HAZARD) & (growth[:, 0] < 0.999 * growth[:, 1])
+    may_thin = (end < SAFE_HAZARD) & (growth[:, 0] < 0.999 * growth[:, 1])
     infinite = has_no_mean | (~(growth[:, 0] < 1 - 1e-9) & ~may_thin)
-    in_bulk = xp.where((DEPTHS < BULK)[None], trust.errors * np.exp(-DEPTHS)[None], 0.0).max(1)
+    in_bulk = xp.where((DEPTHS < BULK)[None], trust.relative * np.exp(-DEPTHS)[None], 0.0).max(1)
     error = xp.abs(beyond[:, 0] - beyond[:, 1]) + in_bulk * total
     error = xp.where(growth[:, 0] < 1 - 1e-9, error, total)
     error = xp.where(infinite | (error < RESOLUTION * total), 0.0, error)
@@ -123,7 +127,7 @@ def _integral_of_tail(tails: Tails, gap: Numeric, start: Numeric, end: Numeric) 
     if has_slopes:
         extra.append(xp.maximum(first + _LOG_SHARES[None], xp.log(xp.maximum(gap, TINY))[:, None]))
         first = extra[-1][:, :1]
-    breaks = xp.clip(xp.log(frozen(tails.trust.breaks)), first, log_x[:, -1:])
+    breaks = xp.clip(xp.log(frozen(tails.breaks)), first, log_x[:, -1:])
     edges = frozen(xp.sort(xp.concatenate([log_x, evenly, *extra, breaks], 1)))
     widths = xp.diff(edges)[:, :, None]
     nodes = (edges[:, :-1, None] + widths * _NODES[None, None]).reshape(len(gap), -1)

@@ -1,6 +1,8 @@
-"""A user's survival function as tables, so that all such risks stack into one kernel."""
+"""A user's survival function: its checks, its support, and its law as a pair of tables.
 
-from typing import NamedTuple
+As tables, all such risks stack into one kernel, whatever their formulas.
+"""
+
 
 import jax
 import jax.numpy as jnp
@@ -8,34 +10,26 @@ import numpy as np
 
 from jaxtail.formulas.formula import Formula
 from jaxtail.formulas.hazard import DEPTHS, HazardTable
-from jaxtail.marginals.trust import Trust
+from jaxtail.marginals.errors import Trust
+from jaxtail.marginals.laws.continuous import MOST_KINKS, Continuous
 from jaxtail.numerics.adapt import AnyMesh, adapt
 from jaxtail.numerics.elementary import log
+from jaxtail.numerics.float64 import LOG_RANGE, SAFE_HAZARD
 from jaxtail.numerics.mesh import NODES, TOLERANCE, UNIT_NODES
-from jaxtail.numerics.table import (
-    BULK,
-    LOG_RANGE,
-    RisingTable,
-    Table,
-    interpolate,
-    panel_error,
-    seam_error,
-)
+from jaxtail.numerics.table import BULK, RisingTable, Table, interpolate, panel_error, seam_error
 from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, to_host, xp
 from jaxtail.taylor import expand, find_end, find_start
 
 
-class TabulatedRisk(NamedTuple):
-    """It stands in for a marginal in kernels."""
-
+class FormulaLaw(Continuous):
     forward: HazardTable
-    backward: Table
-    """The axis coordinate of the excess, against the log of the hazard."""
+    inverse: Table
+    """The axis coordinate of the shifted loss, against the log of the hazard."""
 
     @staticmethod
-    def of(sf: Formula, lower: Numeric, log_width: Numeric) -> "TabulatedRisk":
-        forward = HazardTable.of(sf, lower, log_width)
-        return TabulatedRisk(forward, adapt(_inverse_table, forward, _inverse_at))
+    def of_table(table: HazardTable, lower: Numeric, log_width: Numeric) -> "FormulaLaw":
+        trust, inverse = errors_of(table), adapt(_inverse_table, table, _inverse_at)
+        return FormulaLaw.of(lower, width_of(log_width, trust), trust, _kinks(table), table, inverse)
 
     def _hazard(self, excess: Numeric) -> Numeric:
         x = self.forward.axis.coordinate(log(excess))
@@ -43,7 +37,37 @@ class TabulatedRisk(NamedTuple):
         return jnp.where(x > table.high, LOG_RANGE, jnp.exp(table(x)))
 
     def _excess(self, hazard: Numeric) -> Numeric:
-        return jnp.exp(self.forward.axis.log_t(self.backward(log(hazard))))
+        return jnp.exp(self.forward.axis.log_t(self.inverse(log(hazard))))
+
+
+def errors_of(hazard: HazardTable) -> Trust:
+    axis, table, errors = to_host(frozen(hazard))
+    depth = xp.logaddexp(0.0, table.depths[1])
+    if axis.log_end is None:
+        return Trust(errors, depth, np.array(np.inf))
+    # A formula such as 1 - cdf gives 0 where its digits run out, though the risk goes on. Its
+    # table stops in noise well short of that point, and one of a true end runs right up to it.
+    median = xp.interp(np.log(np.log(2)), table.heights, table.knots)
+    sliver, upper_half = (
+        xp.exp(axis.log_end - xp.logaddexp(0.0, x - axis.log_end))
+        for x in (table.table.high, median)
+    )
+    ran_out = (depth < SAFE_HAZARD) & (table.table.high < axis.reach(exact=False) - 1)
+    ends = (axis.log_end < np.inf) & ~(ran_out & (sliver > 0.01 * upper_half))
+    return Trust(errors, depth, xp.where(ends, sliver, np.inf))
+
+
+def _kinks(hazard: HazardTable) -> Numeric:
+    """Where the mesh has closed in on one. Spare entries are 1, since a kink there would fall on
+    an edge of every mesh, and so go unnoticed."""
+    axis, table, _ = to_host(frozen(hazard))
+    widths = xp.diff(table.knots)
+    widths = xp.where(widths > 0, widths, np.inf)
+    # A kink lies in a run of eight panels that is narrower than those on both sides.
+    is_narrowest = (2 * widths < xp.roll(widths, 1)) & (2 * widths < xp.roll(widths, -8))
+    is_narrowest &= (widths < 2 * xp.roll(widths, -7)) & (widths < 1e-5)
+    narrowest = xp.argsort(xp.where(is_narrowest, widths, np.inf))[:MOST_KINKS]
+    return xp.where(is_narrowest[narrowest], xp.exp(axis.log_t(table.knots[narrowest])), 1.0)
 
 
 def support_of(sf: Formula) -> tuple[Numeric, Numeric]:

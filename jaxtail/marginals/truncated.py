@@ -8,7 +8,6 @@ from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.from_scipy import as_marginal
 from jaxtail.marginals.laws.cut import Cut, Empty
-from jaxtail.marginals.local_errors import LocalErrors
 from jaxtail.numerics.arguments import Domain
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete
 
@@ -49,10 +48,6 @@ class Truncated(ComposedMarginal):
                 f"{self.risk!r} lies in it {error}. Choose one that holds more of the risk."
             ) from None
 
-    def _build_local_errors(self) -> LocalErrors:
-        if (errors := self.risk._local_errors()).is_empty:
-            return errors
-        return errors.given(self._build_law(), self.lower, self.upper)
 
     def _tails(self) -> Sequence[AbstractMarginal]:
         return [self.risk]

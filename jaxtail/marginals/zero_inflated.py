@@ -9,7 +9,6 @@ from jaxtail.marginals.from_scipy import as_marginal
 from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.laws.mixed import Joined, Mixed
 from jaxtail.marginals.laws.steps import Steps
-from jaxtail.marginals.local_errors import LocalErrors
 from jaxtail.numerics.arguments import PROBABILITY
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, may_hold, xp
 
@@ -38,8 +37,6 @@ class ZeroInflated(ComposedMarginal):
             return Mixed.of([zero, law], weights)
         return Joined.of(zero, law, weights)
 
-    def _build_local_errors(self) -> LocalErrors:
-        return self.risk._local_errors().times(1 - self.zero_probability)
 
     def _tails(self) -> Sequence[AbstractMarginal]:
         return [self.risk]

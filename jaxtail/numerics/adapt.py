@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtail.numerics.breaks import UnevenMesh, cut_at_breaks
-from jaxtail.numerics.mesh import FIRST_MESH, TOLERANCE, Mesh
+from jaxtail.numerics.breaks import cut_at_breaks
+from jaxtail.numerics.mesh import FIRST_MESH, TOLERANCE, Mesh, UnevenMesh
 from jaxtail.numerics.tracing import Numeric, eagerly, frozen, is_concrete
 
 T = TypeVar("T")

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtail.numerics.elementary import TINY, log1mexp, softplus
+from jaxtail.numerics.elementary import log1mexp, softplus
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.mesh import REACH
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, xp
 

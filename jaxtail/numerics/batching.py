@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from jaxtail.numerics.devices import platform
+from jaxtail.numerics.tracing import xp
 
 _SHORT = 2**12
 
@@ -40,13 +42,9 @@ def speed_up() -> int:
     return 16 if is_accelerator() else 1
 
 
-def pieces(values: np.ndarray, size: int) -> Iterator[np.ndarray]:
+def pieces(values: Any, size: int) -> Iterator[Any]:
     """Slices of one length along the first axis, the last one filled up with zeros."""
     for start in range(0, len(values), size):
         piece = values[start : start + size]
-        missing = size - len(piece)
-        yield (
-            np.concatenate([piece, np.zeros_like(piece, shape=(missing, *piece.shape[1:]))])
-            if missing
-            else piece
-        )
+        zeros = np.zeros((size - len(piece), *piece.shape[1:]), piece.dtype)
+        yield xp.concatenate([piece, zeros]) if len(zeros) else piece

@@ -10,13 +10,10 @@ In the bulk of a law no digits are lost, so there the roughest panels are halved
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxtail.numerics.mesh import NODES, PANELS, TOLERANCE, UNIT_NODES, Mesh, nodes_of, take
+from jaxtail.numerics.mesh import NODES, PANELS, TOLERANCE, UNIT_NODES, Mesh, UnevenMesh
 from jaxtail.numerics.table import BULK, interpolate, panel_error
 from jaxtail.numerics.tracing import Numeric
 
@@ -37,32 +34,6 @@ Function = Callable[[Numeric], tuple[Numeric, Numeric]]
 the log of the hazard there."""
 
 
-class UnevenMesh(NamedTuple):
-    """A mesh with any edges, which serves as its own locator."""
-
-    edges: Numeric
-
-    @staticmethod
-    def through(edges: Numeric) -> "UnevenMesh":
-        # Spare panels go to the far end, so that there are few sizes to compile for.
-        spare = 2 ** math.ceil(math.log2(len(edges) - 1)) + 1 - len(edges)
-        return UnevenMesh(np.append(edges[:-2], np.linspace(edges[-2], edges[-1], spare + 2)))
-
-    def panels(self) -> tuple[Numeric, Numeric]:
-        """Each panel's left edge and width."""
-        return self.edges[:-1], np.diff(self.edges)
-
-    def nodes(self) -> Numeric:
-        return nodes_of(*self.panels())
-
-    def locator(self) -> "UnevenMesh":
-        return self
-
-    def locate(self, x: Numeric) -> tuple[Numeric, Numeric]:
-        """The panel of each x, and x's place in it, from -1/2 to 1/2."""
-        panel = jnp.searchsorted(self.edges[1:-1], lax.stop_gradient(x), side="right")
-        left, right = take(self.edges, panel), take(self.edges, panel + 1)
-        return panel, (x - left) / (right - left) - 0.5
 
 
 def cut_at_breaks(

@@ -1,16 +1,14 @@
 """Functions for code that runs both in NumPy, on concrete values, and in a kernel."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtail.numerics import elementary
 from jaxtail.numerics.compiling import held
-from jaxtail.numerics.mesh import take as take_traced
 from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete
-
-EPSILON = float(np.finfo(float).eps)
 
 
 def _either(
@@ -22,7 +20,26 @@ def _either(
 log = _either(np.log, elementary.log)
 log1p = _either(np.log1p, elementary.log1p)
 expm1 = _either(np.expm1, elementary.expm1)
-take = _either(np.take, take_traced)
+def take(values: Numeric, index: Numeric) -> Any:
+    """`values[index]` for indices known to be in range, without the cost of checking."""
+    if is_concrete(values, index):
+        return np.asarray(values)[index]
+    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+def add_at(array: Any, index: Any, values: Numeric) -> Any:
+    """`array[index] += values`, which writes over a NumPy array."""
+    if not is_concrete(array, values):
+        return jnp.asarray(array).at[index].add(values)
+    array[index] += values
+    return array
+
+
+def set_at(array: Any, index: Any, values: Numeric) -> Any:
+    """`array[index] = values`, which writes over a NumPy array."""
+    if not is_concrete(array, values):
+        return jnp.asarray(array).at[index].set(values)
+    array[index] = values
+    return array
 
 
 def count_below(ordered: Numeric, x: Real, or_equal: bool = False) -> Numeric:
@@ -34,7 +51,7 @@ def count_below(ordered: Numeric, x: Real, or_equal: bool = False) -> Numeric:
     count, left = jnp.zeros(jnp.shape(x), jnp.int32), len(ordered) + 1
     while left > 1:
         half = left // 2
-        entry = take_traced(ordered, count + (half - 1))
+        entry = take(ordered, count + (half - 1))
         is_below = entry <= x if or_equal else entry < x
         count, left = jnp.where(is_below, count + half, count), left - half
     return held(count)

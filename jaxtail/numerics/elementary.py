@@ -13,13 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtail.numerics.float64 import LOG_ZERO
 from jaxtail.numerics.tracing import Numeric, Real
-
-TINY = 1e-300
-"""A positive stand-in for zero whose reciprocal is finite."""
-
-LOG_ZERO = -1e30
-"""A finite stand-in for log 0, which keeps differences and gradients free of NaN."""
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 

@@ -4,12 +4,15 @@ The line is cut into fixed cells, four to each doubling of 1 + |x|, so a point's
 off its floating-point exponent. Each cell is cut evenly into as many panels as it needs.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtail.numerics.compiling import held
+from jaxtail.numerics.either import count_below, take
 from jaxtail.numerics.tracing import Numeric, xp
 
 NODES = 8
@@ -30,9 +33,6 @@ REACH = float(_EDGES[-1]) * (1 - 1e-9)
 """The mesh covers |x| up to this, about 4e9."""
 
 
-def take(values: Numeric, index: Numeric) -> Array:
-    """`values[index]` for indices known to be in range, without the cost of checking."""
-    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Mesh(NamedTuple):
@@ -86,6 +86,33 @@ class Locator(NamedTuple):
         position = take(self.lines[0], cell) + take(self.lines[1], cell) * x
         panel = position.astype(jnp.int32) & (PANELS - 1)
         return panel, position - (panel.astype(float) + 0.5)
+
+class UnevenMesh(NamedTuple):
+    """A mesh with any edges, which serves as its own locator."""
+
+    edges: Numeric
+
+    @staticmethod
+    def through(edges: Numeric) -> "UnevenMesh":
+        # Spare panels go to the far end, so that there are few sizes to compile for.
+        spare = 2 ** math.ceil(math.log2(len(edges) - 1)) + 1 - len(edges)
+        return UnevenMesh(np.append(edges[:-2], np.linspace(edges[-2], edges[-1], spare + 2)))
+
+    def panels(self) -> tuple[Numeric, Numeric]:
+        """Each panel's left edge and width."""
+        return self.edges[:-1], np.diff(self.edges)
+
+    def nodes(self) -> Numeric:
+        return nodes_of(*self.panels())
+
+    def locator(self) -> "UnevenMesh":
+        return self
+
+    def locate(self, x: Numeric) -> tuple[Numeric, Numeric]:
+        """The panel of each x, and x's place in it, from -1/2 to 1/2. A panel may have no width."""
+        panel = count_below(self.edges[1:-1], x, or_equal=True)
+        left, right = take(self.edges, panel), take(self.edges, panel + 1)
+        return panel, held((x - left) / xp.where(right > left, right - left, 1.0) - 0.5)
 
 
 def nodes_of(left: Numeric, width: Numeric) -> Numeric:

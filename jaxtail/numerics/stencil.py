@@ -19,7 +19,7 @@ def local_polynomials(values: np.ndarray, cell: np.ndarray, points: int) -> np.n
     return np.moveaxis(powers, -1, 0)
 
 
-def evaluate(powers: np.ndarray, place: np.ndarray) -> np.ndarray:
+def stencil_value(powers: np.ndarray, place: np.ndarray) -> np.ndarray:
     return np.polynomial.polynomial.polyval(place, powers, tensor=False)
 
 

@@ -6,12 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtail.numerics.mesh import NODES, REACH, TOLERANCE, UNIT_NODES, take
+from jaxtail.numerics.either import take
+from jaxtail.numerics.float64 import LOG_RANGE
+from jaxtail.numerics.mesh import NODES, REACH, TOLERANCE, UNIT_NODES, Locator, UnevenMesh
 from jaxtail.numerics.roots import find_root
 from jaxtail.numerics.tracing import Numeric, Real, frozen, running_maximum, xp
-
-LOG_RANGE = 720.0
-"""Tables are exact for probabilities down to exp(-LOG_RANGE), the end of float64's range."""
 
 _TO_POWERS = np.linalg.inv(np.vander(UNIT_NODES, increasing=True)).T
 _TO_LAST_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * UNIT_NODES, NODES - 1))[
@@ -43,10 +42,11 @@ def interpolate(values: Numeric, places: np.ndarray) -> Numeric:
 
 
 class Table(NamedTuple):
-    """A function of x, held constant outside [low, high]."""
+    """A piecewise polynomial of x, which is constant outside [low, high]."""
 
-    locator: Any
+    locator: Locator | UnevenMesh
     powers: Numeric
+    """By panel and power of the place in it, flattened."""
     low: Numeric
     high: Numeric
 
@@ -60,13 +60,17 @@ class Table(NamedTuple):
 
     def __call__(self, x: Numeric, skip: Numeric | None = None) -> Array:
         """Where `powers` holds several functions, it passes over the first `skip` panels."""
-        inside = jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
+        inside = xp.where(x < self.low, self.low, xp.where(x > self.high, self.high, x))
         panel, place = self.locator.locate(inside)
-        panel = panel if skip is None else panel + skip
-        value = take(self.powers, panel * NODES + (NODES - 1))
-        for power in range(NODES - 2, -1, -1):
-            value = value * place + take(self.powers, panel * NODES + power)
-        return value
+        return polynomial_at(self.powers, panel if skip is None else panel + skip, place)
+
+
+def polynomial_at(powers: Numeric, panel: Numeric, place: Numeric) -> Array:
+    """By Horner's rule, from coefficients that are laid out as `Table.powers` are."""
+    value = take(powers, panel * NODES + (NODES - 1))
+    for power in range(NODES - 2, -1, -1):
+        value = value * place + take(powers, panel * NODES + power)
+    return value
 
 
 class RisingTable(NamedTuple):

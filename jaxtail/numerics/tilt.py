@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxtail.numerics.compiling import held
+from jaxtail.numerics.either import take
 from jaxtail.numerics.elementary import expm1, log1p
-from jaxtail.numerics.mesh import take
 from jaxtail.numerics.tracing import Numeric, Real, xp
 
 

@@ -31,6 +31,12 @@ def may_hold(condition: Numeric | bool) -> bool:
     """Whether it is true anywhere, or is traced and so cannot be ruled out."""
     return not is_concrete(condition) or bool(np.any(condition))
 
+def nan_unless(is_valid: Numeric | bool, values: Any) -> Any:
+    """For a traced input, which cannot be refused. The gradient is NaN too."""
+    if not may_hold(is_invalid := xp.logical_not(is_valid)):
+        return values
+    return values * xp.where(is_invalid, np.nan, 1.0)
+
 
 class _Dispatch:
     """`jax.numpy` for a call with a traced argument, and NumPy for any other.

@@ -7,18 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtail.book.precision import local_errors_of
+from jaxtail.book.book import local_errors_of
 from jaxtail.estimates.labels import UnreliableEstimateWarning, callers_level
 from jaxtail.estimates.outcome import Outcome, Results, Trouble
 from jaxtail.estimates.request import DEFAULT_RTOL, Request
 from jaxtail.generators.frailty import TooManyNodes
-from jaxtail.lattice.convolution.answers import convolve
-from jaxtail.lattice.convolution.effort import ALL_OUT, Effort, GaveUp
-from jaxtail.lattice.convolution.method import Convolution, obstacle
+from jaxtail.lattice.convolution.answers import Convolution, convolve_portfolio, obstacle
+from jaxtail.lattice.convolution.plan import ALL_OUT, Effort, GaveUp
 from jaxtail.lattice.convolution.readings import PROBABILITY, Goal
 from jaxtail.numerics.tracing import Numeric, eagerly, frozen, is_concrete, xp
 from jaxtail.portfolio import Portfolio, has_valid_parameters
-from jaxtail.routes.one_risk import evaluate
+from jaxtail.routes.one_risk import answer_one_risk
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial, on_easier_side
 from jaxtail.simulation.tails import simulate_tails
@@ -73,7 +72,7 @@ class Routes(NamedTuple):
     ) -> Results:
         """With no method and no word of draws, try the lattice, and simulate if it gives up."""
         if len(portfolio.marginals) == 1:
-            return evaluate(portfolio, self.goal, values, request)
+            return answer_one_risk(portfolio, self.goal, values, request)
         if isinstance(method, Convolution):
             return self._insist(portfolio, values, request)
         if method is None and not request.asks_for_draws and not obstacle(portfolio, values):
@@ -125,13 +124,13 @@ class Routes(NamedTuple):
     def _convolve(
         self, portfolio: Portfolio, values: Numeric, request: Request, effort: Effort
     ) -> Results:
-        results = eagerly(convolve, portfolio, self.goal, np.asarray(values), request, effort)
+        results = eagerly(convolve_portfolio, portfolio, self.goal, np.asarray(values), request, effort)
         return results._replace(method=Convolution())
 
 
 def _checked_for_slopes(results: Results, portfolio: Portfolio) -> Results:
-    laws = (risk._own_law() for risk in portfolio.marginals if not is_concrete(risk))
-    is_unseen = xp.stack([False, *(law.has_unseen_slope() for law in laws if law)]).any()
+    moving = (r for r in portfolio.marginals if r._has_breakpoints() and not is_concrete(r))
+    is_unseen = xp.stack([False, *(risk._law().has_unseen_slope() for risk in moving)]).any()
     if is_concrete(is_unseen) and is_unseen:
         warnings.warn(
             "The derivative in a weight of exactly 0 is wrong where that part lies apart from the "

@@ -6,15 +6,14 @@ import numpy as np
 
 from jaxtail.book.book import Book, book_of
 from jaxtail.book.own_stop_loss import OwnStopLosses, declared_infinite
-from jaxtail.book.precision import Precision
 from jaxtail.estimates.levels import nan_if_invalid, tail_beyond
 from jaxtail.estimates.outcome import NORMAL, RESOLUTION, Outcome, Results, Trouble
 from jaxtail.estimates.request import Request
-from jaxtail.lattice.convolution.method import Convolution
+from jaxtail.lattice.convolution.answers import Convolution
 from jaxtail.lattice.convolution.readings import Goal
-from jaxtail.marginals.laws.law import NEVER, Law
-from jaxtail.numerics.either import EPSILON, log1p
-from jaxtail.numerics.elementary import TINY
+from jaxtail.marginals.laws.law import Law
+from jaxtail.numerics.either import log1p
+from jaxtail.numerics.float64 import EPSILON, NEVER, TINY
 from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, to_host, tolerating_nan, xp
 from jaxtail.portfolio import Portfolio
 from jaxtail.simulation.driver.entries import for_each
@@ -22,7 +21,7 @@ from jaxtail.simulation.measures.first_order import measure_each
 
 
 @tolerating_nan()
-def evaluate(portfolio: Portfolio, goal: Goal, values: Numeric, request: Request) -> Results:
+def answer_one_risk(portfolio: Portfolio, goal: Goal, values: Numeric, request: Request) -> Results:
     """`values` are thresholds or levels."""
     law, book = portfolio.marginals[0]._law(), book_of(portfolio)
     at = functools.partial(_outcome, goal, declared_infinite(portfolio, book), request)
@@ -50,7 +49,7 @@ def _outcome(
         s, hazard = value, law.hazard(law.past(value))
         tail = xp.where(xp.isnan(s), np.nan, xp.where(hazard < NEVER, xp.exp(-hazard), 0.0))
 
-    precision = Precision.of(book, hazard[None], law.end - s)
+    precision = book.errors_in(hazard, law.end - s)
     is_inside = goal.at_levels | ((s >= law.start) & (law.past(s) < law.end))
     is_beyond = is_inside & (tail < precision.floor)
     if is_concrete(is_beyond, frozen(value)) and is_beyond:

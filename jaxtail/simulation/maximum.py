@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtail.book.book import MAX_HAZARD
-from jaxtail.book.precision import Precision
 from jaxtail.numerics.compiling import KERNEL, compiled
-from jaxtail.numerics.elementary import TINY, expm1, log1mexp, log_sum_exp, sigmoid
+from jaxtail.numerics.elementary import expm1, log1mexp, log_sum_exp, sigmoid
+from jaxtail.numerics.float64 import MAX_HAZARD, TINY
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.tilt import spread_knots
 from jaxtail.numerics.tracing import Numeric, is_concrete, to_host
@@ -26,7 +25,7 @@ def max_probabilities(model: Model, thresholds: Numeric) -> Array:
         for s, value, hazard, room in zip(
             *to_host((thresholds, values, hazards, rooms)), strict=True
         ):
-            precision = Precision.of(model, hazard, room)
+            precision = model.errors_in(hazard, room)
             if room > 0 and value < precision.floor:
                 precision.refuse(f"s = {s:g}")
     return values

@@ -15,7 +15,8 @@ from jaxtail.book.book import Book, book_of, generator_of
 from jaxtail.book.curves import Curves
 from jaxtail.generators.radial import ConditionalLaw, RadialLaw, conditional_law, radial_law
 from jaxtail.numerics.compiling import held
-from jaxtail.numerics.elementary import TINY, expm1, log, sigmoid, softplus
+from jaxtail.numerics.elementary import expm1, log, sigmoid, softplus
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.rows import column
 from jaxtail.numerics.tracing import Numeric, once_per_instance, to_host
 from jaxtail.portfolio import Portfolio

@@ -15,6 +15,7 @@ from jaxtail.book.reach import Reach
 from jaxtail.generators.clayton import Clayton
 from jaxtail.generators.gumbel import Gumbel
 from jaxtail.generators.independence import Independence
+from jaxtail.marginals.laws.continuous import ClosedForm
 from jaxtail.marginals.lomax import Lomax
 from jaxtail.marginals.weibull import Weibull
 from jaxtail.numerics.compiling import PILOT, compiled
@@ -95,7 +96,10 @@ def posed(model: Model, s: Numeric, with_families: bool = True) -> Problem:
 
 def _beats_curves(model: Model) -> bool:
     """Whether the formulas are so short that they take less time than a table."""
-    is_plain = all(isinstance(family, Lomax | Weibull) for family in model.risks.families)
+    is_plain = all(
+        isinstance(law, ClosedForm) and isinstance(law.family, Lomax | Weibull)
+        for law in model.risks.families
+    )
     return is_plain and model.survival and isinstance(model.link, Clayton | Gumbel | Independence)
 
 

@@ -1,21 +1,18 @@
 """The law of a portfolio's sum, as a marginal."""
 
-import numpy as np
+import equinox as eqx
 
-from jaxtail.book.host import host_book_of
-from jaxtail.book.precision import Precision, local_errors_of
+from jaxtail.book.book import local_errors_of
 from jaxtail.estimates.progress import Progress
-from jaxtail.formulas.hazard import DEPTHS
 from jaxtail.generators.frailty import TooManyNodes
-from jaxtail.lattice.convolution.effort import GaveUp
-from jaxtail.lattice.convolution.method import obstacle
+from jaxtail.lattice.convolution.answers import obstacle
+from jaxtail.lattice.convolution.plan import GaveUp
 from jaxtail.marginals.base import AbstractMarginal
-from jaxtail.marginals.local_errors import LocalErrors
 from jaxtail.numerics.tracing import eagerly, tolerating_nan
 from jaxtail.portfolio import Portfolio, PortfolioLike, as_portfolio
 from jaxtail.totals.portfolio_source import PortfolioSource
-from jaxtail.totals.tables.law import Inherited, Unsettled, law_of
-from jaxtail.totals.total import Table, Total
+from jaxtail.totals.tables.law import Unsettled, tabulate_sum
+from jaxtail.totals.total import SumTable, TabulatedSum
 
 
 def aggregate(portfolio: PortfolioLike, *, progress: bool | None = None) -> AbstractMarginal:
@@ -30,27 +27,37 @@ def aggregate(portfolio: PortfolioLike, *, progress: bool | None = None) -> Abst
     portfolio = as_portfolio(portfolio)
     if len(portfolio.marginals) == 1:
         return portfolio.marginals[0]
+    return Aggregate(portfolio, eagerly(_table, portfolio, Progress(progress, "points")))
+
+
+class Aggregate(TabulatedSum):
+    """What `aggregate` gives: a group of risks, which keeps its portfolio and so their names."""
+
+    portfolio: Portfolio
+    table: SumTable = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return self.table.label if self.table.inputs is None else f"aggregate({self.portfolio!r})"
+
+    def _inputs(self) -> Portfolio:
+        return self.portfolio
+
+    def _tabulate(self) -> SumTable:
+        return _table(as_portfolio(self.portfolio), Progress(False, "points"))
+
+
+@tolerating_nan()
+def _table(portfolio: Portfolio, bar: Progress) -> SumTable:
     if not (reason := obstacle(portfolio, ())):
         try:
-            return Total(eagerly(_table, portfolio, Progress(progress, "points")))
+            with bar:
+                law = tabulate_sum(PortfolioSource(portfolio, bar))
         except (GaveUp, TooManyNodes, Unsettled) as error:
             reason = str(error)
+        else:
+            law, risks = law.with_local_errors(local_errors_of(portfolio)), portfolio.marginals
+            return SumTable(law, risks, (1.0,) * len(risks), f"aggregate({portfolio!r})", portfolio)
     raise ValueError(
         f"aggregate needs the lattice, which does not apply to this portfolio: {reason}. For a "
         "simulated law instead, use jt.Empirical(jt.sample(portfolio, 10**6).sum(1))."
     )
-
-
-@tolerating_nan()
-def _table(portfolio: Portfolio, bar: Progress) -> Table:
-    book = host_book_of(portfolio)
-    precision = Precision.at_worst(book)._replace(lost=np.zeros(()))
-    errors = np.array([precision.error(tail) / tail for tail in np.exp(-DEPTHS)])
-    trust = book.whole.risks.trust
-    lost = float(np.where(trust.sliver < np.inf, 0.0, np.exp(-trust.depth)).sum())
-    slack, risks = float(book.past(np.zeros(()))), portfolio.marginals
-    inherited = Inherited(errors, lost, slack, book.risks.has_gaps)
-    with bar:
-        law, own = law_of(PortfolioSource(portfolio, bar), inherited)
-    local_errors = LocalErrors.joined(own, local_errors_of(portfolio))
-    return Table(law, local_errors, risks, (1.0,) * len(risks), f"aggregate({portfolio!r})")

@@ -1,27 +1,37 @@
-"""What `Compound` and `aggregate` share."""
+"""What `Compound` and `aggregate` share: their inputs are pytree leaves, and their law is a table.
 
+The table is a cache. It is static, so that it passes through `jit`, and it remembers the inputs
+that it was made from. If optax or `eqx.tree_at` has changed those, a new one is made on first use.
+That needs concrete values, so under `jit` or `vmap` such a risk gives NaN.
+"""
+
+import abc
 import dataclasses
+import warnings
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtail.formulas.hazard import DEPTHS
+from jaxtail.estimates.labels import UnreliableEstimateWarning
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
+from jaxtail.marginals.errors import LARGEST_ERROR
 from jaxtail.marginals.laws.law import Law
-from jaxtail.marginals.local_errors import NO_ERRORS, LocalErrors
-from jaxtail.marginals.trust import LARGEST_ERROR
 from jaxtail.numerics.arguments import real_array
-from jaxtail.numerics.either import EPSILON, cdf_of, count_below, take
+from jaxtail.numerics.either import cdf_of, count_below, take
+from jaxtail.numerics.float64 import EPSILON
 from jaxtail.numerics.tracing import (
     Numeric,
     Real,
     eagerly,
+    frozen,
     is_concrete,
+    nan_unless,
     once_per_instance,
     tolerating_nan,
     xp,
@@ -29,34 +39,27 @@ from jaxtail.numerics.tracing import (
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Table:
-    """It is static, so that JAX neither traces nor differentiates it."""
-
+class SumTable:
     law: Law
-    local_errors: LocalErrors = NO_ERRORS
-    terms: tuple[AbstractMarginal, ...] = ()
-    counts: tuple[float, ...] = ()
+    terms: tuple[AbstractMarginal, ...]
+    counts: tuple[float, ...]
     """How often each term is in the sum, on average."""
-    label: str = ""
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """An older table lists only the intervals, in which any of the mass may be misplaced."""
-        low, high = state.pop("blurred", np.zeros((0, 2))).T
-        if len(low):
-            with tolerating_nan():
-                before, after = np.exp(-state["law"].hazard(np.stack([low, high])))
-                state["local_errors"] = LocalErrors.of(state["law"], low, high, before - after)
-        vars(self).update(state)
+    label: str
+    inputs: Any = None
+    """None for a sum that was stored without them."""
 
 
-class Total(ComposedMarginal):
-    """A sum, as a table."""
+class TabulatedSum(ComposedMarginal):
+    """A subclass writes `_inputs` and `_tabulate`."""
 
-    _mean_tolerance: ClassVar[float] = LARGEST_ERROR
-    table: Table = eqx.field(static=True)
+    table: eqx.AbstractVar[SumTable]
 
-    def __repr__(self) -> str:
-        return self.table.label
+    @abc.abstractmethod
+    def _inputs(self) -> Any:
+        """Its fields, as one pytree."""
+
+    @abc.abstractmethod
+    def _tabulate(self) -> SumTable: ...
 
     @tolerating_nan()
     def logsf(self, x: Any) -> Array:
@@ -64,10 +67,11 @@ class Total(ComposedMarginal):
         if is_concrete(x):
             hazards = np.where(x < law.end, law.hazard(x), 0.0)
             self._refuse_beyond(hazards, "x =", x)
-            errors = law.trust.errors[np.searchsorted(DEPTHS, hazards, "right") - 1]
+            errors = law.trust.relative_at(hazards)
             is_rough = (errors > LARGEST_ERROR) & (x >= law.start) & (x < law.end)
             self._warn_at(np.asarray(x)[is_rough])
         return super().logsf(x)
+
 
     @tolerating_nan()
     def cdf(self, x: Any) -> Array:
@@ -75,7 +79,9 @@ class Total(ComposedMarginal):
         if np.exp(-law.trust.depth) > EPSILON:
             return super().cdf(x)
         # Beyond such a table the cdf is 1 to the last digit.
-        return jnp.where(xp.isnan(x), np.nan, cdf_of(law.hazard(self._past_ties(x))))
+        cdf = jnp.where(xp.isnan(x), np.nan, cdf_of(law.hazard(self._past_ties(x))))
+        return nan_unless(self._check_parameters(), cdf)
+
 
     def _quantile(self, hazard: Numeric, rounding: Numeric) -> Numeric:
         if is_concrete(hazard):
@@ -83,11 +89,13 @@ class Total(ComposedMarginal):
             self._refuse_beyond(inside, "a tail of", np.exp(-inside))
         return super()._quantile(hazard, rounding)
 
+
     def _past_ties(self, x: Numeric) -> Numeric:
         """x, or an atom that only the rounding of its sum has carried past x."""
         atoms, most = _atoms_of(self._law()), x + self._law().slack + 8 * EPSILON * xp.abs(x)
         last = take(atoms, count_below(atoms[1:], most, or_equal=True))
         return xp.where((last > x) & (x > -np.inf), last, x)
+
 
     def _refuse_beyond(self, hazards: np.ndarray, name: str, values: Numeric) -> None:
         depth = self._law().trust.depth
@@ -98,23 +106,70 @@ class Total(ComposedMarginal):
                 "tail."
             )
 
-    def _build_local_errors(self) -> LocalErrors:
-        return self.table.local_errors
+
 
     def _build_law(self) -> Law:
-        return self.table.law
+        return _current_table(self).law
 
     def _tails(self) -> Sequence[AbstractMarginal]:
-        return self.table.terms
+        return _current_table(self).terms
 
     def _mean_excess(self) -> Real:
-        pairs = zip(self.table.terms, self.table.counts, strict=True)
-        return (
-            sum(count * float(eagerly(term.mean)) for term, count in pairs if count) - self._lower()
-        )
+        table = _current_table(self)
+        pairs = zip(table.terms, table.counts, strict=True)
+        return sum(count * float(eagerly(term.mean)) for term, count in pairs if count) - self._lower()
+
+    def _holds_sum(self) -> bool:
+        return True
+
+    def _with_whole_lower_tail(self) -> AbstractMarginal:
+        return self
+
+    def _has_lower_end(self) -> bool:
+        return True
+
+    def _check_parameters(self, path: str = "") -> Numeric | bool:
+        """Known inputs are checked as they are tabulated. Others must be the table's."""
+        inputs = frozen(self._inputs())
+        return is_concrete(inputs) or _are_equal(inputs, self.table.inputs)
+
+
+@once_per_instance
+def _current_table(risk: TabulatedSum) -> SumTable:
+    if not is_concrete(risk):
+        _warn_if_differentiated(jax.tree.leaves(risk))
+    known, table = frozen(risk), risk.table
+    if table.inputs is None or not is_concrete(known) or _are_equal(known._inputs(), table.inputs):
+        return table
+    return eagerly(known._tabulate)
+
+
+def _are_equal(first: Any, second: Any) -> Numeric | bool:
+    (these, structure), (those, other_structure) = map(jax.tree.flatten, (first, second))
+    if structure != other_structure or list(map(np.shape, these)) != list(map(np.shape, those)):
+        return xp.asarray(False)
+    return xp.stack([True, *(xp.all(a == b) for a, b in zip(these, those, strict=True))]).all()
+
+
+@jax.custom_jvp
+def _warn_if_differentiated(leaves: list[Numeric]) -> Numeric:
+    return jnp.zeros(())
+
+
+@_warn_if_differentiated.defjvp
+def _warn_of_derivative(*_: Any) -> tuple[Numeric, Numeric]:
+    warnings.warn(
+        "No derivative reaches the parameters inside a Compound or an aggregate, so theirs come "
+        "back as 0. Take differences in those parameters instead.",
+        UnreliableEstimateWarning,
+        stacklevel=1,
+    )
+    return jnp.zeros(()), jnp.zeros(())
 
 
 @once_per_instance
 def _atoms_of(law: Law) -> np.ndarray:
     places, masses = map(np.asarray, law.points())
     return np.append(-np.inf, np.unique(places[masses > 0]))
+
+

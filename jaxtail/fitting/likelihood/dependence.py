@@ -10,9 +10,8 @@ from jaxtail.fitting.likelihood.generator import Trial
 from jaxtail.fitting.likelihood.subsets import by_subsets
 from jaxtail.fitting.parameters import Parameters
 from jaxtail.generators.family import ClosedFormGenerator
-from jaxtail.numerics.elementary import TINY
+from jaxtail.numerics.float64 import MAX_HAZARD, TINY
 
-LARGEST_HAZARD = 690.0
 _SURE = 1e-20
 """A lower bound with a smaller hazard says nothing, and is moved here to stay in range."""
 _MOST_BOUNDS = 6
@@ -72,7 +71,7 @@ class Copula:
 
         The first is log t of the hazard, and the second log |Φ'| of log t.
         """
-        hazards = np.where((hazards > TINY) & (hazards < LARGEST_HAZARD), hazards, np.nan)
+        hazards = np.where((hazards > TINY) & (hazards < MAX_HAZARD), hazards, np.nan)
         level, level_by_hazard = hazards, 1.0
         if not self.survival:
             level_by_hazard = -1 / np.expm1(hazards)

@@ -10,7 +10,7 @@ from jaxtail.fitting.parameters import Parameters
 from jaxtail.generators.clayton import Clayton
 from jaxtail.generators.family import ClosedFormGenerator
 from jaxtail.numerics.compiling import PILOT, compiled
-from jaxtail.numerics.elementary import LOG_ZERO
+from jaxtail.numerics.float64 import LOG_ZERO
 from jaxtail.numerics.roots import bracketed_newton
 from jaxtail.numerics.tracing import Numeric
 

@@ -20,7 +20,7 @@ from jaxtail.marginals.family import ClosedFormMarginal
 from jaxtail.marginals.gamma import GammaPower, gamma_logit
 from jaxtail.marginals.pareto import Pareto
 from jaxtail.marginals.zero_inflated import ZeroInflated
-from jaxtail.numerics.elementary import TINY
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Numeric
 
 _NO_PARAMETERS = Chart((), ())

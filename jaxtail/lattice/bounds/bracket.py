@@ -5,13 +5,13 @@ import numpy as np
 from jaxtail.book.book import Book, book_of
 from jaxtail.book.host import host_book_of
 from jaxtail.book.placement import Placement
-from jaxtail.book.precision import Precision
 from jaxtail.book.reach import Reach
 from jaxtail.estimates.progress import Progress
 from jaxtail.generators.base import AbstractGenerator
 from jaxtail.lattice.bounds.lattice import Lattice
 from jaxtail.lattice.bounds.stream import exact_form, lattice_sums
 from jaxtail.lattice.bounds.ties import middle_of_gap
+from jaxtail.marginals.errors import Trust
 from jaxtail.numerics.tracing import Real
 from jaxtail.portfolio import Portfolio
 
@@ -70,7 +70,7 @@ def _bracket(
     return widened(lower, upper, precision)
 
 
-def widened(lower: Real, upper: Real, precision: Precision) -> tuple[float, float]:
+def widened(lower: Real, upper: Real, precision: Trust) -> tuple[float, float]:
     """With the errors of the hazards and of the custom formulas."""
     slack, error = _TABLE_ERROR * (1 - np.log(min(upper, 1.0))), precision.error(upper)
     return max(float(lower * (1 - slack) - error), 0), min(float(upper * (1 + slack) + error), 1)

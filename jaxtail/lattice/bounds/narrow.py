@@ -15,8 +15,8 @@ from jaxtail.lattice.bounds.cost import MAX_CELLS, MOST_SECONDS, cell_seconds
 from jaxtail.lattice.bounds.lattice import Lattice
 from jaxtail.lattice.bounds.result import Bounds
 from jaxtail.lattice.bounds.rounded import rounded_bracket
-from jaxtail.lattice.convolution.effort import GaveUp
-from jaxtail.lattice.convolution.method import obstacle
+from jaxtail.lattice.convolution.answers import obstacle
+from jaxtail.lattice.convolution.plan import GaveUp
 from jaxtail.portfolio import Portfolio
 
 _FINE = 2**10

@@ -12,26 +12,25 @@ import numpy as np
 from jaxtail.book.host import HostBook
 from jaxtail.book.reach import Reach
 from jaxtail.estimates.progress import Progress
+from jaxtail.generators.factor_model import GumbelNoise
 from jaxtail.lattice.bounds.bracket import widened
 from jaxtail.lattice.bounds.cost import MOST_SECONDS
 from jaxtail.lattice.bounds.fourier import TooDeep, add_within
 from jaxtail.lattice.bounds.ties import unrounding
-from jaxtail.lattice.convolution.atoms import Atoms, above_least
-from jaxtail.lattice.convolution.cells import tail_given
-from jaxtail.lattice.convolution.curves import HEADROOM
-from jaxtail.lattice.convolution.effort import check_range, count_sums
-from jaxtail.lattice.convolution.nodes import Nodes, Scouts, frailty_step
+from jaxtail.lattice.convolution.atoms import DiscretePart, above_least
+from jaxtail.lattice.convolution.nodes import Nodes, PilotNodes, factor_step
+from jaxtail.lattice.convolution.plan import HEADROOM, check_range, count_sums
 from jaxtail.lattice.convolution.sums import LANES, with_copies
 from jaxtail.numerics.compiling import KERNEL, compiled
 
 _MOST_CELLS = 2**21
 _CELLS_IN_LANES = 2**19
-_MOST_LEVELS = 2**24
+_MOST_CELLS_IN_ALL = 2**24
 _CELL_SECONDS = 1e-7
 _SHARE = 1e-3
-"""Of the width, what may go to values of the frailty that are left out, and to rounding."""
+"""Of the width, what may go to nodes of the factor that are left out, and to rounding."""
 
-_tail_given = compiled(KERNEL)(tail_given)
+_tail_given = compiled(KERNEL)(GumbelNoise.tail)
 
 
 def rounded_bracket(
@@ -43,16 +42,16 @@ def rounded_bracket(
         value, error = above_least(book)
         return widened(value - 2 * error, value + 2 * error, reach.precision)
     check_range(budget)
-    scouts = Scouts.up_to(book, HEADROOM * budget)
+    pilot = PilotNodes.up_to(book, HEADROOM * budget)
     lower, upper = widened(reach.least, reach.most, reach.precision)
-    cells, size = 2 ** math.ceil(math.log2(max(256, 8 * n))), scouts.probability(budget, lower)
+    cells, size = 2 ** math.ceil(math.log2(max(256, 8 * n))), pilot.probability(budget, lower)
     while upper - lower > rtol * lower:
         allowed, span = _SHARE * rtol * size, budget * np.array([1 - n / cells, 1])
         rules = [
-            scouts.nodes(frailty_step(n, _SHARE * rtol, rung), span, allowed) for rung in (1, 3)
+            pilot.nodes(factor_step(n, _SHARE * rtol, k), span, allowed) for k in (1, 3)
         ]
         by_cell = _CELL_SECONDS * (book.size + count_sums(book)) * sum(r.used for r in rules)
-        most = min(_MOST_CELLS, _MOST_LEVELS / book.size, MOST_SECONDS / by_cell)
+        most = min(_MOST_CELLS, _MOST_CELLS_IN_ALL / book.size, MOST_SECONDS / by_cell)
         if cells > most:
             _refuse(reach, rtol, f"it would take a lattice of {cells:,} cells")
         try:
@@ -85,28 +84,28 @@ def _both_ends(
     """By rule, the tail of the sum with every risk rounded down, and with every risk rounded up."""
     n, edges = book.whole.size, np.arange(1, cells + 1) * (budget / cells)
     excess = np.broadcast_to(edges, (book.size, cells))
-    log_t = book.sign * np.asarray(book.level(book.hazard_of_excess(excess)))
+    latent = np.asarray(book.level(book.hazard_of_excess(excess)))
     lanes = min(LANES if rules[1].used > 1 else 1, max(_CELLS_IN_LANES // cells, 1))
-    ends, atoms = np.zeros((len(rules), 2)), Atoms.of(book, HEADROOM * budget, with_means=False)
+    ends, discrete = np.zeros((len(rules), 2)), DiscretePart.of(book, HEADROOM * budget, with_means=False)
     for end, rule in zip(ends, rules, strict=True):
-        if atoms:
-            end += unrounding(book, atoms, log_t, budget, rule)
-        rows = zip(rule.log_v.reshape(-1, lanes), rule.weights.reshape(-1, lanes), strict=True)
-        rows = [(log_v, weights) for log_v, weights in rows if weights.any()]
+        if discrete:
+            end += unrounding(book, discrete, latent, budget, rule)
+        rows = zip(rule.values.reshape(-1, lanes), rule.weights.reshape(-1, lanes), strict=True)
+        rows = [(nodes, weights) for nodes, weights in rows if weights.any()]
         bar.expect(len(rows) * book.size * cells * lanes)
-        for log_v, weights in rows:
+        for nodes, weights in rows:
             errors = allowed / (n * rule.used * weights[None])
-            end += _total(book, log_t, log_v, errors, bar)[[cells - 1, cells - n]] @ weights
+            end += _total(book, latent, nodes, errors, bar)[[cells - 1, cells - n]] @ weights
     return ends
 
 
 def _total(
-    book: HostBook, log_t: np.ndarray, log_v: np.ndarray, errors: np.ndarray, bar: Progress
+    book: HostBook, latent: np.ndarray, nodes: np.ndarray, errors: np.ndarray, bar: Progress
 ) -> np.ndarray:
     """The tail of the sum, adding one distinct risk at a time to keep the memory small."""
     add, total = functools.partial(add_within, errors), np.empty(0)
-    for row, count in zip(log_t, book.counts[:, None], strict=True):
-        tails = np.asarray(_tail_given(row[None], log_v, np.array(book.survival)))
+    for row, count in zip(latent, book.counts[:, None], strict=True):
+        tails = np.asarray(_tail_given(book.factor_model.noise, row[None], nodes))
         if not total.size:
             total, count = tails, count - 1
         total = with_copies(total, tails, count, add)

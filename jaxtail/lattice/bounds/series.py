@@ -10,7 +10,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtail.numerics.elementary import TINY, log1p
+from jaxtail.numerics.elementary import log1p
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Numeric
 
 _DEGREE = 8

@@ -17,7 +17,8 @@ from jaxtail.generators.family import ClosedFormGenerator
 from jaxtail.lattice.bounds.cost import cell_seconds
 from jaxtail.lattice.bounds.kernel import Block, sum_block, tile_shape
 from jaxtail.lattice.bounds.lattice import Lattice, Sheet, simplex_points
-from jaxtail.numerics.elementary import TINY, expm1
+from jaxtail.numerics.elementary import expm1
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Numeric, on_device
 
 _BLOCK_SECONDS = 0.2

@@ -3,19 +3,18 @@
 import numpy as np
 
 from jaxtail.book.host import HostBook
-from jaxtail.lattice.convolution.atoms import Atoms, Totals, most_pairs
+from jaxtail.lattice.convolution.atoms import AtomSums, DiscretePart, most_pairs
 from jaxtail.lattice.convolution.nodes import Nodes
-from jaxtail.lattice.convolution.points import marks_of
 
 
 def middle_of_gap(book: HostBook, s: float) -> float:
     """If the risks are all atoms, the threshold with the same tail that is furthest from any."""
-    marks, least = marks_of(book), float(book.support()[0])
-    if not all(own.are_all_there_is() for own in marks):
+    if not book.risks.are_discrete():
         return s
-    budget, atoms = s - least, [own.atoms(np.inf, 0.0).excess for own in marks]
+    least = float(book.support()[0])
+    budget, atoms = s - least, [own.below(np.inf).places for own in book.risks.breakpoints()]
     top = budget + max(np.diff(np.sort(own)).max(initial=0.0) for own in atoms)
-    totals = Totals.of(book, [own[own < top] for own in atoms], top, 2**20)
+    totals = AtomSums.of(book, [own[own < top] for own in atoms], top, 2**20)
     if not totals:
         return s
     values = np.append(totals.values, top)
@@ -24,22 +23,22 @@ def middle_of_gap(book: HostBook, s: float) -> float:
 
 
 def unrounding(
-    book: HostBook, atoms: Atoms, log_t: np.ndarray, budget: float, rule: Nodes
+    book: HostBook, discrete: DiscretePart, latent: np.ndarray, budget: float, rule: Nodes
 ) -> np.ndarray:
     """What each end gains if the sum's atoms count where they are, and not where they round to.
 
-    `log_t` is by row, at the end of each cell.
+    `latent` is by row, at the end of each cell.
     """
-    cells, exact = log_t.shape[1], atoms.totals
+    cells, exact = latent.shape[1], discrete.sums
     places = [
-        np.searchsorted(book.sign * edges, book.sign * sides.mean(0)).astype(float)
-        for edges, sides in zip(log_t, atoms.log_t, strict=True)
+        np.searchsorted(edges, sides.mean(0)).astype(float)
+        for edges, sides in zip(latent, discrete.latent, strict=True)
     ]
-    rounded, gains = Totals.of(book, places, cells, 8 * most_pairs(book)), np.zeros(2)
+    rounded, gains = AtomSums.of(book, places, cells, 8 * most_pairs(book)), np.zeros(2)
     if not rounded:
         return gains
     counts = rounded.values[None] > cells - np.array([[1], [book.whole.size]])
-    for chances, weights in atoms.by_node(book, rule):
+    for chances, weights in discrete.by_node(book.factor_model.noise, book.counts, rule):
         gains += exact.masses(chances, weights) @ (exact.values > budget)
         gains -= counts @ rounded.masses(chances, weights)
     return gains

@@ -1,10 +1,14 @@
-"""Any verb by convolution: share out the entries, refine each group, and add the checks."""
+"""`Convolution`: any verb on a lattice, and where that applies.
 
-from typing import NamedTuple
+Thresholds or levels that are close share their lattices. `refine` gives each group's values, and
+the errors of the risks' own tables are added here.
+"""
 
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
 import numpy as np
 
-from jaxtail.book.book import MAX_HAZARD
 from jaxtail.book.host import HostBook, host_book_of
 from jaxtail.book.own_stop_loss import (
     OwnStopLosses,
@@ -17,13 +21,21 @@ from jaxtail.book.reach import Reach
 from jaxtail.estimates.levels import with_ties
 from jaxtail.estimates.outcome import NORMAL, RESOLUTION, Outcome, Results, Trouble
 from jaxtail.estimates.request import Request
+from jaxtail.generators.family import ClosedFormGenerator
 from jaxtail.lattice.convolution.atoms import above_least
-from jaxtail.lattice.convolution.curves import HEADROOM
-from jaxtail.lattice.convolution.effort import Effort, GaveUp, check_range
-from jaxtail.lattice.convolution.locate import locate, quantile_bounds
+from jaxtail.lattice.convolution.plan import HEADROOM, Effort, GaveUp, check_range
 from jaxtail.lattice.convolution.readings import Goal
-from jaxtail.lattice.convolution.refine import Group, Refined, is_astray, refine
-from jaxtail.numerics.tracing import tolerating_nan
+from jaxtail.lattice.convolution.refine import (
+    Group,
+    Refined,
+    is_out_of_range,
+    locate,
+    quantile_bounds,
+    refine,
+)
+from jaxtail.numerics.float64 import MAX_HAZARD
+from jaxtail.numerics.printing import as_call
+from jaxtail.numerics.tracing import is_concrete, tolerating_nan
 from jaxtail.portfolio import Portfolio
 
 _SPAN = 2.5
@@ -32,6 +44,35 @@ _SPAN = 2.5
 _MOST_MOVES = 4
 
 _ADVICE = "Ask for a larger rtol, or use method=jt.TiltedRadial()."
+
+
+class Convolution(eqx.Module):
+    """The deterministic method: given the copula's frailty, add the risks on a lattice.
+
+    It takes the built-in families with positive dependence or none, and any marginals. Its
+    `std_error` is an estimate of the numerical error.
+
+    >>> book = jt.Portfolio([jt.Lomax(2.5)] * 5, jt.Gumbel(2))
+    >>> print(f"{jt.tail_probability(book, 200, method=jt.Convolution(), rtol=1e-6):.4e}")
+    7.9595e-05
+    """
+
+    _unit: ClassVar[str] = "lattice points"
+
+    def __repr__(self) -> str:
+        return as_call(self)
+
+
+def obstacle(portfolio: Portfolio, values: Any) -> str | None:
+    """Why the lattice cannot serve this portfolio at these thresholds or levels, if it cannot."""
+    copula = portfolio.copula
+    if not is_concrete(portfolio, values):
+        return "it chooses its lattice from concrete values, and jit, vmap or grad is tracing these"
+    if not isinstance(copula, ClosedFormGenerator):
+        return "it needs the law of the copula's frailty, which only the built-in families give"
+    if not copula._has_frailty():
+        return f"it needs a frailty, and {copula!r} has none since its dependence is negative"
+    return None
 
 
 class _Job(NamedTuple):
@@ -43,7 +84,7 @@ class _Job(NamedTuple):
 
 
 @tolerating_nan()
-def convolve(
+def convolve_portfolio(
     portfolio: Portfolio, goal: Goal, values: np.ndarray, request: Request, effort: Effort
 ) -> Results:
     """`values` are thresholds or levels."""
@@ -116,8 +157,8 @@ def _on_lattices(job: _Job, tails: np.ndarray) -> dict[int, Outcome]:
         own, refined = _refined(job, tails[members], budgets[members], headroom, 0.0)
         budgets[members] = np.clip(refined.budgets, top / 16, 1.5 * top)
         reaches = _checked_reaches(book, budgets[members], tails[members])
-        # A search that stopped for a level that was astray is taken up again, about a new top.
-        is_over = refined.has_settled | ~is_astray(refined.budgets, top).any()
+        # If one level left the lattice's range, those that are unfinished start again.
+        is_over = refined.has_converged | ~is_out_of_range(refined.budgets, top).any()
         for k, index in enumerate(members):
             if is_over[k] or moves[index] == _MOST_MOVES:
                 outcomes[index] = _outcome(job, refined, k, reaches[k], own)
@@ -148,7 +189,7 @@ def _refined(
     check_range(top)
     own = OwnStopLosses(np.zeros(book.size), np.zeros(book.size), book)
     if goal.with_means:
-        # The lattice caps a risk at the top, or where its table ends if that comes first.
+        # The lattice caps a risk at its truncation point, or where its table ends if that is sooner.
         ends = book.risks.excess(np.minimum(book.risks.trust.depth, MAX_HAZARD))
         own = OwnStopLosses.of(book, book.risks.lower + np.minimum(ends, top), has_no_mean)
     group = Group(top, entries, budgets, least, np.asarray(own.values))
@@ -158,16 +199,16 @@ def _refined(
 def _outcome(job: _Job, refined: Refined, k: int, reach: Reach, own: OwnStopLosses) -> Outcome:
     """For entry k of a group, with the errors that no lattice would reduce."""
     book, _, goal, request, effort = job
-    has_settled = refined.has_settled[k]
-    if effort.has_fallback and not has_settled:
+    has_converged = refined.has_converged[k]
+    if effort.has_fallback and not has_converged:
         raise GaveUp
     value, error, sensitivity, _ = (part[:, k] for part in np.broadcast_arrays(*refined.reading))
-    probability, doubt = refined.probability.value[0, k], refined.probability.error[0, k]
+    probability, own_error = refined.probability.value[0, k], refined.probability.error[0, k]
     error = np.where(np.isinf(value), 0.0, np.maximum(error, RESOLUTION * np.abs(value)))
     outcome = Outcome.exactly(value)._replace(std_error=error, num_samples=np.array(refined.points))
-    outcome = outcome.with_trouble(Trouble.UNSETTLED, ~has_settled | (request.rtol < RESOLUTION))
+    outcome = outcome.with_trouble(Trouble.UNSETTLED, ~has_converged | (request.rtol < RESOLUTION))
     if not goal.at_levels:
-        reach.check(probability if has_settled else probability + 5 * doubt)
+        reach.check(probability if has_converged else probability + 5 * own_error)
     if goal.with_means:
         factor = 1 / probability if goal.at_levels else 1.0
         outcome = own.allowed_for(outcome, factor, request, goal.by_risk)

@@ -1,7 +1,7 @@
-"""The atoms of the sum, which it takes when every risk is on one of its own.
+"""The discrete part of the sum: the values that it takes when every risk is on an atom.
 
-A lattice would smooth them. So they are listed with their exact places, and their smoothed copy
-is taken out of the lattice's curves.
+A lattice would smooth them. So they are listed with their exact places, and their smoothed copy is
+taken out of the lattice's curves.
 """
 
 from collections.abc import Iterator
@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtail.book.host import HostBook
-from jaxtail.lattice.convolution.cells import tail_given
-from jaxtail.lattice.convolution.nodes import Nodes, frailty_step
-from jaxtail.lattice.convolution.points import Marks, marks_of
+from jaxtail.generators.factor_model import GumbelNoise
+from jaxtail.lattice.convolution.nodes import MOST_DEPTH, Nodes, factor_step
+from jaxtail.marginals.atoms import Atoms
+from jaxtail.numerics.float64 import NEVER
 
 _MOST_ATOMS = 2**12
 """Of one risk, since each is the edge of a panel."""
@@ -36,7 +37,7 @@ class _Addition(NamedTuple):
     """The first pair of each distinct total."""
 
 
-class Totals(NamedTuple):
+class AtomSums(NamedTuple):
     """The distinct values of a sum of atoms, and how they come about."""
 
     values: np.ndarray
@@ -46,7 +47,7 @@ class Totals(NamedTuple):
     """By row, the atoms."""
 
     @staticmethod
-    def of(book: HostBook, excess: list[np.ndarray], top: float, most: float) -> "Totals | None":
+    def of(book: HostBook, excess: list[np.ndarray], top: float, most: float) -> "AtomSums | None":
         """None if that takes more than `most` pairs."""
         rows = [row for row, own in enumerate(excess) if len(own) > 1]
         fixed = book.counts @ [own[0] if len(own) == 1 else 0.0 for own in excess]
@@ -61,10 +62,10 @@ class Totals(NamedTuple):
             firsts = np.flatnonzero(np.append(True, totals[1:] > book.past(totals[:-1])))
             additions.append(_Addition(row, *np.divmod(order, len(excess[row])), firsts))
             values = totals[firsts]
-        return Totals(values, additions, excess)
+        return AtomSums(values, additions, excess)
 
     def masses(self, chances: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
-        """From each row's `chances` by atom and value of the frailty, which sum to 1."""
+        """From each row's `chances` by atom and node, which sum to 1."""
         masses = weights[None]
         for row, old, atom, firsts in self.additions:
             masses = np.add.reduceat(masses[old] * chances[row][atom], firsts)
@@ -84,77 +85,85 @@ class Totals(NamedTuple):
         return self._replace(additions=additions).masses([*chances, weighted], weights)
 
 
-class Atoms(NamedTuple):
-    """Those below the top of a lattice."""
+class DiscretePart(NamedTuple):
+    """The atoms of the sum below a truncation point, whose masses depend on the factor."""
 
-    totals: Totals
-    log_t: list[np.ndarray]
-    """By row, on each side of each atom."""
+    sums: AtomSums
+    latent: list[np.ndarray]
+    """By row, on each side of each of the risk's atoms."""
     least_mass: float
-    """Atoms that are no heavier may be left out."""
+    """A risk's atoms that are no heavier may be left out."""
 
     @staticmethod
-    def of(book: HostBook, top: float, with_means: bool, most: float = 0) -> "Atoms | None":
+    def of(book: HostBook, top: float, with_means: bool, most: float = 0) -> "DiscretePart | None":
         """None if the sum has no atoms there, or they take too many pairs, or more than `most`."""
         if not book.risks.sum_has_atoms:
             return None
         most = most or most_pairs(book) / (1 + with_means * max(book.size - 2, 0) / 2)
         for least_mass in _LEAST_MASSES:
-            marks = [own.atoms(top, least_mass) for own in marks_of(book)]
-            if not all(0 < len(own.excess) <= _MOST_ATOMS for own in marks):
+            atoms = [own.below(top, least_mass) for own in book.risks.breakpoints()]
+            if not all(0 < len(own.places) <= _MOST_ATOMS for own in atoms):
                 continue
-            if totals := Totals.of(book, [own.excess for own in marks], top, most):
-                return Atoms(totals, _log_t(book, marks), least_mass)
+            if sums := AtomSums.of(book, [own.places for own in atoms], top, most):
+                return DiscretePart(sums, _latent_beside(book, atoms), least_mass)
         return None
 
     @staticmethod
-    def furthest(book: HostBook, top: float) -> "Atoms | None":
+    def furthest(book: HostBook, top: float) -> "DiscretePart | None":
         """From each risk's least atom, and the few that are most of its tail, however light."""
-        marks = [own.atoms(top, 0.0) for own in marks_of(book)]
+        atoms = [own.below(top) for own in book.risks.breakpoints()]
         few = int(_FEW_PAIRS ** (1 / book.whole.size)) - 1
-        if not (few and all(len(own.excess) for own in marks)):
+        if not (few and all(len(own.places) for own in atoms)):
             return None
-        marks = [own.where((np.arange(len(own.excess)) < few) | (own.excess == 0)) for own in marks]
-        totals = Totals.of(book, [own.excess for own in marks], top, np.inf)
-        return totals and Atoms(totals, _log_t(book, marks), np.inf)
+        atoms = [own.where((np.arange(len(own.places)) < few) | (own.places == 0)) for own in atoms]
+        sums = AtomSums.of(book, [own.places for own in atoms], top, np.inf)
+        return sums and DiscretePart(sums, _latent_beside(book, atoms), np.inf)
 
-    def given(self, book: HostBook, log_v: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-        """At a vector of log V: each row's chances given that it is on an atom, and P(all are)."""
-        masses = [-np.diff(_tail(book, sides, log_v), axis=0)[0] for sides in self.log_t]
+    def given(
+        self, noise: GumbelNoise, counts: np.ndarray, nodes: np.ndarray
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """At a vector of nodes: each row's chances given that it is on an atom, and P(all are)."""
+        masses = [-np.diff(noise.tail(sides, nodes), axis=0)[0] for sides in self.latent]
         sums = np.stack([own.sum(0) for own in masses])
         chances = [own / np.where(t > 0, t, 1.0)[None] for own, t in zip(masses, sums, strict=True)]
-        return chances, (sums ** book.counts[:, None]).prod(0)
+        return chances, (sums ** counts[:, None]).prod(0)
 
     def by_node(
-        self, book: HostBook, nodes: Nodes
+        self, noise: GumbelNoise, counts: np.ndarray, nodes: Nodes
     ) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
-        """The arguments of `Totals.masses`, for a few values of the frailty at a time."""
-        for log_v, weights in zip(nodes.log_v, nodes.weights, strict=True):
-            chances, chance = self.given(book, log_v[weights > 0])
+        """The arguments of `AtomSums.masses`, for a few nodes at a time."""
+        for values, weights in zip(nodes.values, nodes.weights, strict=True):
+            chances, chance = self.given(noise, counts, values[weights > 0])
             yield chances, weights[weights > 0] * chance
+
+    def atoms(self, noise: GumbelNoise, counts: np.ndarray, nodes: Nodes, with_means: bool) -> Atoms:
+        """Their masses are by curve: the probability, and then `with_means` each risk's mean."""
+        masses = np.zeros((1 + with_means * len(counts), len(self.sums.values)))
+        for chances, weights in self.by_node(noise, counts, nodes):
+            masses[0] += self.sums.masses(chances, weights)
+            for row in range(len(masses) - 1):
+                masses[1 + row] += self.sums.means(chances, weights, row)
+        return Atoms(self.sums.values, masses)
 
 
 def most_pairs(book: HostBook) -> int:
-    return _MOST_PAIRS[len(book.link._frailty_rule(1.0, 30.0).weights) == 1]
+    return _MOST_PAIRS[book.factor_model.is_constant()]
 
 
 def above_least(book: HostBook) -> tuple[float, float]:
     """The probability that some risk is above its lower end, and its error."""
-    hazards = np.asarray(book.risks.at_lower)
-    log_t, values = book.sign * np.asarray(book.level(hazards)), []
-    for rung in (3, 6):
-        step = frailty_step(book.whole.size, 1e-12, rung)
-        log_v, weights = book.link._frailty_rule(step, min(40.0 + hazards.min(), 640.0))
-        none_above = book.counts @ np.maximum(np.log1p(-_tail(book, log_t, log_v)), -1e300)
+    hazards, model = np.asarray(book.risks.at_lower), book.factor_model
+    latent, values = book.level(hazards), []
+    for doublings in (3, 6):
+        step = factor_step(book.whole.size, 1e-12, doublings)
+        nodes, weights = model.rule(step, min(40.0 + hazards.min(), MOST_DEPTH))
+        none_above = book.counts @ np.maximum(np.log1p(-model.noise.tail(latent, nodes)), -NEVER)
         values.append(float(-np.expm1(none_above) @ weights))
     return values[1], abs(values[1] - values[0])
 
 
-def _log_t(book: HostBook, marks: list[Marks]) -> list[np.ndarray]:
-    hazards = np.hstack([[own.before, own.after] for own in marks])
-    ends = np.cumsum([len(own.excess) for own in marks])
-    return np.split(book.sign * np.asarray(book.level(hazards)), ends[:-1], 1)
-
-
-def _tail(book: HostBook, log_t: np.ndarray, log_v: np.ndarray) -> np.ndarray:
-    return np.asarray(tail_given(log_t, log_v, np.array(book.survival)))
+def _latent_beside(book: HostBook, atoms: list[Atoms]) -> list[np.ndarray]:
+    pairs = zip(book.risks.laws(), atoms, strict=True)
+    hazards = np.hstack([law.hazards_beside(own) for law, own in pairs if law])
+    ends = np.cumsum([len(own.places) for own in atoms])
+    return np.split(np.asarray(book.level(hazards)), ends[:-1], 1)

@@ -1,107 +1,137 @@
-"""From each risk's law given the frailty to its tail on a lattice."""
+"""From each risk's law given the factor to its tail on a lattice.
 
-from typing import NamedTuple
+The lattice runs in equal cells from 0 to a truncation point, in shifted losses. A risk's tail in a
+cell is its mean over that cell, by Gauss quadrature on panels that end wherever the tail has a
+kink or changes quickly. `Grid` is the choice of those panels, and `Cells` is a book evaluated there.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtail.book.book import Book
 from jaxtail.book.host import HostBook
-from jaxtail.lattice.convolution.effort import MOST_CELLS_IN_ALL, GaveUp
-from jaxtail.lattice.convolution.points import in_rows, marks_of
+from jaxtail.generators.factor_model import GumbelNoise
 from jaxtail.lattice.convolution.sums import LANES
 from jaxtail.numerics.batching import pieces
-from jaxtail.numerics.compiling import KERNEL, compiled, held
-from jaxtail.numerics.either import expm1
-from jaxtail.numerics.elementary import TINY
+from jaxtail.numerics.compiling import KERNEL, compiled, held, loop_sizes
+from jaxtail.numerics.either import add_at
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.quadrature import gauss_panels
-from jaxtail.numerics.tracing import Numeric, once_per_instance, xp
+from jaxtail.numerics.tracing import Numeric, once_per_instance, to_host, xp
 
 _NODES, _WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 3)
 _PANELS, _BLOCK = 1024, 64
+"""The panels that the kernel takes in one call, and in one step of its loop."""
 _QUANTILES = 256
 _POINTS_A_CELL = 8
 
 
-class Cells(NamedTuple):
-    """A quadrature over every risk's cells, as panels of three points in one long list."""
-
+class Grid(NamedTuple):
     top: float
-    shape: tuple[int, int]
-    """The numbers of distinct risks, and of cells."""
-    survival: bool
-    points: np.ndarray
-    """By risk, the excess at each point."""
-    levels: np.ndarray
-    parts: list["_Part"]
-    """The list, in pieces of the kernel's size."""
+    size: int
+    """The number of cells."""
+    edges: np.ndarray
+    """By distinct risk, those of its panels, in cells. Some panels have no width."""
 
     @staticmethod
-    def of(book: HostBook, top: float, count: int, more: np.ndarray | None = None) -> "Cells":
-        """`count` cells from 0 to `top`, with panels that also end at any `more` excesses."""
-        edges = _edges(book, top / count, count, np.zeros((book.size, 0)) if more is None else more)
-        left, width = edges[:, :-1], np.diff(edges)
-        points = (left[:, :, None] + width[:, :, None] * _NODES) * (top / count)
-        levels, used = np.asarray(book.level(book.hazard_of_excess(points))), width > 0
-        cell = left.astype(np.int32) + count * np.arange(book.size, dtype=np.int32)[:, None]
-        columns = np.column_stack([book.sign * levels[used], left[used] % 1, width[used]])
-        parts = list(map(_Part.of, pieces(columns, _PANELS), pieces(cell[used], _PANELS)))
-        points, levels = (part.reshape(book.size, -1) for part in (points, levels))
-        return Cells(top, (book.size, count), book.survival, points, levels, parts)
+    def of(book: HostBook, top: float, size: int, more: np.ndarray | None = None) -> "Grid":
+        """The panels also end at any `more` shifted losses.
 
-    def doubled(
-        self, book: HostBook, log_v: np.ndarray, spacing: float, atoms: np.ndarray
-    ) -> "Cells":
-        """Twice as many cells, whose panels resolve each risk's law given any of these log V.
-
-        That law spans a few units of log t, which under strong dependence is a sliver of a cell.
-        Panels also end at the excesses in `atoms`.
+        Their number grows with that of the cells, so that their error shows as the lattice is
+        refined.
         """
-        ends = book.sign * np.array([-12.0 - log_v.max(), 3.0 - log_v.min()])
-        low, high = np.clip(np.sort(ends), self.levels.min(), self.levels.max())
-        if (high - low) / spacing * book.size > MOST_CELLS_IN_ALL:
-            raise GaveUp("the dependence is too strong for so many distinct risks")
-        wanted = np.arange(low, high, spacing)
-        log_points = np.log(np.maximum(self.points, TINY))
-        more = [np.interp(wanted, *known) for known in zip(self.levels, log_points, strict=True)]
-        return Cells.of(book, self.top, 2 * self.shape[1], np.hstack([np.exp(more), atoms]))
+        step, extra = top / size, min(size // 4, _QUANTILES)
+        quantiles = _quantiles(book) / step
+        # Far out the first cell holds the whole body of the law, and a power tail beyond it.
+        least = np.clip(quantiles[:, _QUANTILES // 2, None], TINY, 1.0) * (8 / extra) ** 2 / 30
+        graded = 4 * (least / 4) ** ((np.arange(1, extra + 1) / extra) ** 1.5)[None]
+        points = [own.places[own.places < top] for own in book.risks.breakpoints()]
+        points = in_rows([own[: _POINTS_A_CELL * size] for own in points])
+        breaks = np.column_stack([book.risks.kinks, book.risks.width, points]) / step
+        breaks = breaks[:, ((breaks > 0) & (breaks < size)).any(0)]
+        even = np.tile(np.arange(size + 1.0), (book.size, 1))
+        edges = [even, graded, quantiles[:, :: _QUANTILES // extra], breaks]
+        edges += [] if more is None else [more / step]
+        return Grid(top, size, np.sort(np.minimum(np.column_stack(edges), size)))
 
-    def tails(self, log_v: np.ndarray, is_sharp: bool) -> np.ndarray:
-        """By risk, row of `log_v`, cell and lane. See `on_lattice`."""
-        risks, count = self.shape
-        survival = np.array(self.survival)
+    def points(self) -> np.ndarray:
+        """The shifted losses at which the quadrature looks, by risk, panel and point."""
+        left, width = self.edges[:, :-1, None], np.diff(self.edges)[:, :, None]
+        return (left + width * _NODES) * (self.top / self.size)
+
+
+class _Piece(NamedTuple):
+    """As many panels as the kernel takes, from one list of those of all the risks."""
+
+    columns: Numeric
+    """By panel: the latent coordinate at its points, its start within its cell, and its width."""
+    first: int
+    """The index of the first cell, counted over all the risks."""
+    cell: np.ndarray
+    """That of each panel, counted from the first."""
+    blocks: int
+    """How many hold panels, so that a small book pays for no more."""
+
+
+class Cells(NamedTuple):
+    grid: Grid
+    noise: GumbelNoise
+    latent: Any
+    """At the grid's points."""
+    pieces: list[_Piece]
+
+    @staticmethod
+    def of(book: Book, grid: Grid) -> "Cells":
+        """The book may be traced."""
+        latent = book.level(book.hazard_of_excess(grid.points()))
+        left, width = grid.edges[:, :-1], np.diff(grid.edges)
+        used, rows = width > 0, np.arange(len(left), dtype=np.int32)[:, None]
+        cells = (left.astype(np.int32) + grid.size * rows)[used]
+        columns = xp.column_stack([latent[used], left[used] % 1, width[used]])
+        parts = []
+        for k, own in enumerate(pieces(columns, _PANELS)):
+            cell = cells[k * _PANELS : (k + 1) * _PANELS]
+            within = np.pad(cell - cell[0], (0, _PANELS - len(cell)), "edge")
+            parts.append(_Piece(own, int(cell[0]), within, -(-len(cell) // _BLOCK)))
+        return Cells(grid, book.factor_model.noise, latent, parts)
+
+    def tails(self, nodes: np.ndarray, is_corrected: bool) -> Any:
+        """By risk, row of `nodes`, cell and lane. See `on_lattice`."""
+        risks, size = len(self.grid.edges), self.grid.size
         started = [
-            (row, part, _integrals(part.columns, part.cell, part.blocks, lanes, survival))
-            for row, lanes in enumerate(log_v)
-            for part in self.parts
+            (row, first, cell[-1] + 1, _integrals(own, cell, loop_sizes(blocks, own), lanes, self.noise))
+            for row, lanes in enumerate(nodes)
+            for own, first, cell, blocks in self.pieces
         ]
-        sums = np.zeros((2, len(log_v), risks * count, LANES))
+        sums = np.zeros((2, len(nodes), risks * size, LANES))
         while started:
-            row, (first, _, cell, _), integrals = started.pop()
-            used = cell[-1] + 1
-            sums[:, row, first : first + used] += np.asarray(integrals)[:used].transpose(1, 0, 2)
-        tails, spread = sums.reshape(2, len(log_v), risks, count, LANES).swapaxes(1, 2)
-        return on_lattice(tails, spread, is_sharp)
+            row, first, used, integrals = started.pop()
+            integrals = to_host(integrals)[:used].transpose(1, 0, 2)
+            sums = add_at(sums, np.s_[:, row, first : first + used], integrals)
+        tails, spread = sums.reshape(2, len(nodes), risks, size, LANES).swapaxes(1, 2)
+        return on_lattice(tails, spread, is_corrected)
 
 
-def on_lattice(tails: np.ndarray, spread: np.ndarray, is_sharp: bool) -> np.ndarray:
+def on_lattice(tails: Any, spread: Any, is_corrected: bool) -> Any:
     """From the two `_integrals` over each cell; it writes over `tails`.
 
-    Each risk is split between its two nearest points of the lattice so as to keep its mean.
-    That adds some variance, which `is_sharp` takes out again with small negative masses.
+    Each risk is split between its two nearest points of the lattice so as to keep its mean. That
+    adds some variance, which the moment correction takes out again with small negative masses.
     """
-    if is_sharp:
+    if is_corrected:
         # Half of a cell's variance is taken out at each of its ends, by a second difference.
-        # None can be at 0, and none is at the top, so that the mean beyond it stays exact.
+        # None can be at 0, and none is at the last point, so that the mean beyond it stays exact.
         at_points = (spread[:, :, :-1] + spread[:, :, 1:]) / 4
-        at_points[:, :, 0] += spread[:, :, 0] / 4
-        tails[:, :, :-1] += at_points
-        tails[:, :, 1:] -= at_points
-    return np.ascontiguousarray(tails)
+        at_points = add_at(at_points, np.s_[:, :, 0], spread[:, :, 0] / 4)
+        tails = add_at(add_at(tails, np.s_[:, :, :-1], at_points), np.s_[:, :, 1:], -at_points)
+    return tails.copy()
 
 
 def integrals_of_atoms(places: np.ndarray, masses: np.ndarray, count: int) -> np.ndarray:
-    """`_integrals` for atoms at these numbers of cells, whose masses have a last axis of V."""
+    """`_integrals` for atoms at these numbers of cells, whose masses have a last axis of nodes."""
     cell = np.minimum(places.astype(int), count - 1)
     u = places - cell
     sums = np.zeros((3, count, masses.shape[1]))
@@ -111,27 +141,10 @@ def integrals_of_atoms(places: np.ndarray, masses: np.ndarray, count: int) -> np
     return sums[:2]
 
 
-class _Part(NamedTuple):
-    first: int
-    """The index of its first cell, counted over all the risks."""
-    columns: np.ndarray
-    """By panel: log t at the three points, where the panel starts in its cell, and its width."""
-    cell: np.ndarray
-    """That of each panel, counted from the first."""
-    blocks: np.ndarray
-    """How many hold panels, so that a small book pays for no more."""
-
-    @staticmethod
-    def of(columns: np.ndarray, cell: np.ndarray) -> "_Part":
-        blocks = np.array(-(-np.count_nonzero(columns[:, -1]) // _BLOCK))
-        return _Part(int(cell[0]), columns, np.maximum.accumulate(cell) - cell[0], blocks)
-
-
-def tail_given(log_t: Numeric, log_v: Numeric, survival: Numeric) -> Array:
-    """P(X > x | V), with the values of V along a new last axis; t is Φ⁻¹ of x's probability."""
-    log_v = xp.expand_dims(log_v, tuple(range(log_t.ndim)))
-    exponent = held(xp.exp(xp.minimum(log_t[..., None] + log_v, 7.0)))
-    return xp.where(survival, xp.exp(-exponent), -expm1(-exponent))
+def in_rows(parts: list[np.ndarray]) -> np.ndarray:
+    """Vectors of any lengths, filled up with zeros."""
+    width = max(map(len, parts))
+    return np.stack([np.pad(part, (0, width - len(part))) for part in parts])
 
 
 @once_per_instance
@@ -142,40 +155,21 @@ def _quantiles(book: HostBook) -> np.ndarray:
     return np.asarray(book.risks.excess(at_lower[:, None] + np.logaddexp(0.0, logits)[None]))
 
 
-def _edges(book: HostBook, step: float, count: int, more: np.ndarray) -> np.ndarray:
-    """The panels' edges, in cells: those of the cells, and more where a risk changes within one.
-
-    Their number grows with that of the cells, so that their error shows as the lattice is refined.
-    """
-    extra = min(count // 4, _QUANTILES)
-    quantiles = _quantiles(book) / step
-    # Far out the first cell holds the whole body of the law, and a power tail beyond it.
-    least = np.clip(quantiles[:, _QUANTILES // 2, None], 1e-300, 1.0) * (8 / extra) ** 2 / 30
-    graded = 4 * (least / 4) ** ((np.arange(1, extra + 1) / extra) ** 1.5)[None]
-    points = [own.excess[own.excess < step * count] for own in marks_of(book)]
-    points = in_rows([own[: _POINTS_A_CELL * count] for own in points])
-    breaks = np.column_stack([book.risks.trust.breaks, book.risks.width, points]) / step
-    breaks = breaks[:, ((breaks > 0) & (breaks < count)).any(0)]
-    even = np.tile(np.arange(count + 1.0), (book.size, 1))
-    edges = np.column_stack(
-        [even, graded, quantiles[:, :: _QUANTILES // extra], breaks, more / step]
-    )
-    return np.sort(np.minimum(edges, count))
-
-
 @compiled(KERNEL)
 def _integrals(
-    columns: Numeric, cell: Numeric, blocks: Numeric, log_v: Numeric, survival: Numeric
+    columns: Numeric, cell: Numeric, blocks: Any, nodes: Numeric, noise: GumbelNoise
 ) -> Array:
     """Over each cell, with u the place in it: ∫ P(X > x) du, and E[u (1 - u)] = ∫ (1 - 2u) P du."""
 
     def add_block(block: Numeric, totals: Array) -> Array:
         own, at = (lax.dynamic_slice_in_dim(x, block * _BLOCK, _BLOCK) for x in (columns, cell))
-        log_t, start, width = own[:, :3], own[:, 3:4], own[:, 4:]
-        tails = held(tail_given(log_t, log_v, survival))
+        latent, start, width = own[:, :3], own[:, 3:4], own[:, 4:]
+        tails = held(noise.tail(latent, nodes))
         weights = width * _WEIGHTS[None]
         weights = held(jnp.stack([weights, weights * (1 - 2 * (start + width * _NODES[None]))], 1))
         sums = sum(weights[:, :, k, None] * tails[:, None, k] for k in range(len(_NODES)))
         return totals.at[at].add(sums, indices_are_sorted=True, mode="promise_in_bounds")
 
-    return lax.fori_loop(0, blocks, add_block, jnp.zeros((len(cell), 2, len(log_v))))
+    return lax.fori_loop(0, blocks, add_block, jnp.zeros((len(cell), 2, len(nodes))))
+
+

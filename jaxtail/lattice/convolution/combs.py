@@ -1,7 +1,8 @@
-"""The teeth of a sum of risks with narrow humps, which a lattice may be too coarse to show.
+"""Periodicity in the law of the sum, which a lattice may be too coarse to resolve.
 
-Lattices whose cells are wider than the teeth all smooth them alike, and so agree however wrong. But
-teeth show in the characteristic function of the sum, which falls and then rises again.
+Risks with narrow modes, or with atoms that are not listed, give the sum's density peaks at regular
+periods. Lattices whose cells are wider than that all smooth them alike, and so agree however
+wrong. But the peaks show in the characteristic function of the sum, which falls and rises again.
 """
 
 import math
@@ -9,66 +10,64 @@ import math
 import numpy as np
 
 from jaxtail.book.host import HostBook
-from jaxtail.lattice.convolution.points import marks_of
-from jaxtail.marginals.laws.law import Law
-from jaxtail.marginals.tabulated import TabulatedRisk
+from jaxtail.marginals.laws.continuous import ClosedForm, Scaled
 from jaxtail.numerics.tracing import once_per_instance
 
-_VISIBLE = 2.5
-"""Teeth show if they are this many cells apart, times the fourth root of the number of risks.
+_RESOLVED = 2.5
+"""A period is resolved if it is this many cells long, times the fourth root of the number of risks.
 
-The lattice damps a wave of θ radians a cell by up to 3θ⁴/128 for each risk, so such teeth keep
-over a third of their height.
+The lattice damps a wave of θ radians a cell by up to 3θ⁴/128 for each risk, so such a wave keeps
+over a third of its amplitude.
 """
 
 _BINS, _BINS_IN_ALL = 2**14, 2**21
 _BANDS_AN_OCTAVE = 8
 
 
-def ripple(book: HostBook, cell: float, least_mass: float) -> float:
-    """By how many cells of this width the teeth that they hide may move a quantile.
+def unresolved_shift(book: HostBook, cell: float, least_mass: float) -> float:
+    """By how many cells of this width the periodicity that they miss may move a quantile.
 
     Sums of atoms that are all heavier than `least_mass` are known exactly, and do not count.
     """
-    spacings, heights = _teeth(book, least_mass)
-    is_hidden = spacings < _VISIBLE * book.whole.size**0.25 * cell
-    return float((heights * spacings / 2)[is_hidden].max(initial=0.0) / cell)
+    periods, amplitudes = _amplitudes(book, least_mass)
+    is_unresolved = periods < _RESOLVED * book.whole.size**0.25 * cell
+    return float((amplitudes * periods / 2)[is_unresolved].max(initial=0.0) / cell)
 
 
-def last_teeth(book: HostBook) -> float:
-    """A budget beyond which some risk is far past its humps and atoms, and smooths the sum."""
-    marks = np.array([own.excess.max(initial=0.0) for own in marks_of(book)])
-    return 4 * float(book.counts @ np.maximum(_spans(book)[:, 0], marks))
+def end_of_periodicity(book: HostBook) -> float:
+    """A shifted threshold beyond which some risk is far past its modes, and smooths the sum."""
+    last = np.array([own.places.max(initial=0.0) for own in book.risks.breakpoints()])
+    return 4 * float(book.counts @ np.maximum(_spans(book)[:, 0], last))
 
 
 @once_per_instance
-def _teeth(book: HostBook, least_mass: float) -> tuple[np.ndarray, np.ndarray]:
-    """Falling spacings, and the height from 0 to 1 of such teeth if the risks were independent."""
+def _amplitudes(book: HostBook, least_mass: float) -> tuple[np.ndarray, np.ndarray]:
+    """Falling periods, and the amplitude from 0 to 1 at each if the risks were independent."""
     none = np.zeros(0), np.zeros(0)
-    # Every closed form has one hump.
-    if not any(isinstance(family, TabulatedRisk | Law) for family in book.risks.families):
+    # Every closed form has one mode.
+    if all(isinstance(family, ClosedForm | Scaled) for family in book.risks.families):
         return none
     spans, masses = _histograms(book)
-    # Going up and down a single hump covers twice its height.
-    has_humps = np.abs(np.diff(masses, prepend=0, append=0)).sum(1) > 2.0001 * masses.max(1)
-    if not has_humps.any():
+    # Going up and down a single mode covers twice its height.
+    is_multimodal = np.abs(np.diff(masses, prepend=0, append=0)).sum(1) > 2.0001 * masses.max(1)
+    if not is_multimodal.any():
         return none
-    widest, narrowest = 16 * spans[has_humps].max(), spans[has_humps].min() / masses.shape[1]
-    spacings = 2.0 ** np.arange(np.log2(widest), np.log2(narrowest), -1 / _BANDS_AN_OCTAVE)
-    (size, exact), listed = np.ones((2, len(spacings))), 1.0
+    widest, narrowest = 16 * spans[is_multimodal].max(), spans[is_multimodal].min() / masses.shape[1]
+    periods = 2.0 ** np.arange(np.log2(widest), np.log2(narrowest), -1 / _BANDS_AN_OCTAVE)
+    (size, exact), listed = np.ones((2, len(periods))), 1.0
     for row, (span, own, count) in enumerate(zip(spans, masses, book.counts, strict=True)):
         # A peak of the product is √n times narrower than that of one risk.
-        padding = 2 ** math.ceil(math.log2(2 * math.sqrt(book.whole.size))) if has_humps[row] else 4
-        atoms = marks_of(book)[row].atoms(span * (1 + 1e-12), least_mass)
-        bins = np.clip(np.ceil(atoms.excess / span * len(own) - 1e-9) - 1, 0, None).astype(int)
+        padding = 2 ** math.ceil(math.log2(2 * math.sqrt(book.whole.size))) if is_multimodal[row] else 4
+        atoms = book.risks.breakpoints()[row].below(span * (1 + 1e-12), least_mass)
+        bins = np.clip(np.ceil(atoms.places / span * len(own) - 1e-9) - 1, 0, None).astype(int)
         heavy = np.bincount(bins, atoms.masses, len(own))[: len(own)]
-        by_atoms = _largest_in_bands(heavy, padding, span / spacings) if len(bins) else 0.0
-        by_rest = _largest_in_bands(own - heavy, padding, span / spacings) + (1 - own.sum())
+        by_atoms = _largest_in_bands(heavy, padding, span / periods) if len(bins) else 0.0
+        by_rest = _largest_in_bands(own - heavy, padding, span / periods) + (1 - own.sum())
         size, exact = size * (by_atoms + by_rest) ** count, exact * by_atoms**count
         listed *= heavy.sum() ** count
-    # The teeth are those of what the listed atoms leave, however little that is.
+    # The periodicity is that of what the listed atoms leave, however little that is.
     size = np.minimum((size - exact) / max(1 - listed, 1e-9), 1.0)
-    return spacings, size - np.minimum.accumulate(size)
+    return periods, size - np.minimum.accumulate(size)
 
 
 def _spans(book: HostBook) -> np.ndarray:

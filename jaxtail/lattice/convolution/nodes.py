@@ -1,4 +1,9 @@
-"""Which values of the frailty matter."""
+"""Choosing the nodes of the factor at which the risks are added.
+
+A quadrature rule for the factor spans hundreds of nodes far into the tail, and few of them matter
+at one threshold. The tail of the sum rises with the factor, so its values at a few pilot nodes, on a
+coarse lattice, bracket it at all the others.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,30 +11,30 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtail.book.host import HostBook
-from jaxtail.book.precision import SMALLEST_PROBABILITY
-from jaxtail.generators.frailty import Rule
-from jaxtail.lattice.convolution.cells import Cells
+from jaxtail.lattice.convolution.cells import Cells, Grid
 from jaxtail.lattice.convolution.sums import BLOCK, LANES, total_of, with_copies
+from jaxtail.numerics.float64 import MAX_HAZARD, SMALLEST_PROBABILITY
 
-_ENOUGH_SCOUTS = 8
-_MOST_DEPTH = 640.0
+_ENOUGH_PILOT_NODES = 8
+MOST_DEPTH = MAX_HAZARD - 50
+"""-log of the least mass that a rule may be asked to reach."""
 
 
 class Dropped(NamedTuple):
-    """About how much probability the values that were left out can account for."""
+    """About how much probability the nodes that were left out can account for."""
 
     top: float
     by_cell: np.ndarray
-    """From the middle of each of the scouts' cells to that of the next."""
+    """From the middle of each of the pilot's cells to that of the next."""
 
     def at(self, budgets: np.ndarray) -> np.ndarray:
         return self.by_cell[_cell_below(budgets, self.top, len(self.by_cell))]
 
 
 class Nodes(NamedTuple):
-    """Values of the frailty in rows of `LANES`, in the order in which the risks grow."""
+    """Rising values of the factor, in rows of `LANES`."""
 
-    log_v: np.ndarray
+    values: np.ndarray
     weights: np.ndarray
     dropped: Dropped
 
@@ -39,101 +44,96 @@ class Nodes(NamedTuple):
         return int(np.count_nonzero(self.weights))
 
     @staticmethod
-    def in_rows(log_v: np.ndarray, weights: np.ndarray, dropped: Dropped) -> "Nodes":
-        spare = -len(log_v) % LANES
-        log_v, weights = np.append(log_v, [log_v[-1]] * spare), np.append(weights, [0.0] * spare)
-        return Nodes(log_v.reshape(-1, LANES), weights.reshape(-1, LANES), dropped)
+    def in_rows(values: np.ndarray, weights: np.ndarray, dropped: Dropped) -> "Nodes":
+        spare = 0, -len(values) % LANES
+        values, weights = np.pad(values, spare, "edge"), np.pad(weights, spare)
+        return Nodes(values.reshape(-1, LANES), weights.reshape(-1, LANES), dropped)
 
 
-def frailty_step(n: int, rtol: float, rung: int) -> float:
-    """The step of the frailty's rule on each rung of a ladder of lattices.
+def factor_step(n: int, rtol: float, doublings: int) -> float:
+    """The step of the factor's rule, for a lattice that has been doubled so many times.
 
-    Given V, a sum of n risks passes a threshold over no less than about 1/√n in log V. The step
-    shrinks with the cells, so that the changes from rung to rung show its error too.
+    A sum of n risks passes a threshold over no less than about 1/√n in the factor. The step
+    shrinks with the cells, so that the change from one lattice to the next shows its error too.
     """
     first = min(0.9, 2.4 / math.sqrt(n)) * min(math.sqrt(7 / -math.log(rtol)), 1.0)
-    return first * 0.8 ** min(rung, 3) * 0.9 ** max(rung - 3, 0)
+    return first * 0.8 ** min(doublings, 3) * 0.9 ** max(doublings - 3, 0)
 
 
-class Scouts:
-    """The tail of the sum on a coarse lattice, at a few values of the frailty.
-
-    That tail moves one way with the frailty, so they bracket it at every other value.
-    """
+class PilotNodes:
+    """The tail of the sum at the pilot nodes so far. It adds more as they are needed."""
 
     def __init__(self, book: HostBook, cells: Cells) -> None:
-        self.book, self.cells, self._count = book, cells, cells.shape[1]
-        # A *strength* is ±log V, so that the risks rise with it. The two ends are known.
-        self._strengths = np.array([-np.inf, np.inf])
-        # Each scout has the sum's tail by cell, and then the least tail of a risk at the top.
-        self._tails = np.stack([np.zeros(self._count + 1), np.ones(self._count + 1)])
+        self.book, self.cells, self._size = book, cells, cells.grid.size
+        # The tail is known at the two ends of the factor's range.
+        self._known = np.array([-np.inf, np.inf])
+        # Each row has the sum's tail by cell, and then the least tail of a risk in the last cell.
+        self._tails = np.stack([np.zeros(self._size + 1), np.ones(self._size + 1)])
 
     @staticmethod
-    def up_to(book: HostBook, top: float, atoms: np.ndarray | None = None) -> "Scouts":
-        """On the coarsest lattice, whose panels also end at the excesses in `atoms`."""
-        return Scouts(book, Cells.of(book, top, BLOCK, atoms))
+    def up_to(book: HostBook, top: float, atoms: np.ndarray | None = None) -> "PilotNodes":
+        """On the coarsest lattice, whose panels also end at the shifted losses in `atoms`."""
+        return PilotNodes(book, Cells.of(book, Grid.of(book, top, BLOCK, atoms)))
 
     def nodes(
         self, step: float, span: np.ndarray, allowed: float, with_means: bool = False
     ) -> Nodes:
-        """A rule that is off by at most `allowed` for the tail at the budgets in `span`.
+        """A rule that is off by at most `allowed` for the tail at the shifted thresholds in `span`.
 
-        Weak values that add next to nothing are left out. Strong ones are merged once the sum is
-        sure to be beyond those budgets, or `with_means`, once every risk is beyond the lattice.
+        Low nodes that add next to nothing are left out. High ones are merged once the sum is sure
+        to be beyond those thresholds, or `with_means`, once every risk is beyond the lattice.
         """
-        strengths, weights = self._rule(step, allowed)
+        values, weights = self._rule(step, allowed)
         above = np.append(np.cumsum(weights[::-1])[::-1], 0.0)
-        top, count = self.cells.top, self._count
-        near, far = _cell_below(np.array([span.min(), span.max()]), top, count)
-        sure = np.full(count, count) if with_means else np.minimum(np.arange(count) + 1, count - 1)
+        top, size = self.cells.grid.top, self._size
+        near, far = _cell_below(np.array([span.min(), span.max()]), top, size)
+        sure = np.full(size, size) if with_means else np.minimum(np.arange(size) + 1, size - 1)
         while True:
-            weaker, stronger = self._neighbours(strengths)
-            below = np.cumsum(weights * self._tails[stronger, near])
-            beyond = above[1:] * (1 - self._tails[weaker, sure[far]])
+            lower, higher = self._neighbours(values)
+            below = np.cumsum(weights * self._tails[higher, near])
+            beyond = above[1:] * (1 - self._tails[lower, sure[far]])
             last = int(np.argmax(beyond <= allowed / 2))
             first = min(int(np.searchsorted(below, allowed / 2)), last)
-            if not self._explore(strengths[first : last + 1]):
+            if not self._add_among(values[first : last + 1]):
                 break
-        left_out = np.bincount(stronger[:first], weights[:first], len(self._tails))
-        merged = above[last + 1] * (1 - self._tails[weaker[last], sure])
-        beyond_rule = allowed / 100 if len(strengths) > 1 else 0.0
-        dropped = Dropped(top, left_out @ self._tails[:, :count] + merged + beyond_rule)
+        left_out = np.bincount(higher[:first], weights[:first], len(self._tails))
+        merged = above[last + 1] * (1 - self._tails[lower[last], sure])
+        beyond_rule = allowed / 100 if len(values) > 1 else 0.0
+        dropped = Dropped(top, left_out @ self._tails[:, :size] + merged + beyond_rule)
         kept = np.append(weights[first:last], above[last])
-        return Nodes.in_rows(-self.book.sign * strengths[first : last + 1], kept, dropped)
+        return Nodes.in_rows(values[first : last + 1], kept, dropped)
 
     def probability(self, budget: float, least: float) -> float:
-        """Roughly P(S > s) at this budget, given a lower bound."""
+        """Roughly P(S > s) at this shifted threshold, given a lower bound."""
         found = max(least, SMALLEST_PROBABILITY)
-        cell = _cell_below(np.array(budget), self.cells.top, self._count)
-        strengths, weights = self._rule(frailty_step(self.book.whole.size, 1e-3, 0), found)
+        cell = _cell_below(np.array(budget), self.cells.grid.top, self._size)
+        values, weights = self._rule(factor_step(self.book.whole.size, 1e-3, 0), found)
         while True:
-            weaker, stronger = self._neighbours(strengths)
-            most, sure = self._tails[stronger, cell], self._tails[weaker, cell + 1]
+            lower, higher = self._neighbours(values)
+            most, sure = self._tails[higher, cell], self._tails[lower, cell + 1]
             found = max(found, float(weights @ sure))
-            doubt = np.flatnonzero(weights * (most - sure) > found / 10)
-            if not (len(doubt) and self._explore(strengths[doubt[0] : doubt[-1] + 1])):
+            loose = np.flatnonzero(weights * (most - sure) > found / 10)
+            if not (len(loose) and self._add_among(values[loose[0] : loose[-1] + 1])):
                 return found
 
-    def _rule(self, step: float, allowed: float) -> Rule:
-        depth = float(np.clip(8 - np.log(allowed), 30.0, _MOST_DEPTH))
-        log_v, weights = self.book.link._frailty_rule(step, depth)
-        return Rule(-log_v[::-1], weights[::-1]) if self.book.survival else Rule(log_v, weights)
+    def _rule(self, step: float, allowed: float) -> tuple[np.ndarray, np.ndarray]:
+        depth = float(np.clip(8 - np.log(allowed), 30.0, MOST_DEPTH))
+        return self.book.factor_model.rule(step, depth)
 
-    def _neighbours(self, strengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The nearest scouts on each side, whose tails bracket those at these values."""
-        known = self._strengths
-        return np.searchsorted(known, strengths, "right") - 1, np.searchsorted(known, strengths)
+    def _neighbours(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest pilot nodes on each side, whose tails bracket those at these values."""
+        return np.searchsorted(self._known, values, "right") - 1, np.searchsorted(self._known, values)
 
-    def _explore(self, strengths: np.ndarray) -> bool:
-        """Send more scouts among these values if too few are there, and say whether any went."""
-        is_there = (self._strengths >= strengths[0]) & (self._strengths <= strengths[-1])
-        if is_there.sum() >= min(_ENOUGH_SCOUTS, len(strengths)):
+    def _add_among(self, values: np.ndarray) -> bool:
+        """Add pilot nodes among these values if too few are there, and say whether it did."""
+        is_there = (self._known >= values[0]) & (self._known <= values[-1])
+        if is_there.sum() >= min(_ENOUGH_PILOT_NODES, len(values)):
             return False
-        chosen = strengths[np.linspace(0, len(strengths) - 1, LANES).round().astype(int)]
-        risks = self.cells.tails(-self.book.sign * chosen[None], is_sharp=False)
+        chosen = values[np.linspace(0, len(values) - 1, LANES).round().astype(int)]
+        risks = self.cells.tails(chosen[None], is_corrected=False)
         total = total_of(with_copies(risks, risks, self.book.counts - 1))
         tails = np.vstack([total[0], risks[:, 0, -1].min(0)]).T
-        self._strengths, order = np.unique(np.append(self._strengths, chosen), return_index=True)
+        self._known, order = np.unique(np.append(self._known, chosen), return_index=True)
         self._tails = np.clip(np.vstack([self._tails, tails])[order], 0.0, 1.0)
         return True
 
@@ -141,3 +141,5 @@ class Scouts:
 def _cell_below(budgets: np.ndarray, top: float, count: int) -> np.ndarray:
     """The last of `count` cells whose middle is at most each budget."""
     return np.clip(np.floor(budgets / top * count - 0.5), 0, count - 1).astype(int)
+
+

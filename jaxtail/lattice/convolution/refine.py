@@ -1,22 +1,28 @@
-"""Doubling a lattice until its answers settle."""
+"""The loop of the convolution: plan, evaluate and read, on finer lattices until the error is small.
+
+A threshold fixes its own truncation point. For a level, a search on the coarsest lattice first finds
+roughly where the value at risk lies.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxtail.book.host import HostBook
-from jaxtail.book.precision import SMALLEST_PROBABILITY
 from jaxtail.estimates.outcome import RESOLUTION
+from jaxtail.estimates.progress import Progress
 from jaxtail.estimates.request import Request
-from jaxtail.lattice.convolution.atoms import Atoms
-from jaxtail.lattice.convolution.curves import HEADROOM
-from jaxtail.lattice.convolution.doubling import Doubling
-from jaxtail.lattice.convolution.effort import Effort, GaveUp
-from jaxtail.lattice.convolution.readings import Goal, Ladder, Reader, Reading
+from jaxtail.lattice.convolution.atoms import DiscretePart
+from jaxtail.lattice.convolution.evaluate import evaluate
+from jaxtail.lattice.convolution.nodes import PilotNodes, factor_step
+from jaxtail.lattice.convolution.plan import HEADROOM, Effort, GaveUp, Plan, Planner, check_range
+from jaxtail.lattice.convolution.readings import Curves, Goal, Reader, Reading
 from jaxtail.lattice.convolution.sums import BLOCK
+from jaxtail.numerics.float64 import SMALLEST_PROBABILITY
 
-_ASTRAY = 8
-"""A value at risk that is this many times below the top gets a lattice of its own."""
+_LEAST_SHARE = 1 / 8
+"""A value at risk below this share of the truncation point needs a lattice of its own."""
+_NEAREST = 1e-12
 
 
 class Group(NamedTuple):
@@ -24,76 +30,107 @@ class Group(NamedTuple):
 
     top: float
     entries: np.ndarray
-    """Budgets, or for levels the probabilities beyond them."""
+    """Shifted thresholds, or for levels the probabilities beyond them."""
     budgets: np.ndarray
     """For levels these are rough."""
     least: float
     """A lower bound on the smallest probability."""
     own: np.ndarray
-    """Each distinct risk's mean beyond the top, if the goal has means."""
+    """Each distinct risk's mean beyond the truncation point, if the goal has means."""
 
 
 class Refined(NamedTuple):
     reading: Reading
-    has_settled: np.ndarray
+    has_converged: np.ndarray
     budgets: np.ndarray
     """Infinite for a level that turned out to be beyond the lattice."""
     probability: Reading
     points: int
-
-
-class _Room(NamedTuple):
-    """The least `Reading.room`, as far as the lattices so far can tell."""
-
-    trusted: float
-    latest: float
-
-    def seeing(self, reading: Reading) -> "_Room":
-        # A lattice that is too coarse may give next to 0, so a large fall must be seen twice.
-        seen = max(reading.room.min(), 1e-10 * SMALLEST_PROBABILITY)
-        return _Room(np.clip(seen, 1e-3 * min(self), 10 * self.trusted), seen)
+    """Cells times nodes, on the finest lattice."""
 
 
 def refine(book: HostBook, goal: Goal, group: Group, request: Request, effort: Effort) -> Refined:
-    """It takes three lattices to judge the error."""
+    """It stops at `rtol`, at the limit of `effort`, or when a level leaves the lattice's range."""
     top, entries, budgets, least, own = group
-    rtol, atoms = max(request.rtol, RESOLUTION), Atoms.of(book, top, goal.with_means)
-    doubling = Doubling(book, top, atoms, rtol, goal.with_means)
+    rtol, discrete = max(request.rtol, RESOLUTION), DiscretePart.of(book, top, goal.with_means)
+    planner = Planner(book, top, discrete, rtol, goal.with_means)
     least_size = book.least_size() if goal.at_levels else 0.0
+    # The nodes that are left out must be negligible beside this probability.
     if goal.at_levels:
-        guess = 0.1 * np.minimum(entries, 1 - entries).min()
+        size = 0.1 * np.minimum(entries, 1 - entries).min()
     else:
-        guess = doubling.scouts.probability(budgets.max(), least)
-    ladder: Ladder = []
-    span, room = budgets, _Room(guess, guess)
+        size = planner.pilot.probability(budgets.max(), least)
+    lattices: list[Curves] = []
+    span, last_seen = budgets, size
     while True:
-        count, nodes = doubling.count, doubling.nodes(span, room.trusted)
-        work = nodes.log_v.size, goal.with_means
-        if effort.has_fallback and not effort.allows(book, max(count, 4 * BLOCK), *work):
+        plan = planner.next(span, size)
+        cells, work = plan.grid.size, (plan.nodes.values.size, goal.with_means)
+        if effort.has_fallback and not effort.allows(book, max(cells, 4 * BLOCK), *work):
             raise GaveUp
-        curves = doubling.curves(nodes, request.progress)
-        ladder = [*ladder[-2:], curves]
-        reader = Reader(book, ladder, own)
+        curves = Curves(plan, *evaluate(book, plan, planner.cells, request.progress))
+        lattices = [*lattices[-2:], curves]
+        reader = Reader(book, lattices, own)
         reading = goal.read(reader, entries)
         if goal.at_levels:
             budgets = curves.crossing(entries)
-            span = np.clip(np.append(budgets, group.budgets), top / _ASTRAY, top / HEADROOM)
-        if len(ladder) == 3:
-            sizes = np.maximum(np.abs(reading.value), least_size)
-            misses = np.where(reading.error == 0, 0.0, reading.error / (rtol * sizes)).max(0)
-            has_settled = (misses <= 1) & (budgets < np.inf)
-            if atoms:
-                # In the first cells a value at risk may seem to be on an atom, and so exact.
-                has_settled &= ~is_astray(budgets, top)
-            can_go_on = effort.allows(book, count << effort.doublings_ahead(misses.max()), *work)
-            if has_settled.all() or not can_go_on or is_astray(budgets, top).any():
+            span = np.clip(np.append(budgets, group.budgets), _LEAST_SHARE * top, top / HEADROOM)
+
+        # It takes three lattices to judge the error.
+        if len(lattices) == 3:
+            allowed = rtol * np.maximum(np.abs(reading.value), least_size)
+            misses = np.where(reading.error == 0, 0.0, reading.error / allowed).max(0)
+            is_outside = is_out_of_range(budgets, top)
+            # In the first cells a value at risk may seem to be on an atom, and so exact.
+            has_converged = (misses <= 1) & ~(is_outside if discrete else budgets == np.inf)
+            can_go_on = effort.allows(book, cells << effort.doublings_ahead(misses.max()), *work)
+            if has_converged.all() or not can_go_on or is_outside.any():
                 probability = reader.probability(budgets)
                 if goal.at_levels:
                     probability = probability._replace(value=entries[None])
-                return Refined(reading, has_settled, budgets, probability, curves.points)
-        room = room.seeing(reading)
+                points = plan.nodes.used * cells
+                return Refined(reading, has_converged, budgets, probability, points)
+
+        # A lattice that is too coarse may give next to 0, so a large fall must be seen twice.
+        seen = max(reading.scale.min(), 1e-10 * SMALLEST_PROBABILITY)
+        size, last_seen = np.clip(seen, 1e-3 * min(size, last_seen), 10 * size), seen
 
 
-def is_astray(budgets: np.ndarray, top: float) -> np.ndarray:
-    """Whether each value at risk turned out to need a lattice with another top."""
-    return (budgets == np.inf) | (budgets < top / _ASTRAY)
+def is_out_of_range(budgets: np.ndarray, top: float) -> np.ndarray:
+    """Whether each value at risk turned out to need another truncation point."""
+    return (budgets == np.inf) | (budgets < _LEAST_SHARE * top)
+
+
+def quantile_bounds(book: HostBook, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Bounds on each budget under any copula, and between them its value for comonotone risks."""
+    hazards = -np.log(np.stack([tails, tails / book.whole.size], 1))
+    excess = np.asarray(book.risks.excess(np.tile(hazards, (book.size, 1, 1))))
+    together, high = book.total(excess)[0].T
+    return excess[:, :, 0].max(0), together, high
+
+
+def locate(book: HostBook, tails: np.ndarray, bar: Progress) -> np.ndarray:
+    """The budgets, from the largest down, on the coarsest lattice."""
+    low, guesses, high = quantile_bounds(book, tails)
+    # Zeros can leave comonotone risks with nothing at a level that their sum is above.
+    guesses, low = np.where(guesses > 0, guesses, high), np.where(low > 0, low, _NEAREST * high)
+    step, pending = factor_step(book.whole.size, 1e-3, 0), np.ones(len(tails), bool)
+    while pending.any():
+        top = 1.3 * HEADROOM * guesses[pending].max()
+        check_range(top)
+        near = pending & (guesses > top / 8)
+        pilot, size = PilotNodes.up_to(book, top), np.minimum(tails, 1 - tails)[near].min()
+        nodes = pilot.nodes(step, np.array([top / 8, top / HEADROOM]), 0.01 * size)
+        plan = Plan(pilot.cells.grid, nodes, book.counts, is_corrected=False)
+        found = Curves(plan, *evaluate(book, plan, pilot.cells, bar)).crossing(tails[near])
+        # So coarse a lattice spreads the sum, which matters least in its upper half.
+        too_high, too_low = found < top / 2, found == np.inf
+        # Each pass that misses narrows the bounds, so the search ends.
+        low[near] = np.where(too_low, top / HEADROOM, low[near])
+        high[near] = np.where(too_high, np.minimum(0.55 * top, high[near]), high[near])
+        guesses[near] = np.clip(
+            np.clip(found, top / 8, 2 * top), low[near], np.maximum(high, low)[near]
+        )
+        pending[near] = (too_high | too_low) & (high > 1.2 * low)[near]
+    return guesses
+
+

@@ -1,98 +1,98 @@
 """Sums of independent risks on a lattice.
 
 A risk is its *tail*, P(X > k) for each cell k, in an array whose last two axes are the cells and
-some values of the frailty. Tails are added, not masses, so a small one keeps its digits.
+some nodes of the factor. Tails are added, not masses, so a small one keeps its digits.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxtail.numerics.batching import pieces
-from jaxtail.numerics.compiling import KERNEL, compiled, held
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.compiling import KERNEL, compiled, held, loop_sizes
+from jaxtail.numerics.either import set_at
+from jaxtail.numerics.tracing import Numeric, xp
 
 LANES = 16
-"""Values of the frailty that a kernel takes side by side."""
+"""Nodes of the factor that a kernel takes side by side."""
 
 BLOCK = 32
 """A lattice has this many cells, times a power of two."""
 
 _ROWS = 1024
 
-Add = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Add = Callable[[Any, Any], Any]
 
 
-def masses_of(tails: np.ndarray) -> np.ndarray:
-    masses = np.empty_like(tails)
-    masses[..., 0, :] = 1 - tails[..., 0, :]
-    np.subtract(tails[..., :-1, :], tails[..., 1:, :], out=masses[..., 1:, :])
-    return masses
+def masses_of(tails: Any) -> Any:
+    steps = tails[..., :-1, :] - tails[..., 1:, :]
+    return xp.concatenate([1 - tails[..., :1, :], steps], -2)
 
 
-def convolve(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def convolve(first: Any, second: Any) -> Any:
     """The convolution along the cells, cut to their number, term by term."""
     cells, lanes = first.shape[-2:]
     rows, total = max(cells, _ROWS), first.size // lanes
     pairs = (pieces(part.reshape(total, lanes), rows) for part in (first, second))
     started = [
-        _convolve(a, b, np.array([cells, min(rows, total - start)]) // BLOCK)
+        _convolve(a, b, loop_sizes([cells // BLOCK, min(rows, total - start) // BLOCK], a, b))
         for start, a, b in zip(range(0, total, rows), *pairs, strict=True)
     ]
-    return np.concatenate(started)[:total].reshape(first.shape)
+    return xp.concatenate(started)[:total].reshape(first.shape)
 
 
-def add(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def add(first: Any, second: Any) -> Any:
     """The tail of the sum."""
     return second + convolve(first, masses_of(second))
 
 
 def with_copies(
-    totals: np.ndarray, tails: np.ndarray, counts: np.ndarray, add: Add = add
-) -> np.ndarray:
+    totals: Any, tails: Any, counts: np.ndarray, add: Add = add
+) -> Any:
     """Each of `totals`, plus so many independent copies of its row of `tails`, by doubling."""
     if not counts.any():
         return totals
     totals, tails = totals.copy(), tails.copy()
     while True:
         if (odd := counts % 2 == 1).any():
-            totals[odd] = add(totals[odd], tails[odd])
+            totals = set_at(totals, odd, add(totals[odd], tails[odd]))
         counts = counts // 2
         if not (more := counts > 0).any():
             return totals
-        tails[more] = add(tails[more], tails[more])
+        tails = set_at(tails, more, add(tails[more], tails[more]))
 
 
-def total_of(tails: np.ndarray) -> np.ndarray:
+def total_of(tails: Any) -> Any:
     """The tail of the sum over the first axis."""
     while len(tails) > 1:
         tails = _in_pairs(tails)
     return tails[0]
 
 
-def all_but_one(tails: np.ndarray) -> np.ndarray:
+def all_but_one(tails: Any) -> Any:
     """For each row, the tail of the sum of the others."""
     if len(tails) <= 2:
-        return tails[::-1] if len(tails) == 2 else np.zeros_like(tails)
+        return tails[::-1] if len(tails) == 2 else np.zeros(tails.shape)
     half = len(tails) // 2
     outside = all_but_one(_in_pairs(tails))
-    partners = np.concatenate([tails[half : 2 * half], tails[:half]])
-    paired = add(np.concatenate([outside[:half]] * 2), partners)
-    return np.concatenate([paired, outside[half:]])
+    partners = xp.concatenate([tails[half : 2 * half], tails[:half]])
+    paired = add(xp.concatenate([outside[:half]] * 2), partners)
+    return xp.concatenate([paired, outside[half:]])
 
 
-def _in_pairs(tails: np.ndarray) -> np.ndarray:
+def _in_pairs(tails: Any) -> Any:
     """The first half added to the second, and then any row that is left over."""
     half = len(tails) // 2
     sums = add(tails[:half], tails[half : 2 * half])
-    return np.concatenate([sums, tails[-1:]]) if len(tails) % 2 else sums
+    return xp.concatenate([sums, tails[-1:]]) if len(tails) % 2 else sums
 
 
 @compiled(KERNEL)
-def _convolve(first: Numeric, second: Numeric, sizes: Numeric) -> Array:
-    """The rows hold lattices end to end. Their size is a value, so one program serves them all."""
+def _convolve(first: Numeric, second: Numeric, sizes: Any) -> Array:
+    """The rows hold lattices end to end. `sizes` are the blocks in one of them, and in all."""
     blocks_a_lattice, blocks = sizes
     first = jnp.pad(first, ((BLOCK, 0), (0, 0)))
     is_own_block = (np.arange(2 * BLOCK) >= BLOCK)[:, None]
@@ -106,7 +106,7 @@ def _convolve(first: Numeric, second: Numeric, sizes: Numeric) -> Array:
         def gather(back: Numeric, total: Array) -> Array:
             # Before a lattice's first block lies the end of another lattice.
             window = jnp.where(
-                (back < place) | is_own_block, rows(first, block - back, 2 * BLOCK), 0
+                (back < place) | ((back == place) & is_own_block), rows(first, block - back, 2 * BLOCK), 0
             )
             window, factors = held((window, rows(second, block - place + back, BLOCK)))
             for k in range(BLOCK):
@@ -114,7 +114,8 @@ def _convolve(first: Numeric, second: Numeric, sizes: Numeric) -> Array:
                 total = lax.add(total, lax.mul(shifted, lax.slice_in_dim(factors, k, k + 1)))
             return total
 
-        total = lax.fori_loop(0, place + 1, gather, jnp.zeros((BLOCK, second.shape[1])))
+        count = blocks_a_lattice if isinstance(blocks, int) else place + 1
+        total = lax.fori_loop(0, count, gather, jnp.zeros((BLOCK, second.shape[1])))
         return lax.dynamic_update_slice_in_dim(result, total, block * BLOCK, 0)
 
     return lax.fori_loop(0, blocks, fill, jnp.zeros_like(second))

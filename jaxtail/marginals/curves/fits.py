@@ -5,8 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtail.marginals.curves.panels import TERMS, Stretch
-from jaxtail.numerics.either import EPSILON
+from jaxtail.marginals.curves.panels import Interpolated, Stretch
+from jaxtail.marginals.errors import Trust
+from jaxtail.numerics.either import padded
+from jaxtail.numerics.float64 import EPSILON
+from jaxtail.numerics.mesh import NODES
 from jaxtail.numerics.table import BULK
 
 Logit = Callable[[np.ndarray], np.ndarray]
@@ -16,8 +19,8 @@ TOLERANCE = 1e-10
 NOISE = 1e-4
 """A table ends where the error in a tail is larger than this."""
 
-_NODES = -0.5 * np.cos(np.linspace(0, np.pi, TERMS))
-_MOST_PANELS = 2**13
+_NODES = -0.5 * np.cos(np.linspace(0, np.pi, NODES))
+_LEAST_PANELS, _MOST_PANELS = 128, 2**13
 
 
 class Fits(NamedTuple):
@@ -98,7 +101,20 @@ def _polynomials(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # Points that crowd together would make the system singular.
     rises = (np.diff(x).min(1) > 1e-5) & (np.diff(x).prod(1) > 1e-16) & np.isfinite(x + y).all(1)
     x, y = (np.where(rises[:, None], part, _NODES) for part in (x, y))
-    powers = np.linalg.solve(x[:, :, None] ** np.arange(TERMS), y[:, :, None])[:, :, 0]
+    powers = np.linalg.solve(x[:, :, None] ** np.arange(NODES), y[:, :, None])[:, :, 0]
     # The last Chebyshev coefficient, and a little of the one before, which an even error has.
     error = np.abs(powers[:, -1]) / 2**13 + 1e-3 * np.abs(powers[:, -2]) / 2**11
     return powers, np.where(rises, error, 1.0)
+
+
+def law_through(fits: Fits, stretch: Stretch, trust: Trust, kinks: np.ndarray) -> Interpolated:
+    """Spare panels, which have no width, come first and leave few sizes to compile for."""
+
+    def filled(values: np.ndarray, first: np.ndarray) -> np.ndarray:
+        return padded(values[::-1], first, _LEAST_PANELS)[::-1]
+
+    ends = np.maximum.accumulate(np.column_stack([fits.bottom, fits.top]).ravel())
+    edges = np.append(filled(fits.left, fits.left[0]), fits.right[-1])
+    logits = np.append(ends[0], filled(ends[1::2], ends[0]))
+    forward, backward = (filled(part, part[0]) for part in (fits.forward, fits.backward))
+    return Interpolated.through(stretch, edges, logits, (forward, backward), trust, kinks)

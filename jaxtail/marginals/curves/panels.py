@@ -1,17 +1,17 @@
-"""A curve as polynomials, both ways, in the logit of the cdf against a stretched x."""
+"""A law as two piecewise polynomials: the logit of its cdf against a transform of x, and back."""
 
-from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 
+from jaxtail.marginals.errors import Trust
+from jaxtail.marginals.laws.continuous import Continuous
 from jaxtail.numerics.compiling import held
-from jaxtail.numerics.either import cdf_of, count_below, log, log1p, take
-from jaxtail.numerics.elementary import TINY
-from jaxtail.numerics.table import LOG_RANGE
+from jaxtail.numerics.either import cdf_of, log, log1p
+from jaxtail.numerics.float64 import LOG_RANGE, TINY
+from jaxtail.numerics.mesh import NODES, UnevenMesh
+from jaxtail.numerics.table import Table
 from jaxtail.numerics.tracing import Numeric, xp
-
-TERMS = 8
 
 
 class Stretch(eqx.Module):
@@ -32,30 +32,37 @@ class Stretch(eqx.Module):
         return xp.where(place < 0, self.lower + distance, self.upper - distance)
 
 
-class Panels(NamedTuple):
-    """It stands in for a marginal in kernels."""
-
+class Interpolated(Continuous):
     stretch: Stretch
-    edges: Numeric
-    """The x at which each panel starts, and then that at which the last one ends."""
-    places: Numeric
-    """The same, stretched."""
-    bottoms: Numeric
-    tops: Numeric
-    """Each panel's logit at its two ends."""
-    forward: Numeric
-    backward: Numeric
-    """By panel and power, flattened. Each takes one side of a panel's box, from -1/2 to 1/2, to
-    the other."""
+    forward: Table
+    """The logit of the cdf, against the stretched loss."""
+    inverse: Table
+    ends: Numeric
+    """The least and the greatest loss in the tables."""
+
+    @staticmethod
+    def through(
+        stretch: Stretch,
+        edges: np.ndarray,
+        logits: np.ndarray,
+        polynomials: tuple[np.ndarray, np.ndarray],
+        trust: Trust,
+        kinks: np.ndarray,
+    ) -> "Interpolated":
+        """From the logits at rising edges, and two polynomials for each panel between them.
+
+        Each polynomial takes one side of the panel's box, from -1/2 to 1/2, to the other.
+        """
+        places = np.asarray(stretch.place(edges))
+        tables = _table(places, logits, polynomials[0]), _table(logits, places, polynomials[1])
+        lower, upper = stretch.lower, stretch.upper
+        return Interpolated.of(lower, upper - lower, trust, kinks, stretch, *tables, edges[[0, -1]])
 
     def _hazard(self, excess: Numeric) -> Numeric:
-        first, last, stretch = self.edges[0], self.edges[-1], self.stretch
+        (first, last), stretch = self.ends, self.stretch
         x = stretch.lower + excess
         inside = xp.where(x < first, first, xp.where(x > last, last, x))
-        panel = count_below(self.edges[1:-1], inside, or_equal=True)
-        left, right = take(self.places, panel), take(self.places, panel + 1)
-        share = through(self.forward, panel, stretch.place(inside) - left, right - left)
-        logit = take(self.bottoms, panel) * (1 - share) + take(self.tops, panel) * share
+        logit = held(self.forward(held(stretch.place(inside))))
         hazard = xp.where(logit > 0, logit, 0.0) + log1p(xp.exp(xp.where(logit > 0, -logit, logit)))
         hazard = xp.where(x < first, 0.0, hazard)
         if stretch.has_upper:
@@ -63,23 +70,17 @@ class Panels(NamedTuple):
         return xp.where(x > last, LOG_RANGE, hazard)
 
     def _excess(self, hazard: Numeric) -> Numeric:
-        logit, stretch = held(hazard + log(xp.maximum(cdf_of(hazard), TINY))), self.stretch
-        panel = count_below(self.tops[:-1], logit - 1e-13)
-        bottom, top = take(self.bottoms, panel), take(self.tops, panel)
-        share = through(self.backward, panel, logit - bottom, top - bottom)
-        x = stretch.x(take(self.places, panel) * (1 - share) + take(self.places, panel + 1) * share)
-        x = xp.where(logit <= bottom, take(self.edges, panel), x)
-        x = xp.where(logit >= top, take(self.edges, panel + 1), x)
+        # Aiming a rounding error short gives the near side of a gap.
+        logit = held(hazard + log(xp.maximum(cdf_of(hazard), TINY)) - 1e-13)
+        x, stretch = self.stretch.x(held(self.inverse(logit))), self.stretch
         if stretch.has_upper:
-            x = xp.where(logit > self.tops[-1] + 1e-13, stretch.upper, x)
+            x = xp.where(logit > self.inverse.high, stretch.upper, x)
         return x - stretch.lower
 
 
-def through(powers: Numeric, panel: Numeric, distance: Numeric, size: Numeric) -> Numeric:
-    """From a distance along one side of a panel's box to a share of the other side."""
-    share = distance / xp.where(size > 0, size, 1.0)
-    place = held(xp.where(share < 0, 0.0, xp.where(share > 1, 1.0, share)) - 0.5)
-    value = take(powers, panel * TERMS + (TERMS - 1))
-    for power in range(TERMS - 2, -1, -1):
-        value = value * place + take(powers, panel * TERMS + power)
-    return held(value + 0.5)
+def _table(x: np.ndarray, y: np.ndarray, powers: np.ndarray) -> Table:
+    constant = np.eye(NODES)[:1]
+    powers = np.diff(y)[:, None] * (powers + 0.5 * constant) + y[:-1, None] * constant
+    return Table(UnevenMesh(x), powers.ravel(), np.array(x[0]), np.array(x[-1]))
+
+

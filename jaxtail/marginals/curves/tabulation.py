@@ -6,16 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtail.formulas.hazard import DEPTHS
-from jaxtail.marginals.curves.fits import NOISE, TOLERANCE, Fits, Logit, fitted
-from jaxtail.marginals.curves.panels import Panels, Stretch
-from jaxtail.marginals.trust import EXACT, Trust
-from jaxtail.numerics.either import EPSILON, padded
+from jaxtail.marginals.curves.fits import NOISE, TOLERANCE, Fits, Logit, fitted, law_through
+from jaxtail.marginals.curves.panels import Interpolated, Stretch
+from jaxtail.marginals.errors import Trust
+from jaxtail.marginals.laws.continuous import MOST_KINKS
+from jaxtail.numerics.either import padded
+from jaxtail.numerics.float64 import EPSILON, FORMULA_HAZARD, SAFE_HAZARD
 from jaxtail.numerics.table import BULK
 
 Function = Callable[[np.ndarray], np.ndarray]
 
-_LAST_LOGITS = 696.0, 704.0
-_LEAST_PANELS = 128
+_LAST_LOGITS = FORMULA_HAZARD - 4, FORMULA_HAZARD + 4
 
 
 class Unfit(Exception):
@@ -48,7 +49,7 @@ def logit_of(cdf: Function, sf: Function, median: float) -> Logit:
     return logit
 
 
-def tabulated(source: Source) -> tuple[Panels, Trust]:
+def tabulated(source: Source) -> Interpolated:
     logit, lower, upper, centre, _, points, density = source
     stretch = Stretch(np.array(lower, float), np.array(upper, float), bool(upper < np.inf))
     marched = [_march(source, stretch, side) for side in (-1, 1)]
@@ -64,7 +65,9 @@ def tabulated(source: Source) -> tuple[Panels, Trust]:
     fits = fits.short_of((error > NOISE) & (fits.bottom > BULK), centre)
     _check(fits, source)
     kinks = np.unique(np.append(points, _kinks(fits, stretch)))
-    return panels_of(fits, stretch), _trust(fits, upper, kinks[kinks > lower] - lower)
+    kinks = kinks[kinks > lower][:MOST_KINKS] - lower
+    kinks = padded(kinks, 0.0, MOST_KINKS) if len(kinks) else kinks
+    return law_through(fits, stretch, _trust(fits, upper), kinks)
 
 
 def _march(source: Source, stretch: Stretch, side: int) -> np.ndarray:
@@ -141,26 +144,14 @@ def _kinks(fits: Fits, stretch: Stretch) -> np.ndarray:
     return fits.right[is_narrowest & ~np.roll(is_narrowest, 1)]
 
 
-def _trust(fits: Fits, upper: float, kinks: np.ndarray) -> Trust:
+def _trust(fits: Fits, upper: float) -> Trust:
     depths = np.logaddexp(0.0, fits.bottom)
     # An error in the logit, times the cdf, is the relative error of the survival function.
     error = np.where(fits.error > 100 * TOLERANCE, fits.error, 0.0) / (1 + np.exp(-fits.top))
     errors = np.zeros(len(DEPTHS))
     np.maximum.at(errors, np.searchsorted(DEPTHS, depths, "right") - 1, error)
     depth, sliver = np.logaddexp(0.0, fits.top[-1]), upper - fits.right[-1]
-    is_at_end = sliver < 0.01 * (upper - fits.left[np.argmin(np.abs(fits.bottom))]) or depth > 600
-    breaks = np.append(kinks, EXACT.breaks)[: len(EXACT.breaks)]
-    return Trust(errors, np.array(depth), np.array(sliver if is_at_end else np.inf), breaks)
+    is_at_end = sliver < 0.01 * (upper - fits.left[np.argmin(np.abs(fits.bottom))]) or depth > SAFE_HAZARD
+    return Trust(errors, np.array(depth), np.array(sliver if is_at_end else np.inf))
 
 
-def panels_of(fits: Fits, stretch: Stretch) -> Panels:
-    """Spare panels have no width, and come first."""
-
-    def filled(values: np.ndarray, first: np.ndarray) -> np.ndarray:
-        return padded(values[::-1], first, _LEAST_PANELS)[::-1].copy()
-
-    ends = np.maximum.accumulate(np.column_stack([fits.bottom, fits.top]).ravel())
-    edges = np.append(filled(fits.left, fits.left[0]), fits.right[-1])
-    bottoms, tops = filled(ends[::2], ends[0]), filled(ends[1::2], ends[0])
-    powers = (filled(part, part[0]).ravel() for part in (fits.forward, fits.backward))
-    return Panels(stretch, edges, stretch.place(edges), bottoms, tops, *powers)

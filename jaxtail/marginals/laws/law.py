@@ -1,35 +1,32 @@
-"""What every law provides."""
+"""The one form in which every route sees a risk: its cumulative hazard, and the inverse of that.
+
+A marginal holds a user's parameters, and `marginal._law()` computes its `Law`. Laws nest, as the
+marginals do. They run in NumPy while nothing is traced, and stack along a first axis in kernels.
+"""
 
 import abc
-from typing import NamedTuple
+import dataclasses
+from typing import Any, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 
-from jaxtail.marginals.trust import Trust
-from jaxtail.numerics.either import EPSILON, log1p
-from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, xp
+from jaxtail.formulas.hazard import DEPTHS
+from jaxtail.marginals.atoms import Atoms
+from jaxtail.marginals.errors import LocalErrors, Trust
+from jaxtail.numerics.either import cdf_of, log1p
+from jaxtail.numerics.float64 import EPSILON, TINY
+from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, once_per_instance, xp
 
-NEVER = 1e300
-"""The hazard beyond a law's end. An infinite one would turn gradients into NaN."""
-
-NEGLIGIBLE = 1e-200
+LEAST_WEIGHT = 1e-200
+"""What a traced weight of 0 counts as."""
 
 
-class Points(NamedTuple):
-    """A law's atoms and kinks, in any order and perhaps repeated. All lie between its ends."""
-
-    places: Numeric
-    masses: Numeric
-    """0 at a kink."""
-
-    @staticmethod
-    def joined(*parts: "Points") -> "Points":
-        return Points(*(xp.concatenate(column) for column in zip(*parts, strict=True)))
 
 
 class Law(eqx.Module):
-    """A risk as its hazard, -log P(X > x), and the inverse of that. It stands in for a marginal.
+    """A risk as its hazard, -log P(X > x), and its quantiles as a function of that.
 
     An atom is a jump in the hazard, and a gap is a stretch on which it is flat.
     """
@@ -52,7 +49,8 @@ class Law(eqx.Module):
         """The least x at which a positive hazard is reached."""
 
     @abc.abstractmethod
-    def points(self) -> Points: ...
+    def points(self) -> Atoms:
+        """Its atoms and kinks, in any order and perhaps repeated. All lie between its ends."""
 
     def has_unseen_slope(self) -> Numeric | bool:
         """Whether it is differentiated in a weight of 0 whose part lies where no draw would go."""
@@ -72,11 +70,79 @@ class Law(eqx.Module):
         return xp.where(x - nearer > 100 * (nearer - nearest), nearer, x)
 
     def _hazard(self, excess: Numeric) -> Numeric:
+        """`hazard` at a shifted loss, which is a loss less `start`."""
+        return self.hazard(self._last_tied(excess))
+
+    def _last_tied(self, excess: Numeric) -> Numeric:
         rounding = frozen(2 * EPSILON * xp.abs(self.start)) if self.has_atoms else 0.0
-        return self.hazard(self.past(self.start + excess + rounding))
+        return self.past(self.start + excess + rounding)
 
     def _excess(self, hazard: Numeric) -> Numeric:
         return self.value(hazard) - self.start
+
+    def finite_value(self, hazard: Numeric) -> Numeric:
+        """`value`, held where the tables or float64 end."""
+        return xp.minimum(self.value(xp.minimum(hazard, self.trust.depth)), 1e290)
+
+    def for_kernels(self) -> Self:
+        """Without what varies in length from law to law, and would compile a program for each."""
+        def is_local(part: Any) -> bool:
+            return isinstance(part, LocalErrors)
+
+        return jax.tree.map(lambda part: None if is_local(part) else part, self, is_leaf=is_local)
+
+    def with_local_errors(self, *parts: LocalErrors) -> Self:
+        local = LocalErrors.joined(self.trust.local, *parts)
+        return dataclasses.replace(self, trust=self.trust._replace(local=local))
+
+    def errors_on(
+        self, low: Numeric, high: Numeric, absolute: Numeric, least_shift: Real = 0.0
+    ) -> LocalErrors:
+        """For a tail that is off by `absolute` on each of these intervals."""
+        width = high - low
+        x = xp.stack([low, low + width / 2, high - 1e-6 * width])
+        first, middle, last = xp.exp(-self.hazard(x)) + TINY
+        # An atom that is listed is exact, and lies in one half at most.
+        mass = 2 * xp.minimum(first - middle, middle - last)
+        shift = xp.maximum(width * absolute / xp.maximum(mass, absolute / 2 + TINY), least_shift)
+        return LocalErrors(low, high, absolute, absolute / last, shift, width).only()
+
+    def errors_throughout(self, relative: Real, absolute: Real) -> LocalErrors:
+        """For a tail that has both these errors at every x."""
+        tails = np.exp(-DEPTHS)
+        share = xp.minimum(relative + absolute / tails, 0.999)
+        # Such an error is no small displacement: it can carry a quantile across a gap.
+        hazards = DEPTHS[None] + np.array([[1.0], [0.0], [-1.0]]) * xp.log1p(-share)[None]
+        low, x, high = self.finite_value(xp.maximum(hazards, TINY))
+        band = xp.maximum(x - low, high - x)
+        errors = relative * tails[:-1] + absolute
+        return self.errors_on(x[:-1], x[1:], errors, xp.maximum(band[:-1], band[1:]))
+
+    # The rest needs concrete values.
+
+    def breakpoints(self) -> Atoms:
+        """Its distinct points, less `start`: kinks first, then atoms by their share of the tail."""
+        return _breakpoints(self)
+
+    def hazards_beside(self, points: Atoms) -> np.ndarray:
+        """Just before some `breakpoints`, and then at them, along a first axis."""
+        after = np.asarray(self.hazard(self._last_tied(points.places)))
+        cdf = np.maximum(cdf_of(after) - points.masses, 0.0)
+        sf = np.maximum(np.exp(-after) + points.masses, TINY)
+        return np.array([hazard_from(cdf, np.log(sf)), after])
+
+    def is_discrete(self) -> bool:
+        """Whether the tail is flat between its atoms and ends with them, however far out."""
+        points = self.breakpoints()
+        before, after = np.exp(-self.hazards_beside(points.where(np.argsort(points.places))))
+        return np.allclose(np.append(before, 0.0), np.append(1.0, after), rtol=1e-12, atol=1e-290)
+
+@once_per_instance
+def _breakpoints(law: Law) -> Atoms:
+    places, masses = law.points().merged(law.past)
+    points = Atoms(places - law.start, masses)
+    shares = masses * np.exp(law.hazards_beside(points)[0])
+    return points.where(np.argsort(np.where(masses > 0, -shares, -np.inf), kind="stable"))
 
 
 def hazard_from(cdf: Numeric, log_sf: Numeric) -> Numeric:
@@ -86,7 +152,7 @@ def hazard_from(cdf: Numeric, log_sf: Numeric) -> Numeric:
 
 def with_slopes(weights: Numeric) -> Numeric:
     """A traced weight of 0 becomes a negligible one, whose slope survives a logarithm."""
-    return weights if is_concrete(weights) else weights + xp.where(weights > 0, 0.0, NEGLIGIBLE)
+    return weights if is_concrete(weights) else weights + xp.where(weights > 0, 0.0, LEAST_WEIGHT)
 
 
 def within(x: Real, low: Real, high: Real) -> Numeric:

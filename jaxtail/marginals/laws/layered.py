@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from jaxtail.marginals.laws.law import NEVER, Law, Points, within
-from jaxtail.numerics.either import EPSILON, cdf_of
+from jaxtail.marginals.atoms import Atoms
+from jaxtail.marginals.laws.law import Law, within
+from jaxtail.numerics.either import cdf_of
+from jaxtail.numerics.float64 import EPSILON, NEVER
 from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, may_hold, xp
 
 
@@ -27,7 +29,10 @@ class Layered(Law):
         # An infinite width would give the share a gradient of NaN.
         end = xp.where(width < np.inf, share * xp.where(width < np.inf, width, 0.0), np.inf)
         slack = frozen(share * (inner.slack + 8 * EPSILON * deductible))
-        trust = inner.trust.between(0.0, last).scaled(share)
+        trust = inner.trust.between(0.0, last)
+        if not trust.local.is_empty:
+            trust = trust._replace(local=trust.local.between(deductible, deductible + limit))
+        trust = trust.scaled(share, deductible)
         has_atoms = inner.has_atoms or may_hold((first > 0) | (last < NEVER))
         common = share * start, end, slack, trust, has_atoms, inner.has_gaps
         return Layered(*common, inner, deductible, limit, share, first, last)
@@ -50,14 +55,14 @@ class Layered(Law):
     def has_unseen_slope(self) -> Numeric | bool:
         return self.inner.has_unseen_slope()
 
-    def points(self) -> Points:
+    def points(self) -> Atoms:
         places, masses = self.inner.points()
         low, high = (self.inner.past(self.deductible + part) for part in (0.0, self.limit))
         paid = xp.where(places > low, self._paid(places), self.start)
         ends = xp.stack([self.start, xp.where(self.end < np.inf, self.end, self.start)])
-        return Points.joined(
-            Points(paid, xp.where((places > low) & (places <= high), masses, 0.0)),
-            Points(ends, xp.stack([cdf_of(self.first), xp.exp(-self.last)])),
+        return Atoms.joined(
+            Atoms(paid, xp.where((places > low) & (places <= high), masses, 0.0)),
+            Atoms(ends, xp.stack([cdf_of(self.first), xp.exp(-self.last)])),
         )
 
     def _paid(self, loss: Numeric) -> Numeric:

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxtail.marginals.laws.law import NEGLIGIBLE, NEVER, Law, Points, hazard_from, with_slopes
-from jaxtail.marginals.trust import Trust
-from jaxtail.numerics.either import EPSILON, cdf_of, count_below, log, take
-from jaxtail.numerics.elementary import TINY
+from jaxtail.marginals.atoms import Atoms
+from jaxtail.marginals.errors import Trust
+from jaxtail.marginals.laws.law import LEAST_WEIGHT, Law, hazard_from, with_slopes
+from jaxtail.numerics.either import cdf_of, count_below, log, take
+from jaxtail.numerics.float64 import EPSILON, NEVER, TINY
 from jaxtail.numerics.roots import bracketed_newton, find_root
 from jaxtail.numerics.tracing import (
     Numeric,
@@ -32,12 +33,12 @@ class _Choice(Law):
     def hazard(self, x: Numeric) -> Numeric:
         return _hazard(self.parts, self.weights, x)
 
-    def points(self) -> Points:
+    def points(self) -> Atoms:
         return _points(self.parts, self.weights)
 
     def has_unseen_slope(self) -> Numeric | bool:
         is_unseen = xp.stack([part.has_unseen_slope() for part in self.parts]).any()
-        if is_concrete(self.weights) or not may_hold(is_empty := self.weights <= NEGLIGIBLE):
+        if is_concrete(self.weights) or not may_hold(is_empty := self.weights <= LEAST_WEIGHT):
             return is_unseen
         still = frozen(self)
         low, median, high = still.value(np.array([1e-6, np.log(2), _FAR_HAZARD]))
@@ -58,7 +59,7 @@ class Joined(_Choice):
     def value(self, hazard: Numeric) -> Numeric:
         (body, tail), (below, above) = self.parts, self.weights
         seam = hazard_from(below, log(above))
-        in_body, below = hazard <= seam, xp.where(below > NEGLIGIBLE, below, 1.0)
+        in_body, below = hazard <= seam, xp.where(below > LEAST_WEIGHT, below, 1.0)
         left = xp.where(in_body, cdf_of(xp.abs(seam - hazard)), 1.0)
         own = hazard_from(cdf_of(hazard) / below, log(xp.maximum(left / below, TINY)) - hazard)
         return xp.where(
@@ -134,12 +135,11 @@ def _common(
     parts: Sequence[Law], weights: Numeric, has_gaps: bool
 ) -> tuple[Numeric, Numeric, Numeric, Trust, bool, bool, tuple[Law, ...], Numeric]:
     """The fields of a `_Choice`."""
-    rarities = -log(xp.maximum(weights, TINY))
-    trusts = [part.trust.deeper_by(rarities[k]) for k, part in enumerate(parts)]
+    trust = Trust.of_mixture([part.trust for part in parts], weights)
     start = xp.stack([part.start for part in parts]).min()
     end, slack = (xp.stack([getattr(p, name) for p in parts]).max() for name in ("end", "slack"))
     has_atoms = any(part.has_atoms for part in parts)
-    return start, end, slack, Trust.least_of(trusts), has_atoms, has_gaps, tuple(parts), weights
+    return start, end, slack, trust, has_atoms, has_gaps, tuple(parts), weights
 
 
 def _hazard(parts: Sequence[Law], weights: Numeric, x: Numeric) -> Numeric:
@@ -150,6 +150,6 @@ def _hazard(parts: Sequence[Law], weights: Numeric, x: Numeric) -> Numeric:
     return hazard_from(xp.asarray(cdf), log(xp.maximum(sf, TINY)) - least)
 
 
-def _points(parts: Sequence[Law], weights: Numeric) -> Points:
+def _points(parts: Sequence[Law], weights: Numeric) -> Atoms:
     own = (part.points() for part in parts)
-    return Points.joined(*(Points(x, weights[k] * masses) for k, (x, masses) in enumerate(own)))
+    return Atoms.joined(*(Atoms(x, weights[k] * masses) for k, (x, masses) in enumerate(own)))

@@ -3,18 +3,21 @@
 Taking the jumps out of its hazard leaves a continuous law, which is tabulated as any other is.
 """
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtail.formulas.formula import Formula
+from jaxtail.formulas.hazard import HazardTable
+from jaxtail.marginals.atoms import Atoms
 from jaxtail.marginals.laws.continuous import Continuous
-from jaxtail.marginals.laws.law import NEVER, Law, Points, within
-from jaxtail.marginals.tabulated import TabulatedRisk, support_of, width_of
-from jaxtail.marginals.trust import Trust
+from jaxtail.marginals.laws.law import Law, within
+from jaxtail.marginals.tabulated import FormulaLaw, support_of
 from jaxtail.numerics.arguments import finite_vector
 from jaxtail.numerics.either import cdf_of, count_below, log, take
+from jaxtail.numerics.float64 import NEVER
 from jaxtail.numerics.tracing import (
     Numeric,
     frozen,
@@ -65,11 +68,11 @@ class Stated(Law):
         x = self.smooth.value(hazard - take(self.added, passed))
         return within(x, take(edges, passed), take(edges, passed + 1))
 
-    def points(self) -> Points:
+    def points(self) -> Atoms:
         before = self.smooth.hazard(self.places) + self.added[:-1]
-        own = Points(self.places, xp.exp(-before) * cdf_of(xp.diff(self.added)))
-        places, masses = Points.joined(own, self.smooth.points())
-        return Points(within(places, self.start, self.end), masses)
+        own = Atoms(self.places, xp.exp(-before) * cdf_of(xp.diff(self.added)))
+        places, masses = Atoms.joined(own, self.smooth.points())
+        return Atoms(within(places, self.start, self.end), masses)
 
 
 def _jumps(sf: Formula, places: Numeric, margin: Numeric, origin: Numeric) -> Numeric:
@@ -115,6 +118,5 @@ def _without_jumps(
 
     formula = Formula(smooth_sf, "sf")
     lower, log_width = support_of(formula)
-    table = TabulatedRisk.of(formula, lower, log_width)
-    trust = Trust.of(table.forward)
-    return Continuous.of(table, origin + lower, width_of(log_width, trust), trust)
+    law = FormulaLaw.of_table(HazardTable.of(formula, lower, log_width), lower, log_width)
+    return dataclasses.replace(law, start=origin + law.start, end=origin + law.end)

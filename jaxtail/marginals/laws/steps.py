@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from jaxtail.marginals.laws.law import NEGLIGIBLE, NEVER, Law, Points, hazard_from, with_slopes
-from jaxtail.marginals.trust import EXACT
+from jaxtail.marginals.atoms import Atoms
+from jaxtail.marginals.errors import EXACT
+from jaxtail.marginals.laws.law import LEAST_WEIGHT, Law, hazard_from, with_slopes
 from jaxtail.numerics.either import count_below, log, padded, take
-from jaxtail.numerics.elementary import TINY
+from jaxtail.numerics.float64 import NEVER, TINY
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, is_differentiated, xp
 
 
 class Steps(Law):
-    values: Numeric
+    atoms: Atoms
     """Rising, though not strictly."""
-    masses: Numeric
     hazards: Numeric
     """0, and then the hazard at each value."""
 
@@ -31,22 +31,22 @@ class Steps(Law):
         hazards = hazard_from(below / total, log(xp.maximum(above / total, TINY * 1e-7)))
         hazards = xp.concatenate([np.zeros(1), xp.where(above > 0, hazards, NEVER)])
         ends, flags = (values[0], values[-1], np.zeros(())), (True, len(values) > 1)
-        return Steps(*ends, EXACT, *flags, values, weights / total, hazards)
+        return Steps(*ends, EXACT, *flags, Atoms(values, weights / total), hazards)
 
     @staticmethod
     def at(value: Real) -> "Steps":
         return Steps.of(xp.reshape(value, 1), np.ones(1))
 
     def hazard(self, x: Numeric) -> Numeric:
-        return take(self.hazards, count_below(self.values, x, or_equal=True))
+        return take(self.hazards, count_below(self.atoms.places, x, or_equal=True))
 
     def value(self, hazard: Numeric) -> Numeric:
-        return take(self.values, count_below(self.hazards[1:-1], hazard))
+        return take(self.atoms.places, count_below(self.hazards[1:-1], hazard))
 
     def has_unseen_slope(self) -> Numeric | bool:
-        if is_concrete(self.masses):
+        if is_concrete(self.atoms.masses):
             return False
-        return (self.masses.min() < 2 * NEGLIGIBLE) & is_differentiated(self.masses)
+        return (self.atoms.masses.min() < 2 * LEAST_WEIGHT) & is_differentiated(self.atoms.masses)
 
-    def points(self) -> Points:
-        return Points(self.values, self.masses)
+    def points(self) -> Atoms:
+        return self.atoms

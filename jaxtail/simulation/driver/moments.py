@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxtail.numerics.compiling import held
-from jaxtail.numerics.elementary import TINY
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.sobol import SCRAMBLES
 from jaxtail.numerics.tracing import Numeric, frozen, xp
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxtail.estimates.outcome import RESOLUTION, Outcome, Trouble
-from jaxtail.numerics.elementary import TINY
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.sobol import SCRAMBLES
 from jaxtail.numerics.tracing import Numeric, frozen, xp
 from jaxtail.simulation.driver.kernel import AbstractKernel

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxtail.estimates.outcome import RESOLUTION
 from jaxtail.estimates.request import Request
-from jaxtail.numerics.elementary import TINY
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.points import Points
 from jaxtail.numerics.tracing import Numeric, frozen, xp
 from jaxtail.simulation.driver.run import cap, run

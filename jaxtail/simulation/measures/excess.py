@@ -14,7 +14,7 @@ from jaxtail.book.placement import ZERO, Placement
 from jaxtail.estimates.levels import nan_if_invalid, tail_beyond
 from jaxtail.estimates.outcome import Outcome, Results, Trouble, either
 from jaxtail.estimates.request import Request
-from jaxtail.numerics.elementary import TINY
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Numeric, frozen, may_hold, to_host, xp
 from jaxtail.portfolio import Portfolio
 from jaxtail.simulation.driver.run import run

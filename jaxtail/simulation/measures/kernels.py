@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtail.book.book import Landmarks
-from jaxtail.numerics.elementary import TINY, log, log1mexp, sigmoid, softplus
+from jaxtail.numerics.elementary import log, log1mexp, sigmoid, softplus
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.points import Points
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, to_host, xp
 from jaxtail.simulation.breaks import across_gaps

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtail.book.book import Book
-from jaxtail.book.precision import Precision
 from jaxtail.book.reach import Reach
 from jaxtail.estimates.levels import with_ties
 from jaxtail.estimates.outcome import RESOLUTION, Outcome
@@ -46,7 +45,7 @@ class Target(NamedTuple):
         tail = to_host(tail)
         book = model.host.book if model.host and is_concrete(tail) else model
         target = Target(model, tail, *_bracket(book, tail, model.size))
-        if is_concrete(target) and target.tail < Precision.at_worst(model).floor:
+        if is_concrete(target) and target.tail < model.errors_in().floor:
             reach_at(model, target.threshold(target.low)).check_level(target.tail)
         return target
 

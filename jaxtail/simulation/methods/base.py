@@ -54,8 +54,8 @@ class AbstractMethod(eqx.Module):
         if self._takes_atoms and self._takes_negatives:
             return
         for place, marginal in enumerate(portfolio.marginals):
-            law, lower = marginal._own_law(), marginal._lower()
-            if not self._takes_atoms and law and law.has_atoms:
+            lower = marginal._lower()
+            if not self._takes_atoms and marginal._has_breakpoints() and marginal._law().has_atoms:
                 cause = "has atoms, and it needs continuous risks"
             elif not self._takes_negatives and is_concrete(lower) and lower < 0:
                 cause = "can be negative, and it needs a risk above s to lift the sum above s"

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtail.numerics.elementary import TINY, log
+from jaxtail.numerics.elementary import log
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.rows import is_row
 from jaxtail.numerics.sobol import SobolPoints
 from jaxtail.numerics.tilt import Tilt, spread_knots

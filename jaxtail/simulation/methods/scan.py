@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtail.numerics.compiling import held
-from jaxtail.numerics.elementary import TINY, log, log_logistic_density, softplus
+from jaxtail.numerics.elementary import log, log_logistic_density, softplus
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.sobol import SobolPoints
 from jaxtail.numerics.tilt import Tilt
 from jaxtail.numerics.tracing import Numeric

@@ -13,7 +13,6 @@ from jax import Array, lax
 
 from jaxtail.numerics.compiling import held
 from jaxtail.numerics.elementary import (
-    TINY,
     expm1,
     log,
     log1mexp,
@@ -22,6 +21,7 @@ from jaxtail.numerics.elementary import (
     log_logistic_density,
     softplus,
 )
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.points import Points
 from jaxtail.numerics.rows import is_row
 from jaxtail.numerics.tilt import Tilt, spread_knots

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtail.numerics.mesh import take
+from jaxtail.numerics.either import take
 from jaxtail.numerics.rows import is_row
 from jaxtail.numerics.tracing import Numeric
 

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxtail.book.book import generator_of
-from jaxtail.book.precision import SMALLEST_PROBABILITY, Precision
 from jaxtail.generators.base import AbstractGenerator
 from jaxtail.numerics.batching import batch_size, is_accelerator
 from jaxtail.numerics.compiling import KERNEL, compiled
 from jaxtail.numerics.elementary import expm1
+from jaxtail.numerics.float64 import SMALLEST_PROBABILITY
 from jaxtail.numerics.points import Points, Purpose, hashed
 from jaxtail.numerics.tracing import Numeric, eagerly, is_concrete
 from jaxtail.portfolio import Portfolio
@@ -51,7 +51,7 @@ def conditional_rows(
     interval, chance = _interval(model, np.array(index), lower, upper)
     if is_concrete(chance):
         # Given the event, any risk may lie anywhere in its range.
-        precision = Precision.of(model, np.full(model.size, np.inf), np.inf)
+        precision = model.errors_in(room=np.inf)
         if precision.floor > max(chance, SMALLEST_PROBABILITY):
             precision.refuse(f"which {lower:g} < risk {index} <= {upper:g}")
         if not chance >= SMALLEST_PROBABILITY:

@@ -21,7 +21,8 @@ import numpy as np
 from jax import lax
 
 from jaxtail.numerics.compiling import held
-from jaxtail.numerics.elementary import TINY, expm1, log, softplus
+from jaxtail.numerics.elementary import expm1, log, softplus
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.points import Points
 from jaxtail.numerics.rows import is_row, running_sum
 from jaxtail.numerics.tracing import Numeric, Real

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtail.numerics.compiling import held
-from jaxtail.numerics.elementary import TINY, log
-from jaxtail.numerics.mesh import take
+from jaxtail.numerics.either import take
+from jaxtail.numerics.elementary import log
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.rows import is_row, running_sum, sum_of_others
 from jaxtail.numerics.tracing import Numeric
 from jaxtail.simulation.model import Model

@@ -22,15 +22,9 @@ import numpy as np
 from jax import Array
 
 from jaxtail.numerics.compiling import held
-from jaxtail.numerics.elementary import (
-    TINY,
-    expm1,
-    log,
-    log_logistic_density,
-    log_near_one,
-    softplus,
-)
-from jaxtail.numerics.mesh import take
+from jaxtail.numerics.either import take
+from jaxtail.numerics.elementary import expm1, log, log_logistic_density, log_near_one, softplus
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.rows import is_row, running_sum
 from jaxtail.numerics.tilt import Tilt
 from jaxtail.numerics.tracing import Numeric

@@ -7,7 +7,8 @@ from jax import Array, lax
 
 from jaxtail.generators.base import AbstractGenerator
 from jaxtail.numerics.batching import cpu_batch_size
-from jaxtail.numerics.elementary import LOG_ZERO, log, log1mexp, log_sum_exp, logit, softplus
+from jaxtail.numerics.elementary import log, log1mexp, log_sum_exp, logit, softplus
+from jaxtail.numerics.float64 import LOG_ZERO
 from jaxtail.numerics.points import Points, hashed
 from jaxtail.numerics.roots import bracketed_newton
 from jaxtail.numerics.rows import running_sum

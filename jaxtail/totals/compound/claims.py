@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtail.lattice.convolution.points import Marks
+from jaxtail.marginals.atoms import Atoms
 from jaxtail.marginals.laws.law import Law
-from jaxtail.numerics.either import EPSILON
+from jaxtail.numerics.float64 import EPSILON
 from jaxtail.numerics.quadrature import gauss_panels
-from jaxtail.totals.tables.source import Masses
 
 _NODES, _WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 4)
 _LOGITS = np.concatenate([np.arange(-30.0, -8.0), np.arange(-8.0, 100.0, 0.25)])
@@ -41,7 +40,7 @@ class Side(NamedTuple):
     """The sizes of the claims that have one sign."""
 
     sign: int
-    atoms: Masses
+    atoms: Atoms
     tail: Callable[[np.ndarray], np.ndarray] | None
     """That of the continuous part, if there is one."""
     edges: np.ndarray
@@ -51,7 +50,7 @@ class Side(NamedTuple):
         """For edges that start at 0."""
         widths, count = np.diff(edges), len(edges) - 1
         means, moments = np.zeros((2, 2, count))
-        places, _, masses = (a[: np.searchsorted(self.atoms.places, edges[-1])] for a in self.atoms)
+        places, masses = (a[: np.searchsorted(self.atoms.places, edges[-1])] for a in self.atoms)
         cell = np.searchsorted(edges, places, "right") - 1
         u = (places - edges[cell]) / widths[cell]
         onward = self.atoms.onward[np.searchsorted(self.atoms.places, edges[1:])]
@@ -72,18 +71,18 @@ class Claims:
     """Probabilities are given that a claim is not 0."""
 
     def __init__(self, law: Law) -> None:
-        marks = Marks.of(law)
-        places = float(law.start) + marks.excess
+        points = law.breakpoints()
+        places = float(law.start) + points.places
         is_zero = np.abs(places) <= 2 * float(law.past(np.abs(law.start)) - np.abs(law.start))
         zero = np.array([-1.0, 1.0]) * 1e-300
         below, above = np.asarray(law.hazard(zero - float(law.slack)))[0], law._hazard(-law.start)
-        self.law, self._all_atoms = law, Masses.of(places, marks.masses)
+        self.law, self._all_atoms = law, Atoms.rising(places, points.masses)
         self.share = min(float(np.exp(-above) - np.expm1(-below)), 1.0)
         """The probability that a claim is not 0."""
-        self.atoms = Masses.of(
-            self._as_decimals(places[~is_zero]), marks.masses[~is_zero] / (self.share or 1.0)
+        self.atoms = Atoms.rising(
+            self._as_decimals(places[~is_zero]), points.masses[~is_zero] / (self.share or 1.0)
         )
-        self.smooth = 0.0 if marks.are_all_there_is() else max(1 - self.atoms.total, 0.0)
+        self.smooth = 0.0 if law.is_discrete() else max(1 - self.atoms.total, 0.0)
         """The weight of the continuous part."""
         self.kinks = places[:_MOST_KINKS]
         hazards = np.logaddexp(0.0, _LOGITS)
@@ -92,7 +91,7 @@ class Claims:
 
     def tail(self, x: np.ndarray) -> np.ndarray:
         """That of the continuous part."""
-        places, onward, _ = self._all_atoms
+        places, onward = self._all_atoms.places, self._all_atoms.onward
         if not len(places):
             return np.exp(-np.asarray(self.law.hazard(x)))
         # Within rounding of an atom, both terms must take the same side of it.
@@ -108,10 +107,10 @@ class Claims:
 
     def sides(self, reach: float) -> list[Side]:
         """Up to claims of this size."""
-        sides, (places, _, masses) = [], self.atoms
+        sides, (places, masses) = [], self.atoms
         for sign, end in (1, reach), (-1, -float(self.law.start)):
             if end > 0:
-                atoms = Masses.of(sign * places, masses * (sign * places > 0))
+                atoms = Atoms.rising(sign * places, masses * (sign * places > 0))
                 tail = self.tail if sign > 0 else self._below
                 edges = _graded(sign * np.append(self.quantiles, self.kinks), end)
                 sides.append(Side(sign, atoms, tail if self.smooth else None, edges))

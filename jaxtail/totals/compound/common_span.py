@@ -5,18 +5,19 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxtail.marginals.trust import by_depth
+from jaxtail.marginals.atoms import Atoms
+from jaxtail.marginals.errors import by_depth
 from jaxtail.totals.compound.chernoff import highest, lowest
 from jaxtail.totals.compound.claims import Side
 from jaxtail.totals.compound.counts import Count
 from jaxtail.totals.compound.transform import Transform
-from jaxtail.totals.tables.source import DEEPEST, Masses
+from jaxtail.totals.tables.source import DEEPEST
 
 _NOISE = 1e-12
 _DEPTH = 38
 
 
-def on_common_span(count: Count, claims: Masses, most: int) -> tuple[Masses, np.ndarray] | None:
+def on_common_span(count: Count, claims: Atoms, most: int) -> tuple[Atoms, np.ndarray] | None:
     """The sum's law and its errors by depth, if it ranges over fewer than `most` spans."""
     span = common_span(claims.places, most)
     if not span:
@@ -24,7 +25,7 @@ def on_common_span(count: Count, claims: Masses, most: int) -> tuple[Masses, np.
     numbers, sides = np.round(claims.places / span), []
     for sign in 1, -1:
         if (own := sign * numbers > 0).any():
-            atoms = Masses.of(sign * numbers[own], claims.masses[own])
+            atoms = Atoms.rising(sign * numbers[own], claims.masses[own])
             sides.append(Side(sign, atoms, None, atoms.places[-1:]))
     largest, is_positive = float(np.abs(numbers).max()), numbers[0] > 0
     start = math.floor(lowest(count, sides, largest * (1 + count.mean))) - 1
@@ -42,7 +43,7 @@ def on_common_span(count: Count, claims: Masses, most: int) -> tuple[Masses, np.
         places = np.append(places, 0.0)
     errors = by_depth(np.append(1.0, tails), noise / (tails + DEEPEST))
     # Large negative claims can need a steeper tilt than float64 holds.
-    return (Masses.of(span * places, masses), errors) if errors[:_DEPTH].max() < 1e-4 else None
+    return (Atoms.rising(span * places, masses), errors) if errors[:_DEPTH].max() < 1e-4 else None
 
 
 def common_span(places: np.ndarray, most: int) -> float | None:

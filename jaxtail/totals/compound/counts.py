@@ -5,11 +5,14 @@ import dataclasses
 import math
 from typing import Any, Self
 
+import equinox as eqx
 import numpy as np
 
-from jaxtail.lattice.convolution.points import Marks
 from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.errors import EXACT, Trust
 from jaxtail.marginals.from_scipy import arguments_of, as_marginal, is_law, scipy_name
+from jaxtail.numerics.printing import shown
+from jaxtail.numerics.tracing import Numeric
 
 _NEGLIGIBLE = 1e-40
 _MOST_VALUES = 2**17
@@ -19,6 +22,8 @@ _AT_ONCE = 2**21
 
 class Count(abc.ABC):
     mean: float
+    trust: Trust = EXACT
+    """Those of the table that it was read from, and the depth at which its list ends."""
 
     @property
     @abc.abstractmethod
@@ -50,44 +55,44 @@ class Count(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class Panjer(Count):
-    """Poisson, negative binomial or binomial: E[(1 - u)^N] is (1 + excess u)^(-mean/excess)."""
+    """Poisson, negative binomial or binomial: E[(1 - u)^N] is (1 + dispersion u)^(-mean/dispersion)."""
 
     mean: float
-    excess: float
+    dispersion: float
     """The variance over the mean, less 1: 0 for a Poisson count, and -p for a binomial one."""
 
     @property
     def least(self) -> float:
-        return self.most if self.excess == -1 else 0
+        return self.most if self.dispersion == -1 else 0
 
     @property
     def most(self) -> float:
         if not self.mean:
             return 0
-        return round(-self.mean / self.excess) if self.excess < 0 else math.inf
+        return round(-self.mean / self.dispersion) if self.dispersion < 0 else math.inf
 
     def log_pgf(self, u: Any) -> Any:
-        if not (self.excess and self.mean):
+        if not (self.dispersion and self.mean):
             return -self.mean * u
-        return -self.mean / self.excess * _log1p(self.excess * u)
+        return -self.mean / self.dispersion * _log1p(self.dispersion * u)
 
     def thinned(self, share: float) -> Self:
-        return type(self)(self.mean * share, self.excess * share)
+        return type(self)(self.mean * share, self.dispersion * share)
 
     def given_none(self, share: float) -> Count:
-        return self.thinned((1 - share) / (1 + self.excess * share) if share < 1 else 0.0)
+        return self.thinned((1 - share) / (1 + self.dispersion * share) if share < 1 else 0.0)
 
     def others(self) -> Count:
-        return Panjer(self.mean + self.excess if self.most > 1 else 0.0, self.excess)
+        return Panjer(self.mean + self.dispersion if self.most > 1 else 0.0, self.dispersion)
 
     def masses(self, numbers: np.ndarray) -> np.ndarray:
         from scipy import stats
 
-        if not (self.excess and self.mean):
+        if not (self.dispersion and self.mean):
             return stats.poisson.pmf(numbers, self.mean)
-        if self.excess < 0:
-            return stats.binom.pmf(numbers, self.most, min(-self.excess, 1.0))
-        return stats.nbinom.pmf(numbers, self.mean / self.excess, 1 / (1 + self.excess))
+        if self.dispersion < 0:
+            return stats.binom.pmf(numbers, self.most, min(-self.dispersion, 1.0))
+        return stats.nbinom.pmf(numbers, self.mean / self.dispersion, 1 / (1 + self.dispersion))
 
 
 def exactly(number: int) -> Count:
@@ -177,47 +182,58 @@ def _complex_log_sum(powers: np.ndarray, weights: np.ndarray, log_z: np.ndarray)
     return _log1p(table.sum(1) @ by_block + ((1 + by_block) * within).sum(0))
 
 
-@dataclasses.dataclass(frozen=True)
-class Frequency:
-    """What a user passed as the number of claims."""
+class SciPyCount(eqx.Module):
+    """SciPy's `poisson`, `nbinom` or `binom`, with its parameters as leaves."""
 
-    count: Count
-    label: str
-    marginal: AbstractMarginal | None = None
-    """The same law, if it is not of Panjer's class."""
-    left_out: float = 0.0
-    """The probability of more claims than `count` lists."""
+    name: str = eqx.field(static=True)
+    shapes: tuple[Numeric, ...]
 
-    @staticmethod
-    def of(frequency: Any) -> "Frequency":
-        if not is_law(frequency):
-            raise TypeError(
-                "frequency must be the law of a count, such as scipy.stats.poisson(10) or "
-                f"jt.Empirical([0, 1, 1, 3]), not {frequency!r}."
-            )
-        name = scipy_name(getattr(frequency, "dist", None))
-        given = arguments_of(frequency) if name in ("poisson", "nbinom", "binom") else {}
-        if not given or any(map(np.ndim, given.values())) or given["loc"]:
-            return _listed(as_marginal("frequency", frequency))
-        *shapes, _, _ = map(float, given.values())
-        label = f"{name}({', '.join(f'{shape:g}' for shape in shapes)})"
-        if np.isnan(frequency.support()).any() or not np.isfinite(shapes).all():
-            raise ValueError(
-                f"frequency is {label}, whose parameters are invalid. See SciPy's manual for their "
-                "ranges."
-            )
-        if name == "poisson":
-            return Frequency(Panjer(shapes[0], 0.0), label)
-        n, p = shapes
-        excess = -p if name == "binom" else (1 - p) / p
-        return Frequency(Panjer(n * abs(excess), excess), label)
+    def __repr__(self) -> str:
+        return f"{self.name}({', '.join(map(shown, self.shapes))})"
 
 
-def _listed(marginal: AbstractMarginal) -> Frequency:
+Frequency = SciPyCount | AbstractMarginal
+
+
+def as_frequency(frequency: Any) -> Frequency:
+    """What a user passed as the number of claims, as a pytree."""
+    if isinstance(frequency, SciPyCount):
+        return frequency
+    if not is_law(frequency):
+        raise TypeError(
+            "frequency must be the law of a count, such as scipy.stats.poisson(10) or "
+            f"jt.Empirical([0, 1, 1, 3]), not {frequency!r}."
+        )
+    name = scipy_name(getattr(frequency, "dist", None))
+    given = arguments_of(frequency) if name in ("poisson", "nbinom", "binom") else {}
+    if not given or any(map(np.ndim, given.values())) or given["loc"]:
+        return as_marginal("frequency", frequency)
+    return SciPyCount(str(name), tuple(map(np.float64, given.values()))[:-2])
+
+
+def count_of(frequency: Frequency) -> Count:
+    if not isinstance(frequency, SciPyCount):
+        return _listed(frequency)
+    from scipy import stats
+
+    name, shapes = frequency.name, list(map(float, frequency.shapes))
+    if not np.isfinite(shapes).all() or np.isnan(getattr(stats, name).support(*shapes)).any():
+        raise ValueError(
+            f"frequency is {frequency!r}, whose parameters are invalid. See SciPy's manual for "
+            "their ranges."
+        )
+    if name == "poisson":
+        return Panjer(shapes[0], 0.0)
+    n, p = shapes
+    dispersion = -p if name == "binom" else (1 - p) / p
+    return Panjer(n * abs(dispersion), dispersion)
+
+
+def _listed(marginal: AbstractMarginal) -> Count:
     law = marginal._law()
-    marks = Marks.of(law)
-    atoms = marks.where(np.argsort(marks.excess)).atoms(np.inf, 0.0)
-    places = float(law.start) + atoms.excess
+    points = law.breakpoints()
+    atoms = points.where(np.argsort(points.places)).below(np.inf)
+    places = float(law.start) + atoms.places
     is_whole = (np.abs(places - places.round()) < 1e-9 * (1 + places)) & (places > -0.5)
     if not is_whole.all() or atoms.masses.sum() < 1 - 1e-9:
         fault = "is continuous" if is_whole.all() else f"takes the value {places[~is_whole][0]:g}"
@@ -225,7 +241,7 @@ def _listed(marginal: AbstractMarginal) -> Frequency:
             f"frequency must be a law on 0, 1, 2, ..., but {marginal!r} {fault}. Pass the count "
             "first, and then the law of one claim."
         )
-    onward = np.cumsum(atoms.masses[::-1])[::-1]
+    onward = atoms.onward[:-1]
     is_listed = (np.cumsum(atoms.masses) > _NEGLIGIBLE) & (onward > _NEGLIGIBLE)
     is_listed &= np.cumsum(is_listed) <= _MOST_VALUES
     last = np.flatnonzero(is_listed)[-1]
@@ -240,4 +256,5 @@ def _listed(marginal: AbstractMarginal) -> Frequency:
         )
     numbers, goes_on = places[is_listed].round(), bool(law.end > places[last] + 0.5)
     count = Listed(numbers, atoms.masses[is_listed], 1.0, goes_on)
-    return Frequency(count, repr(marginal), marginal, left_out)
+    count.trust = Trust(law.trust.relative, -np.log(left_out), EXACT.sliver)
+    return count

@@ -1,25 +1,24 @@
 """The sum of a random number of claims, as a marginal."""
 
-import math
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
-from jaxtail.formulas.hazard import DEPTHS
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.from_scipy import arguments_of, as_marginal
 from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.laws.steps import Steps
-from jaxtail.marginals.local_errors import NO_ERRORS, LocalErrors, of_compound
+from jaxtail.marginals.local_errors import local_errors_of_compound
 from jaxtail.numerics.tracing import eagerly, is_concrete, tolerating_nan
 from jaxtail.totals.compound.claims import Claims
-from jaxtail.totals.compound.counts import Frequency
+from jaxtail.totals.compound.counts import Count, Frequency, SciPyCount, as_frequency, count_of
 from jaxtail.totals.compound.source import CompoundSource
-from jaxtail.totals.tables.law import Inherited, Unsettled, law_of
-from jaxtail.totals.total import Table, Total
+from jaxtail.totals.tables.law import Unsettled, tabulate_sum
+from jaxtail.totals.total import SumTable, TabulatedSum
 
 
-class Compound(Total):
+class Compound(TabulatedSum):
     """The sum of a random number of independent claims, such as a line's loss in a year.
 
     Args:
@@ -35,6 +34,10 @@ class Compound(Total):
     1779.2
     """
 
+    frequency: Frequency
+    severity: AbstractMarginal
+    table: SumTable = eqx.field(static=True)
+
     def __init__(self, frequency: Any, severity: Any) -> None:
         severity = as_marginal("severity", severity)
         arguments = arguments_of(frequency) if hasattr(frequency, "kwds") else frequency
@@ -44,45 +47,42 @@ class Compound(Total):
                     f"{name} is traced by jit, vmap or grad, but Compound tabulates it from "
                     "concrete values. Build the Compound outside the traced function."
                 )
-        frequency = eagerly(lambda: Frequency.of(frequency))
-        label = f"Compound({frequency.label}, {severity!r})"
+        self.frequency, self.severity = eagerly(lambda: as_frequency(frequency)), severity
+        self.table = eagerly(self._tabulate)
+
+    def __repr__(self) -> str:
+        if self.table.inputs is None:
+            return self.table.label
+        return f"Compound({self.frequency!r}, {self.severity!r})"
+
+    def _inputs(self) -> tuple[Frequency, AbstractMarginal]:
+        return self.frequency, self.severity
+
+    @tolerating_nan()
+    def _tabulate(self) -> SumTable:
+        frequency, severity = inputs = self._inputs()
+        severity._check_parameters("severity.")
+        count, label = count_of(frequency), f"Compound({frequency!r}, {severity!r})"
         try:
-            law, local_errors = eagerly(_law, frequency, severity)
+            law = _law(count, Claims(severity._law()))
         except Unsettled as error:
             raise ValueError(
                 f"{label} cannot be tabulated: {error}. That happens if the claims are mostly "
                 "negative, if the mean count is in the millions, or if they are data that should "
                 "be rounded to a coarser unit."
             ) from None
-        terms, counts = (severity,), (frequency.count.mean,)
-        if frequency.marginal is not None:
-            # It adds nothing to the mean, but a heavy-tailed count can set the tail index.
-            terms, counts = (severity, frequency.marginal), (float(frequency.marginal.mean()), 0.0)
-        self.table = Table(law, local_errors, terms, counts, label)
+        if isinstance(frequency, SciPyCount):
+            return SumTable(law, (severity,), (count.mean,), label, inputs)
+        # It adds nothing to the mean, but a heavy-tailed count can set the tail index.
+        return SumTable(law, (severity, frequency), (float(frequency.mean()), 0.0), label, inputs)
 
 
-@tolerating_nan()
-def _law(frequency: Frequency, severity: AbstractMarginal) -> tuple[Law, LocalErrors]:
-    count, claims = frequency.count, Claims(severity._law())
+def _law(count: Count, claims: Claims) -> Law:
     if not count.mean * claims.share > 1e-280:
-        return Steps.at(0.0), NO_ERRORS
-    source = CompoundSource(count.thinned(claims.share), claims)
-    inherited = _inherited(frequency, claims.law)
-    law, own = law_of(source, inherited._replace(errors=inherited.errors + source.atom_errors))
-    if (of_claim := severity._local_errors()).is_empty:
-        return law, own
+        return Steps.at(0.0)
+    source = CompoundSource(count, claims)
+    law, of_claim = tabulate_sum(source), claims.law.trust.local
+    if of_claim.is_empty:
+        return law
     alone = float(np.exp(source.count.others().log_pgf(1.0)))
-    return law, LocalErrors.joined(own, of_compound(of_claim, law, count.mean, alone))
-
-
-def _inherited(frequency: Frequency, law: Law) -> Inherited:
-    """An error in the claims' tail counts once for each claim that it takes to get so far out."""
-    count = frequency.count
-    claims = 1 + DEPTHS + np.sqrt(2 * count.mean * DEPTHS)
-    factors = np.minimum(count.mean * np.exp(DEPTHS[:, None] - DEPTHS), claims[:, None])
-    errors = (factors * law.trust.errors).max(1)
-    if frequency.marginal is not None:
-        errors = errors + frequency.marginal._trust().errors
-    lost = count.mean * math.exp(-law.trust.depth) if law.trust.sliver == np.inf else 0.0
-    slack = float(law.slack) * (count.mean + claims[-1])
-    return Inherited(errors, lost + frequency.left_out, slack, law.has_gaps or bool(law.start > 0))
+    return law.with_local_errors(local_errors_of_compound(of_claim, law, count.mean, alone))

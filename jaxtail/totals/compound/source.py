@@ -1,10 +1,14 @@
 """A compound sum, as the source of a table."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from jaxtail.totals.compound.atom_sums import AtomSums
+from jaxtail.formulas.hazard import DEPTHS
+from jaxtail.marginals.errors import EXACT, Trust
+from jaxtail.numerics.tracing import Numeric
+from jaxtail.totals.compound.atom_sums import CompoundAtoms
 from jaxtail.totals.compound.chernoff import highest, lowest
 from jaxtail.totals.compound.claims import Claims
 from jaxtail.totals.compound.common_span import common_span
@@ -21,19 +25,21 @@ _MOST_KINKS, _MARKED_SHIFTS = 256, 32
 class CompoundSource(Source):
     """The known part has just one claim that is on no atom. The rest has two, and is smoother."""
 
-    def __init__(self, count: Count, claims: Claims) -> None:
-        """`count` is that of the claims that are not 0."""
-        self.count, self.claims = count, claims
+    def __init__(self, all_claims: Count, claims: Claims) -> None:
+        self.claims, self.count = claims, all_claims.thinned(claims.share)
+        """That of the claims that are not 0."""
+        count = self.count
         self.sides = claims.sides(claims.beyond(1e-8 * DEEPEST / count.mean))
         self._place_ends()
-        listed = AtomSums.of(count, claims, _MOST_ATOMS, with_one=True)
-        self.atoms, self.atom_errors = listed.atoms, listed.errors
+        listed = CompoundAtoms.of(count, claims, _MOST_ATOMS, with_one=True)
+        self.atoms = listed.atoms
+        self._inherit(all_claims, listed.errors)
         self.has_hidden_atoms = not listed.is_complete
         span = common_span(claims.atoms.places, 2**40) if self.has_hidden_atoms else None
         self.teeth = (span or 0.0) * float(np.exp(count.log_pgf(claims.smooth)))
         """The span of the hidden atoms, times their weight. Every lattice smooths them alike."""
 
-        others = AtomSums.of(count.others(), claims, _MOST_SHIFTS, with_one=False)
+        others = CompoundAtoms.of(count.others(), claims, _MOST_SHIFTS, with_one=False)
         others = others.times(count.mean * claims.smooth)
         self.shifts = others.atoms
         """What the atoms add to that one claim."""
@@ -59,8 +65,18 @@ class CompoundSource(Source):
         # However narrow a lattice is, the negative claims need all their cells.
         self.narrowest = max(-least / 64, 1e-9 * abs(self.start), 1e-280)
 
+    def _inherit(self, count: Count, atom_errors: Numeric) -> None:
+        """An error in the claims' tail counts once for each claim that it takes to get so far out."""
+        law, claims = self.claims.law, 1 + DEPTHS + np.sqrt(2 * count.mean * DEPTHS)
+        factors = np.minimum(count.mean * np.exp(DEPTHS[:, None] - DEPTHS), claims[:, None])
+        relative = (factors * law.trust.relative).max(1) + count.trust.relative + atom_errors
+        lost = count.mean * math.exp(-law.trust.depth) if law.trust.sliver == np.inf else 0.0
+        self.inherited = Trust(relative, -np.log(lost + count.trust.lost), EXACT.sliver)
+        self.slack = float(law.slack) * (count.mean + claims[-1])
+        self.has_gaps = law.has_gaps or bool(law.start > 0)
+
     def known(self, x: np.ndarray) -> np.ndarray:
-        (places, onward, masses), law = self.shifts, self.claims.law
+        (places, masses), law = self.shifts, self.claims.law
         # Only the shifts that leave x within the claims' range need a claim's tail.
         first = np.searchsorted(places, x - float(law.end), "right")
         last = np.searchsorted(places, x - float(law.start))
@@ -68,7 +84,7 @@ class CompoundSource(Source):
         point = np.repeat(np.arange(len(x)), counts)
         shift = np.arange(len(point)) + (first - np.cumsum(counts) + counts)[point]
         tails = self.claims.tail(x[point] - places[shift]) / (self.claims.smooth or 1.0)
-        return onward[last] + np.bincount(point, masses[shift] * tails, len(x))
+        return self.shifts.onward[last] + np.bincount(point, masses[shift] * tails, len(x))
 
     def lattices(self, top: float, size: float) -> Iterator[Lattice]:
         width, cells = _HEADROOM * (top - self.start), _FEWEST_CELLS

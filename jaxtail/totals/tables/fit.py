@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtail.marginals.curves.fits import Fits
-from jaxtail.marginals.curves.panels import TERMS, Panels, Stretch, through
-from jaxtail.marginals.curves.tabulation import panels_of
+from jaxtail.marginals.curves.fits import Fits, law_through
+from jaxtail.marginals.curves.panels import Interpolated, Stretch
+from jaxtail.marginals.errors import EXACT
+from jaxtail.numerics.either import padded
+from jaxtail.numerics.mesh import NODES
+from jaxtail.numerics.table import polynomial_at
 
 _MOST_PANELS = 2**15 - 2
 _FIRST_RISE = 2.0
-_LINE = np.eye(TERMS)[1]
+_LINE = np.eye(NODES)[1]
 _PLACES = np.linspace(-0.5, 0.5, 17)
 _FADE = 40.0
 """How much further the logit goes beyond each end, along a line."""
@@ -31,8 +34,8 @@ class Tail(NamedTuple):
         return _logit(self.at(x))
 
 
-def fit(tail: Tail, kinks: np.ndarray) -> tuple[Panels, np.ndarray]:
-    """With the panels' error at each of the tail's points."""
+def fit(tail: Tail, kinks: np.ndarray) -> tuple[Interpolated, np.ndarray]:
+    """The law, and its error at each of the tail's points."""
     logits = np.maximum.accumulate(_logit(tail.values))
     stages = np.floor(logits / _FIRST_RISE)
     is_edge = (np.diff(stages, prepend=-np.inf) > 0) | np.isin(tail.x, kinks)
@@ -47,7 +50,9 @@ def fit(tail: Tail, kinks: np.ndarray) -> tuple[Panels, np.ndarray]:
         middle = (left + right)[is_open] // 2
         left, right = np.append(left[is_open], middle), np.append(middle, right[is_open])
     fits = Fits(*map(np.concatenate, zip(*done, *_fading(tail, logits), strict=True)))
-    return panels_of(fits.rows(np.argsort(fits.left)), tail.stretch), errors
+    inside = kinks[(kinks > tail.x[0]) & (kinks < tail.x[-1])]
+    shifted = padded(inside - tail.stretch.lower, 0.0) if len(inside) else inside
+    return law_through(fits.rows(np.argsort(fits.left)), tail.stretch, EXACT, shifted), errors
 
 
 def _logit(tail: np.ndarray) -> np.ndarray:
@@ -64,8 +69,9 @@ def _tried(
     panel = np.repeat(np.arange(len(left)), right - left)
     point = np.arange(len(panel)) + (left - firsts)[panel]
     low, high = (np.asarray(tail.stretch.place(x))[panel] for x in (fits.left, fits.right))
-    distance, rise = tail.stretch.place(tail.x[point]) - low, (fits.top - fits.bottom)[panel]
-    logit = fits.bottom[panel] + rise * through(fits.forward.ravel(), panel, distance, high - low)
+    place = np.clip((tail.stretch.place(tail.x[point]) - low) / np.where(high > low, high - low, 1.0), 0, 1) - 0.5
+    rise = (fits.top - fits.bottom)[panel]
+    logit = fits.bottom[panel] + rise * (polynomial_at(fits.forward.ravel(), panel, place) + 0.5)
     values = tail.values[point]
     by_inverse = _round_trip(fits)[panel] * np.abs(rise * values * (1 - values))
     errors[point] = np.abs(1 / (1 + np.exp(logit)) - values) + by_inverse
@@ -74,7 +80,7 @@ def _tried(
 
 def _rising(fits: Fits) -> Fits:
     """With a line in each panel whose polynomials do not rise throughout."""
-    powers = np.vander(_PLACES, TERMS, increasing=True).T
+    powers = np.vander(_PLACES, NODES, increasing=True).T
     steps = np.minimum(np.diff(fits.forward @ powers), np.diff(fits.backward @ powers))
     falls = steps.min(1, keepdims=True) < 0
     forward, backward = (np.where(falls, _LINE, part) for part in (fits.forward, fits.backward))

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtail.marginals.curves.panels import Stretch
+from jaxtail.marginals.errors import EXACT, by_depth
 from jaxtail.marginals.laws.continuous import Continuous
-from jaxtail.marginals.trust import EXACT, by_depth
-from jaxtail.numerics.either import padded
 from jaxtail.numerics.tracing import Numeric
 from jaxtail.totals.tables.fit import Tail, fit
 from jaxtail.totals.tables.ladder import Ladder
@@ -30,7 +29,7 @@ class Smooth(NamedTuple):
     @staticmethod
     def of(source: Source) -> "Smooth":
         if not source.weight:
-            return Smooth(None, EXACT.errors, source.top)
+            return Smooth(None, EXACT.relative, source.top)
         ladder = Ladder.of(source)
         ends, errors, sizes = ladder.blocks()
         if source.has_hidden_atoms:
@@ -39,11 +38,11 @@ class Smooth(NamedTuple):
         good = int(np.argmax(np.append(errors / sizes, 1.0) > _USELESS))
         ends, errors, sizes = (part[: max(good, 1)] for part in (ends, errors, sizes))
 
-        law, below, (tail, moved) = None, EXACT.errors, _tail(ladder, ends, errors)
+        law, below, (tail, moved) = None, EXACT.relative, _tail(ladder, ends, errors)
         x, peaks = np.hstack([(rung.x, rung.peaks) for rung in ladder.rungs])
         peaks = np.interp(tail.x, x, peaks) + moved
         if len(tail.x) > 1:
-            panels, misses = fit(tail, source.kinks)
+            law, misses = fit(tail, source.kinks)
             misses, block = source.weight * misses, np.searchsorted(ends, tail.x)
             peaks, widths = peaks + misses, np.gradient(tail.x)
             missed, lengths = (np.bincount(block, a * widths, len(ends)) for a in (misses, 1.0))
@@ -51,9 +50,6 @@ class Smooth(NamedTuple):
             # With next to no chance of two claims, the first block reaches far into the tail.
             tails = (source.weight * tail.values + source.atoms.beyond(tail.x))[block == 0]
             below = by_depth(np.append(1.0, tails), misses[block == 0] / (tails + DEEPEST))
-            kinks = source.kinks[(source.kinks > tail.x[0]) & (source.kinks < tail.x[-1])]
-            trust = EXACT._replace(breaks=padded(kinks - source.lower, 0.0))
-            law = Continuous.of(panels, source.lower, tail.stretch.upper - source.lower, trust)
         whole = ladder.at(ends) + source.known(ends) + source.atoms.beyond(ends)
         errors = below + by_depth(np.append(1.0, whole), errors / sizes)
         # An error is as wide as a lattice's cells, however closely the marks lie within them.

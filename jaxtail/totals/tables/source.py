@@ -11,7 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtail.numerics.stencil import evaluate, local_polynomials
+from jaxtail.marginals.atoms import Atoms
+from jaxtail.marginals.errors import Trust
+from jaxtail.numerics.stencil import local_polynomials, stencil_value
 
 DEEPEST = 1e-24
 """A table stops here, which leaves a book of many such risks its probabilities of 1e-16."""
@@ -25,33 +27,8 @@ _RESERVE = 1e-18
 STENCIL = 6
 
 
-class Masses(NamedTuple):
-    """Atoms."""
-
-    places: np.ndarray
-    """Rising."""
-    onward: np.ndarray
-    """The mass of the atoms from each one on; and then 0."""
-    masses: np.ndarray
-
-    @staticmethod
-    def of(places: np.ndarray, masses: np.ndarray) -> "Masses":
-        """From places in any order. Those that differ only by rounding become one."""
-        order = np.argsort(places[masses > 0], kind="stable")
-        places, masses = places[masses > 0][order], masses[masses > 0][order]
-        firsts = np.flatnonzero(np.diff(places, prepend=-np.inf) > 1e-14 * np.abs(places))
-        masses = np.add.reduceat(masses, firsts)
-        return Masses(places[firsts], np.append(np.cumsum(masses[::-1])[::-1], 0.0), masses)
-
-    @property
-    def total(self) -> float:
-        return float(self.onward[0])
-
-    def beyond(self, x: np.ndarray) -> np.ndarray:
-        return self.onward[np.searchsorted(self.places, x, "right")]
 
 
-NO_MASSES = Masses(np.zeros(0), np.zeros(1), np.zeros(0))
 
 
 class Lattice(NamedTuple):
@@ -77,7 +54,7 @@ class Lattice(NamedTuple):
 def between(values: np.ndarray, position: np.ndarray) -> np.ndarray:
     """Values at positions that need not be whole numbers."""
     cell = np.clip(position.astype(int), STENCIL // 2 - 1, len(values) - STENCIL // 2 - 1)
-    return evaluate(local_polynomials(values, cell, STENCIL), position - cell)
+    return stencil_value(local_polynomials(values, cell, STENCIL), position - cell)
 
 
 class Source(abc.ABC):
@@ -92,7 +69,7 @@ class Source(abc.ABC):
     """Whether the top is at the end, or all but."""
     narrowest: float
     """The least distance from the start that a lattice may reach."""
-    atoms: Masses
+    atoms: Atoms
     has_hidden_atoms: bool = False
     """Whether the rest has some too, at which no lattice would converge."""
     known_weight: float = 0.0
@@ -100,6 +77,12 @@ class Source(abc.ABC):
     kinks: np.ndarray
     marks: np.ndarray = np.zeros(0)
     """Points that are dense wherever the known part changes."""
+
+    inherited: Trust
+    """The errors that its terms' own tables leave in it."""
+    slack: float
+    has_gaps: bool
+    """As in `Law`."""
 
     def known(self, x: np.ndarray) -> np.ndarray:
         """The tail of the known part."""

@@ -5,7 +5,7 @@ import numpy as np
 import jaxtail as jt
 from jaxtail.book.host import host_book_of
 from jaxtail.estimates.progress import Progress
-from jaxtail.lattice.convolution.locate import locate
+from jaxtail.lattice.convolution.refine import locate
 
 MARGINALS = {
     "Lomax": lambda draw, scale: jt.Lomax(draw(1.1, 5), scale),

@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import jaxtail as jt
 from jaxtail.lattice.convolution import answers
-from jaxtail.lattice.convolution.effort import Effort
+from jaxtail.lattice.convolution.plan import Effort
 from jaxtail.routes import choice
 from tests.cases import assert_near, cases, exact_tail, five, scaled_book
 from tests.measures.test_gaps import Blocks
