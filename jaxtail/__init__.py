@@ -11,55 +11,48 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 __version__ = "0.1.0"
 
-from jaxtail import _moved
-from jaxtail.asymptote import tail_asymptote
-from jaxtail.bounds import tail_bounds
+from jaxtail import _migrations, _pickles
+from jaxtail.bounds.result import Bounds
+from jaxtail.convolution.aggregate import aggregate
+from jaxtail.convolution.compound.marginal import Compound
+from jaxtail.convolution.method import Convolution
+from jaxtail.copulas.amh import AMH
+from jaxtail.copulas.base import AbstractGenerator, Generator
+from jaxtail.copulas.clayton import Clayton
+from jaxtail.copulas.frank import Frank
+from jaxtail.copulas.gumbel import Gumbel
+from jaxtail.copulas.independence import Independence
+from jaxtail.copulas.joe import Joe
 from jaxtail.estimates.estimate import Estimate
-from jaxtail.estimates.labels import UnreliableEstimateWarning
+from jaxtail.estimates.warning import UnreliableEstimateWarning
 from jaxtail.fits import fit, fit_marginal
 from jaxtail.fitting.result import Fit
-from jaxtail.generators.amh import AMH
-from jaxtail.generators.base import AbstractGenerator
-from jaxtail.generators.clayton import Clayton
-from jaxtail.generators.custom import Generator
-from jaxtail.generators.frank import Frank
-from jaxtail.generators.gumbel import Gumbel
-from jaxtail.generators.independence import Independence
-from jaxtail.generators.joe import Joe
-from jaxtail.lattice.bounds.result import Bounds
-from jaxtail.lattice.convolution.answers import Convolution
-from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.base import AbstractMarginal, Marginal
 from jaxtail.marginals.burr import Burr
-from jaxtail.marginals.custom import Marginal
 from jaxtail.marginals.empirical import Empirical
 from jaxtail.marginals.frechet import Frechet
 from jaxtail.marginals.gamma import Gamma, InverseGamma
 from jaxtail.marginals.generalized_pareto import GeneralizedPareto
 from jaxtail.marginals.layer import Layer
 from jaxtail.marginals.lognormal import LogNormal
-from jaxtail.marginals.lomax import Lomax
-from jaxtail.marginals.mixture import Mixture
-from jaxtail.marginals.pareto import Pareto
+from jaxtail.marginals.lomax import Lomax, Pareto
+from jaxtail.marginals.mixture import Mixture, ZeroInflated
 from jaxtail.marginals.spliced import Spliced
 from jaxtail.marginals.truncated import Truncated
 from jaxtail.marginals.weibull import Weibull
-from jaxtail.marginals.zero_inflated import ZeroInflated
 from jaxtail.measures import allocate, expected_shortfall, stop_loss, value_at_risk
-from jaxtail.portfolio import Portfolio
-from jaxtail.probability import max_tail_probability, tail_probability
+from jaxtail.portfolio.portfolio import Portfolio
+from jaxtail.probability import max_tail_probability, tail_asymptote, tail_bounds, tail_probability
 from jaxtail.samples import sample, sample_conditional
-from jaxtail.simulation.methods.asmussen_kroese import AsmussenKroese
 from jaxtail.simulation.methods.base import AbstractMethod
-from jaxtail.simulation.methods.crude import Crude
+from jaxtail.simulation.methods.baselines import AsmussenKroese, Crude
 from jaxtail.simulation.methods.nr1 import NR1
 from jaxtail.simulation.methods.nr2 import NR2
 from jaxtail.simulation.methods.nr3 import NR3
 from jaxtail.simulation.methods.nr4 import NR4
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
-from jaxtail.simulation.tuning.result import Tuning
+from jaxtail.simulation.tuning import Tuning
 from jaxtail.summaries import summary
-from jaxtail.totals.aggregate import aggregate
-from jaxtail.totals.compound.marginal import Compound
 from jaxtail.tuning import autotune
 
 __all__ = [
@@ -122,7 +115,8 @@ __all__ = [
 ]
 
 
-_moved.register()
+_pickles.register(globals()[name] for name in __all__)
+_migrations.register({name: globals()[name] for name in __all__})
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxtail.estimates.labels import UnreliableEstimateWarning, callers_level
-from jaxtail.estimates.progress import Progress
-from jaxtail.fitting import artefacts, piles
+from jaxtail.copulas.independence import Independence
+from jaxtail.estimates.request import Progress
+from jaxtail.estimates.warning import UnreliableEstimateWarning, callers_stacklevel
+from jaxtail.fitting import diagnostics
 from jaxtail.fitting.book import Margins, fit_book
 from jaxtail.fitting.candidates import Candidates
 from jaxtail.fitting.data import Column, check_names, column_of, columns_of, truncated
-from jaxtail.fitting.families import COPULAS, MARGINALS
-from jaxtail.fitting.likelihood.joint import Model, parts_of
+from jaxtail.fitting.empirical import Taus
+from jaxtail.fitting.likelihood.joint import JointModel, parts_of
 from jaxtail.fitting.likelihood.margins import Margin, Ranked
 from jaxtail.fitting.one_risk import fit_risk
+from jaxtail.fitting.parameters import COPULAS, MARGINALS
 from jaxtail.fitting.result import Fit
 from jaxtail.fitting.starts import checked_copula, checked_marginal
-from jaxtail.fitting.taus import Taus
-from jaxtail.generators.independence import Independence
 from jaxtail.marginals.empirical import Empirical
 from jaxtail.numerics.arguments import flag, require_float64
 from jaxtail.numerics.devices import outside_mesh
@@ -64,7 +64,7 @@ def fit(
     copulas = _copulas(copula, survival, len(columns))
     taus = Taus.of(columns)
     # These come first, since a total may well make the fit fail.
-    _warn([artefacts.total_rows(columns), artefacts.total_column(columns)])
+    _warn([diagnostics.total_rows(columns), diagnostics.total_column(columns)])
 
     with Progress(progress, "fit") as bar:
         bar.expect(sum(map(len, families)) + len(copulas))
@@ -85,7 +85,7 @@ def fit(
         [
             book.verdict.remark,
             taus.remark(columns),
-            *(piles.of_ranks(c) for c in columns if c.name in ranks),
+            *(diagnostics.pile_of_ranks(c) for c in columns if c.name in ranks),
         ]
     )
     converged = book.verdict.converged and all(risk.verdict.converged for risk in earlier)
@@ -126,7 +126,7 @@ def fit_marginal(
         )
     risk = fit_risk(column, choices, Progress(False, "fit"))
     margin, verdict, candidates, remarks = risk
-    risk = risk._replace(remarks=[*remarks, artefacts.total_rows([column])])
+    risk = risk._replace(remarks=[*remarks, diagnostics.total_rows([column])])
     _warn(risk.warnings(verdict.values, verdict.remark))
     found = verdict.values, verdict.covariance, verdict.point.height, verdict.converged
     return _result(margin, *found, Candidates(candidates))
@@ -177,8 +177,8 @@ def _ranked(column: Column) -> Ranked:
 
 def _warn(remarks: Iterable[str]) -> None:
     for remark in filter(None, remarks):
-        warnings.warn(remark, UnreliableEstimateWarning, stacklevel=callers_level())
+        warnings.warn(remark, UnreliableEstimateWarning, stacklevel=callers_stacklevel())
 
 
-def _result(model: Model | Margin, values: np.ndarray, *rest: Any) -> Fit:
+def _result(model: JointModel | Margin, values: np.ndarray, *rest: Any) -> Fit:
     return Fit(model, values, model.law(values), *rest)

@@ -2,16 +2,14 @@
 
 from typing import Any
 
-from jaxtail.estimates.estimate import Estimate
-from jaxtail.estimates.labels import labelled
-from jaxtail.estimates.levels import checked_levels
-from jaxtail.estimates.request import Request
-from jaxtail.lattice.convolution.answers import Convolution
-from jaxtail.lattice.convolution.readings import ALLOCATION, SHORTFALL, STOP_LOSS, VALUE_AT_RISK
+from jaxtail.convolution.method import Convolution
+from jaxtail.convolution.read import ALLOCATION, SHORTFALL, STOP_LOSS, VALUE_AT_RISK
+from jaxtail.estimates.estimate import Estimate, labelled
+from jaxtail.estimates.request import Request, checked_levels
 from jaxtail.numerics.arguments import some_reals
 from jaxtail.numerics.sealing import sealed
-from jaxtail.portfolio import PortfolioLike, as_portfolio, naming_risks
-from jaxtail.routes.choice import Routes
+from jaxtail.portfolio.portfolio import PortfolioLike, as_portfolio, naming_risks
+from jaxtail.routes import Routes
 from jaxtail.simulation.measures.excess import (
     simulate_allocations,
     simulate_shortfalls,

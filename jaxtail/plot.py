@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxtail.bounds.result import Bounds
 from jaxtail.estimates.estimate import Estimate
 from jaxtail.fitting.data import Column, distinct_texts
+from jaxtail.fitting.empirical import Tail, joint_tail, model_joint_tail
 from jaxtail.fitting.result import Fit
-from jaxtail.fitting.tails import Tail, joint_tail, model_joint_tail
-from jaxtail.lattice.bounds.result import Bounds
 from jaxtail.marginals.base import AbstractMarginal
-from jaxtail.marginals.scipy_law import SciPyLaw
-from jaxtail.marginals.zero_inflated import ZeroInflated
+from jaxtail.marginals.mixture import ZeroInflated
+from jaxtail.marginals.scipy_tables import SciPyContinuous
 from jaxtail.numerics.arguments import instance, real_array
 from jaxtail.numerics.figures import (
     Axes,
@@ -30,8 +30,8 @@ from jaxtail.numerics.figures import (
     tick_amounts,
 )
 from jaxtail.numerics.printing import short_amount
-from jaxtail.portfolio import Portfolio, position_of
-from jaxtail.simulation.tuning.result import Tuning
+from jaxtail.portfolio.portfolio import Portfolio, position_of
+from jaxtail.simulation.tuning import Tuning
 
 __all__ = ["allocation", "compare_methods", "fit", "tail_curve", "tuning"]
 
@@ -82,9 +82,9 @@ def tail_curve(
         label_line(line, str(label))
     low, high = (along_s("estimate", end) for end in estimate.interval(level))
     ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
-    doubted = ~along_s("estimate", estimate.reliable)
-    if doubted.any():
-        ax.plot(x[doubted], value[doubted], "x", color="red", label="not reliable")
+    is_unreliable = ~along_s("estimate", estimate.reliable)
+    if is_unreliable.any():
+        ax.plot(x[is_unreliable], value[is_unreliable], "x", color="red", label="not reliable")
     if bounds is not None:
         instance("bounds", bounds, Bounds, "jt.tail_bounds(portfolio, s)")
         for end, name in (bounds.lower, "bounds" + bounds._grid), (bounds.upper, None):
@@ -237,7 +237,7 @@ def _marginal_tail(ax: Axes, risk: AbstractMarginal, column: Column, prefix: str
     ax.plot(grid, risk.sf(grid), color="black", linewidth=1, label="fitted")
     family = risk.risk if isinstance(risk, ZeroInflated) else risk
     # The name of a SciPy law is its author's, and may itself hold brackets.
-    name = repr(family).rsplit("(", 1 if isinstance(family, SciPyLaw) else -1)[0]
+    name = repr(family).rsplit("(", 1 if isinstance(family, SciPyContinuous) else -1)[0]
     set_title(ax, prefix + name + " with zeros" * (family is not risk))
     ax.set(xlabel="loss x", ylabel="P(X > x)", xlim=(grid[0], grid[-1]))
     tick_amounts(ax)

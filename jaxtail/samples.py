@@ -5,13 +5,13 @@ from typing import Any
 
 from jax import Array
 
-from jaxtail.generators.family import Family
-from jaxtail.generators.independence import Independence
+from jaxtail.copulas.family import Family
+from jaxtail.copulas.independence import Independence
 from jaxtail.numerics.arguments import real_scalar, whole_number
-from jaxtail.numerics.points import seed_of
+from jaxtail.numerics.random import seed_of
 from jaxtail.numerics.sealing import sealed
 from jaxtail.numerics.tracing import Real, is_concrete, nan_unless
-from jaxtail.portfolio import (
+from jaxtail.portfolio.portfolio import (
     Portfolio,
     PortfolioLike,
     as_portfolio,

@@ -7,17 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxtail.book.stand_alone import stand_alone
-from jaxtail.estimates.frames import data_frame
-from jaxtail.estimates.labels import callers_level
-from jaxtail.estimates.levels import checked_levels
-from jaxtail.estimates.request import Request
-from jaxtail.lattice.convolution.answers import Convolution
+from jaxtail.convolution.method import Convolution
+from jaxtail.estimates.request import Request, checked_levels
+from jaxtail.estimates.warning import callers_stacklevel
 from jaxtail.measures import allocate, value_at_risk
 from jaxtail.numerics.arguments import untraced
-from jaxtail.numerics.printing import amount, html_table, text_table
+from jaxtail.numerics.printing import amount, data_frame, html_table, text_table
 from jaxtail.numerics.sealing import sealed
-from jaxtail.portfolio import Portfolio, PortfolioLike, as_portfolio, naming_risks
+from jaxtail.portfolio.portfolio import Portfolio, PortfolioLike, as_portfolio, naming_risks
+from jaxtail.portfolio.stand_alone import stand_alone
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 
 
@@ -110,7 +108,7 @@ def _warn_of_infinite_means(portfolio: Portfolio, shortfalls: np.ndarray) -> Non
             f"marginals[{name!r}] has no mean, so its diversification and the total's are "
             "infinity less infinity, given as NaN. Compare the values at risk instead.",
             RuntimeWarning,
-            stacklevel=callers_level(),
+            stacklevel=callers_stacklevel(),
         )
 
 

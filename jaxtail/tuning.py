@@ -2,18 +2,15 @@
 
 from typing import Any
 
-from jaxtail.estimates.progress import Progress
+from jaxtail.estimates.request import Progress
 from jaxtail.numerics.arguments import instance, parameter, untraced, whole_number
-from jaxtail.numerics.points import seed_of
+from jaxtail.numerics.random import seed_of
 from jaxtail.numerics.sealing import sealed
 from jaxtail.numerics.tracing import Real
-from jaxtail.portfolio import Portfolio, as_portfolio, naming_risks
-from jaxtail.simulation.methods.base import AbstractMethod
-from jaxtail.simulation.methods.split import AbstractSplit
-from jaxtail.simulation.posing import hosted_model_of
-from jaxtail.simulation.tuning.descent import default_optimizer
-from jaxtail.simulation.tuning.result import Tuning
-from jaxtail.simulation.tuning.search import tuned
+from jaxtail.portfolio.portfolio import Portfolio, as_portfolio, naming_risks
+from jaxtail.simulation.host import hosted_model_of
+from jaxtail.simulation.methods.base import AbstractMethod, AbstractSplit
+from jaxtail.simulation.tuning import Tuning, default_optimizer, tuned
 
 
 @naming_risks

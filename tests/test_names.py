@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxtail as jt
-from jaxtail.portfolio import naming_risks, position_of
+from jaxtail.portfolio.portfolio import naming_risks, position_of
 from tests.cases import five
 from tests.released.test_pickles import load
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxtail as jt
-from jaxtail.marginals.stack import Stack
+from jaxtail.portfolio.stack import Stack
 
 RISK, COPULA = jt.Lomax(2.5), jt.Clayton(2)
 
@@ -46,7 +46,7 @@ def test_takes_any_iterable_and_pickles():
 def test_mixed_families_keep_their_places():
     marginals = [RISK, jt.Pareto(2, 3), jt.Weibull(0.5), stats.lomax(3, loc=2)]
     risks = Stack.of(jt.Portfolio(marginals, COPULA).marginals)
-    losses = risks.lower + risks.excess(np.full(4, np.log(100)))
+    losses = risks.lower + risks.shifted_loss(np.full(4, np.log(100)))
     expected = [100**0.4 - 1, 30, np.log(100) ** 2, 100 ** (1 / 3) + 1]
     np.testing.assert_allclose(losses[risks.position], expected, rtol=1e-13)
 

@@ -13,7 +13,7 @@ from jax.scipy import special
 from scipy import stats
 
 import jaxtail as jt
-from jaxtail.numerics.threads import submit
+from jaxtail.numerics.compiling import submit
 from jaxtail.simulation.driver import workers
 from tests.cases import METHODS, assert_near, five
 from tests.fitting.losses import levels, lomax_losses

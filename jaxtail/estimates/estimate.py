@@ -2,20 +2,38 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+import warnings
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from jaxtail.estimates.frames import data_frame
+from jaxtail.estimates.outcome import RESOLUTION, Results, Trouble
 from jaxtail.estimates.row_labels import NO_LABELS, RowLabels
-from jaxtail.estimates.source import Source
+from jaxtail.estimates.warning import UnreliableEstimateWarning, callers_stacklevel
 from jaxtail.numerics.arguments import parameter, untraced
-from jaxtail.numerics.pickling import with_defaults
-from jaxtail.numerics.printing import amount, html_table, text_table
-from jaxtail.numerics.tracing import Numeric, is_concrete, xp
+from jaxtail.numerics.printing import amount, data_frame, html_table, text_table
+from jaxtail.numerics.tracing import Numeric, is_concrete, stop_gradient, xp
+
+# The method behind an estimate, in a form that can ride along through `jit` and pickles.
+
+
+class MethodRecord:
+    """It is a static part of an `Estimate`, and all are equal, so that any two estimates stack."""
+
+    def __init__(self, method: Any) -> None:
+        self.method = jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else None, method)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, MethodRecord)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __deepcopy__(self, memo: Any) -> "MethodRecord":
+        return self
 
 
 class Estimate(eqx.Module):
@@ -43,7 +61,7 @@ class Estimate(eqx.Module):
     reliable: Numeric | bool
     num_samples: int = eqx.field(static=True)
     _degrees_of_freedom: int = eqx.field(static=True)
-    _source: Source = eqx.field(static=True, default=Source(None))
+    _source: MethodRecord = eqx.field(static=True, default=MethodRecord(None))
     _labels: RowLabels = eqx.field(static=True, default=NO_LABELS)
 
     @property
@@ -114,9 +132,6 @@ class Estimate(eqx.Module):
     def __bool__(self) -> bool:
         return True
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(with_defaults(self, state))
-
     def __format__(self, spec: str) -> str:
         return format(float(self), spec) if spec else repr(self)
 
@@ -126,8 +141,8 @@ class Estimate(eqx.Module):
         if self.ndim:
             return f"{self._caption()}\n{text_table(*self._table())}"
         value, error = _rounded(self.value, self.std_error)
-        doubt = "" if self.reliable else ", reliable=False"
-        return f"Estimate({value} ± {error}, num_samples={self.num_samples}{doubt})"
+        flag = "" if self.reliable else ", reliable=False"
+        return f"Estimate({value} ± {error}, num_samples={self.num_samples}{flag})"
 
     def _repr_html_(self) -> str:
         return html_table(*self._table(), self._caption())
@@ -181,3 +196,69 @@ def _rounded(value: Numeric, error: Numeric) -> tuple[str, str]:
     if max(4, last + 4) <= power < 15:
         return amount(float(value), power - last + 1), amount(float(error), 2)
     return f"{value:.{max(power - last, 0)}e}", f"{error:.1e}"
+
+
+# From a route's results to an `Estimate`, with a warning about those not to be trusted.
+
+_EXPLANATIONS = {
+    Trouble.CAPPED: (
+        f"rtol was not reached within the cap on draws, or is below the resolution of "
+        f"{RESOLUTION:g}"
+    ),
+    Trouble.NOT_CONVERGED: (
+        "the lattice had not converged to rtol at its largest size, so the error bar may be too "
+        f"small, or rtol is below the resolution of {RESOLUTION:g}"
+    ),
+    Trouble.FEW_DRAWS: "a few draws carry most of the variance, so the error bar may be too small",
+    Trouble.NO_SPREAD: "nothing was hit (every draw gave the same value), so there is no error bar",
+    Trouble.CONTRADICTED: "another method finds mass that these draws missed",
+    Trouble.IMPRECISE: (
+        "a custom formula, or the table of a sum, has too few digits there for rtol, and more "
+        "draws would not help"
+    ),
+    Trouble.THIN: (
+        "rtol was not reached, since S has little or no density at that level; the error bar spans "
+        "the values that fit it"
+    ),
+}
+_BEYOND_DRAWS = Trouble.IMPRECISE, Trouble.THIN
+
+
+def labelled(
+    results: Results, argument: str, values: Numeric, risks: Sequence[Hashable] = ()
+) -> Estimate:
+    """An estimate shaped like the `values` of the user's `argument`, then like any `risks`."""
+    outcome = results.outcome
+    if is_concrete(outcome, values):
+        _report(results, argument, np.ravel(values))
+    reliable = xp.broadcast_to(outcome.trouble[:, None] == 0, outcome.value.shape)
+    cv = ratio_to(stop_gradient(outcome.value), outcome.deviation, reliable)
+    shape = values.shape + (outcome.value.shape[1:] if risks else ())
+    parts = [outcome.value, outcome.std_error, cv, reliable]
+    value, error, cv, reliable = (part.reshape(shape)[()] for part in parts)
+    reliable = bool(reliable) if isinstance(reliable, np.bool_) else reliable
+    counts = results.num_samples, results.degrees_of_freedom
+    labels = RowLabels.of(value, argument, values, risks)
+    return Estimate(value, error, cv, reliable, *counts, MethodRecord(results.method), labels)
+
+
+def _report(results: Results, argument: str, values: np.ndarray) -> None:
+    troubles = results.outcome.trouble
+    lost = values[(troubles == Trouble.NOT_A_NUMBER) | np.isnan(results.outcome.value).any(1)]
+    if lost.size:
+        raise FloatingPointError(
+            f"The result at {argument} = {lost[0]:g} was NaN: a formula or a parameter has run "
+            "out of float64's range. Rescale the risks, or write a custom formula with log1p and "
+            "expm1."
+        )
+    for trouble, explanation in _EXPLANATIONS.items():
+        where = values[troubles == trouble]
+        if where.size:
+            advice = "Ask for a larger rtol." if trouble in _BEYOND_DRAWS else results.advice
+            listed = ", ".join(f"{value:.10g}" for value in where[:4])
+            warnings.warn(
+                f"The estimate at {argument} = {listed}{', ...' * (where.size > 4)} is not "
+                f"reliable: {explanation}. {advice}",
+                UnreliableEstimateWarning,
+                stacklevel=callers_stacklevel(),
+            )

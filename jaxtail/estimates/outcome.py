@@ -24,7 +24,7 @@ class Trouble(enum.IntEnum):
     CAPPED = 1
     IMPRECISE = 2
     THIN = 3
-    UNSETTLED = 4
+    NOT_CONVERGED = 4
     FEW_DRAWS = 5
     NO_SPREAD = 6
     CONTRADICTED = 7

@@ -1,14 +1,69 @@
 """The arguments that all estimates share."""
 
 import math
-from typing import Any, NamedTuple
+import time
+import warnings
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxtail.estimates.progress import Progress
-from jaxtail.numerics.arguments import parameter, whole_number
-from jaxtail.numerics.points import seed_of
-from jaxtail.numerics.tracing import Numeric, is_concrete
+from jaxtail.estimates.outcome import Outcome
+from jaxtail.numerics.arguments import flag, parameter, some_reals, whole_number
+from jaxtail.numerics.random import seed_of
+from jaxtail.numerics.tracing import Numeric, is_concrete, xp
+
+# A progress bar that appears once a run has lasted about two seconds.
+
+DELAY = 2.0
+_LONGEST_STEP = 0.4
+
+
+class Progress:
+    """`progress=None` shows the bar after `DELAY` seconds, True at once, and False never."""
+
+    def __init__(self, progress: bool | None, unit: str) -> None:
+        self._wanted = None if progress is None else flag("progress", progress)
+        self._delay = {None: DELAY, True: 0.0, False: float("inf")}[self._wanted]
+        self._unit, self._bar = unit, None
+        self._done, self._total = 0, 0
+        self._elapsed, self._last = 0.0, time.monotonic()
+
+    def counting(self, unit: str) -> "Progress":
+        """A new bar with the same setting, for another kind of work."""
+        return Progress(self._wanted, unit)
+
+    def expect(self, count: int) -> None:
+        """Add to the work that is known to lie ahead."""
+        self._total += count
+
+    def advance(self, count: int) -> None:
+        self._done += count
+        # A long wait for one step is a compilation, which says nothing of the work ahead.
+        now = time.monotonic()
+        self._elapsed, self._last = self._elapsed + min(now - self._last, _LONGEST_STEP), now
+        if self._bar is None and self._elapsed >= self._delay:
+            self._bar = self._open()
+        elif self._bar is not None:
+            self._bar.total = self._total
+            self._bar.update(count)
+
+    def _open(self) -> Any:
+        # Importing tqdm would cost a short first run more than its draws do.
+        with warnings.catch_warnings():
+            # In a notebook with no ipywidgets it falls back to a bar of text, which will do.
+            warnings.filterwarnings("ignore", "IProgress not found")
+            from tqdm.auto import tqdm
+
+        is_long = self._total >= 1000
+        return tqdm(total=self._total, initial=self._done, unit=self._unit, unit_scale=is_long)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
 
 DEFAULT_RTOL = 1e-3
 
@@ -46,3 +101,39 @@ class Request(NamedTuple):
         """A request on draws of its own, for a run that prepares this one."""
         seed = self.seed ^ np.uint64(0xA5A5A5A5A5A5A5A5)
         return Request(num_samples, rtol, seed, self.progress)
+
+
+# The level of a risk measure.
+
+_LOWEST_LEVEL = 1e-9
+
+
+def checked_levels(level: Any) -> Numeric:
+    levels = some_reals("level", level)
+    wrong = levels[~_is_valid(levels)] if is_concrete(levels) else ()
+    for value in wrong:
+        hint = "It is a probability, such as 0.995; beyond 1 - 1e-16 use tail_probability."
+        if 1 < value < 100:
+            hint = f"For {value:.12g} % write {value / 100:.12g}."
+        elif 0 < value < 1:
+            hint = f"The lowest that can be computed is {_LOWEST_LEVEL:g}."
+        raise ValueError(f"level must lie strictly between 0 and 1, but got {value:.12g}. {hint}")
+    return levels
+
+
+def tail_beyond(level: Numeric) -> Numeric:
+    """1 - level, with a stand-in for a traced level that is out of range."""
+    return xp.where(_is_valid(level), 1 - level, 0.5)
+
+
+def with_ties(tail: Numeric) -> Numeric:
+    """The most that a probability may be and still count as the tail, as 1/12 is 1 - 11/12."""
+    return tail * (1 + 1e-12) + xp.minimum(1.2e-16, 1e-3 * tail)
+
+
+def nan_if_invalid(outcome: Outcome, level: Numeric) -> Outcome:
+    return outcome.nan_unless(_is_valid(level))
+
+
+def _is_valid(level: Numeric) -> Numeric:
+    return (level >= _LOWEST_LEVEL) & (level < 1)

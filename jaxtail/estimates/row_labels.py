@@ -106,8 +106,11 @@ class RowLabels:
     def __hash__(self) -> int:
         return 0
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return RowLabels, ({}, None) if self._is_traced else (self.columns, self._value, self.named)
+    def arguments(self) -> dict[str, Any]:
+        """Those that build it again; labels that were made under a trace are dropped."""
+        if self._is_traced:
+            return {"columns": {}, "value": None}
+        return {"columns": self.columns, "value": self._value, "named": self.named}
 
 
 NO_LABELS = RowLabels({}, None)

@@ -5,19 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtail.estimates.progress import Progress
-from jaxtail.fitting.attempts import best_of
+from jaxtail.copulas.family import ClosedFormGenerator
+from jaxtail.estimates.request import Progress
 from jaxtail.fitting.candidates import FAR_BETTER, Candidate, aic_of, promoted, ranked
-from jaxtail.fitting.covariance import covariance_of
-from jaxtail.fitting.likelihood.joint import Likelihood, Model, parts_of
-from jaxtail.fitting.likelihood.margins import Margin
+from jaxtail.fitting.likelihood.joint import JointModel, Likelihood, parts_of
+from jaxtail.fitting.likelihood.margins import Margin, Ranked
+from jaxtail.fitting.optimise import NoFit, Rows, Surface, differences, distance, probes
 from jaxtail.fitting.parameters import Parameters
-from jaxtail.fitting.search.climb import distance
-from jaxtail.fitting.search.surface import NoFit, Rows, Surface
-from jaxtail.fitting.search.verdict import NEAR, Summit, Verdict, examine
 from jaxtail.fitting.starts import copula_starts, name_of
-from jaxtail.generators.family import ClosedFormGenerator
-from jaxtail.numerics.float64 import MAX_HAZARD, TINY
+from jaxtail.fitting.verdict import NEAR, Optimum, Verdict, best_of, examine
+from jaxtail.numerics.float64 import MAX_CUM_HAZARD, TINY
 
 _UNDECIDED = 2.0
 """The usual difference in AIC within which data do not tell two models apart."""
@@ -40,7 +37,7 @@ class Margins(NamedTuple):
 
 
 class BookFit(NamedTuple):
-    model: Model
+    model: JointModel
     values: np.ndarray
     covariance: np.ndarray
     verdict: Verdict
@@ -52,7 +49,7 @@ class _Tried(NamedTuple):
     likelihood: Likelihood
     alone: Verdict
     """Of the copula, with the margins held."""
-    together: Summit | None
+    together: Optimum | None
 
 
 def fit_book(
@@ -74,9 +71,9 @@ def fit_book(
         raise ValueError(f"The copula {best.family} cannot be fitted to data: {best.note}.")
     likelihood, alone, together = found
     verdict = examine(together) if together else alone
-    held = [] if together else first.verdicts
-    values = np.concatenate([step.values for step in (*held, verdict)])
-    covariance = covariance_of(likelihood, held, verdict)
+    fixed = [] if together else first.verdicts
+    values = np.concatenate([step.values for step in (*fixed, verdict)])
+    covariance = covariance_of(likelihood, fixed, verdict)
     note = f"{best.note.removesuffix(alone.remark).strip()} {verdict.remark}".strip()
     best = best._replace(converged=verdict.converged, note=note)
     return BookFit(likelihood.model, values, covariance, verdict, [best, *(c for c, _ in others)])
@@ -92,13 +89,13 @@ def _joins_large_losses(tried: Any) -> bool:
 
 def _check_in_range(first: Margins) -> None:
     for margin, values in zip(first.margins, parts_of(first.margins, first.values), strict=False):
-        column, hazards = margin.column, margin.terms(values).hazards[0]
+        column, cum_hazards = margin.column, margin.terms(values).cum_hazards[0]
         if margin.is_zero.any() and margin.law(values)._lower() < 0:
             raise ValueError(
                 f"{column.subject} has zeros as its least values, but the fitted "
                 f"{margin.law(values)!r} also goes below 0. Use a family that starts at 0."
             )
-        is_lost = ~(hazards < MAX_HAZARD) | ((hazards <= TINY) & ~column.is_censored)
+        is_lost = ~(cum_hazards < MAX_CUM_HAZARD) | ((cum_hazards <= TINY) & ~column.is_censored)
         if is_lost.any():
             raise ValueError(
                 f"{column.subject} holds {column.first(is_lost)}, which the fitted "
@@ -110,36 +107,63 @@ def _check_in_range(first: Margins) -> None:
 def _try(
     first: Margins, choice: Any, survival: bool, tau: float, joint: bool
 ) -> tuple[Candidate, _Tried | None]:
-    label, held, n = ("copula", name_of(choice), survival), first.values, len(first.margins)
+    label, fixed, n = ("copula", name_of(choice), survival), first.values, len(first.margins)
 
     def prepare(copula: Parameters) -> tuple[Likelihood, Surface, np.ndarray]:
-        likelihood = Likelihood(Model(first.margins, copula, survival))
+        likelihood = Likelihood(JointModel(first.margins, copula, survival))
 
         def rows(theta: np.ndarray) -> Rows:
-            log_likelihoods, scores = likelihood.rows(np.append(held, theta))
-            return Rows(log_likelihoods, scores[len(held) :])
+            log_likelihoods, scores = likelihood.rows(np.append(fixed, theta))
+            return Rows(log_likelihoods, scores[len(fixed) :])
 
         if (is_lost := rows(copula.start()).is_lost()).any():
             raise NoFit(
                 f"from {copula.law!r} it has no density in row {np.argmax(is_lost)}. Start from "
                 "weaker, positive dependence, or use another family"
             )
-        chart = likelihood.model.copula_chart
-        surface = Surface(rows, chart, lambda theta: copula.at(theta)._check_dimension(n))
+        transform = likelihood.model.copula_transform
+        surface = Surface(rows, transform, lambda theta: copula.at(theta)._check_dimension(n))
         return likelihood, surface, copula.start()
 
     try:
         likelihood, alone = best_of(copula_starts(choice, n, tau), prepare)
         model, point, together = likelihood.model, alone.point, None
-        if joint and len(held):
-            surface = Surface(likelihood.rows, model.chart, model.law)
-            together = Summit.of(surface, surface.at(np.append(first.place, point.place)))
+        if joint and len(fixed):
+            surface = Surface(likelihood.rows, model.transform, model.law)
+            together = Optimum.of(surface, surface.at(np.append(first.place, point.place)))
             point = together.point
     except NoFit as error:
         return Candidate.failed(*label, str(error)), None
     # The curvature in every parameter is costly, and waits until the choice is made.
     converged, note = alone.converged, alone.remark
-    if converged and together and (together.is_cut_off or distance(model.chart, point) > NEAR):
+    if converged and together and (together.is_cut_off or distance(model.transform, point) > NEAR):
         converged, note = False, "The search did not converge once the marginals moved too."
     scores = point.height, aic_of(point.height, model.estimated)
     return Candidate(*label, *scores, converged, note), _Tried(likelihood, alone, together)
+
+
+# The covariance of estimates that rest on an earlier step: fitted margins, or ranks.
+#
+# Each row moves the last step's estimates by its own score, and also by moving that earlier step.
+# The covariance is the sum over the rows of the squares of those influences.
+
+
+def covariance_of(likelihood: Likelihood, fixed: Sequence[Verdict], last: Verdict) -> np.ndarray:
+    """Of the `fixed` margins' parameters, and then of those of the `last` step."""
+    transform, margins = likelihood.model.transform, likelihood.model.margins
+    if not fixed and not any(isinstance(margin, Ranked) for margin in margins):
+        return last.covariance
+    earlier = np.vstack([last.point.scores[:0], *(step.influences() for step in fixed)])
+
+    def indirect_gains(place: np.ndarray) -> np.ndarray:
+        """What each row adds to the log-likelihood by way of the earlier step."""
+        values = transform.values(np.concatenate([*(step.point.place for step in fixed), place]))
+        rows, through_ranks = likelihood.rows_and_rank_influences(values)
+        return rows.scores[: len(earlier)].sum(1) @ earlier + through_ranks
+
+    own_transform = likelihood.model.copula_transform if fixed else transform
+    indirect = differences(indirect_gains, last.point.place, probes(own_transform, last.point))
+    # A fit that has stopped against a wall has no slopes, and has said that its errors are rough.
+    has_slopes = last.converged or np.isfinite(indirect).all()
+    influences = np.vstack([earlier, last.influences(indirect if has_slopes else 0.0)])
+    return influences @ influences.T

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxtail.estimates.frames import data_frame
 from jaxtail.fitting.data import distinct_texts
-from jaxtail.numerics.printing import html_table, text_table
+from jaxtail.numerics.printing import data_frame, html_table, text_table
 
 T = TypeVar("T")
 
@@ -59,12 +58,12 @@ class Candidates(tuple[Candidate, ...]):
                 texts[part],
                 family,
                 "" if side is None else side,
-                f"{top:.2f}",
+                f"{highest:.2f}",
                 f"{aic:.2f}",
                 ok,
                 _short(note),
             )
-            for part, family, side, top, aic, ok, note in self
+            for part, family, side, highest, aic, ok, note in self
         ]
 
 

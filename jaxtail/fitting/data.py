@@ -12,7 +12,7 @@ from jax.core import Tracer
 
 from jaxtail.marginals.from_scipy import is_a
 from jaxtail.numerics.arguments import aligned, labels_of, untraced
-from jaxtail.portfolio import plain_name
+from jaxtail.portfolio.portfolio import plain_name
 
 LEAST_ROWS = 10
 _LEAST_EXACT = 5

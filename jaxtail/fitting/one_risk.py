@@ -5,18 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtail.estimates.progress import Progress
-from jaxtail.fitting import artefacts, goodness, piles
-from jaxtail.fitting.attempts import best_of
+from jaxtail.estimates.request import Progress
+from jaxtail.fitting import diagnostics
 from jaxtail.fitting.candidates import FAR_BETTER, Candidate, aic_of, promoted, ranked
 from jaxtail.fitting.data import Column, check_enough
 from jaxtail.fitting.likelihood.margins import Parametric
+from jaxtail.fitting.optimise import NoFit, Surface
 from jaxtail.fitting.parameters import Parameters
-from jaxtail.fitting.search.surface import NoFit, Surface
-from jaxtail.fitting.search.verdict import Verdict
 from jaxtail.fitting.starts import marginal_starts, name_of
+from jaxtail.fitting.verdict import Verdict, best_of
 from jaxtail.marginals.generalized_pareto import GeneralizedPareto
-from jaxtail.marginals.pareto import Pareto
+from jaxtail.marginals.lomax import Pareto
 
 _LOWEST = 10
 """The data start abruptly if the gap below them is wider than the span of this many values."""
@@ -32,7 +31,7 @@ class RiskFit(NamedTuple):
     def warnings(self, values: np.ndarray, verdict: str) -> list[str]:
         """Once the fit has ended at these values. `verdict` is the search's, if it still holds."""
         causes = [remark for remark in self.remarks if remark]
-        effects = [remark for remark in goodness.remarks(self.margin, values) if remark]
+        effects = [remark for remark in diagnostics.tail_remarks(self.margin, values) if remark]
         if verdict and not self.verdict.converged:
             causes, verdict = [*causes, verdict + _on_threshold(self.margin.column)], ""
         # What is wrong with the law goes into one warning with its likely cause.
@@ -44,8 +43,8 @@ class RiskFit(NamedTuple):
 def fit_risk(column: Column, choices: Sequence[Any], progress: Progress) -> RiskFit:
     check_enough(column)
     is_choice, tried = len(choices) > 1, []
-    residue = artefacts.residue(column)
-    rounding = piles.on_least(column) if is_choice else ""
+    residue = diagnostics.residue(column)
+    rounding = diagnostics.pile_on_least(column) if is_choice else ""
     for choice in choices:
         # Pareto's density peaks at the least value, so a pile there would win it the choice.
         tried.append(_try(column, choice, rounding if choice is Pareto else ""))
@@ -63,9 +62,12 @@ def fit_risk(column: Column, choices: Sequence[Any], progress: Progress) -> Risk
             advice += " If negative amounts are refunds, net them against the losses they repay."
         raise ValueError(f"{families} be fitted to {column.subject}: {best.note}. {advice}")
     (margin, verdict), candidates = found, [row for row, _ in tried]
-    remarks = [piles.on_largest(column), piles.within(column, not (rounding or residue))]
-    doubt = residue or rounding or _passed_over(column, candidates)
-    remarks.append(doubt or (_abrupt_start(column, best) if is_choice else ""))
+    remarks = [
+        diagnostics.pile_on_largest(column),
+        diagnostics.pile_within(column, not (rounding or residue)),
+    ]
+    shrinkage = residue or rounding or _passed_over(column, candidates)
+    remarks.append(shrinkage or (_abrupt_start(column, best) if is_choice else ""))
     if is_choice and _end(found) < np.inf:
         remarks.append(
             f"The family chosen for {column.subject} ends at {_end(found):.6g}, so that no larger "
@@ -129,7 +131,7 @@ def _try(
                 f"from {start.law!r} it has no density at {column.first(is_lost)}, or none with a "
                 "slope in each parameter"
             )
-        return margin, Surface(margin.alone, margin.chart, margin.law), margin.start()
+        return margin, Surface(margin.alone, margin.transform, margin.law), margin.start()
 
     if objection:
         return Candidate.failed(*label, objection), None

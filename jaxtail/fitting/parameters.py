@@ -1,15 +1,28 @@
 """A law with some of its fields set free."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxtail.fitting.search.chart import POSITIVE, Chart, Range
+from jaxtail.convolution.tables.marginal import TabulatedSum
+from jaxtail.copulas.amh import AMH
+from jaxtail.copulas.clayton import Clayton
+from jaxtail.copulas.frank import Frank
+from jaxtail.copulas.gumbel import Gumbel
+from jaxtail.copulas.independence import Independence
+from jaxtail.copulas.joe import Joe
+from jaxtail.fitting.transform import POSITIVE, ParameterTransform, Range
 from jaxtail.formulas.formula import Formula
-from jaxtail.totals.total import TabulatedSum
+from jaxtail.marginals.burr import Burr
+from jaxtail.marginals.frechet import Frechet
+from jaxtail.marginals.gamma import Gamma, InverseGamma
+from jaxtail.marginals.generalized_pareto import GeneralizedPareto
+from jaxtail.marginals.lognormal import LogNormal
+from jaxtail.marginals.lomax import Lomax, Pareto
+from jaxtail.marginals.weibull import Weibull
 
 
 class Parameters(NamedTuple):
@@ -17,7 +30,7 @@ class Parameters(NamedTuple):
     """With the starting values."""
     leaves: tuple[int, ...]
     """Which of its leaves are free."""
-    chart: Chart
+    transform: ParameterTransform
     """With an entry for each element of those."""
     is_guessed: bool = False
     """Whether the ranges are only what the starting values suggest."""
@@ -28,29 +41,35 @@ class Parameters(NamedTuple):
         names = [_name(path) for path, _ in jax.tree.flatten_with_path(law)[0]]
         free = [name for name in names if name in ranges]
         return Parameters(
-            law, tuple(map(names.index, free)), Chart(free, [ranges[k] for k in free])
+            law, tuple(map(names.index, free)), ParameterTransform(free, [ranges[k] for k in free])
         )
 
     @staticmethod
-    def of_users(law: Any, held: tuple[str, ...] = ()) -> "Parameters":
+    def of_users(law: Any, fixed: tuple[str, ...] = ()) -> "Parameters":
         """All its real fields. A positive one is guessed to stay so, and may be of any size."""
-        held += tuple(field.name for field in dataclasses.fields(law) if field.type in (int, "int"))
-        inside = jax.tree.flatten_with_path(law, lambda part: isinstance(part, Formula | TabulatedSum))[0]
+        fixed += tuple(
+            field.name for field in dataclasses.fields(law) if field.type in (int, "int")
+        )
+        inside = jax.tree.flatten_with_path(
+            law, lambda part: isinstance(part, Formula | TabulatedSum)
+        )[0]
         own = {path for path, _ in inside}
         leaves, names, ranges = [], [], []
         for k, (path, leaf) in enumerate(jax.tree.flatten_with_path(law)[0]):
             is_real = np.asarray(leaf).dtype.kind in "fiu" and np.isfinite(leaf).all()
-            if is_real and path in own and _name(path) not in held:
+            if is_real and path in own and _name(path) not in fixed:
                 leaves.append(k)
                 for index, start in np.ndenumerate(np.asarray(leaf, float)):
                     names.append(_name(path) + str(list(index)) * bool(index))
                     ranges.append(POSITIVE if start > 0 else Range(unit=abs(start) or 1.0))
-        return Parameters(law, tuple(leaves), Chart(names, ranges), is_guessed=True)
+        return Parameters(law, tuple(leaves), ParameterTransform(names, ranges), is_guessed=True)
 
     def around(self, values: np.ndarray, units: np.ndarray) -> "Parameters":
         """Starting from these values, free to cross 0, and with these as large changes."""
         ranges = [Range(centre=x, unit=unit) for x, unit in zip(values, units, strict=True)]
-        return Parameters(self.at(values), self.leaves, Chart(self.chart.names, ranges))
+        return Parameters(
+            self.at(values), self.leaves, ParameterTransform(self.transform.names, ranges)
+        )
 
     def start(self) -> np.ndarray:
         leaves = jax.tree.leaves(self.law)
@@ -68,3 +87,69 @@ class Parameters(NamedTuple):
 
 def _name(path: Any) -> str:
     return jax.tree_util.keystr(path).lstrip(".")
+
+
+# The built-in families, each with its free parameters, their ranges and a first guess.
+
+# Of two that fit equally well, the earlier is chosen.
+MARGINALS = Lomax, LogNormal, Weibull, Gamma, InverseGamma, Frechet, Burr, Pareto, GeneralizedPareto
+COPULAS = Independence, Gumbel, Clayton, Frank, Joe, AMH
+
+_MARGINAL_RANGES = {"mu": Range(), "xi": Range()} | dict.fromkeys(
+    ("alpha", "scale", "sigma", "shape", "c", "k"), POSITIVE
+)
+
+
+def marginal_parameters(law: Any) -> Parameters:
+    """The lower end of a support is held, since the likelihood has no slope of 0 in it."""
+    fixed = "scale" if isinstance(law, Pareto) else "loc"
+    return Parameters.named(law, {k: v for k, v in _MARGINAL_RANGES.items() if k != fixed})
+
+
+def marginal_guess(family: Any, x: np.ndarray, lower: float, loc: float) -> Any:
+    """From positive amounts, and in proportion to them. The last two are the Pareto laws' ends."""
+    logs = np.log(x)
+    build: Callable[..., Any] = family
+    centre, spread = logs.mean(), logs.std()
+    if issubclass(family, Pareto):
+        return build(1 / (centre - np.log(lower)), lower)
+    if issubclass(family, LogNormal):
+        return build(centre, spread)
+    if issubclass(family, Burr):
+        return build(1.8 / spread, 1.0, np.exp(centre))
+    if issubclass(family, Lomax):
+        return build(2.0, 2 * np.median(x))
+    if issubclass(family, GeneralizedPareto):
+        return build(0.5, np.median(x), loc)
+    # The reciprocal of a Fréchet risk is a Weibull one, and that of an inverse gamma a gamma one.
+    sign = -1 if issubclass(family, Frechet | InverseGamma) else 1
+    if issubclass(family, Weibull | Frechet):
+        power = sign * 1.28 / spread
+        return build(abs(power), np.exp(_log_mean(power * logs) / power))
+    gap = _log_mean(sign * logs) - sign * centre
+    shape = (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)
+    return build(shape, np.exp(sign * _log_mean(sign * logs)) / shape**sign)
+
+
+def _log_mean(logs: np.ndarray) -> float:
+    return logs.max() + np.log(np.exp(logs - logs.max()).mean())
+
+
+def copula_parameters(generator: Any, n: int) -> Parameters:
+    """Over all that gives a copula for n risks."""
+    if isinstance(generator, Clayton):
+        span = Range(-1 / (n - 1), includes_low=n > 2)
+    elif isinstance(generator, Frank):
+        span = Range(unit=3.0) if n == 2 else Range(0.0, includes_low=True)
+    elif isinstance(generator, AMH):
+        span = Range(-1.0 if n == 2 else 0.0, 1.0, includes_low=True)
+    else:
+        span = Range(1.0, includes_low=True)
+    return Parameters.named(generator, {"theta": span})
+
+
+def copula_guess(family: Any, tau: float) -> Any:
+    """Always one of positive dependence, whose density is nowhere 0."""
+    if issubclass(family, Independence):
+        return family()
+    return family.from_tau(np.clip(tau, 0.02, 0.3 if issubclass(family, AMH) else 0.9))

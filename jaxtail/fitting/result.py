@@ -8,17 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxtail.estimates.frames import data_frame
-from jaxtail.estimates.labels import UnreliableEstimateWarning, callers_level
-from jaxtail.estimates.progress import Progress
+from jaxtail.estimates.request import Progress
+from jaxtail.estimates.warning import UnreliableEstimateWarning, callers_stacklevel
 from jaxtail.fitting.candidates import Candidates, aic_of
-from jaxtail.fitting.delta import propagate
-from jaxtail.fitting.likelihood.joint import Model
+from jaxtail.fitting.likelihood.joint import JointModel
 from jaxtail.fitting.likelihood.margins import Margin, Ranked
+from jaxtail.fitting.transform import ParameterTransform
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.empirical import Empirical
-from jaxtail.numerics.printing import html_table, text_table
-from jaxtail.portfolio import Portfolio
+from jaxtail.numerics.printing import data_frame, html_table, text_table
+from jaxtail.portfolio.portfolio import Portfolio
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -37,7 +36,7 @@ class Fit:
     True
     """
 
-    _model: Model | Margin
+    _model: JointModel | Margin
     _values: np.ndarray
     _law: Any
     covariance: np.ndarray
@@ -98,20 +97,22 @@ class Fit:
             )
         model = self._model
         with Progress(progress, "parameter") as bar:
-            error = propagate(function, model.law, model.chart, self._values, self.covariance, bar)
+            error = propagate(
+                function, model.law, model.transform, self._values, self.covariance, bar
+            )
         if self._depends_on_data(function):
             warnings.warn(
                 "This figure depends on an Empirical marginal, whose own sampling error is not in "
                 "its standard error, and is usually the larger part. Fit families to include it.",
                 UnreliableEstimateWarning,
-                stacklevel=callers_level(),
+                stacklevel=callers_stacklevel(),
             )
         return error if error.ndim else float(error)
 
     def to_pandas(self) -> Any:
         """A DataFrame with each parameter's `value` and `std_error`. It needs pandas."""
         columns = {"value": self._values, "std_error": np.sqrt(np.diag(self.covariance))}
-        return data_frame(columns, {"parameter": np.fromiter(self._model.chart.names, object)})
+        return data_frame(columns, {"parameter": np.fromiter(self._model.transform.names, object)})
 
     def __repr__(self) -> str:
         return f"{self._caption()}\n{text_table(*self._table())}"
@@ -121,7 +122,7 @@ class Fit:
 
     @property
     def _margins(self) -> list[Margin]:
-        return list(self._model.margins) if isinstance(self._model, Model) else [self._model]
+        return list(self._model.margins) if isinstance(self._model, JointModel) else [self._model]
 
     @property
     def _rows(self) -> int:
@@ -140,7 +141,7 @@ class Fit:
         return not np.array_equal(np.asarray(function(moved)), np.asarray(function(book)))
 
     def _by_name(self, values: np.ndarray) -> dict[str, float]:
-        return dict(zip(self._model.chart.names, values.tolist(), strict=True))
+        return dict(zip(self._model.transform.names, values.tolist(), strict=True))
 
     def _caption(self) -> str:
         scores = f"log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}"
@@ -151,3 +152,69 @@ class Fit:
         errors = self.std_errors
         rows = [(name, f"{x:.6g}", f"{errors[name]:.3g}") for name, x in self.parameters.items()]
         return ["parameter", "value", "std_error"], rows
+
+
+# The delta method, by differences, so that it takes any function and either route.
+
+_STEP = 0.25
+"""In standard errors: long beside a verb's numerical error, and short beside its curvature."""
+
+
+def propagate(
+    function: Callable[[Any], Any],
+    law_at: Callable[[np.ndarray], Any],
+    transform: ParameterTransform,
+    values: np.ndarray,
+    covariance: np.ndarray,
+    progress: Progress,
+) -> np.ndarray:
+    """The standard error of `function(law_at(values))`."""
+
+    def toward(direction: np.ndarray) -> tuple[float, np.ndarray]:
+        """As far along it as there is a law, and at most halfway to the end of a range."""
+        with np.errstate(all="ignore"):
+            room = (
+                np.where(direction > 0, transform.high - values, transform.low - values) / direction
+            )
+        longest = min(_STEP, 0.5 * room[direction != 0].min(initial=np.inf))
+        for length in longest * 0.25 ** np.arange(4):
+            try:
+                law = law_at(values + length * direction)
+            except ValueError:
+                continue
+            return length, _figure(function(law))
+        return 0.0, _figure(function(law_at(values)))
+
+    # Along these directions the estimates are uncorrelated, so no large terms cancel.
+    sizes = np.sqrt(np.diag(covariance))
+    shares, axes = np.linalg.eigh(covariance / np.outer(sizes, sizes))
+    directions = (sizes[:, None] * axes * np.sqrt(np.maximum(shares, 0.0))).T
+    variance = np.zeros_like(_figure(function(law_at(values))))
+    progress.expect(len(directions))
+    for direction in directions:
+        (ahead, above), (behind, below) = toward(direction), toward(-direction)
+        if not ahead + behind:
+            raise ValueError(
+                "The fit is so tight against a boundary that no parameters beside it give a law, "
+                "so a figure has no slope there. Fit another family."
+            )
+        variance += ((above - below) / (ahead + behind)) ** 2
+        progress.advance(1)
+    return np.sqrt(variance)
+
+
+def _figure(result: Any) -> np.ndarray:
+    try:
+        figure = np.asarray(result if result is not None else "", float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            "function must return a number, an array or an Estimate, but returned "
+            f"{type(result).__name__}. Pick the figures out of it."
+        ) from None
+    if not np.isfinite(figure).all():
+        raise ValueError(
+            f"function gives {figure} at the fit or within a fraction of a standard error of it, "
+            "so it has no standard error. A tail index near 1 does that to a mean or a shortfall; "
+            "use the value at risk."
+        )
+    return figure

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtail.fitting.optimise import NoFit
 from jaxtail.fitting.parameters import Parameters
-from jaxtail.fitting.search.chart import Chart, Range
-from jaxtail.fitting.search.surface import NoFit
+from jaxtail.fitting.transform import ParameterTransform, Range
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.from_scipy import arguments_of, as_marginal
 
@@ -30,13 +30,13 @@ class SciPyFamily:
         if hasattr(law, "dist"):
             return SciPyFamily(law.dist, {k: float(v) for k, v in arguments_of(law).items()})
         # With its lower end left free, most such families have no bounded likelihood.
-        held = {"floc": 0.0} if law.a > -np.inf else {}
+        fixed = {"floc": 0.0} if law.a > -np.inf else {}
         # SciPy's search expects values of about 1.
-        centre = lower if held else float(np.median(values))
+        centre = lower if fixed else float(np.median(values))
         unit = float(np.abs(values - centre).mean())
         with warnings.catch_warnings(action="ignore"):
             try:
-                *shapes, loc, scale = law.fit((values - centre) / unit, **held)
+                *shapes, loc, scale = law.fit((values - centre) / unit, **fixed)
             except (ValueError, RuntimeError) as error:
                 raise NoFit(f"SciPy has no first guess for these values ({error})") from None
         return SciPyFamily.of(law(*shapes, centre + unit * loc, unit * scale), values)
@@ -44,9 +44,9 @@ class SciPyFamily:
     def parameters(self) -> Parameters:
         free = Parameters.of_users(self, ("loc",) if self.family.a > -np.inf else ())
         place = Range(centre=self.arguments["loc"], unit=self.arguments["scale"])
-        pairs = zip(free.chart.names, free.chart.ranges, strict=True)
+        pairs = zip(free.transform.names, free.transform.ranges, strict=True)
         ranges = [place if name == "loc" else span for name, span in pairs]
-        return free._replace(chart=Chart(free.chart.names, ranges))
+        return free._replace(transform=ParameterTransform(free.transform.names, ranges))
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:
         leaves = [(jax.tree_util.GetAttrKey(k), value) for k, value in self.arguments.items()]
@@ -61,7 +61,7 @@ class SciPyFamily:
         return f"{self.family.name}({listed})"
 
     def terms(self, x: np.ndarray) -> np.ndarray:
-        """The hazard and the log density."""
+        """The cumulative hazard and the log density."""
         with warnings.catch_warnings(action="ignore"):
             log_sf = self.family.logsf(x, **self.arguments)
             return np.array([-log_sf, self.family.logpdf(x, **self.arguments)])

@@ -6,21 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from jaxtail.fitting import families
+from jaxtail.copulas.base import AbstractGenerator, Generator
 from jaxtail.fitting.data import Column
-from jaxtail.fitting.parameters import Parameters
+from jaxtail.fitting.optimise import NoFit
+from jaxtail.fitting.parameters import (
+    COPULAS,
+    MARGINALS,
+    Parameters,
+    copula_guess,
+    copula_parameters,
+    marginal_guess,
+    marginal_parameters,
+)
 from jaxtail.fitting.scipy_family import SciPyFamily
-from jaxtail.fitting.search.surface import NoFit
-from jaxtail.generators.base import AbstractGenerator
-from jaxtail.generators.custom import Generator
-from jaxtail.marginals.base import AbstractMarginal
-from jaxtail.marginals.custom import Marginal
-from jaxtail.marginals.density import refuse_atoms
+from jaxtail.marginals.base import AbstractMarginal, Marginal
 from jaxtail.marginals.empirical import Empirical
 from jaxtail.marginals.from_scipy import is_a
 from jaxtail.marginals.generalized_pareto import GeneralizedPareto
-from jaxtail.marginals.pareto import Pareto
-from jaxtail.marginals.zero_inflated import ZeroInflated
+from jaxtail.marginals.laws.law import refuse_atoms
+from jaxtail.marginals.lomax import Pareto
+from jaxtail.marginals.mixture import ZeroInflated
 
 _MOST_MISSING = 7.0
 """A stretch in which a law expects this many values is empty once in a thousand samples."""
@@ -38,7 +43,7 @@ def checked_marginal(argument: str, choice: Any) -> Any:
     if _is_scipys_own(choice, "pareto"):
         return Pareto
     kind = _kind(choice)
-    if _is_scipys(choice) or issubclass(kind, families.MARGINALS):
+    if _is_scipys(choice) or issubclass(kind, MARGINALS):
         return _unaltered(argument, choice)
     if isinstance(choice, Empirical):
         raise TypeError(
@@ -71,8 +76,8 @@ def checked_copula(choice: Any, n: int) -> Any:
             f"choose by AIC, not {choice!r}."
         )
     _unaltered("copula", choice)
-    if isinstance(choice, type) and issubclass(choice, families.COPULAS):
-        families.copula_guess(choice, 0.1)._check_dimension(n)
+    if isinstance(choice, type) and issubclass(choice, COPULAS):
+        copula_guess(choice, 0.1)._check_dimension(n)
         return choice
     generator = _instance("copula", choice)
     generator._check_dimension(n)
@@ -111,11 +116,11 @@ def copula_starts(choice: Any, n: int, tau: float) -> Iterator[Parameters]:
         yield _users(choice)
         return
     if not isinstance(choice, type):
-        given = families.copula_parameters(choice, n)
+        given = copula_parameters(choice, n)
         # The end of a range is infinitely far away in the chart.
-        if np.isfinite(given.chart.place(given.start())).all():
+        if np.isfinite(given.transform.place(given.start())).all():
             yield given
-    yield families.copula_parameters(families.copula_guess(_kind(choice), tau), n)
+    yield copula_parameters(copula_guess(_kind(choice), tau), n)
 
 
 def _built_in(choice: Any, column: Column, loc: float) -> Iterator[Parameters]:
@@ -128,14 +133,12 @@ def _built_in(choice: Any, column: Column, loc: float) -> Iterator[Parameters]:
         lower = _paretos_scale_in_intervals(column, column.intervals[:, 0].min(), lower)
     if not isinstance(choice, type):
         is_pareto = isinstance(choice, Pareto)
-        yield families.marginal_parameters(
-            _kind(choice)(choice.alpha, lower) if is_pareto else choice
-        )
+        yield marginal_parameters(_kind(choice)(choice.alpha, lower) if is_pareto else choice)
     try:
-        guess = families.marginal_guess(_kind(choice), exact[exact > loc] - loc, lower, loc)
+        guess = marginal_guess(_kind(choice), exact[exact > loc] - loc, lower, loc)
     except ValueError as error:
         raise NoFit(f"its first guess is out of range ({error})") from None
-    yield families.marginal_parameters(guess)
+    yield marginal_parameters(guess)
 
 
 def _paretos_scale(exact: np.ndarray, threshold: float) -> float:
@@ -177,8 +180,8 @@ def _instance(argument: str, choice: Any) -> Any:
 def _refuse_stated_indices(argument: str, law: Any) -> None:
     """One that the formula does not read would stay behind as the other fields move."""
     free, points = Parameters.of_users(law), np.geomspace(1e-12, 1e12, 49)
-    for name in set(free.chart.names) & set(_STATED_INDICES):
-        moved = free.at(free.start() * np.where(np.array(free.chart.names) == name, 0.9, 1.0))
+    for name in set(free.transform.names) & set(_STATED_INDICES):
+        moved = free.at(free.start() * np.where(np.array(free.transform.names) == name, 0.9, 1.0))
         if np.array_equal(moved._formula()(points), law._formula()(points), equal_nan=True):
             raise TypeError(
                 f"{argument} has the field {name}, which its {law._users_method} does not use, so "
@@ -189,7 +192,7 @@ def _refuse_stated_indices(argument: str, law: Any) -> None:
 def _unaltered(argument: str, choice: Any) -> Any:
     """A subclass of a built-in family is fitted as that, so it must have the same parameters."""
     kind = _kind(choice)
-    for family in families.MARGINALS + families.COPULAS:
+    for family in MARGINALS + COPULAS:
         if issubclass(kind, family) and _arguments(kind) != _arguments(family):
             raise TypeError(
                 f"{argument} is {kind.__name__}, a {family.__name__} with other arguments, whose "
@@ -207,7 +210,7 @@ def _kind(choice: Any) -> Any:
 
 
 def _is_built_in(choice: Any) -> bool:
-    return issubclass(_kind(choice), families.MARGINALS + families.COPULAS)
+    return issubclass(_kind(choice), MARGINALS + COPULAS)
 
 
 def _scipy_family(choice: Any) -> Any:

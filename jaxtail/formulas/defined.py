@@ -7,12 +7,16 @@ from typing import Any, ClassVar, Self, TypeVar, cast
 import equinox as eqx
 import jax
 
-from jaxtail.formulas.fingerprint import fingerprint_of, refuse_if_changed, warn_if_changed
-from jaxtail.formulas.formula import Formula
-from jaxtail.formulas.snapshot import snapshot_of_tree
+from jaxtail.formulas.formula import (
+    Formula,
+    fingerprint_of,
+    refuse_if_changed,
+    snapshot_of_tree,
+    warn_if_changed,
+)
 from jaxtail.numerics.arguments import Domain
 from jaxtail.numerics.printing import as_call
-from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, once_per_instance
+from jaxtail.numerics.tracing import Numeric, is_concrete, once_per_instance, stop_gradient
 
 Member = TypeVar("Member")
 
@@ -93,7 +97,7 @@ class DefinedByFunction(eqx.Module):
         is_valid = True
         for name, field in vars(self).items():
             if name in self._domains and field is not None:
-                domain, value = self._domains[name], frozen(field)
+                domain, value = self._domains[name], stop_gradient(field)
                 domain._replace(hint=_MOVED).check(path + name, value)
                 is_valid &= is_concrete(value) or domain.contains(value).all()
             for k, part in enumerate(field) if type(field) is tuple else [(None, field)]:

@@ -2,6 +2,7 @@
 
 import abc
 import warnings
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -9,33 +10,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtail.estimates.labels import UnreliableEstimateWarning, callers_level
+from jaxtail.estimates.warning import UnreliableEstimateWarning, callers_stacklevel
+from jaxtail.formulas.cum_hazard import CumHazardTable, log_cum_hazard
 from jaxtail.formulas.defined import DefinedByFunction, unless_a_field
-from jaxtail.formulas.formula import in_range
-from jaxtail.formulas.hazard import HazardTable, log_hazard
-from jaxtail.marginals.density import refuse_atoms
-from jaxtail.marginals.errors import LARGEST_ERROR, NO_ERRORS, LocalErrors
-from jaxtail.marginals.laws.law import Law
-from jaxtail.marginals.laws.stated import Stated
-from jaxtail.marginals.stop_loss import mean_excess, refuse_mean
-from jaxtail.marginals.tabulated import FormulaLaw, errors_of, support_of, width_of
-from jaxtail.numerics.arguments import real_array
+from jaxtail.formulas.formula import Formula, in_range
+from jaxtail.formulas.taylor import expand
+from jaxtail.marginals.laws.errors import LARGEST_ERROR, NO_ERRORS, LocalErrors
+from jaxtail.marginals.laws.formula import FormulaLaw, StatedLaw, errors_of, support_of, width_of
+from jaxtail.marginals.laws.law import Law, refuse_atoms
+from jaxtail.marginals.laws.stop_loss import mean_shifted_loss, refuse_mean
+from jaxtail.numerics.arguments import finite_vector, real_array, regular_variation_index
 from jaxtail.numerics.elementary import expm1, log, log1p
 from jaxtail.numerics.float64 import EPSILON, NEVER, TINY
 from jaxtail.numerics.sealing import sealed
 from jaxtail.numerics.tracing import (
     Numeric,
     Real,
-    frozen,
+    eagerly,
     is_concrete,
     may_hold,
     nan_unless,
     once_per_instance,
+    stop_gradient,
     to_host,
     tolerating_nan,
     xp,
 )
-from jaxtail.taylor import expand
 
 
 class AbstractMarginal(DefinedByFunction):
@@ -76,17 +76,17 @@ class AbstractMarginal(DefinedByFunction):
     def _logsf(self, x: Numeric) -> Array:
         if self._has_breakpoints():
             law = self._law()
-            hazard = law.hazard(x)
-            is_lost = xp.isnan(x) | (law.trust.gives_out(hazard) & (x < law.end))
-            log_sf = xp.where(hazard < NEVER, 0.0 - hazard, -np.inf)
+            cum_hazard = law.cum_hazard(x)
+            is_lost = xp.isnan(x) | (law.error_bounds.gives_out(cum_hazard) & (x < law.end))
+            log_sf = xp.where(cum_hazard < NEVER, 0.0 - cum_hazard, -np.inf)
             log_sf = in_range(xp.where(is_lost, np.nan, log_sf), "x", x)
-            self._warn_beside_kinks(x, xp.exp(-hazard))
+            self._warn_beside_kinks(x, xp.exp(-cum_hazard))
             return log_sf
-        excess = x - self._lower()
-        inside = (excess > 0) & (excess < jnp.inf)
-        hazard = self._hazard(jnp.where(inside, excess, 1.0))
-        outside = jnp.where(excess > 0, -jnp.inf, jnp.where(excess <= 0, 0.0, jnp.nan))
-        return in_range(jnp.where(inside, -hazard, outside), "x", x)
+        shifted_loss = x - self._lower()
+        inside = (shifted_loss > 0) & (shifted_loss < jnp.inf)
+        cum_hazard = self._cum_hazard(jnp.where(inside, shifted_loss, 1.0))
+        outside = jnp.where(shifted_loss > 0, -jnp.inf, jnp.where(shifted_loss <= 0, 0.0, jnp.nan))
+        return in_range(jnp.where(inside, -cum_hazard, outside), "x", x)
 
     def cdf(self, x: Any) -> Array:
         """P(X <= x)."""
@@ -102,14 +102,14 @@ class AbstractMarginal(DefinedByFunction):
     def _logpdf(self, x: Numeric) -> Array:
         if self._has_breakpoints():
             refuse_atoms(self._law(), self)
-        excess, width = x - self._lower(), self._width()
-        is_inside = (excess >= 0) & (excess <= width) & (x < np.inf)
-        excess = xp.where(is_inside, excess, frozen(xp.minimum(width / 2, 1.0)))
-        values = self._log_density(xp.where(excess > 0, excess, TINY))
-        if may_hold(excess == 0):
+        shifted_loss, width = x - self._lower(), self._width()
+        is_inside = (shifted_loss >= 0) & (shifted_loss <= width) & (x < np.inf)
+        shifted_loss = xp.where(is_inside, shifted_loss, stop_gradient(xp.minimum(width / 2, 1.0)))
+        values = self._log_density(xp.where(shifted_loss > 0, shifted_loss, TINY))
+        if may_hold(shifted_loss == 0):
             # Two points tell a limit at the lower end from a power that falls or grows there.
-            nearest, near = frozen(self._log_density(np.array([TINY, 1e-200])))
-            is_power = (excess == 0) & ~(jnp.abs(nearest - near) < 1e-9)
+            nearest, near = stop_gradient(self._log_density(np.array([TINY, 1e-200])))
+            is_power = (shifted_loss == 0) & ~(jnp.abs(nearest - near) < 1e-9)
             values = jnp.where(is_power, jnp.where(nearest > near, jnp.inf, -jnp.inf), values)
         is_past_table = (x < self._lower()) & (x > -np.inf) & xp.logical_not(self._has_lower_end())
         values = jnp.where(is_inside, values, jnp.where(is_past_table, np.nan, -jnp.inf))
@@ -129,14 +129,18 @@ class AbstractMarginal(DefinedByFunction):
         """The least x at which P(X <= x) reaches q."""
         q = real_array("q", q, 0, 1)
         is_valid, whole = self._check_parameters(), self._with_whole_lower_tail()
-        return nan_unless(is_valid, in_range(whole._quantile(-log1p(-q), EPSILON * q / (1 - q)), "q", q))
+        return nan_unless(
+            is_valid, in_range(whole._quantile(-log1p(-q), EPSILON * q / (1 - q)), "q", q)
+        )
 
     @tolerating_nan()
     def isf(self, q: Any) -> Array:
         """The least x at which P(X > x) falls to q."""
         q = real_array("q", q, 0, 1)
         is_valid, whole = self._check_parameters(), self._with_whole_lower_tail()
-        return nan_unless(is_valid, in_range(whole._quantile(-log(q), np.full(np.shape(q), EPSILON)), "q", q))
+        return nan_unless(
+            is_valid, in_range(whole._quantile(-log(q), np.full(np.shape(q), EPSILON)), "q", q)
+        )
 
     @unless_a_field
     @tolerating_nan()
@@ -147,7 +151,7 @@ class AbstractMarginal(DefinedByFunction):
         5.0
         """
         is_valid = self._check_parameters()
-        mean, index = jnp.asarray(self._lower() + self._mean_excess()), self._variation()
+        mean, index = jnp.asarray(self._lower() + self._mean_shifted_loss()), self._variation()
         if index is not None and is_concrete(mean, index) and index > 1 and mean == np.inf:
             raise ValueError(
                 f"The mean of {self!r} is finite, but too much of it lies beyond float64's range. "
@@ -155,18 +159,22 @@ class AbstractMarginal(DefinedByFunction):
             )
         return nan_unless(is_valid, mean)
 
-    def _quantile(self, hazard: Numeric, rounding: Numeric) -> Numeric:
-        """`rounding` is what that of the user's probability may have added to the hazard."""
+    def _quantile(self, cum_hazard: Numeric, rounding: Numeric) -> Numeric:
+        """`rounding` is what that of the user's probability may have added to the cumulative hazard."""
         if self._has_breakpoints():
-            law, hazard = self._law(), to_host(hazard)
-            x = law.quantile(xp.where((hazard > 0) & (hazard < np.inf), hazard, 1.0), rounding)
-            x = xp.where(xp.isnan(hazard) | law.trust.gives_out(hazard), np.nan, x)
+            law, cum_hazard = self._law(), to_host(cum_hazard)
+            x = law.quantile(
+                xp.where((cum_hazard > 0) & (cum_hazard < np.inf), cum_hazard, 1.0), rounding
+            )
+            x = xp.where(xp.isnan(cum_hazard) | law.error_bounds.gives_out(cum_hazard), np.nan, x)
             if is_concrete(x, errors := self._local_errors()):
-                self._warn_at(errors.rough_quantiles(np.ravel(x), np.exp(-np.ravel(hazard))))
-            return xp.where(hazard == 0, law.start, xp.where(hazard == np.inf, law.end, x))
-        at_end = (hazard == 0) | (hazard == jnp.inf)
-        excess = self._excess(jnp.where(at_end, 1.0, hazard))
-        return self._lower() + jnp.where(at_end, jnp.where(hazard > 0, self._width(), 0.0), excess)
+                self._warn_at(errors.rough_quantiles(np.ravel(x), np.exp(-np.ravel(cum_hazard))))
+            return xp.where(cum_hazard == 0, law.start, xp.where(cum_hazard == np.inf, law.end, x))
+        at_end = (cum_hazard == 0) | (cum_hazard == jnp.inf)
+        shifted_loss = self._shifted_loss(jnp.where(at_end, 1.0, cum_hazard))
+        return self._lower() + jnp.where(
+            at_end, jnp.where(cum_hazard > 0, self._width(), 0.0), shifted_loss
+        )
 
     def _warn_beside_kinks(self, x: Numeric, probability: Numeric) -> None:
         """For probabilities that rest on P(X > x), and have no error bar to say so."""
@@ -179,7 +187,7 @@ class AbstractMarginal(DefinedByFunction):
                 f"At x = {x[0]:g} the table of {self!r} may be off by more than "
                 f"{LARGEST_ERROR:.1%}: it is beside a very sharp kink, or far into the tail.",
                 UnreliableEstimateWarning,
-                stacklevel=callers_level(),
+                stacklevel=callers_stacklevel(),
             )
 
     def _with_whole_lower_tail(self) -> "AbstractMarginal":
@@ -190,14 +198,13 @@ class AbstractMarginal(DefinedByFunction):
         """False if `_lower` is only where a table starts."""
         return True
 
-
     def _law(self) -> Law:
         """The risk as the routes and the wrappers take it."""
         return _law_of(self)
 
     def _build_law(self) -> Law:
         if self._has_breakpoints():
-            return Stated.of(self._formula(), self.atoms_and_kinks())
+            return StatedLaw.of(self._formula(), self.atoms_and_kinks())
         return _formula_law(self)
 
     def _has_breakpoints(self) -> bool:
@@ -213,9 +220,9 @@ class AbstractMarginal(DefinedByFunction):
         return any(part._holds_sum() for part in self._parts())
 
     def _local_errors(self) -> LocalErrors:
-        return self._law().trust.local if self._holds_sum() else NO_ERRORS
+        return self._law().error_bounds.local if self._holds_sum() else NO_ERRORS
 
-    # A risk is its lower end plus an excess, which is a function of the hazard -log P(X > x).
+    # A risk is its lower end plus a shifted loss, which is a function of the cumulative hazard -log P(X > x).
     # A family overrides what follows only to be more exact or faster.
 
     def _lower(self) -> Real:
@@ -223,43 +230,44 @@ class AbstractMarginal(DefinedByFunction):
         return self._law().start if self._has_breakpoints() else _support_of(self)[0]
 
     def _width(self) -> Real:
-        """The largest possible excess."""
+        """The largest possible shifted loss."""
         if self._has_breakpoints():
             law = self._law()
             return law.end - law.start
         return width_of(_support_of(self)[1], errors_of(_table_of(self)))
 
-    def _hazard(self, excess: Numeric) -> Numeric:
-        """The hazard at a positive, finite excess; infinite beyond the support."""
-        return jnp.exp(log_hazard(self._formula(), log(excess), self._lower())[0])
+    def _cum_hazard(self, shifted_loss: Numeric) -> Numeric:
+        """The cumulative hazard at a positive, finite shifted loss; infinite beyond the support."""
+        return jnp.exp(log_cum_hazard(self._formula(), log(shifted_loss), self._lower())[0])
 
-    def _excess(self, hazard: Numeric) -> Numeric:
-        """The inverse of `_hazard`."""
-        return jnp.exp(_table_of(self).invert(self._formula(), self._lower(), hazard))
+    def _shifted_loss(self, cum_hazard: Numeric) -> Numeric:
+        """The inverse of `_cum_hazard`."""
+        return jnp.exp(_table_of(self).invert(self._formula(), self._lower(), cum_hazard))
 
-    def _log_density(self, excess: Numeric) -> Numeric:
-        """At a positive, finite excess within the support."""
-        log_excess = xp.log(excess)
-        return expand(self._formula(), log_excess, 1, self._lower()).log_abs[1] - log_excess
+    def _log_density(self, shifted_loss: Numeric) -> Numeric:
+        """At a positive, finite shifted loss within the support."""
+        log_shifted_loss = xp.log(shifted_loss)
+        return (
+            expand(self._formula(), log_shifted_loss, 1, self._lower()).log_abs[1]
+            - log_shifted_loss
+        )
 
-    def _mean_excess(self) -> Real:
+    def _mean_shifted_loss(self) -> Real:
         """By quadrature. Where that fails it raises, or under a trace gives NaN."""
         index, law = self._variation(), self._law()
-        mean, error = mean_excess(law, xp.asarray(index is not None and index <= 1))
-        error = error + law.trust.local.of_mean(np.ones(1))[0]
+        mean, error = mean_shifted_loss(law, xp.asarray(index is not None and index <= 1))
+        error = error + law.error_bounds.local.of_mean(np.ones(1))[0]
         # A mean has no error bar, so it is refused if it may be off by more than this share.
         tolerance = LARGEST_ERROR if self._holds_sum() else 1e-6
         is_lost = ~(error <= tolerance * (abs(law.start) + mean))
         if is_concrete(is_lost) and is_lost:
-            refuse_mean("This risk's mean", law.trust.depth)
+            refuse_mean("This risk's mean", law.error_bounds.depth)
         return jnp.where(is_lost, np.nan, mean)
-
-
-
 
     def _variation(self) -> Real | None:
         """The α of P(X > x) ~ x^-α, infinite for a lighter tail; None if it is not known."""
         return getattr(self, "tail_index", None)
+
 
 def is_marginal(value: Any) -> bool:
     return isinstance(value, AbstractMarginal)
@@ -270,12 +278,6 @@ def _law_of(marginal: AbstractMarginal) -> Law:
     return marginal._build_law()
 
 
-
-
-
-
-
-
 @once_per_instance
 @sealed
 def _support_of(marginal: AbstractMarginal) -> tuple[Numeric, Numeric]:
@@ -284,12 +286,66 @@ def _support_of(marginal: AbstractMarginal) -> tuple[Numeric, Numeric]:
 
 @once_per_instance
 @sealed
-def _table_of(marginal: AbstractMarginal) -> HazardTable:
-    return HazardTable.of(marginal._formula(), *_support_of(marginal))
-
-
+def _table_of(marginal: AbstractMarginal) -> CumHazardTable:
+    return CumHazardTable.of(marginal._formula(), *_support_of(marginal))
 
 
 @sealed
 def _formula_law(marginal: AbstractMarginal) -> FormulaLaw:
     return FormulaLaw.of_table(_table_of(marginal), *_support_of(marginal))
+
+
+# A marginal from one function.
+
+
+class Marginal(AbstractMarginal):
+    """Any risk, from a survival function written with `jax.numpy`.
+
+    Args:
+        sf: P(X > x) for x >= 0, or from the least of `atoms_and_kinks` if that is negative.
+        isf: its inverse, if you have it. Only `.isf` uses it: estimates invert `sf` numerically,
+            which keeps both tails exact.
+        tail_index: the α of P(X > x) ~ x^-α, or `inf` for a lighter tail. For `tail_asymptote`.
+        atoms_and_kinks: the points at which `sf` jumps, and any at which it bends.
+
+    >>> risk = jt.Marginal(lambda x: 1 / (1 + x**2))
+    >>> round(float(risk.isf(0.1)), 6)
+    3.0
+    """
+
+    _users_method: ClassVar[str | None] = None
+    _sf: Formula
+    _isf: Formula | None
+    tail_index: Numeric | None
+    _atoms_and_kinks: Numeric | None = None
+
+    def __init__(
+        self,
+        sf: Callable[[Any], Any],
+        isf: Callable[[Any], Any] | None = None,
+        *,
+        tail_index: float | None = None,
+        atoms_and_kinks: Any = (),
+    ) -> None:
+        self._sf = Formula(sf, "sf")
+        self._isf = None if isf is None else Formula(isf, "isf")
+        self.tail_index = regular_variation_index("tail_index", tail_index)
+        if real_array("atoms_and_kinks", atoms_and_kinks).size:
+            self._atoms_and_kinks = finite_vector("atoms_and_kinks", atoms_and_kinks)
+        else:
+            self._atoms_and_kinks = None
+        # Where it jumps, a function has no true inverse to check.
+        if self._isf and self._atoms_and_kinks is None and is_concrete(self._sf, self._isf):
+            eagerly(self._sf.check_inverse, self._isf)
+
+    def atoms_and_kinks(self) -> Any:
+        return () if self._atoms_and_kinks is None else self._atoms_and_kinks
+
+    def sf(self, x: Any) -> Array:
+        return jnp.exp(self.logsf(x))
+
+    def isf(self, q: Any) -> Array:
+        return super().isf(q) if self._isf is None else self._isf(real_array("q", q, 0, 1))
+
+    def _formula(self) -> Formula:
+        return self._sf

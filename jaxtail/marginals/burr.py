@@ -27,15 +27,15 @@ class Burr(ClosedFormMarginal):
         self.k = self._parameter("k", k)
         self.scale = self._parameter("scale", scale)
 
-    def _hazard(self, excess: Numeric) -> Numeric:
-        return self.k * softplus(self.c * log_ratio(excess, self.scale))
+    def _cum_hazard(self, shifted_loss: Numeric) -> Numeric:
+        return self.k * softplus(self.c * log_ratio(shifted_loss, self.scale))
 
-    def _excess(self, hazard: Numeric) -> Numeric:
-        return self.scale * jnp.exp(log_expm1(hazard * (1 / self.k)) * (1 / self.c))
+    def _shifted_loss(self, cum_hazard: Numeric) -> Numeric:
+        return self.scale * jnp.exp(log_expm1(cum_hazard * (1 / self.k)) * (1 / self.c))
 
-    def _log_density(self, excess: Numeric) -> Numeric:
-        power = self.c * log_ratio(excess, self.scale)
-        log_rate = jnp.log(self.c * self.k) - log(excess) - softplus(-power)
+    def _log_density(self, shifted_loss: Numeric) -> Numeric:
+        power = self.c * log_ratio(shifted_loss, self.scale)
+        log_rate = jnp.log(self.c * self.k) - log(shifted_loss) - softplus(-power)
         return log_rate - self.k * softplus(power)
 
     def _variation(self) -> Real:

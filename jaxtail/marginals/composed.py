@@ -12,8 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxtail.marginals.base import AbstractMarginal, is_marginal
-from jaxtail.marginals.density import log_density_by_slope
-from jaxtail.marginals.laws.law import Law
+from jaxtail.marginals.laws.law import Law, log_density_by_slope
 from jaxtail.numerics.arguments import refuse_override
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, once_per_instance, xp
@@ -37,8 +36,6 @@ class ComposedMarginal(AbstractMarginal):
     @abc.abstractmethod
     def _build_law(self) -> Law: ...
 
-
-
     def _tails(self) -> Sequence[AbstractMarginal]:
         """The marginals that decide how fast its tail falls."""
         return ()
@@ -53,12 +50,14 @@ class ComposedMarginal(AbstractMarginal):
     def _has_breakpoints(self) -> bool:
         return True
 
-    def _log_density(self, excess: Numeric) -> Numeric:
+    def _log_density(self, shifted_loss: Numeric) -> Numeric:
         law = self._law()
-        values = log_density_by_slope(law, excess)
+        values = log_density_by_slope(law, shifted_loss)
         # With no gap, a density of 0 inside the support is one that has underflowed.
-        is_lost = (values == -np.inf) & (excess > TINY) & (law.start + excess < law.end)
-        is_lost = (is_lost & (not law.has_gaps)) | law.trust.gives_out(law._hazard(excess))
+        is_lost = (values == -np.inf) & (shifted_loss > TINY) & (law.start + shifted_loss < law.end)
+        is_lost = (is_lost & (not law.has_gaps)) | law.error_bounds.gives_out(
+            law._cum_hazard(shifted_loss)
+        )
         return xp.where(is_lost, np.nan, values)
 
     def _variation(self) -> Real | None:
@@ -69,14 +68,6 @@ class ComposedMarginal(AbstractMarginal):
         if not indices or any(index is None for index in indices):
             return None
         return xp.where(is_bounded, np.inf, xp.array(indices).min())[()]
-
-
-
-
-
-
-
-
 
 
 @once_per_instance

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxtail.marginals.composed import ComposedMarginal
-from jaxtail.marginals.laws.steps import Steps
+from jaxtail.marginals.laws.discrete import DiscreteLaw
 from jaxtail.numerics.arguments import (
     FINITE,
     Domain,
@@ -37,10 +37,10 @@ class Empirical(ComposedMarginal):
             weights = probabilities("weights", weights, count, "values", labels)
         self.weights = weights
 
-    def _build_law(self) -> Steps:
+    def _build_law(self) -> DiscreteLaw:
         weights = np.ones(len(self.values)) if self.weights is None else self.weights
-        return Steps.of(*to_host((self.values, weights)))
+        return DiscreteLaw.of(*to_host((self.values, weights)))
 
-    def _mean_excess(self) -> Real:
+    def _mean_shifted_loss(self) -> Real:
         values, masses = self._law().points()
         return (values - self._lower()) @ masses

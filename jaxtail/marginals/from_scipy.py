@@ -13,21 +13,24 @@ import numpy as np
 
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.burr import Burr
-from jaxtail.marginals.curves.tabulation import Unfit
-from jaxtail.marginals.family import ClosedFormMarginal
+from jaxtail.marginals.family import ClosedFormMarginal, Shifted
 from jaxtail.marginals.frechet import Frechet
 from jaxtail.marginals.gamma import Gamma, InverseGamma
 from jaxtail.marginals.generalized_pareto import GeneralizedPareto
 from jaxtail.marginals.lognormal import LogNormal
-from jaxtail.marginals.lomax import Lomax
-from jaxtail.marginals.pareto import Pareto
-from jaxtail.marginals.scipy_law import NoLowerEnd, SciPyLaw, start_of
-from jaxtail.marginals.scipy_steps import DiscreteLaw, Floored
-from jaxtail.marginals.shifted import Shifted
+from jaxtail.marginals.lomax import Lomax, Pareto
+from jaxtail.marginals.scipy_tables import (
+    Floored,
+    NoLowerEnd,
+    SciPyContinuous,
+    SciPyDiscrete,
+    start_of,
+)
+from jaxtail.marginals.tabulation import CannotTabulate
 from jaxtail.marginals.weibull import Weibull
 from jaxtail.numerics.arguments import instance, parameter
 from jaxtail.numerics.printing import shown
-from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, xp
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete, stop_gradient, xp
 
 # Each takes SciPy's shape parameters in SciPy's order, and then the scale.
 _FAMILIES: dict[str, Callable[..., ClosedFormMarginal]] = {
@@ -73,7 +76,7 @@ def as_marginal(name: str, value: Any, above: Real = -math.inf) -> AbstractMargi
         _check_one(subject, value.support()[0])
         with _tabulating(subject):
             if is_a(value, "DiscreteDistribution"):
-                return DiscreteLaw(_valid(value), label)
+                return SciPyDiscrete(_valid(value), label)
             return _continuous(value, label, np.zeros(()), np.ones(()), above)
     if isinstance(value, list | tuple) or np.ndim(value):
         raise TypeError(
@@ -136,16 +139,16 @@ def _from_frozen(subject: str, law: Any, above: float) -> AbstractMarginal:
     with _tabulating(subject):
         if is_discrete:
             label += f" + {loc:g}" * bool(loc)
-            return DiscreteLaw(_valid(family(*shapes)), label, float(loc))
+            return SciPyDiscrete(_valid(family(*shapes)), label, float(loc))
         return _continuous(family(*shapes), label, loc, scale, above)
 
 
 def _continuous(
     law: Any, label: str, loc: Numeric, scale: Numeric, above: float
 ) -> AbstractMarginal:
-    least = frozen((above - loc) / scale)
+    least = stop_gradient((above - loc) / scale)
     start, below = start_of(_valid(law), float(least) if is_concrete(least) else -math.inf)
-    marginal = _shifted(SciPyLaw(law, label, scale, start), loc)
+    marginal = _shifted(SciPyContinuous(law, label, scale, start), loc)
     return Floored(marginal, np.array([below, 1 - below])) if below > 0 else marginal
 
 
@@ -186,7 +189,7 @@ def _tabulating(subject: str) -> Iterator[None]:
             "logistic's. Say where it stops, as in jt.Truncated(law, lower=-100), with a number "
             "for lower."
         ) from None
-    except Unfit as error:
+    except CannotTabulate as error:
         raise ValueError(
             f"{subject}, which cannot be tabulated: {error}. Write its survival function with "
             "jax.numpy, and pass jt.Marginal(sf)."

@@ -7,13 +7,16 @@ from typing import ClassVar
 import numpy as np
 from jax.scipy.special import gammainc, gammaincc, gammaln
 
-from jaxtail.marginals.base import AbstractMarginal
-from jaxtail.marginals.curves.fits import Logit
-from jaxtail.marginals.curves.standard import Standard
-from jaxtail.marginals.curves.tabulation import Source, Unfit, logit_of
-from jaxtail.marginals.custom import Marginal
+from jaxtail.marginals.base import AbstractMarginal, Marginal
 from jaxtail.marginals.family import over_positive
-from jaxtail.marginals.rescaled import Rescaled
+from jaxtail.marginals.laws.interpolated import Logit
+from jaxtail.marginals.tabulation import (
+    CannotTabulate,
+    HostFunction,
+    Rescaled,
+    TabulatedMarginal,
+    logit_of,
+)
 from jaxtail.numerics.arguments import POSITIVE
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, once_per_instance, xp
 
@@ -35,10 +38,10 @@ class GammaPower(Rescaled):
     def _standard(self) -> AbstractMarginal:
         return _standard_of(self)
 
-    def _log_density(self, excess: Numeric) -> Numeric:
-        log_y = (xp.log(excess) - xp.log(self.scale)) * (-1 if self._is_inverse else 1)
+    def _log_density(self, shifted_loss: Numeric) -> Numeric:
+        log_y = (xp.log(shifted_loss) - xp.log(self.scale)) * (-1 if self._is_inverse else 1)
         log_gamma = math.lgamma(self.shape) if is_concrete(self.shape) else gammaln(self.shape)
-        return self.shape * log_y - xp.exp(log_y) - log_gamma - xp.log(excess)
+        return self.shape * log_y - xp.exp(log_y) - log_gamma - xp.log(shifted_loss)
 
 
 class Gamma(GammaPower):
@@ -50,7 +53,7 @@ class Gamma(GammaPower):
 
     _is_inverse: ClassVar[bool] = False
 
-    def _mean_excess(self) -> Real:
+    def _mean_shifted_loss(self) -> Real:
         return self.shape * self.scale
 
     def _variation(self) -> Real:
@@ -66,7 +69,7 @@ class InverseGamma(GammaPower):
 
     _is_inverse: ClassVar[bool] = True
 
-    def _mean_excess(self) -> Real:
+    def _mean_shifted_loss(self) -> Real:
         return over_positive(self.scale, self.shape - 1)
 
     def _variation(self) -> Real:
@@ -98,7 +101,7 @@ def gamma_logit(shape: float, is_inverse: bool) -> tuple[Logit, float]:
 
 
 @functools.lru_cache(maxsize=256)
-def _tabulated(shape: float, is_inverse: bool) -> Standard:
+def _tabulated(shape: float, is_inverse: bool) -> TabulatedMarginal:
     def density(x: np.ndarray) -> np.ndarray:
         y = 1 / x if is_inverse else x
         return np.exp(shape * np.log(y) - y - math.lgamma(shape)) / x
@@ -106,8 +109,10 @@ def _tabulated(shape: float, is_inverse: bool) -> Standard:
     logit, centre = gamma_logit(shape, is_inverse)
     spread = centre / np.sqrt(shape)
     try:
-        return Standard.of(Source(logit, 0.0, np.inf, centre, spread, density=density))
-    except Unfit as error:
+        return TabulatedMarginal.of(
+            HostFunction(logit, 0.0, np.inf, centre, spread, density=density)
+        )
+    except CannotTabulate as error:
         raise ValueError(
             f"shape = {shape:g} is too extreme to tabulate: {error}. Use one nearer to 1."
         ) from None

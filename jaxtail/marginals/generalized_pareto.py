@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxtail.marginals.family import ClosedFormMarginal, over_positive
 from jaxtail.numerics.arguments import FINITE, POSITIVE
-from jaxtail.numerics.limits import expm1_over, log1p_over
+from jaxtail.numerics.elementary import expm1_over, log1p_over
 from jaxtail.numerics.tracing import Numeric, Real
 
 
@@ -35,21 +35,21 @@ class GeneralizedPareto(ClosedFormMarginal):
     def _width(self) -> Real:
         return over_positive(self.scale, -self.xi)
 
-    def _hazard(self, excess: Numeric) -> Numeric:
-        x = excess / self.scale
+    def _cum_hazard(self, shifted_loss: Numeric) -> Numeric:
+        x = shifted_loss / self.scale
         beyond = (self.xi * x <= -1) | (x == jnp.inf)
         return jnp.where(beyond, jnp.inf, log1p_over(self.xi, jnp.where(beyond, 0.0, x)))
 
-    def _excess(self, hazard: Numeric) -> Numeric:
-        return self.scale * expm1_over(self.xi, hazard)
+    def _shifted_loss(self, cum_hazard: Numeric) -> Numeric:
+        return self.scale * expm1_over(self.xi, cum_hazard)
 
-    def _log_density(self, excess: Numeric) -> Numeric:
+    def _log_density(self, shifted_loss: Numeric) -> Numeric:
         # At xi = -1 the law is uniform, up to and at its end.
-        hazard = self._hazard(excess)
-        hazard = jnp.where((self.xi == -1) & (hazard == jnp.inf), 0.0, hazard)
-        return -(1 + self.xi) * hazard - jnp.log(self.scale)
+        cum_hazard = self._cum_hazard(shifted_loss)
+        cum_hazard = jnp.where((self.xi == -1) & (cum_hazard == jnp.inf), 0.0, cum_hazard)
+        return -(1 + self.xi) * cum_hazard - jnp.log(self.scale)
 
-    def _mean_excess(self) -> Real:
+    def _mean_shifted_loss(self) -> Real:
         return over_positive(self.scale, 1 - self.xi)
 
     def _variation(self) -> Real:

@@ -32,26 +32,26 @@ class LogNormal(ClosedFormMarginal):
         self.mu = self._parameter("mu", mu)
         self.sigma = self._parameter("sigma", sigma)
 
-    def _hazard(self, excess: Numeric) -> Numeric:
-        return _normal_hazard((log(excess) - self.mu) / self.sigma)
+    def _cum_hazard(self, shifted_loss: Numeric) -> Numeric:
+        return _normal_cum_hazard((log(shifted_loss) - self.mu) / self.sigma)
 
-    def _excess(self, hazard: Numeric) -> Numeric:
-        return jnp.exp(self.mu + self.sigma * _normal_score(hazard))
+    def _shifted_loss(self, cum_hazard: Numeric) -> Numeric:
+        return jnp.exp(self.mu + self.sigma * _normal_score(cum_hazard))
 
-    def _log_density(self, excess: Numeric) -> Numeric:
-        log_excess = log(excess)
-        z = (log_excess - self.mu) / self.sigma
-        return -0.5 * z**2 - log_excess - jnp.log(self.sigma) - _LOG_ROOT_TWO_PI
+    def _log_density(self, shifted_loss: Numeric) -> Numeric:
+        log_shifted_loss = log(shifted_loss)
+        z = (log_shifted_loss - self.mu) / self.sigma
+        return -0.5 * z**2 - log_shifted_loss - jnp.log(self.sigma) - _LOG_ROOT_TWO_PI
 
-    def _mean_excess(self) -> Real:
+    def _mean_shifted_loss(self) -> Real:
         return jnp.exp(self.mu + self.sigma**2 / 2)
 
     def _variation(self) -> Real:
         return np.inf
 
 
-def _normal_hazard(z: Numeric) -> Numeric:
-    """-log P(Z > z). JAX's `log_ndtr` loses the digits of a small hazard."""
+def _normal_cum_hazard(z: Numeric) -> Numeric:
+    """-log P(Z > z). JAX's `log_ndtr` loses the digits of a small cumulative hazard."""
     upper, far = z > 0, z > 20
     tail = 0.5 * lax.erfc(jnp.where(far, 0.0, jnp.where(upper, z, -z)) * math.sqrt(0.5))
     # Mills's ratio as a continued fraction takes over long before erfc underflows.
@@ -64,10 +64,10 @@ def _normal_hazard(z: Numeric) -> Numeric:
 
 
 @jax.custom_jvp
-def _normal_score(hazard: Numeric) -> Numeric:
-    """The inverse of `_normal_hazard`."""
-    upper = hazard > math.log(2)
-    score = ndtri(jnp.where(upper, jnp.exp(-hazard), -expm1(-hazard)))
+def _normal_score(cum_hazard: Numeric) -> Numeric:
+    """The inverse of `_normal_cum_hazard`."""
+    upper = cum_hazard > math.log(2)
+    score = ndtri(jnp.where(upper, jnp.exp(-cum_hazard), -expm1(-cum_hazard)))
     return jnp.where(upper, -score, score)
 
 

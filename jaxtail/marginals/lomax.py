@@ -11,7 +11,7 @@ from jaxtail.numerics.tracing import Numeric, Real
 
 
 class PowerLaw(ClosedFormMarginal):
-    """A risk whose excess over its lower end passes x with probability (1 + x/scale)^-alpha."""
+    """A risk whose shifted loss over its lower end passes x with probability (1 + x/scale)^-alpha."""
 
     alpha: Numeric
     scale: Numeric
@@ -21,16 +21,18 @@ class PowerLaw(ClosedFormMarginal):
         self.alpha = self._parameter("alpha", alpha)
         self.scale = self._parameter("scale", scale)
 
-    def _hazard(self, excess: Numeric) -> Numeric:
-        return self.alpha * log1p(excess / self.scale)
+    def _cum_hazard(self, shifted_loss: Numeric) -> Numeric:
+        return self.alpha * log1p(shifted_loss / self.scale)
 
-    def _excess(self, hazard: Numeric) -> Numeric:
-        return self.scale * expm1(hazard * (1 / self.alpha))
+    def _shifted_loss(self, cum_hazard: Numeric) -> Numeric:
+        return self.scale * expm1(cum_hazard * (1 / self.alpha))
 
-    def _log_density(self, excess: Numeric) -> Numeric:
-        return jnp.log(self.alpha / self.scale) - (self.alpha + 1) * log1p(excess / self.scale)
+    def _log_density(self, shifted_loss: Numeric) -> Numeric:
+        return jnp.log(self.alpha / self.scale) - (self.alpha + 1) * log1p(
+            shifted_loss / self.scale
+        )
 
-    def _mean_excess(self) -> Real:
+    def _mean_shifted_loss(self) -> Real:
         return over_positive(self.scale, self.alpha - 1)
 
     def _variation(self) -> Real:
@@ -43,3 +45,17 @@ class Lomax(PowerLaw):
     >>> round(float(jt.Lomax(2.0).sf(9.0)), 6)
     0.01
     """
+
+
+# The Pareto law.
+
+
+class Pareto(PowerLaw):
+    """P(X > x) = (x/scale)^-alpha for x >= scale. The paper's "Pareto" is `Lomax`.
+
+    >>> round(float(jt.Pareto(2.0).sf(10.0)), 6)
+    0.01
+    """
+
+    def _lower(self) -> Real:
+        return self.scale

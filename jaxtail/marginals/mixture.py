@@ -8,14 +8,16 @@ import numpy as np
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.from_scipy import as_marginal
+from jaxtail.marginals.laws.discrete import DiscreteLaw
 from jaxtail.marginals.laws.law import Law
-from jaxtail.marginals.laws.mixed import Mixed
+from jaxtail.marginals.laws.mixed import MixedLaw, SplicedLaw
 from jaxtail.numerics.arguments import (
+    PROBABILITY,
     Domain,
     labels_of,
     probabilities,
 )
-from jaxtail.numerics.tracing import Numeric, is_concrete
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete, may_hold, xp
 
 
 class Mixture(ComposedMarginal):
@@ -45,8 +47,7 @@ class Mixture(ComposedMarginal):
 
     def _build_law(self) -> Law:
         parts, weights = [risk._law() for risk in self._tails()], self.weights[self._used()]
-        return Mixed.of(parts, weights / weights.sum()) if len(parts) > 1 else parts[0]
-
+        return MixedLaw.of(parts, weights / weights.sum()) if len(parts) > 1 else parts[0]
 
     def _tails(self) -> Sequence[AbstractMarginal]:
         return [self.risks[k] for k in self._used()]
@@ -55,3 +56,34 @@ class Mixture(ComposedMarginal):
         if is_concrete(self.weights):
             return np.flatnonzero(self.weights)
         return np.arange(len(self.risks))
+
+
+# A risk that is often nothing.
+
+
+class ZeroInflated(ComposedMarginal):
+    """0 with `zero_probability`, as in a year with no claim, and otherwise `risk`.
+
+    >>> round(float(jt.ZeroInflated(jt.Lomax(2.0), 0.7).sf(9.0)), 6)
+    0.003
+    """
+
+    risk: AbstractMarginal
+    zero_probability: Numeric
+    _domains: ClassVar = {"zero_probability": PROBABILITY}
+
+    def __init__(self, risk: Any, zero_probability: Real) -> None:
+        self.risk = as_marginal("risk", risk)
+        self.zero_probability = self._parameter("zero_probability", zero_probability)
+
+    def _build_law(self) -> Law:
+        zero, law, chance = DiscreteLaw.at(0.0), self.risk._law(), self.zero_probability
+        if is_concrete(chance) and not 0 < chance < 1:
+            return zero if chance else law
+        weights = xp.stack([chance, 1 - chance])
+        if may_hold(law.start < 0):
+            return MixedLaw.of([zero, law], weights)
+        return SplicedLaw.of(zero, law, weights)
+
+    def _tails(self) -> Sequence[AbstractMarginal]:
+        return [self.risk]

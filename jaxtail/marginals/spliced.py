@@ -8,12 +8,12 @@ import numpy as np
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.from_scipy import as_marginal
-from jaxtail.marginals.laws.cut import Cut, Empty
 from jaxtail.marginals.laws.law import Law
-from jaxtail.marginals.laws.mixed import Joined
+from jaxtail.marginals.laws.mixed import SplicedLaw
+from jaxtail.marginals.truncated import Empty, TruncatedLaw
 from jaxtail.numerics.arguments import FINITE, PROBABILITY
-from jaxtail.numerics.either import cdf_of
-from jaxtail.numerics.tracing import Numeric, Real, frozen, is_concrete, may_hold, xp
+from jaxtail.numerics.dispatch import cdf_of
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete, may_hold, stop_gradient, xp
 
 
 class Spliced(ComposedMarginal):
@@ -55,38 +55,36 @@ class Spliced(ComposedMarginal):
         if is_fixed and not may_hold(weights[1] > 0):
             return self._part("body")
         body, tail = self._part("body"), self._part("tail")
-        law = Joined.of(body, tail, weights)
-        if self.tail_probability is not None or (errors := body.inner.trust.local).is_empty:
+        law = SplicedLaw.of(body, tail, weights)
+        if self.tail_probability is not None or (errors := body.inner.error_bounds.local).is_empty:
             return law
         # The tail's weight is the body's own probability of passing the threshold.
         error = errors.of_probability(xp.stack([self.threshold]), weights[1:])[0]
-        return law.with_local_errors(frozen(tail).errors_throughout(error, 0.0))
+        return law.with_local_errors(stop_gradient(tail).errors_throughout(error, 0.0))
 
     def _weights(self) -> Numeric:
         if self.tail_probability is not None:
             return xp.stack([1 - self.tail_probability, self.tail_probability])
         body = self.body._law()
-        hazard = body.hazard(body.past(self.threshold))
-        if not may_hold(xp.exp(-hazard) > 0):
+        cum_hazard = body.cum_hazard(body.above_ties(self.threshold))
+        if not may_hold(xp.exp(-cum_hazard) > 0):
             raise ValueError(
                 f"body never passes threshold = {self.threshold:g}, which leaves the tail no "
                 "probability. Give tail_probability, or lower the threshold."
             )
-        return xp.stack([cdf_of(hazard), xp.exp(-hazard)])
+        return xp.stack([cdf_of(cum_hazard), xp.exp(-cum_hazard)])
 
-
-    def _part(self, name: str) -> Cut:
+    def _part(self, name: str) -> TruncatedLaw:
         far = np.array(np.inf)
         interval = (-far, self.threshold) if name == "body" else (self.threshold, far)
         try:
-            return Cut.of(getattr(self, name)._law(), *interval)
+            return TruncatedLaw.of(getattr(self, name)._law(), *interval)
         except Empty as error:
             side = "at or below" if name == "body" else "above"
             raise ValueError(
                 f"{name} = {getattr(self, name)!r} lies {side} threshold = {self.threshold:g} "
                 f"{error}. Move the threshold, or choose a {name} that reaches there."
             ) from None
-
 
     def _tails(self) -> Sequence[AbstractMarginal]:
         return [self.tail]

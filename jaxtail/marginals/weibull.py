@@ -27,20 +27,20 @@ class Weibull(ClosedFormMarginal):
         self.shape = self._parameter("shape", shape)
         self.scale = self._parameter("scale", scale)
 
-    def _hazard(self, excess: Numeric) -> Numeric:
-        log_hazard = self.shape * log_ratio(excess, self.scale)
+    def _cum_hazard(self, shifted_loss: Numeric) -> Numeric:
+        log_cum_hazard = self.shape * log_ratio(shifted_loss, self.scale)
         # An overflow in exp would turn the gradient of a survival function of 0 into NaN.
-        beyond = log_hazard > 700
-        return jnp.where(beyond, jnp.inf, jnp.exp(jnp.where(beyond, 0.0, log_hazard)))
+        beyond = log_cum_hazard > 700
+        return jnp.where(beyond, jnp.inf, jnp.exp(jnp.where(beyond, 0.0, log_cum_hazard)))
 
-    def _excess(self, hazard: Numeric) -> Numeric:
-        return self.scale * jnp.exp(log(hazard) * (1 / self.shape))
+    def _shifted_loss(self, cum_hazard: Numeric) -> Numeric:
+        return self.scale * jnp.exp(log(cum_hazard) * (1 / self.shape))
 
-    def _log_density(self, excess: Numeric) -> Numeric:
-        power = self.shape * log_ratio(excess, self.scale)
-        return jnp.log(self.shape) - log(excess) + power - jnp.exp(power)
+    def _log_density(self, shifted_loss: Numeric) -> Numeric:
+        power = self.shape * log_ratio(shifted_loss, self.scale)
+        return jnp.log(self.shape) - log(shifted_loss) + power - jnp.exp(power)
 
-    def _mean_excess(self) -> Real:
+    def _mean_shifted_loss(self) -> Real:
         return jnp.exp(jnp.log(self.scale) + gammaln(1 + 1 / self.shape))
 
     def _variation(self) -> Real:

@@ -1,15 +1,27 @@
 """Finding the mesh on which a table is accurate."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxtail.numerics.breaks import cut_at_breaks
-from jaxtail.numerics.mesh import FIRST_MESH, TOLERANCE, Mesh, UnevenMesh
-from jaxtail.numerics.tracing import Numeric, eagerly, frozen, is_concrete
+from jaxtail.numerics.table import (
+    BULK,
+    FIRST_MESH,
+    NODES,
+    PANELS,
+    TOLERANCE,
+    UNIT_NODES,
+    Mesh,
+    UnevenMesh,
+    interpolate,
+    panel_error,
+)
+from jaxtail.numerics.tracing import Numeric, eagerly, is_concrete, stop_gradient
 
 T = TypeVar("T")
 
@@ -30,7 +42,7 @@ def adapt(
     unless `source` is traced by `jit` or `vmap`.
     """
     # Under `grad` alone the values are known, so the search need not be compiled.
-    known = frozen(source)
+    known = stop_gradient(source)
     if not is_concrete(known):
         return evaluate(source, _traced_search(functools.partial(evaluate, known)))[0]
 
@@ -58,4 +70,132 @@ def _traced_search(evaluate: Callable[[Mesh], tuple[Any, Numeric]]) -> Mesh:
     _, mesh, _ = lax.while_loop(
         lambda state: (state[0] < _REFINEMENTS) & ~state[2], refine, (0, FIRST_MESH, False)
     )
-    return frozen(mesh)
+    return stop_gradient(mesh)
+
+
+# Closing in on the kinks and jumps of a tabulated function.
+#
+# A polynomial rounds them off however many equal panels a cell has. So a panel that holds one is cut
+# in eight, again and again, until what is rounded off is too narrow to matter. Only such a function
+# pays for the search that these uneven panels need.
+#
+# Breaks that lie close together, as in an interpolated sample, look like the noise of lost digits.
+# In the bulk of a law no digits are lost, so there the roughest panels are halved while room lasts.
+
+_PIECES = 8
+_FINEST = 1e-11
+"""The width, relative to 1 + |x|, below which a panel is left alone."""
+
+_ROUGH = 10 * TOLERANCE
+_STANDS_OUT = 1e3
+_CROWDED = 1e-7
+_MOST_PANELS = 16 * PANELS
+_MOST_WITH_CROWDS = 32 * PANELS
+_MOST_ROUNDS = 8
+_PLACES = np.append(UNIT_NODES, [-0.5, 0.5])
+
+Function = Callable[[Numeric], tuple[Numeric, Numeric]]
+"""On an array of shape (PANELS, NODES): the tabulated function, or NaN where it is not wanted, and
+the log of the cumulative hazard there."""
+
+
+def cut_at_breaks(
+    mesh: Mesh,
+    error: Numeric,
+    error_on: Callable[[UnevenMesh], Numeric],
+    function: Function,
+) -> Mesh | UnevenMesh:
+    """The mesh, cut finely about each break; itself if there is none.
+
+    Args:
+        mesh: one that `adapt` has done its best with.
+        error: its panel errors, which are 0 where they do not matter.
+        error_on: the same for another mesh.
+        function: what is tabulated.
+    """
+    best: Mesh | UnevenMesh = mesh
+    left, width = mesh.panels()
+    edges = np.append(left, left[-1] + width[-1])
+    # A table stops at a deep break, so mending one can bring the next into view.
+    for _ in range(_MOST_ROUNDS):
+        left, width = best.panels()
+        # Lost digits make a long run of panels rough, and a break only a few.
+        around = np.lib.stride_tricks.sliding_window_view(np.pad(error, 10), 21)
+        rough = (error > _ROUGH) & ((_STANDS_OUT * around > error[:, None]).sum(1) < 9)
+        cuts = _cuts(function, left[rough], width[rough], _MOST_PANELS + 1 - len(edges))
+        if not cuts.size:
+            break
+        edges = np.union1d(edges, cuts)
+        best = UnevenMesh.through(edges)
+        error = error_on(best)
+    left, width = (part[error > _CROWDED] for part in best.panels())
+    cuts = _halvings(function, left, width, _MOST_WITH_CROWDS + 1 - len(edges))
+    return UnevenMesh.through(np.union1d(edges, cuts)) if cuts.size else best
+
+
+def _cuts(function: Function, left: Numeric, width: Numeric, room: int) -> Numeric:
+    """At most `room` new edges within these panels."""
+    cuts = np.empty(0)
+    misfit = _misfit(function, left, width)[0]
+    while True:
+        chosen = np.flatnonzero(_can_be_cut(left, width) & (misfit > 0))
+        chosen = chosen[np.argsort(-(misfit * width)[chosen])]
+        chosen = chosen[: (room - cuts.size) // (_PIECES - 1)]
+        if not chosen.size:
+            return cuts
+        width = np.outer(width[chosen], np.full(_PIECES, 1 / _PIECES))
+        left = left[chosen, None] + width * np.arange(_PIECES)
+        before, misfit = misfit[chosen, None], _misfit(function, left, width)[0]
+        # Cutting does nothing for noise.
+        typical = np.sort(misfit, 1)[:, _PIECES // 2 - 1, None]
+        helps = _STANDS_OUT * typical < before
+        cuts = np.append(cuts, left[helps[:, 0], 1:])
+        again = helps & (misfit > np.clip(_STANDS_OUT * typical, 1e-13, TOLERANCE / 10))
+        left, width, misfit = left[again], width[again], misfit[again]
+
+
+def _halvings(function: Function, left: Numeric, width: Numeric, room: int) -> Numeric:
+    """At most `room` new edges within those of these panels that are in the bulk."""
+
+    def harm_of(left: Numeric, width: Numeric) -> Numeric:
+        misfit, cum_hazard = _misfit(function, left, width)
+        error = misfit * np.where(cum_hazard < BULK, cum_hazard, 0.0)
+        return np.where((error > _CROWDED) & _can_be_cut(left, width), error * width, 0.0)
+
+    cuts, harm = np.empty(0), harm_of(left, width)
+    while harm.any() and cuts.size < room:
+        worst = np.argsort(-harm)[: min(np.sum(harm > harm.max() / 8), room - cuts.size)]
+        half = width[worst] / 2
+        cuts = np.append(cuts, left[worst] + half)
+        halves = np.append(left[worst], left[worst] + half), np.tile(half, 2)
+        left, width, harm = (
+            np.append(np.delete(old, worst), new)
+            for old, new in zip((left, width, harm), (*halves, harm_of(*halves)), strict=True)
+        )
+    return cuts
+
+
+def _can_be_cut(left: Numeric, width: Numeric) -> Numeric:
+    return width > _FINEST * (1 + np.abs(left))
+
+
+def _misfit(function: Function, left: Numeric, width: Numeric) -> tuple[Numeric, Numeric]:
+    """Each panel's error, and the cumulative hazard at its start.
+
+    Its ends count towards the error, since a break may lie beyond the outermost node.
+    """
+    x = left[..., None] + width[..., None] * (0.5 + _PLACES)
+    # Batches of the mesh's own shape compile nothing new.
+    batches = np.resize(x, (math.ceil(x.size / (PANELS * NODES)), PANELS, NODES))
+    results = [function(batch) for batch in batches]
+    values, log_cum_hazards = (
+        np.ravel([result[k] for result in results])[: x.size].reshape(x.shape) for k in (0, 1)
+    )
+    inner, ends = values[..., :NODES], values[..., NODES:]
+    at_ends = np.abs(interpolate(inner, _PLACES[NODES:]) - ends).max(-1)
+    # Values in the thousands lie far outside float64's probabilities, and round coarsely.
+    misfit = np.maximum(panel_error(inner), np.fmin(at_ends, 1.0))
+    misfit = misfit / np.maximum(np.abs(values).min(-1) / 1e3, 1.0) ** 2
+    is_flat = (values == values[..., :1]).all(-1)
+    cum_hazard = np.exp(np.minimum(log_cum_hazards[..., 0], 10.0))
+    return np.where(is_flat | np.isnan(values).any(-1), 0.0, misfit), cum_hazard

@@ -5,9 +5,11 @@ reductions that it cannot vectorise, and splits small loops over threads that co
 save. Together those make a draw several times slower.
 """
 
+import contextlib
+import contextvars
 import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -16,7 +18,6 @@ import numpy as np
 from jax import lax
 
 from jaxtail.numerics.devices import platform
-from jaxtail.numerics.threads import submit
 from jaxtail.numerics.tracing import eagerly, is_concrete, to_host
 
 T = TypeVar("T")
@@ -49,7 +50,7 @@ _KEEP_BARRIERS = (
 _FEW_PASSES = ("xla_backend_optimization_level", 1), ("xla_llvm_disable_expensive_passes", True)
 
 KERNEL = Role((_WIDE_VECTORS, *_KEEP_BARRIERS, *_FEW_PASSES), is_large=True)
-"""A loop over draws, or anything else that uses `held`."""
+"""A loop over draws, or anything else that uses `barrier`."""
 
 PILOT = Role((*KERNEL.cpu_options, ("xla_cpu_use_fusion_emitters", False)), is_large=True)
 """A kernel that runs briefly, and gives up some speed to compile sooner."""
@@ -65,9 +66,10 @@ SET_UP = Role(most_numpy_work=1_000_000)
 `order` is the number of passes that it makes over its arrays."""
 
 
-def held(value: T) -> T:
+def barrier(value: T) -> T:
     """The same value, computed once and kept in memory, inside a `KERNEL`."""
     return value if is_concrete(value) else lax.optimization_barrier(value)
+
 
 def loop_sizes(sizes: int | list[int], *arrays: Any) -> Any:
     """The lengths of a kernel's loops, as its argument.
@@ -183,7 +185,28 @@ def _accepted(options: Options) -> dict[str, Any]:
 
 def _is_accepted(options: dict[str, Any]) -> bool:
     try:
-        eagerly(jax.jit(held, compiler_options=options), np.zeros(1)).block_until_ready()
+        eagerly(jax.jit(barrier, compiler_options=options), np.zeros(1)).block_until_ready()
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+# Running work in another thread under the caller's JAX settings.
+
+_SETTINGS = [value for value in vars(jax).values() if isinstance(value, type(jax.debug_nans))]
+"""JAX's public context managers, each of which sets a value for one thread alone."""
+
+
+def submit(pool: Executor, function: Callable[..., T], *args: Any) -> Future[T]:
+    """`pool.submit`, with the settings that hold here."""
+    values, has_no_jit = [setting.value for setting in _SETTINGS], jax.config.jax_disable_jit  # pyright: ignore[reportAttributeAccessIssue]
+
+    def task() -> T:
+        with contextlib.ExitStack() as stack:
+            for setting, value in zip(_SETTINGS, values, strict=True):
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            stack.enter_context(jax.disable_jit(has_no_jit))
+            return function(*args)
+
+    return pool.submit(contextvars.copy_context().run, task)

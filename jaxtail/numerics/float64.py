@@ -7,17 +7,17 @@ EPSILON = float(np.finfo(float).eps)
 TINY = 1e-300
 """The least probability, and a positive stand-in for zero whose reciprocal is finite."""
 
-MAX_HAZARD = 690.0
+MAX_CUM_HAZARD = 690.0
 """-log(TINY), rounded down. A risk counts as never passing the point at which it reaches this."""
 
-FORMULA_HAZARD = MAX_HAZARD + 10
+FORMULA_CUM_HAZARD = MAX_CUM_HAZARD + 10
 """Closed forms and quantile functions hold up to this, so that what is clipped here lies past
-`MAX_HAZARD`."""
+`MAX_CUM_HAZARD`."""
 
-LOG_RANGE = MAX_HAZARD + 30
+LOG_RANGE = MAX_CUM_HAZARD + 30
 """Tables run to this cumulative hazard, where a probability underflows."""
 
-SAFE_HAZARD = MAX_HAZARD - 90
+SAFE_CUM_HAZARD = MAX_CUM_HAZARD - 90
 """Up to this, a tail can be integrated or divided by with no loss to underflow."""
 
 SMALLEST_PROBABILITY = 1e-250

@@ -3,7 +3,7 @@
 import dataclasses
 import html
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -73,3 +73,24 @@ def html_table(
     table = f"<table><caption>{html.escape(caption)}</caption>{line('th', header)}{body}</table>"
     # Without these classes a notebook's MathJax typesets whatever lies between two dollar signs.
     return f'<div class="tex2jax_ignore mathjax_ignore">{table}</div>'
+
+
+# Labelled arrays as a pandas DataFrame.
+
+
+def data_frame(columns: Mapping[str, Any], labels: Mapping[str, np.ndarray]) -> Any:
+    """One row for each entry of these arrays of one shape, indexed by `labels` or by position."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError(
+            "to_pandas needs pandas, which comes with the extra jaxtail[pandas]: run "
+            "pip install '.[pandas]' in a clone of jaxtail, or pip install pandas."
+        ) from error
+    shape = np.shape(next(iter(columns.values())))
+    levels = [
+        pandas.Index(column.ravel().tolist(), name=heading, tupleize_cols=False)
+        for heading, column in labels.items()
+    ] or [pandas.Index(positions.ravel()) for positions in np.indices(shape or (1,))]
+    index = levels[0] if len(levels) == 1 else pandas.MultiIndex.from_arrays(levels)
+    return pandas.DataFrame({name: np.ravel(column) for name, column in columns.items()}, index)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtail.numerics.compiling import held
+from jaxtail.numerics.compiling import barrier
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, xp
 
 T = TypeVar("T")
@@ -56,7 +56,7 @@ def bracketed_newton(
     @np.errstate(all="ignore")
     def step(state: tuple[Numeric, ...]) -> tuple[Numeric, ...]:
         count, x, low, high = state
-        value, slope = held(evaluate(x))
+        value, slope = barrier(evaluate(x))
         finished = low >= high
         low = xp.where(value < 0, x, low)
         high = xp.where(value < 0, high, x)

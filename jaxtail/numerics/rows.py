@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtail.numerics.compiling import held
+from jaxtail.numerics.compiling import barrier
 from jaxtail.numerics.elementary import log1p, log_sum_exp
 from jaxtail.numerics.tracing import Numeric
 
@@ -58,7 +58,7 @@ def running_sum(values: Numeric, reverse: bool = False) -> Numeric:
         # One reduction compiles much sooner than a loop.
         counted = np.tri(len(values), dtype=bool)[:, :, None]
         counted = counted if reverse else counted.swapaxes(0, 1)
-        return held(jnp.where(counted, held(values)[:, None], 0.0).sum(0))
+        return barrier(jnp.where(counted, barrier(values)[:, None], 0.0).sum(0))
 
     def add(total: Numeric, row: Numeric) -> tuple[Numeric, Numeric]:
         return total + row, total + row

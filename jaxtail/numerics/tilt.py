@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtail.numerics.compiling import held
-from jaxtail.numerics.either import take
+from jaxtail.numerics.compiling import barrier
+from jaxtail.numerics.dispatch import take
 from jaxtail.numerics.elementary import expm1, log1p
 from jaxtail.numerics.tracing import Numeric, Real, xp
 
@@ -44,12 +44,12 @@ class Tilt(NamedTuple):
 
     def draw_beside(self, other: "Tilt", u: Numeric) -> tuple[Array, Array, Array]:
         """Also the weight that makes it count as drawn from `other`, which has the same knots."""
-        cell = held((self.cdf[1:-1, None] <= u[None]).sum(0, dtype=jnp.int32))
+        cell = barrier((self.cdf[1:-1, None] <= u[None]).sum(0, dtype=jnp.int32))
         low, rise = take(self.cdf, cell), take(self.rise, cell)
-        growth = held((u - low) / (take(self.cdf, cell + 1) - low) * expm1(rise))
-        place, density = held(log1p(growth) / rise), take(self.density, cell) * (1 + growth)
+        growth = barrier((u - low) / (take(self.cdf, cell + 1) - low) * expm1(rise))
+        place, density = barrier(log1p(growth) / rise), take(self.density, cell) * (1 + growth)
         start = take(self.knots, cell)
-        logit = held(start + place * (take(self.knots, cell + 1) - start))
+        logit = barrier(start + place * (take(self.knots, cell + 1) - start))
         small = jnp.exp(-jnp.abs(logit))
         beside = take(other.density, cell) * jnp.exp(place * take(other.rise, cell))
         return logit, small / ((1 + small) ** 2 * density), beside / density

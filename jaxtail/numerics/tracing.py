@@ -31,6 +31,7 @@ def may_hold(condition: Numeric | bool) -> bool:
     """Whether it is true anywhere, or is traced and so cannot be ruled out."""
     return not is_concrete(condition) or bool(np.any(condition))
 
+
 def nan_unless(is_valid: Numeric | bool, values: Any) -> Any:
     """For a traced input, which cannot be refused. The gradient is NaN too."""
     if not may_hold(is_invalid := xp.logical_not(is_valid)):
@@ -79,7 +80,7 @@ def on_device(tree: T) -> T:
     )
 
 
-def frozen(tree: T) -> T:
+def stop_gradient(tree: T) -> T:
     """The same values with no gradient. Leaves that are not traced pass untouched."""
     return jax.tree.map(lambda x: x if is_concrete(x) else _without_gradient(x), tree)
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxtail.numerics.compiling import KERNEL, compiled
 from jaxtail.numerics.elementary import expm1, log1mexp, log_sum_exp, sigmoid
-from jaxtail.numerics.float64 import MAX_HAZARD, TINY
+from jaxtail.numerics.float64 import MAX_CUM_HAZARD, TINY
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.tilt import spread_knots
 from jaxtail.numerics.tracing import Numeric, is_concrete, to_host
@@ -20,51 +20,51 @@ _MOST_FOR_SUBSETS = 10
 
 def max_probabilities(model: Model, thresholds: Numeric) -> Array:
     """At each of a vector of thresholds, refusing those that are too far out."""
-    values, hazards, rooms = _max_probabilities(model, thresholds)
+    values, cum_hazards, rooms = _max_probabilities(model, thresholds)
     if is_concrete(values):
-        for s, value, hazard, room in zip(
-            *to_host((thresholds, values, hazards, rooms)), strict=True
+        for s, value, cum_hazard, room in zip(
+            *to_host((thresholds, values, cum_hazards, rooms)), strict=True
         ):
-            precision = model.errors_in(hazard, room)
-            if room > 0 and value < precision.floor:
-                precision.refuse(f"s = {s:g}")
+            error_bounds = model.errors_in(cum_hazard, room)
+            if room > 0 and value < error_bounds.floor:
+                error_bounds.refuse(f"s = {s:g}")
     return values
 
 
 @compiled(KERNEL)
 def _max_probabilities(model: Model, thresholds: Numeric) -> tuple[Array, Array, Array]:
-    """Also each risk's hazard at each threshold, and how far beyond it the largest can go."""
-    thresholds = model.past(thresholds)
-    values, hazards = lax.map(
-        lambda s: (max_probability(model, s), model.hazard_of_loss(s)), thresholds
+    """Also each risk's cumulative hazard at each threshold, and how far beyond it the largest can go."""
+    thresholds = model.above_ties(thresholds)
+    values, cum_hazards = lax.map(
+        lambda s: (max_probability(model, s), model.cum_hazard_of_loss(s)), thresholds
     )
     greatest = (model.risks.lower + model.risks.width).max()
     rooms = jnp.where(thresholds < greatest, greatest - thresholds, 0.0)
     values = jnp.where(jnp.isnan(thresholds), jnp.nan, jnp.where(rooms > 0, values, 0.0))
-    return values, hazards, rooms
+    return values, cum_hazards, rooms
 
 
 def max_probability(model: Model, s: Numeric) -> Array:
-    return _any_passes(model, model.hazard_of_loss(s))
+    return _any_passes(model, model.cum_hazard_of_loss(s))
 
 
 @compiled(KERNEL)
 def above_least(model: Model) -> Array:
     """The probability that some risk is above its lower end."""
-    return _any_passes(model, model.hazard_of_excess(jnp.zeros(())))
+    return _any_passes(model, model.cum_hazard_of_shifted_loss(jnp.zeros(())))
 
 
-def _any_passes(model: Model, hazard: Numeric) -> Array:
-    """The probability that some risk passes the point at which it has this hazard."""
-    log_t = model.sign * model.level(hazard)
+def _any_passes(model: Model, cum_hazard: Numeric) -> Array:
+    """The probability that some risk passes the point at which it has this cumulative hazard."""
+    log_t = model.sign * model.latent(cum_hazard)
     if not model.survival:
-        value = -expm1(-model.link._hazard(log_sum_exp(log_t)))
+        value = -expm1(-model.generator._cum_hazard(log_sum_exp(log_t)))
     elif model.size <= _MOST_FOR_SUBSETS:
         value = _over_subsets(model, log_t)
     else:
-        value = _over_radii(model, log_t, lax.stop_gradient(hazard.min()))
-    # The exact value lies between these, and is one of them where a level was cut short.
-    single = jnp.where(hazard < MAX_HAZARD, jnp.exp(-hazard), 0.0)
+        value = _over_radii(model, log_t, lax.stop_gradient(cum_hazard.min()))
+    # The exact value lies between these, and is one of them where a latent coordinate was cut short.
+    single = jnp.where(cum_hazard < MAX_CUM_HAZARD, jnp.exp(-cum_hazard), 0.0)
     low, high = single.max(), jnp.minimum(single.sum(), 1.0)
     bounded = jnp.where(value <= low, low, jnp.where(value >= high, high, value))
     # At independence a small value rounds to `high`, which has no slope in theta.
@@ -75,13 +75,15 @@ def _any_passes(model: Model, hazard: Numeric) -> Array:
 def _over_subsets(model: Model, log_t: Numeric) -> Array:
     """Inclusion and exclusion: all the risks in a set A exceed s with probability Φ(Σ_A t_i)."""
     members = (np.arange(1, 2**model.size) >> np.arange(model.size)[:, None]) & 1
-    joint = model.link._hazard(log_sum_exp(jnp.where(members == 1, log_t[:, None], -jnp.inf)))
+    joint = model.generator._cum_hazard(
+        log_sum_exp(jnp.where(members == 1, log_t[:, None], -jnp.inf))
+    )
     return jnp.exp(-joint) @ np.where(members.sum(0) % 2, 1.0, -1.0)
 
 
 def _over_radii(model: Model, log_t: Numeric, depth: Numeric) -> Array:
     """The mean over R of P(some W_i > t_i/R), by quadrature in the logit of R's cdf."""
-    n, reach = model.size, 30.0 + jnp.minimum(depth, MAX_HAZARD - 30.0)
+    n, reach = model.size, 30.0 + jnp.minimum(depth, MAX_CUM_HAZARD - 30.0)
     # Panels follow both factors: the radial density, and the rise of the integrand from 0 to 1.
     least = log_t.min()
     rise = np.concatenate([np.linspace(0, math.log(n) + 2, 32), math.log(n) + 2.5 ** np.r_[1:5]])

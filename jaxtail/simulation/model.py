@@ -1,7 +1,7 @@
 """A book with the radial law of its generator, which is what draws are made from.
 
-T = R W, where W is uniform on the simplex. Like levels, the quantities here are logarithms, negated
-for X: a *radius* is ±log R, and a *direction* is ±log W. So level = radius + direction, and large
+T = R W, where W is uniform on the simplex. Like latent coordinates, the quantities here are logarithms, negated
+for X: a *radius* is ±log R, and a *direction* is ±log W. So latent coordinate = radius + direction, and large
 losses are always the upper tail of the radius.
 """
 
@@ -11,15 +11,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtail.book.book import Book, book_of, generator_of
-from jaxtail.book.curves import Curves
-from jaxtail.generators.radial import ConditionalLaw, RadialLaw, conditional_law, radial_law
-from jaxtail.numerics.compiling import held
+from jaxtail.copulas.radial import ConditionalLaw, RadialLaw, conditional_law, radial_law
+from jaxtail.numerics.compiling import barrier
 from jaxtail.numerics.elementary import expm1, log, sigmoid, softplus
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.rows import column
 from jaxtail.numerics.tracing import Numeric, once_per_instance, to_host
-from jaxtail.portfolio import Portfolio
+from jaxtail.portfolio.book import Book, book_of, generator_of
+from jaxtail.portfolio.portfolio import Portfolio
+from jaxtail.simulation.host import LossTables
 
 
 class Model(Book):
@@ -29,37 +29,37 @@ class Model(Book):
     has_atom: Numeric
     """Whether the radial law has one."""
     conditional: ConditionalLaw | None = None
-    curves: Curves | None = None
-    """A table of `excess` that is accurate for the thresholds at hand, and flat beyond them."""
+    loss_tables: LossTables | None = None
+    """A table of `shifted_loss` that is accurate for the thresholds at hand, and flat beyond them."""
     host: Any = None
     """A `posing.Host`, which a verb's model has until it goes into a kernel."""
 
     def without_host(self) -> "Model":
         return dataclasses.replace(self, host=None)
 
-    def excess(self, levels: Numeric) -> Numeric:
-        if self.curves is None:
-            return super().excess(levels)
-        return jnp.exp(self.curves.log_excess(levels))
+    def shifted_loss(self, latents: Numeric) -> Numeric:
+        if self.loss_tables is None:
+            return super().shifted_loss(latents)
+        return jnp.exp(self.loss_tables.log_shifted_loss(latents))
 
-    def losses_up_to_caps(self, levels: Numeric) -> Numeric:
+    def losses_up_to_caps(self, latents: Numeric) -> Numeric:
         """`losses`, except that one above its cap may be anything above it."""
-        if self.curves is None:
-            return self.losses(levels)
-        return held(self.excess(held(levels)) + column(self.risks.lower, levels))
+        if self.loss_tables is None:
+            return self.losses(latents)
+        return barrier(self.shifted_loss(barrier(latents)) + column(self.risks.lower, latents))
 
     def direction(self, spacings: Numeric) -> Array:
         """The direction of a vector of positive numbers, such as standard exponentials."""
-        spacings = held(spacings)
-        return held(self.sign * log(spacings * held(1 / spacings.sum(0, keepdims=True))))
+        spacings = barrier(spacings)
+        return barrier(self.sign * log(spacings * barrier(1 / spacings.sum(0, keepdims=True))))
 
     def radial_logit(self, radius: Numeric) -> Numeric:
         """The logit of the radius's cdf."""
-        return held(self.sign * self.radial.logit(held(self.sign * radius)))
+        return barrier(self.sign * self.radial.logit(barrier(self.sign * radius)))
 
     def radial_quantile(self, logit: Numeric) -> Numeric:
         """The inverse of `radial_logit`."""
-        return held(self.sign * self.radial.quantile(held(self.sign * logit)))
+        return barrier(self.sign * self.radial.quantile(barrier(self.sign * logit)))
 
     def radial_tail(self, radius: Numeric) -> Array:
         """The probability of a larger radius."""
@@ -80,12 +80,12 @@ class Model(Book):
         """Means by risk, given that equal risks may have been drawn in sorted order."""
         return jnp.where(self.exchangeable, rows.mean(0, keepdims=True), rows)
 
-    def conditional_tail(self, others: Numeric, level: Numeric) -> Array:
-        """The probability that a risk passes `level`, given log Σ T_j over all other risks."""
+    def conditional_tail(self, others: Numeric, latent: Numeric) -> Array:
+        """The probability that a risk passes `latent`, given log Σ T_j over all other risks."""
         assert self.conditional is not None
-        others = jnp.expand_dims(others, range(level.ndim - others.ndim))
-        hazard = self.conditional.hazard(others, softplus(self.sign * level - others))
-        return jnp.exp(-hazard) if self.survival else -expm1(-hazard)
+        others = jnp.expand_dims(others, range(latent.ndim - others.ndim))
+        cum_hazard = self.conditional.cum_hazard(others, softplus(self.sign * latent - others))
+        return jnp.exp(-cum_hazard) if self.survival else -expm1(-cum_hazard)
 
     def generator_depths(self) -> list[Numeric]:
         depths = super().generator_depths()
@@ -113,4 +113,4 @@ def _model_of(portfolio: Portfolio) -> Model:
     book = book_of(portfolio)
     radial = radial_law(generator_of(portfolio), book.size)
     exchangeable = book.risks.all_equal()
-    return Model(book.link, book.risks, book.survival, radial, exchangeable, radial.has_atom())
+    return Model(book.generator, book.risks, book.survival, radial, exchangeable, radial.has_atom())

@@ -7,18 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtail.book.reach import Reach
 from jaxtail.numerics.compiling import PILOT, overlapped
-from jaxtail.numerics.points import Points, Purpose, hashed
-from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, to_host
-from jaxtail.simulation.driver.kernel import AbstractKernel
+from jaxtail.numerics.random import Points, Purpose, hashed
+from jaxtail.numerics.tracing import Numeric, is_concrete, stop_gradient, to_host
+from jaxtail.portfolio.thresholds import RangeCheck
+from jaxtail.simulation.driver.chunks import AbstractKernel
 from jaxtail.simulation.driver.workers import compile_ahead
+from jaxtail.simulation.host import problem_at
 from jaxtail.simulation.methods.base import AbstractMethod
-from jaxtail.simulation.methods.pilot import fit_proposal
-from jaxtail.simulation.methods.proposal import Proposal
+from jaxtail.simulation.methods.pilot import Proposal, fit_proposal
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 from jaxtail.simulation.model import Model
-from jaxtail.simulation.posing import posed
 from jaxtail.simulation.problem import Problem
 
 T = TypeVar("T")
@@ -72,31 +71,31 @@ class ProbabilityKernel(AbstractKernel):
 
 def prepare(
     method: AbstractMethod, model: Model, s: Numeric, seed: Numeric
-) -> tuple[ProbabilityKernel, Reach]:
+) -> tuple[ProbabilityKernel, RangeCheck]:
     """The method's kernel at s, which is refused if the marginals alone put it out of reach."""
     if type(method) is TiltedRadial:
-        problem = posed(model, s, with_families=False)
+        problem = problem_at(model, s, with_families=False)
         return piloted(
             model, problem, seed, lambda p: ProbabilityKernel(p.known[None], method, problem, p)
         )
-    problem = posed(model, s)
+    problem = problem_at(model, s)
 
     def kernel_of(prepared: tuple[Numeric, Any]) -> ProbabilityKernel:
         return ProbabilityKernel(to_host(prepared[0]), method, problem, prepared[1])
 
-    reach = _checked_reach(model, problem)
-    return _assembled(kernel_of, _prepare, (method, problem, seed), seed), reach
+    range_check = _checked_range(model, problem)
+    return _assembled(kernel_of, _prepare, (method, problem, seed), seed), range_check
 
 
 def piloted(
     model: Model, problem: Problem, seed: Numeric, kernel_of: Callable[[Proposal], Kernel]
-) -> tuple[Kernel, Reach]:
+) -> tuple[Kernel, RangeCheck]:
     """The same for any kernel that draws from the proposal of `TiltedRadial`."""
-    if not is_concrete(problem) and is_concrete(known := frozen(problem)):
-        problem = posed(frozen(model), known.s, with_families=False)
-    problem = frozen(problem)
-    reach, no_ceilings = _checked_reach(model, problem), np.full(model.size, -np.inf)
-    return _assembled(kernel_of, pilot, (problem, seed, no_ceilings), seed), reach
+    if not is_concrete(problem) and is_concrete(known := stop_gradient(problem)):
+        problem = problem_at(stop_gradient(model), known.s, with_families=False)
+    problem = stop_gradient(problem)
+    range_check, no_ceilings = _checked_range(model, problem), np.full(model.size, -np.inf)
+    return _assembled(kernel_of, pilot, (problem, seed, no_ceilings), seed), range_check
 
 
 def pilot(problem: Problem, seed: Numeric, ceilings: Numeric) -> Proposal:
@@ -108,10 +107,10 @@ def _prepare(method: AbstractMethod, problem: Problem, seed: Numeric) -> tuple[A
     return jnp.full(method._outputs, known, float), state
 
 
-def _checked_reach(model: Model, problem: Problem) -> Reach:
-    reach = Reach.of(model, problem.landmarks)
-    reach.check()
-    return reach
+def _checked_range(model: Model, problem: Problem) -> RangeCheck:
+    range_check = RangeCheck.of(model, problem.located)
+    range_check.check()
+    return range_check
 
 
 def _assembled(

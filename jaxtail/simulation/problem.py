@@ -1,20 +1,22 @@
 """The question "is S above s?", posed to one portfolio."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxtail.book.book import Landmarks
-from jaxtail.numerics.compiling import held
-from jaxtail.numerics.elementary import log
-from jaxtail.numerics.points import Points
+from jaxtail.numerics.compiling import barrier
+from jaxtail.numerics.elementary import log, softplus
+from jaxtail.numerics.random import Points
 from jaxtail.numerics.roots import find_root, value_and_slope
+from jaxtail.numerics.rows import is_largest
 from jaxtail.numerics.tracing import Numeric, Real
-from jaxtail.simulation.breaks import bisected, with_gradient
+from jaxtail.portfolio.thresholds import Threshold
 from jaxtail.simulation.maximum import max_probability
 from jaxtail.simulation.model import Model
-from jaxtail.simulation.sampling.vectors import radial_levels
+from jaxtail.simulation.sampling.vectors import radial_latents
 
 _ROOT_TOLERANCE = 1e-4
 """The last Newton step squares this, so roots are good to about 1e-9."""
@@ -24,16 +26,16 @@ class Problem(NamedTuple):
     """What a method works on. Batches have one row a risk and one column a draw."""
 
     model: Model
-    landmarks: Landmarks
+    located: Threshold
 
     @staticmethod
     def of(model: Model, s: Numeric) -> "Problem":
-        return Problem(model, Landmarks.of(model, s))
+        return Problem(model, Threshold.of(model, s))
 
     @property
     def s(self) -> Numeric:
         """The threshold."""
-        return self.landmarks.s
+        return self.located.s
 
     @property
     def size(self) -> int:
@@ -42,7 +44,7 @@ class Problem(NamedTuple):
 
     def losses(self, points: Points) -> Numeric:
         """Plain draws of the risks."""
-        return self.model.losses(radial_levels(self.model, points))
+        return self.model.losses(radial_latents(self.model, points))
 
     def direction(self, points: Points) -> Array:
         """Plain draws of the paper's W."""
@@ -54,44 +56,148 @@ class Problem(NamedTuple):
 
     def radius_at_threshold(self, direction: Numeric) -> Array:
         """The last radius at which the sum is at most s; the paper's U^X or L^Y."""
-        _, budget, alone, shared, *_ = self.landmarks
+        _, shifted_threshold, alone, shared, *_ = self.located
         low, high = first_radius(shared, direction), first_radius(alone, direction)
-        risks, args = self.model.risks, (self.model, direction, budget)
+        risks, args = self.model.risks, (self.model, direction, shifted_threshold)
         if risks.has_atoms:
             return with_gradient(bisected(args, low, high), args)
         # Heavy tails put the root near `high`. Light ones put it where all have their share.
-        start = held(jnp.minimum(high, (shared[:, None] - direction).mean(0)))
+        start = barrier(jnp.minimum(high, (shared[:, None] - direction).mean(0)))
         solver = start, _ROOT_TOLERANCE, _overshoot_and_slope
         if risks.has_gaps:
             root = find_root(log_overshoot, lax.stop_gradient(args), low, high, *solver)
             return with_gradient(root, args)
         return find_root(log_overshoot, args, low, high, *solver)
 
-    def levels_at(self, share: Real) -> Numeric:
-        """The level at which each risk equals this share of s."""
-        return self.model.level_of_loss(share * self.s)
+    def latent_at(self, share: Real) -> Numeric:
+        """The latent coordinate at which each risk equals this share of s."""
+        return self.model.latent_of_loss(share * self.s)
 
     def max_probability(self) -> Array:
         """P(max > s)."""
         return max_probability(self.model, self.s)
 
 
-def first_radius(levels: Numeric, direction: Numeric) -> Array:
-    """The radius at which the first risk reaches its level; the paper's L^X or U^Y."""
-    return held((levels[:, None] - direction).min(0))
+def first_radius(latents: Numeric, direction: Numeric) -> Array:
+    """The radius at which the first risk reaches its latent coordinate; the paper's L^X or U^Y."""
+    return barrier((latents[:, None] - direction).min(0))
 
 
 def log_overshoot(radius: Numeric, args: tuple[Model, Numeric, Numeric]) -> Array:
-    """log of the sum of the excesses over the budget, which is nearly linear in the radius."""
-    model, direction, budget = args
-    return log(model.excess(radius[None] + direction).sum(0) / budget)
+    """log of the sum of the shifted losses over the shifted threshold, which is nearly linear in the radius."""
+    model, direction, shifted_threshold = args
+    return log(model.shifted_loss(radius[None] + direction).sum(0) / shifted_threshold)
 
 
 def _overshoot_and_slope(
     radius: Numeric, args: tuple[Model, Numeric, Numeric]
 ) -> tuple[Array, Array]:
     # As the two parts of one complex array, values and slopes come from one pass over the risks.
-    model, direction, budget = args
-    both = value_and_slope(lambda radius, _: model.excess(radius[None] + direction), radius, None)
-    total = held(held(lax.complex(*both)).sum(0))
-    return log(total.real / budget), total.imag / total.real
+    model, direction, shifted_threshold = args
+    both = value_and_slope(
+        lambda radius, _: model.shifted_loss(radius[None] + direction), radius, None
+    )
+    total = barrier(barrier(lax.complex(*both)).sum(0))
+    return log(total.real / shifted_threshold), total.imag / total.real
+
+
+# Roots and gradients where risks have atoms or gaps.
+#
+# An atom makes the sum flat in the radius, and a gap makes it jump.
+
+Args = tuple[Model, Numeric, Numeric]
+"""The model, the directions and the shifted threshold."""
+
+_NODES = 8
+_TOLERANCE = 1e-10
+_BESIDE = 1e-7
+"""How far from a root the sum is looked at, to tell a jump from a slope."""
+
+
+def bisected(args: Args, low: Numeric, high: Numeric) -> Array:
+    """Just past the last radius at which the sum is within its shifted threshold.
+
+    Newton's method would stop at the near end of a flat that is tied with the shifted threshold.
+    """
+    (model, direction, shifted_threshold), low, high = lax.stop_gradient((args, low, high))
+
+    def halve(state: tuple[Numeric, Numeric]) -> tuple[Numeric, Numeric]:
+        low, width = state[0], state[1] / 2
+        is_past = (
+            barrier(model.shifted_loss(barrier((low + width)[None] + direction))).sum(0)
+            > shifted_threshold
+        )
+        return jnp.where(is_past, low, low + width), width
+
+    width = jnp.maximum(high - low, 0.0) + 2 * _TOLERANCE
+    state = low - _TOLERANCE, width
+    low, width = lax.while_loop(lambda state: (state[1] > _TOLERANCE).any(), halve, state)
+    return jnp.add(low, width)
+
+
+@jax.custom_jvp
+def with_gradient(root: Array, args: Args) -> Array:
+    """A root that was found with no gradient, given the one that it has."""
+    return root
+
+
+@with_gradient.defjvp
+def _root_jvp(primals: tuple[Array, Args], tangents: tuple[Array, Args]) -> tuple[Array, Array]:
+    (root, args), model, direction = primals, *primals[1][:2]
+    before, after, further = (
+        model.shifted_loss((root + k * _BESIDE)[None] + direction) for k in (-1, 1, 3)
+    )
+    jumps = after - before
+    is_jump = jumps.sum(0) > 1e3 * (further - after).sum(0) + 1e-5 * after.sum(0)
+
+    def motion(args: Args) -> Array:
+        """It has the root's gradient."""
+        model, direction, shifted_threshold = args
+        # At a jump the root is where one risk crosses its gap, whatever the others do.
+        crossings = model.latent(model.cum_hazard_of_shifted_loss((before + after) / 2)) - direction
+        # Elsewhere it is the implicit function theorem, on the far side, where the sum moves.
+        miss = model.shifted_loss((root + _BESIDE)[None] + direction).sum(0) - shifted_threshold
+        by_slope = -miss * jnp.where(slope > 0, 1 / jnp.where(slope > 0, slope, 1.0), 0.0)
+        return jnp.where(is_jump, jnp.where(is_largest(jumps), crossings, 0.0).sum(0), by_slope)
+
+    _, slope = value_and_slope(
+        lambda radius, _: model.shifted_loss(radius[None] + direction).sum(0), root + _BESIDE, None
+    )
+    return root, jax.jvp(motion, (args,), (tangents[1],))[1]
+
+
+@jax.custom_jvp
+def across_gaps(
+    model: Model, direction: Numeric, root: Numeric, caps: Numeric, shift: Numeric
+) -> Array:
+    """0 for each risk and draw, with the gradient that its mean beyond the root has from its gaps.
+
+    A draw is flat on both sides of a gap, so its own gradient misses the mass that crosses.
+    """
+    return jnp.zeros(direction.shape)
+
+
+@across_gaps.defjvp
+def _across_gaps_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """The mean is the integral over x of P(X > x), of which this samples the part within gaps."""
+    model, direction, root, caps, shift = primals
+    low = model.shifted_loss((root + _BESIDE)[None] + direction)
+    high = jnp.minimum(caps - model.risks.lower, model.risks.width)[:, None]
+    span = jnp.maximum(high - low, 0.0)
+    x = (
+        low[:, None]
+        + span[:, None] * ((np.arange(float(_NODES))[:, None] + shift[None]) / _NODES)[None]
+    )
+    is_in_gap = model.risks.shifted_loss(model.cum_hazard_of_shifted_loss(x) * (1 - 1e-12)) < x * (
+        1 - 1e-6
+    )
+    lengths = jnp.where(is_in_gap, span[:, None] / _NODES, 0.0)
+
+    def mean(model: Model, direction: Numeric, root: Numeric) -> Array:
+        radii = model.latent(model.cum_hazard_of_shifted_loss(x)) - direction[:, None]
+        log_share = softplus(model.radial_logit(root))[None, None] - softplus(
+            model.radial_logit(radii)
+        )
+        return (lengths * jnp.exp(jnp.where(log_share < 0, log_share, 0.0))).sum(1)
+
+    return jnp.zeros(direction.shape), jax.jvp(mean, primals[:3], tangents[:3])[1]

@@ -5,19 +5,19 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxtail.book.placement import ONE, ZERO, Placement
 from jaxtail.estimates.outcome import Outcome, Results, Trouble
 from jaxtail.estimates.request import Request
 from jaxtail.numerics.tracing import Numeric, is_concrete
-from jaxtail.portfolio import Portfolio
+from jaxtail.portfolio.portfolio import Portfolio
+from jaxtail.portfolio.thresholds import ONE, ZERO, SupportCheck
 from jaxtail.simulation.driver.entries import for_each
 from jaxtail.simulation.driver.run import run
+from jaxtail.simulation.host import hosted_model_of, range_check_at
 from jaxtail.simulation.maximum import above_least
 from jaxtail.simulation.methods.base import AbstractMethod
-from jaxtail.simulation.methods.proposal import Proposal
+from jaxtail.simulation.methods.pilot import Proposal
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 from jaxtail.simulation.model import Model
-from jaxtail.simulation.posing import hosted_model_of, reach_at
 from jaxtail.simulation.preparation import prepare
 
 T = TypeVar("T")
@@ -40,26 +40,26 @@ def simulate_tails(
 
 
 def _tail(method: AbstractMethod, model: Model, s: Numeric, request: Request) -> Outcome:
-    place = Placement.of(model, s)
+    place = SupportCheck.of(model, s)
     if place.is_below or place.is_above:
         return ONE if place.is_below else ZERO
     if not place.is_traced and place.on_least and is_concrete(model):
         above = above_least(model.without_host())
-        return reach_at(model, place.inside).exactly(above, 0.0, request.wanted)
+        return range_check_at(model, place.inside).exactly(above, 0.0, request.wanted)
     outcome = _estimate(method, model, place.inside, request)
     return place.merged(ONE, outcome) if place.is_traced else outcome
 
 
 def _estimate(method: AbstractMethod, model: Model, s: Numeric, request: Request) -> Outcome:
-    kernel, reach = prepare(method, model, s, request.seed)
+    kernel, range_check = prepare(method, model, s, request.seed)
     if isinstance(kernel.state, Proposal):
-        reach.check_pilot(kernel.state.probability)
+        range_check.check_pilot(kernel.state.probability)
     outcome = run(kernel, request).select(slice(1))
     probability = outcome.value[0]
     # Plain draws that saw too little do not show that the probability is tiny.
     saw_enough = method._quasi_random | (outcome.trouble <= Trouble.CAPPED.value)
-    outcome = reach.checked(outcome, probability, is_credible=saw_enough)
-    return outcome.allowing_for(reach.precision.error(probability), request.wanted)
+    outcome = range_check.checked(outcome, probability, is_credible=saw_enough)
+    return outcome.allowing_for(range_check.error_bounds.error(probability), request.wanted)
 
 
 def _without_gradient(method: AbstractMethod, inputs: T) -> T:

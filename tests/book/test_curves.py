@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxtail as jt
-from jaxtail.simulation.posing import hosted_model_of, posed
+from jaxtail.simulation.host import hosted_model_of, problem_at
 from tests.cases import assert_near, exact_tail, scaled_book
 
 
 def curves_at(book, s):
-    return posed(hosted_model_of(book), np.float64(s)).model.curves
+    return problem_at(hosted_model_of(book), np.float64(s)).model.loss_tables
 
 
 @given(
@@ -29,7 +29,7 @@ def test_curves_against_scipy(theta, shapes, survival):
     tails = np.geomspace(1e-30, 0.999, 64)
     hazards = -np.log(tails) if survival else -np.log1p(-tails)
     levels = (1 if survival else -1) * (1 + theta) * np.log(hazards)
-    found = curves.log_excess(np.tile(levels, (3, 1)))
+    found = curves.log_shifted_loss(np.tile(levels, (3, 1)))
     truth = np.log([law.isf(tails) for law in laws])
     np.testing.assert_allclose(found, truth, rtol=0, atol=1e-8)
 
@@ -75,7 +75,7 @@ def test_roots_on_curves_are_those_of_the_formulas(copula, survival):
     model = hosted_model_of(jt.Portfolio(risks, copula, survival))
     direction = model.sign * np.log(np.random.default_rng(0).dirichlet(np.ones(4), 256).T)
     for s in 10.0, 1e4:
-        problem = posed(model, np.float64(s))
+        problem = problem_at(model, np.float64(s))
         exact = problem._replace(model=dataclasses.replace(problem.model, curves=None))
         found, truth = problem.tail_given(direction), exact.tail_given(direction)
         np.testing.assert_allclose(found, truth, rtol=1e-6, atol=1e-12 * truth.max())

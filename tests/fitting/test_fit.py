@@ -197,10 +197,10 @@ def test_a_users_marginal_and_scipys_give_one_fit():
 
 @pytest.mark.slow
 def test_a_generator_with_no_fields_is_held():
-    held = jt.Generator(lambda t: (1 + t) ** (-1 / 1.5))
-    fitted = fit(X, jt.Lomax, held, survival=False, joint=False)
+    fixed = jt.Generator(lambda t: (1 + t) ** (-1 / 1.5))
+    fitted = fit(X, jt.Lomax, fixed, survival=False, joint=False)
     book = jt.Portfolio(fitted.portfolio.marginals, jt.Clayton(1.5))
-    assert fitted.portfolio.copula is held and len(fitted.parameters) == 4
+    assert fitted.portfolio.copula is fixed and len(fitted.parameters) == 4
     assert fitted.log_likelihood == pytest.approx(float(book.logpdf(X).sum()), abs=1e-7)
 
 

@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 
 import jaxtail as jt
-from jaxtail.fitting.families import copula_parameters
 from jaxtail.fitting.likelihood import generator, margins, slopes
 from jaxtail.fitting.likelihood.dependence import Copula
-from jaxtail.fitting.parameters import Parameters
+from jaxtail.fitting.parameters import Parameters, copula_parameters
 from jaxtail.numerics.tracing import tolerating_nan
 from tests.fitting.losses import OwnClayton, OwnGumbel, levels
 from tests.generators.reference import INVERSES, _series
@@ -57,7 +56,7 @@ def check(name, parameters, hazards, states, survival):
         assert found.by_parameter[0, row] == pytest.approx(
             float(by_theta), rel=1e-5, abs=1e-4 + 1e5 * noise
         )
-        assert found.by_hazard[0, row] == pytest.approx(
+        assert found.by_cum_hazard[0, row] == pytest.approx(
             float(by_hazard), rel=1e-5, abs=1e-4 + 1e5 * noise
         )
 

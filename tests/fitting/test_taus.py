@@ -4,7 +4,7 @@ from scipy import stats
 
 import jaxtail as jt
 from jaxtail.fitting.data import columns_of
-from jaxtail.fitting.taus import Taus
+from jaxtail.fitting.empirical import Taus
 from tests.fitting.losses import levels, lomax_losses
 
 

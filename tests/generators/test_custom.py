@@ -9,7 +9,7 @@ from jax.scipy import special
 from scipy import integrate, stats
 
 import jaxtail as jt
-from jaxtail.generators.radial import conditional_law, radial_law
+from jaxtail.copulas.radial import conditional_law, radial_law
 from tests.cases import in_plain_float64, slow_unless
 from tests.generators import reference
 from tests.generators.reference import assert_close
@@ -52,12 +52,12 @@ def _quantile(law, logit):
 
 @jax.jit
 def _conditional(law, log_r):
-    return law.hazard(log_r[None], np.array([1e-40, 1e-7, 1e-3, 0.1, 1.0])[:, None])
+    return law.cum_hazard(log_r[None], np.array([1e-40, 1e-7, 1e-3, 0.1, 1.0])[:, None])
 
 
 @jax.jit
 def _link(fast, hazard, log_t):
-    return fast._log_t(hazard), fast._hazard(log_t)
+    return fast._log_t(hazard), fast._cum_hazard(log_t)
 
 
 @pytest.mark.parametrize("name", RETYPED | PAIRS_ONLY)
@@ -65,7 +65,7 @@ def test_retyped_family_has_the_same_hazard(name):
     family, phi = (RETYPED | PAIRS_ONLY)[name]
     hazard = np.geomspace(1e-200, 20 if family._log_end() < np.inf else 460, 400)
     log_t = family._log_t(hazard)
-    found = _link(jt.Generator(phi)._fast(), hazard, log_t)
+    found = _link(jt.Generator(phi)._for_kernels(), hazard, log_t)
     np.testing.assert_allclose(found[0], log_t, rtol=0, atol=1e-8)
     assert_close(found[1], hazard, 1e-8)
 

@@ -86,7 +86,7 @@ def test_drop(family):
 @each(ANY_SIZE + PAIRS_ONLY)
 def test_hazard_inverts_over_the_whole_range(family):
     hazard = np.geomspace(1e-285, 700, 300)
-    assert_close(family._hazard(family._log_t(hazard)), hazard, 1e-11)
+    assert_close(family._cum_hazard(family._log_t(hazard)), hazard, 1e-11)
 
 
 @each(slow_unless(type(f) in (jt.Clayton, jt.Gumbel), f) for f in ANY_SIZE[1:] + PAIRS_ONLY)
@@ -100,7 +100,7 @@ def test_closed_forms_have_finite_gradients(family):
 @jax.jit
 def _values_and_gradients(family, log_t, hazard):
     def total(family, log_t, hazard):
-        terms = family._hazard(log_t), family._log_t(hazard)
+        terms = family._cum_hazard(log_t), family._log_t(hazard)
         return sum(x.sum() for x in (*terms, family._log_coefficients(log_t, range(3))))
 
     return jax.value_and_grad(total, (0, 1, 2))(family, log_t, hazard)

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxtail as jt
-from jaxtail.generators.radial import conditional_law, radial_law
+from jaxtail.copulas.radial import conditional_law, radial_law
 from tests.generators import reference
 from tests.generators.reference import assert_close
 from tests.generators.test_families import ANY_SIZE, PAIRS_ONLY
@@ -24,7 +24,7 @@ def _logits(law, log_r):
 
 @jax.jit
 def _conditional(law, log_r, widening):
-    return law.hazard(log_r, widening)
+    return law.cum_hazard(log_r, widening)
 
 
 def _logit(head, tail):
@@ -42,11 +42,11 @@ def _logit(head, tail):
 def test_tables_against_mpmath(family, n):
     log_r = np.asarray(_quantiles(radial_law(family, n)))
     # mpmath's digits reach to t = 1e-130 for a formula with 1 - exp(-t) in it.
-    held = (log_r > -300) & (abs(log_r) > 1e-100)
-    for x, logit in zip(log_r[held], LOGITS[held], strict=True):
+    barrier = (log_r > -300) & (abs(log_r) > 1e-100)
+    for x, logit in zip(log_r[barrier], LOGITS[barrier], strict=True):
         r = reference.mp.exp(x)
         assert abs(_logit(*reference.radial_tails(family, r, n)) - logit) < 1e-8
-    if not held[5]:
+    if not barrier[5]:
         return
     for widening in (1e-9, 1e-3):
         near, far = (

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import pytest
 from jax.scipy import special
 
-from jaxtail.generators.validation import check_generator
+from jaxtail.copulas.validation import check_generator
 from tests.cases import in_plain_float64
 
 

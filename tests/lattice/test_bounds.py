@@ -12,13 +12,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jaxtail.lattice.bounds import stream
 
 import jaxtail as jt
 from benchmarks.bounds import ALPHAS, THETA, paper_bounds
-from jaxtail.book.book import book_of
-from jaxtail.lattice.bounds import stream
-from jaxtail.lattice.bounds.kernel import sum_block
-from jaxtail.lattice.bounds.lattice import Lattice, simplex_points
+from jaxtail.bounds.kernel import sum_block
+from jaxtail.bounds.lattice import Lattice, simplex_points
+from jaxtail.portfolio.book import book_of
 from tests.cases import cases, exact_tail
 from tests.references import portfolio_of, rows, size_of
 

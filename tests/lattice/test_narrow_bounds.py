@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxtail as jt
-from jaxtail.generators.frailty import CONSTANT
+from jaxtail.copulas.frailty import CONSTANT
 from tests.cases import cases, five
 from tests.references import MIXED_ROWS, portfolio_of, rows, size_of
 

@@ -9,7 +9,7 @@ from jax.scipy import special
 from scipy import stats
 
 import jaxtail as jt
-from jaxtail.marginals.stack import Stack
+from jaxtail.portfolio.stack import Stack
 from tests.generators.reference import assert_close
 
 RETYPED = {
@@ -32,7 +32,7 @@ Q = [0, 1e-200, 1e-20, 0.01, 0.5, 1 - 1e-9, 1]
 
 @jax.jit
 def _tables(risk, hazard, excess):
-    return risk._excess(hazard), risk._hazard(excess)
+    return risk._shifted_loss(hazard), risk._cum_hazard(excess)
 
 
 @pytest.mark.parametrize("name", RETYPED)
@@ -47,8 +47,8 @@ def test_retyped_family(name):
     assert_close(mine.sf(x), family.sf(x))
 
     hazard = np.minimum(HAZARDS, 10.0) if family._width() < np.inf else HAZARDS
-    excess = family._excess(hazard)
-    found = _tables(mine._fast(), hazard, excess)
+    excess = family._shifted_loss(hazard)
+    found = _tables(mine._for_kernels(), hazard, excess)
     np.testing.assert_allclose(found[0], excess, rtol=1e-8, atol=1e-15 * family._lower())
     np.testing.assert_allclose(found[1], hazard, rtol=1e-8, atol=1e-15)
 
@@ -57,7 +57,7 @@ def test_spliced_risk_with_a_kink():
     mine = jt.Marginal(lambda x: jnp.where(x < 2, jnp.exp(-x), math.exp(-2) * (x / 2) ** -1.5))
     hazard = np.concatenate([np.linspace(1.9, 2.1, 100), np.geomspace(1e-9, 400, 100)])
     excess = np.where(hazard < 2, hazard, 2 * np.exp((hazard - 2) / 1.5))
-    found = _tables(mine._fast(), hazard, excess)
+    found = _tables(mine._for_kernels(), hazard, excess)
     assert_close(found, (excess, hazard), 1e-8)
     q = np.exp(-hazard[46:53])
     assert_close(mine.isf(q), excess[46:53])
@@ -109,7 +109,7 @@ class MyPareto(MyLomax):
 
 def _losses(marginal):
     risks = Stack.of([marginal])
-    return jnp.log(risks.lower[:, None] + risks.excess(np.array([[1e-3, 1.0, 100.0]]))).sum()
+    return jnp.log(risks.lower[:, None] + risks.shifted_loss(np.array([[1e-3, 1.0, 100.0]]))).sum()
 
 
 @pytest.mark.slow

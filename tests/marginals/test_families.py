@@ -42,8 +42,8 @@ HAZARDS = np.concatenate([np.geomspace(1e-300, 1e-4, 12), np.geomspace(1e-3, 700
 
 @jax.jit
 def _round_trip(marginal):
-    excess = marginal._excess(HAZARDS)
-    return excess, marginal._hazard(excess)
+    excess = marginal._shifted_loss(HAZARDS)
+    return excess, marginal._cum_hazard(excess)
 
 
 @pytest.mark.parametrize("kind", FAMILIES)
@@ -53,11 +53,11 @@ def test_both_directions_against_mpmath(kind, data):
     exact, *strategies = FAMILIES[kind]
     parameters = data.draw(st.tuples(*strategies))
     excess, hazard = map(np.asarray, _round_trip(kind(*parameters)))
-    held = (excess > 1e-295) & (excess < 1e295)
-    expected = [float(exact(*map(mp.mpf, (x, *parameters)))) for x in excess[held]]
-    assert held.sum() > 10
-    assert_close(HAZARDS[held], expected, 1e-10)
-    assert_close(hazard[held], expected, 1e-10)
+    barrier = (excess > 1e-295) & (excess < 1e295)
+    expected = [float(exact(*map(mp.mpf, (x, *parameters)))) for x in excess[barrier]]
+    assert barrier.sum() > 10
+    assert_close(HAZARDS[barrier], expected, 1e-10)
+    assert_close(hazard[barrier], expected, 1e-10)
 
 
 @pytest.mark.parametrize("marginal", EXAMPLES, ids=repr)
@@ -73,7 +73,9 @@ def _gradients(marginal, hazard):
         return jax.vmap(jax.grad(function, (0, 1)), (None, 0))(marginal, x)
 
     kind = type(marginal)
-    return gradient(kind._excess, hazard), gradient(kind._hazard, marginal._excess(hazard))
+    return gradient(kind._shifted_loss, hazard), gradient(
+        kind._cum_hazard, marginal._shifted_loss(hazard)
+    )
 
 
 @pytest.mark.parametrize("marginal", EXAMPLES, ids=repr)

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxtail.numerics.either import count_below
+from jaxtail.numerics.dispatch import count_below
 
 
 @pytest.mark.parametrize("or_equal", [False, True])

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from jaxtail.numerics import compiling, elementary, rows
-from jaxtail.numerics.points import Points, hashed
+from jaxtail.numerics.random import Points, hashed
 from jaxtail.numerics.roots import find_root
 from jaxtail.numerics.tilt import Tilt, spread_knots
 

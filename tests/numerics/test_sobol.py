@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from jaxtail.numerics import sobol
-from jaxtail.numerics.sobol import BITS, SCRAMBLES, SobolPoints
+from jaxtail.numerics.random import BITS, SCRAMBLES, SobolPoints
 
 
 def directions_from_scipy(dimensions, bits):

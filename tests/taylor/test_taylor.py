@@ -11,7 +11,7 @@ import pytest
 from jax.scipy import special
 
 from jaxtail.formulas.formula import Formula
-from jaxtail.taylor import expand, find_end, find_start, missing_rule, trace
+from jaxtail.formulas.taylor import expand, find_end, find_start, missing_rule, trace
 
 ORDER = 50
 # One shape throughout, so that the tests share their compilations.

@@ -1,4 +1,4 @@
-"""A column's own part of the likelihood, and the hazards that it hands to the copula."""
+"""A column's own part of the likelihood, and the cumulative hazards that it hands to the copula."""
 
 import dataclasses
 import functools
@@ -8,29 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtail.fitting.data import Column
-from jaxtail.fitting.likelihood.formula import log_coefficients
-from jaxtail.fitting.likelihood.slopes import by_autodiff, parameter_slopes
+from jaxtail.fitting.likelihood.slopes import by_autodiff, log_coefficients, parameter_slopes
+from jaxtail.fitting.optimise import Rows
 from jaxtail.fitting.parameters import Parameters
 from jaxtail.fitting.scipy_family import SciPyFamily
-from jaxtail.fitting.search.chart import Chart, Range
-from jaxtail.fitting.search.surface import Rows
+from jaxtail.fitting.transform import ParameterTransform, Range
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.empirical import Empirical
 from jaxtail.marginals.family import ClosedFormMarginal
 from jaxtail.marginals.gamma import GammaPower, gamma_logit
-from jaxtail.marginals.pareto import Pareto
-from jaxtail.marginals.zero_inflated import ZeroInflated
+from jaxtail.marginals.lomax import Pareto
+from jaxtail.marginals.mixture import ZeroInflated
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Numeric
 
-_NO_PARAMETERS = Chart((), ())
-_ZEROS = Chart(["zero_probability"], [Range(0.0, 1.0)])
+_NO_PARAMETERS = ParameterTransform((), ())
+_ZEROS = ParameterTransform(["zero_probability"], [Range(0.0, 1.0)])
 
 
-class Terms(NamedTuple):
+class MarginTerms(NamedTuple):
     """For each row. The value comes first, and then its slope in each parameter."""
 
-    hazards: np.ndarray
+    cum_hazards: np.ndarray
     log_densities: np.ndarray
     """0 where a value is zero or censored."""
 
@@ -47,8 +46,8 @@ class Parametric:
         return bool(self.column.is_zero.any())
 
     @functools.cached_property
-    def chart(self) -> Chart:
-        return self.parameters.chart + _ZEROS if self.has_zeros else self.parameters.chart
+    def transform(self) -> ParameterTransform:
+        return self.parameters.transform + _ZEROS if self.has_zeros else self.parameters.transform
 
     @property
     def is_zero(self) -> np.ndarray:
@@ -59,7 +58,7 @@ class Parametric:
         """How many numbers come from the data. Pareto's scale is their least, or the threshold."""
         law = self.parameters.law
         is_least = isinstance(law, Pareto) and law.scale != self.column.least_threshold
-        return len(self.chart) + bool(is_least)
+        return len(self.transform) + bool(is_least)
 
     def start(self) -> np.ndarray:
         return np.append(self.parameters.start(), [self.is_zero.mean()] * self.has_zeros)
@@ -73,8 +72,10 @@ class Parametric:
 
     def alone(self, values: np.ndarray) -> Rows:
         """The likelihood of this column by itself."""
-        column, (hazards, rows) = self.column, self._terms(values, self.column.values)
-        rows = np.where(column.is_censored[None], -hazards, np.where(self.is_zero[None], 0.0, rows))
+        column, (cum_hazards, rows) = self.column, self._terms(values, self.column.values)
+        rows = np.where(
+            column.is_censored[None], -cum_hazards, np.where(self.is_zero[None], 0.0, rows)
+        )
         if self.has_zeros:
             rows[0, self.is_zero], rows[-1, self.is_zero] = np.log(values[-1]), 1 / values[-1]
         if column.intervals is not None:
@@ -83,43 +84,43 @@ class Parametric:
             distinct, place = np.unique(column.thresholds, return_inverse=True)
             # A threshold of 0 hides nothing, not even the zeros.
             hides = (distinct > 0) | (not self.has_zeros)
-            rows += np.where(hides[None], self._terms(values, distinct).hazards, 0.0)[:, place]
+            rows += np.where(hides[None], self._terms(values, distinct).cum_hazards, 0.0)[:, place]
         return Rows(rows[0], rows[1:])
 
-    def terms(self, values: np.ndarray) -> Terms:
+    def terms(self, values: np.ndarray) -> MarginTerms:
         is_exact, law = self.column.is_exact, self.parameters.law
-        hazards, log_densities = self._terms(values, self.column.values)
+        cum_hazards, log_densities = self._terms(values, self.column.values)
         if isinstance(law, ClosedFormMarginal):
             # A value at the very start of a law, as Pareto's least is, would lie on the copula's
             # edge, where that has no density. It takes the level of its rank.
             at_start = is_exact & (self.column.values == law._lower())
-            hazards[0, at_start] -= np.log1p(-(at_start.sum() + 1) / 2 / (is_exact.sum() + 1))
-        return Terms(hazards, np.where(is_exact[None], log_densities, 0.0))
+            cum_hazards[0, at_start] -= np.log1p(-(at_start.sum() + 1) / 2 / (is_exact.sum() + 1))
+        return MarginTerms(cum_hazards, np.where(is_exact[None], log_densities, 0.0))
 
     def family_terms(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """The hazard and the log density at x, given that there is a loss."""
-        return _family_terms(self.parameters, values[: len(self.parameters.chart)], x)[0]
+        """The cumulative hazard and the log density at x, given that there is a loss."""
+        return _family_terms(self.parameters, values[: len(self.parameters.transform)], x)[0]
 
     def _within(self, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """log P(low < X <= high), and its slopes."""
         is_open = low == -np.inf
-        start = self._terms(values, np.where(is_open, high, low)).hazards
-        start, end = np.where(is_open[None], 0.0, start), self._terms(values, high).hazards
+        start = self._terms(values, np.where(is_open, high, low)).cum_hazards
+        start, end = np.where(is_open[None], 0.0, start), self._terms(values, high).cum_hazards
         gap = end[0] - start[0]
         # An interval may reach beyond the end of the support.
         slopes = np.where(gap[None] < np.inf, (end[1:] - start[1:]) / np.expm1(gap)[None], 0.0)
         return np.vstack([np.log(-np.expm1(-gap)), slopes]) - start
 
-    def _terms(self, values: np.ndarray, x: np.ndarray) -> Terms:
-        own = values[: len(self.parameters.chart)]
-        hazards, log_densities = _family_terms(self.parameters, own, x).swapaxes(0, 1)
+    def _terms(self, values: np.ndarray, x: np.ndarray) -> MarginTerms:
+        own = values[: len(self.parameters.transform)]
+        cum_hazards, log_densities = _family_terms(self.parameters, own, x).swapaxes(0, 1)
         if not self.has_zeros:
-            return Terms(hazards, log_densities)
-        hazards = np.where(x[None] > 0, hazards, 0.0)
-        hazards[0] -= np.log1p(-values[-1])
+            return MarginTerms(cum_hazards, log_densities)
+        cum_hazards = np.where(x[None] > 0, cum_hazards, 0.0)
+        cum_hazards[0] -= np.log1p(-values[-1])
         log_densities[0] += np.log1p(-values[-1])
         slope = np.full((1, len(x)), 1 / (1 - values[-1]))
-        return Terms(np.vstack([hazards, slope]), np.vstack([log_densities, -slope]))
+        return MarginTerms(np.vstack([cum_hazards, slope]), np.vstack([log_densities, -slope]))
 
 
 class Ranked(NamedTuple):
@@ -129,7 +130,7 @@ class Ranked(NamedTuple):
     marginal: Empirical
     places: np.ndarray
     """Each row's place among the distinct values."""
-    levels: np.ndarray
+    pseudo_observations: np.ndarray
     """Ranks over rows + 1, with ties averaged."""
 
     @staticmethod
@@ -139,7 +140,7 @@ class Ranked(NamedTuple):
         return Ranked(column, Empirical(column.values), places, ranks[places] / (len(places) + 1))
 
     @property
-    def chart(self) -> Chart:
+    def transform(self) -> ParameterTransform:
         return _NO_PARAMETERS
 
     @property
@@ -153,13 +154,15 @@ class Ranked(NamedTuple):
     def law(self, values: np.ndarray) -> AbstractMarginal:
         return self.marginal
 
-    def terms(self, values: np.ndarray) -> Terms:
-        return Terms(-np.log1p(-self.levels)[None], np.zeros((1, len(self.places))))
+    def terms(self, values: np.ndarray) -> MarginTerms:
+        return MarginTerms(
+            -np.log1p(-self.pseudo_observations)[None], np.zeros((1, len(self.places)))
+        )
 
-    def influence(self, by_hazard: np.ndarray) -> np.ndarray:
-        """What each row adds to a sum through the others' ranks, given its slope in each hazard."""
-        by_level = np.bincount(self.places, by_hazard / (1 - self.levels))
-        raised = (np.cumsum(by_level[::-1])[::-1] - by_level / 2)[self.places]
+    def influence(self, by_cum_hazard: np.ndarray) -> np.ndarray:
+        """What each row adds to a sum through the others' ranks, given its slope in each cumulative hazard."""
+        by_rank = np.bincount(self.places, by_cum_hazard / (1 - self.pseudo_observations))
+        raised = (np.cumsum(by_rank[::-1])[::-1] - by_rank / 2)[self.places]
         return (raised - raised.mean()) / (len(self.places) + 1)
 
 
@@ -167,7 +170,7 @@ Margin = Parametric | Ranked
 
 
 def _family_terms(parameters: Parameters, values: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The hazard and the log density along a middle axis."""
+    """The cumulative hazard and the log density along a middle axis."""
     law = parameters.law
     if isinstance(law, ClosedFormMarginal) and not isinstance(law, GammaPower):
         return np.delete(by_autodiff(_closed_form, parameters, values, x), 1, 0)
@@ -178,10 +181,10 @@ def _family_terms(parameters: Parameters, values: np.ndarray, x: np.ndarray) -> 
 
 
 def _closed_form(law: ClosedFormMarginal, x: Numeric) -> Numeric:
-    excess = x - law._lower()
-    inside = jnp.where(excess > 0, excess, TINY)
-    hazard = jnp.where(excess > 0, law._hazard(inside), 0.0)
-    return jnp.stack([hazard, jnp.where(excess >= 0, law._log_density(inside), -jnp.inf)])
+    shifted_loss = x - law._lower()
+    inside = jnp.where(shifted_loss > 0, shifted_loss, TINY)
+    cum_hazard = jnp.where(shifted_loss > 0, law._cum_hazard(inside), 0.0)
+    return jnp.stack([cum_hazard, jnp.where(shifted_loss >= 0, law._log_density(inside), -jnp.inf)])
 
 
 def _gamma(law: Any, x: np.ndarray) -> np.ndarray:
@@ -194,8 +197,8 @@ def _gamma(law: Any, x: np.ndarray) -> np.ndarray:
 
 def _formula(law: Any, x: np.ndarray) -> np.ndarray:
     origin = float(np.min(np.asarray(law.atoms_and_kinks(), float), initial=0.0))
-    log_excess = np.log(np.where(x > origin, x - origin, 1.0))
+    log_shifted_loss = np.log(np.where(x > origin, x - origin, 1.0))
     sf = law.sf if law._users_method else law._formula()
-    log_sf, log_fall = log_coefficients(sf, log_excess, 1, origin)
-    terms = np.array([-log_sf, log_fall - log_excess])
+    log_sf, log_fall = log_coefficients(sf, log_shifted_loss, 1, origin)
+    terms = np.array([-log_sf, log_fall - log_shifted_loss])
     return np.where(x[None] > origin, terms, np.array([[0.0], [-np.inf]]))

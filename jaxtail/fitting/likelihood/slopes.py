@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtail.fitting.parameters import Parameters
+from jaxtail.formulas.taylor import expand
 from jaxtail.numerics.batching import batch_size, pieces
 from jaxtail.numerics.compiling import PILOT, compiled
 from jaxtail.numerics.tracing import Numeric
@@ -68,9 +69,22 @@ def parameter_slopes(
 ) -> list[np.ndarray]:
     """By central differences."""
     # At the very end of a range a step must still be more than rounding.
-    steps = np.maximum(STEP * parameters.chart.slopes(values), 1e-13 * np.abs(values))
+    steps = np.maximum(STEP * parameters.transform.slopes(values), 1e-13 * np.abs(values))
     return [
         np.subtract(function(parameters.at(ahead)), function(parameters.at(behind)))
         / (ahead - behind).sum()
         for ahead, behind in zip(values + np.diag(steps), values - np.diag(steps), strict=True)
     ]
+
+
+# A user's Φ or survival function at trial parameters, which may be outside their range.
+
+
+def log_coefficients(
+    function: Any, log_t: np.ndarray, order: int, origin: float = 0.0
+) -> np.ndarray:
+    """log c_k up to this order; NaN where the function leaves [0, 1] or a sign is wrong."""
+    sign, log_abs, log_complement = map(np.array, expand(function, log_t, order, origin))
+    # Close to 1 only the complement has the digits.
+    log_abs[0] = np.where(log_complement < -1, np.log1p(-np.exp(log_complement)), log_abs[0])
+    return np.where((sign >= 0) & (log_abs[:1] < 1e-12), log_abs, np.nan)

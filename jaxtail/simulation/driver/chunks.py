@@ -1,20 +1,134 @@
 """Drawing in fixed-size chunks, inside a jitted loop."""
 
+import abc
 import math
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxtail.numerics.batching import batch_size, is_accelerator, speed_up
-from jaxtail.numerics.compiling import KERNEL, PILOT, Role, compiled
-from jaxtail.numerics.points import Points, Purpose, hashed
-from jaxtail.numerics.sobol import SCRAMBLES, SobolPoints
-from jaxtail.numerics.tracing import Numeric
-from jaxtail.simulation.driver.kernel import AbstractKernel
-from jaxtail.simulation.driver.moments import Moments
+from jaxtail.numerics.compiling import KERNEL, PILOT, Role, barrier, compiled
+from jaxtail.numerics.float64 import TINY
+from jaxtail.numerics.random import SCRAMBLES, Points, Purpose, SobolPoints, hashed
+from jaxtail.numerics.tracing import Numeric, Real, stop_gradient, xp
+
+# What the driver runs.
+
+
+class AbstractKernel(eqx.Module):
+    """Several quantities, each the sum of a known part and the mean of a draw."""
+
+    known: Numeric
+    """Shape (outputs,)."""
+
+    @property
+    @abc.abstractmethod
+    def rows(self) -> int:
+        """About how many numbers a draw keeps in one array, which sets the size of a chunk."""
+
+    @property
+    @abc.abstractmethod
+    def cost(self) -> float:
+        """Roughly the nanoseconds that a draw takes on one CPU core."""
+
+    @property
+    @abc.abstractmethod
+    def quasi_random(self) -> bool:
+        """Whether it takes Sobol points. Such a kernel is trusted to have sought out rare draws."""
+
+    @property
+    @abc.abstractmethod
+    def watched(self) -> int:
+        """How many of the leading outputs decide when to stop, and whether a run is reliable."""
+
+    @property
+    def compiles_slowly(self) -> bool:
+        """Whether that takes longer than most of its runs do."""
+        return True
+
+    @property
+    def has_jumps(self) -> Numeric | bool:
+        """Whether a draw jumps as its point moves."""
+        return False
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether a draw bends as its point moves, as where a risk leaves an atom."""
+        return False
+
+    @property
+    def may_be_constant(self) -> bool:
+        """Whether equal draws can be the truth, as where a risk is always at its limit."""
+        return False
+
+    @property
+    def least_size(self) -> Real:
+        """`rtol` takes an output as at least this large."""
+        return 0.0
+
+    @abc.abstractmethod
+    def draw(self, points: Points) -> Numeric:
+        """Shape (outputs, points.size)."""
+
+
+# Running moments that neither cancel nor underflow.
+
+
+class Moments(NamedTuple):
+    """Of some draws of several outputs. Deviations from the mean are kept in units of `scale`."""
+
+    draws: Numeric
+    scale: Numeric
+    squares: Numeric
+    fourths: Numeric
+    sums: Numeric
+    """A last axis holds the sum of every sixteenth draw: one scramble, for Sobol points."""
+
+    @staticmethod
+    def of(values: Numeric, valid: Numeric) -> "Moments":
+        """From an array of shape (outputs, draws), of which some draws are padding."""
+        values = barrier(jnp.where(valid[None], values, 0.0))
+        sums = values.reshape(len(values), -1, SCRAMBLES).sum(1)
+        values, count = lax.stop_gradient(values), valid.sum(dtype=float)
+        mean, scale = lax.stop_gradient(sums).sum(1) / count, jnp.abs(values).sum(1)
+        deviations = (values - mean[:, None]) * (1 / jnp.maximum(scale, TINY))[:, None]
+        squares = jnp.where(valid, deviations, 0.0) ** 2
+        count = jnp.broadcast_to(count, scale.shape)
+        return Moments(count, scale, squares.sum(1), (squares**2).sum(1), sums)
+
+    @staticmethod
+    def unpack(packed: Numeric) -> "Moments":
+        count, scale, squares, fourths = (packed[..., k] for k in range(4))
+        return Moments(count, scale, squares, fourths, packed[..., 4:])
+
+    def pack(self) -> Numeric:
+        """As one array, which is one transfer from the device."""
+        return xp.concatenate([xp.stack(self[:4], -1), self.sums], -1)
+
+    @property
+    def mean(self) -> Numeric:
+        return self.sums.sum(-1) / self.draws
+
+    def joined_by(self, other: "Moments") -> "Moments":
+        return Moments.unpack(xp.stack([self.pack(), other.pack()])).merged()
+
+    def merged(self) -> "Moments":
+        """The moments of the union of the sets along the first axis, none of them empty."""
+        count, sums = self.draws.sum(0), self.sums.sum(0)
+        shift = stop_gradient(self.mean - (sums.sum(-1) / count)[None])
+        scale = xp.maximum(self.scale, xp.abs(shift)).max(0)
+        within, between = (
+            (part / xp.maximum(scale, TINY)[None]) ** 2 for part in (self.scale, shift)
+        )
+        squares = within * self.squares + between * self.draws
+        # Without its term in the third moment this is rough, which is enough for a diagnostic.
+        fourths = within**2 * self.fourths + between * (squares + 5 * within * self.squares)
+        return Moments(count, scale, squares.sum(0), fourths.sum(0), sums)
+
 
 _BLOCK_NANOSECONDS = 2e8
 """Python sees Ctrl-C, and moves the progress bar, only between blocks of chunks."""

@@ -14,11 +14,9 @@ from jax import Array
 
 from jaxtail.numerics.batching import batch_size
 from jaxtail.numerics.compiling import PILOT, compiled
-from jaxtail.numerics.sobol import SCRAMBLES
-from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, on_device, to_host
-from jaxtail.simulation.driver.chunks import chunk_moments, traced_moments
-from jaxtail.simulation.driver.kernel import AbstractKernel
-from jaxtail.simulation.driver.moments import Moments
+from jaxtail.numerics.random import SCRAMBLES
+from jaxtail.numerics.tracing import Numeric, is_concrete, on_device, stop_gradient, to_host
+from jaxtail.simulation.driver.chunks import AbstractKernel, Moments, chunk_moments, traced_moments
 
 _MOST_OUTPUTS = 8
 """A Jacobian takes a backward pass for each output, where JAX would take one in all."""
@@ -26,10 +24,10 @@ _MOST_OUTPUTS = 8
 
 def differentiable_moments(kernel: AbstractKernel, seed: Numeric, count: int) -> Moments:
     """Those of the first draws of a kernel that is being traced."""
-    if len(kernel.known) > _MOST_OUTPUTS or not is_concrete(frozen((kernel, seed))):
+    if len(kernel.known) > _MOST_OUTPUTS or not is_concrete(stop_gradient((kernel, seed))):
         return traced_moments(kernel, seed, count)
     moving, fixed = eqx.partition(kernel, lambda x: not is_concrete(x) and x.dtype == float)
-    fixed, seed = frozen((fixed, seed))
+    fixed, seed = stop_gradient((fixed, seed))
 
     def plainly(moving: Any) -> Moments:
         return traced_moments(eqx.combine(moving, fixed), seed, count)

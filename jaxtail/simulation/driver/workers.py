@@ -11,13 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxtail.numerics.compiling import compiled
+from jaxtail.numerics.compiling import compiled, submit
 from jaxtail.numerics.devices import devices, platform
-from jaxtail.numerics.threads import submit
 from jaxtail.numerics.tracing import Numeric
-from jaxtail.simulation.driver.chunks import Shape, block
-from jaxtail.simulation.driver.kernel import AbstractKernel
-from jaxtail.simulation.driver.moments import Moments
+from jaxtail.simulation.driver.chunks import AbstractKernel, Moments, Shape, block
 
 _NANOSECONDS_A_THREAD = 5e6
 """With less work than this, a thread is not worth starting."""

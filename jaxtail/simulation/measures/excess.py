@@ -4,28 +4,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtail.book.own_stop_loss import (
+from jaxtail.estimates.outcome import Outcome, Results, Trouble, either
+from jaxtail.estimates.request import Request, nan_if_invalid, tail_beyond
+from jaxtail.numerics.float64 import TINY
+from jaxtail.numerics.tracing import Numeric, may_hold, stop_gradient, to_host, xp
+from jaxtail.portfolio.portfolio import Portfolio
+from jaxtail.portfolio.stand_alone import (
     OwnStopLosses,
     declared_infinite,
     mean_less,
     shortfall_from_least,
 )
-from jaxtail.book.placement import ZERO, Placement
-from jaxtail.estimates.levels import nan_if_invalid, tail_beyond
-from jaxtail.estimates.outcome import Outcome, Results, Trouble, either
-from jaxtail.estimates.request import Request
-from jaxtail.numerics.float64 import TINY
-from jaxtail.numerics.tracing import Numeric, frozen, may_hold, to_host, xp
-from jaxtail.portfolio import Portfolio
+from jaxtail.portfolio.thresholds import ZERO, SupportCheck
+from jaxtail.simulation.driver.entries import measure_each
 from jaxtail.simulation.driver.run import run
-from jaxtail.simulation.measures.atom import Atom
-from jaxtail.simulation.measures.centre import find_centre
-from jaxtail.simulation.measures.first_order import measure_each
+from jaxtail.simulation.host import hosted_model_of, problem_at
 from jaxtail.simulation.measures.kernels import ExcessKernel, has_rows
+from jaxtail.simulation.measures.quantile import Atom, find_centre
 from jaxtail.simulation.measures.survey import Target, is_least, narrowed
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.model import Model
-from jaxtail.simulation.posing import hosted_model_of, posed
 from jaxtail.simulation.preparation import piloted
 
 
@@ -50,22 +48,22 @@ class _Excess(NamedTuple):
         """
         offset, factor = (0.0, 1.0) if tail is None else (shares, 1 / tail)
         model, has_no_mean, by_risk = self
-        problem = posed(model, s, with_families=False)
+        problem = problem_at(model, s, with_families=False)
         rows = has_rows(problem, by_risk, shares, xp.asarray(factor))
         own = OwnStopLosses.of(model, model.caps(s), has_no_mean)
         known = offset + factor * own.values
         known = xp.concatenate([known.sum(keepdims=True)] + [known] * rows)
         parts = xp.asarray(shares, float), xp.asarray(factor, float), np.array(by_risk)
-        kernel, reach = piloted(
+        kernel, range_check = piloted(
             model, problem, request.seed, lambda p: ExcessKernel(known, problem, p, rows, *parts)
         )
-        probability = kernel.proposal.probability if tail is None else frozen(tail)
-        reach.check_pilot(probability)
+        probability = kernel.proposal.probability if tail is None else stop_gradient(tail)
+        range_check.check_pilot(probability)
         outcome = run(kernel, request).select(slice(1, None) if by_risk else slice(1))
-        outcome = reach.checked(outcome, probability)
+        outcome = range_check.checked(outcome, probability)
         outcome = own.allowed_for(outcome, factor, request, by_risk)
-        share = reach.precision.error(probability) / (probability + TINY)
-        return outcome.allowing_for(share * abs(frozen(outcome.value)), request.wanted)
+        share = range_check.error_bounds.error(probability) / (probability + TINY)
+        return outcome.allowing_for(share * abs(stop_gradient(outcome.value)), request.wanted)
 
     def mean_less(self, s: Numeric, request: Request) -> Outcome:
         return mean_less(self.model, s, self.has_no_mean, request)
@@ -90,7 +88,7 @@ def simulate_allocations(
 
 
 def _stop_loss(excess: _Excess, s: Numeric, request: Request) -> Outcome:
-    place, n = Placement.of(excess.model, s), excess.model.size
+    place, n = SupportCheck.of(excess.model, s), excess.model.size
     if place.is_above:
         return ZERO
     if place.is_below or (not place.is_traced and place.on_least):
@@ -127,21 +125,21 @@ def _above_least(excess: _Excess, tail: Numeric, request: Request) -> Outcome:
     if not (model.risks.sum_has_atoms and may_hold(quantile.is_on_atom)):
         sizes = shares - model.origins() if by_risk else quantile.size
         outcome = excess.estimate(s, shares, tail, request)
-        outcome = outcome.allowing_for(frozen(sizes * quantile.second_order(tail)), np.inf)
-        return outcome.allowing_for(frozen(misplaced), request.wanted, Trouble.THIN)
+        outcome = outcome.allowing_for(stop_gradient(sizes * quantile.second_order(tail)), np.inf)
+        return outcome.allowing_for(stop_gradient(misplaced), request.wanted, Trouble.THIN)
 
     atom = Atom.near(model, s, request, by_risk)
     is_on_atom = quantile.is_on_atom & atom.is_found
     shares = xp.where(is_on_atom, atom.shares, shares)
-    place = Placement.of(model, xp.where(is_on_atom, frozen(atom.s), s))
+    place = SupportCheck.of(model, xp.where(is_on_atom, stop_gradient(atom.s), s))
     outcome = either(
         place.never,
         lambda: Outcome.exactly(shares if by_risk else shares.sum(keepdims=True)),
-        lambda: excess.estimate(frozen(place.inside), shares, tail, request),
+        lambda: excess.estimate(stop_gradient(place.inside), shares, tail, request),
     )
     if by_risk:
         # The part of the atom that makes up the tail is split as these shares are.
         misplaced = xp.where(
             is_on_atom & ~place.never, xp.hypot(atom.errors, outcome.std_error), misplaced
         )
-    return outcome.allowing_for(frozen(misplaced), request.wanted, Trouble.THIN)
+    return outcome.allowing_for(stop_gradient(misplaced), request.wanted, Trouble.THIN)

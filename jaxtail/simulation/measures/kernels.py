@@ -7,18 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtail.book.book import Landmarks
 from jaxtail.numerics.elementary import log, log1mexp, sigmoid, softplus
 from jaxtail.numerics.float64 import TINY
-from jaxtail.numerics.points import Points
+from jaxtail.numerics.random import Points
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, to_host, xp
-from jaxtail.simulation.breaks import across_gaps
-from jaxtail.simulation.driver.kernel import AbstractKernel
-from jaxtail.simulation.methods.proposal import Proposal
+from jaxtail.portfolio.thresholds import Threshold
+from jaxtail.simulation.driver.chunks import AbstractKernel
+from jaxtail.simulation.host import problem_at
+from jaxtail.simulation.methods.pilot import Proposal
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 from jaxtail.simulation.model import Model, mass_between
-from jaxtail.simulation.posing import posed
-from jaxtail.simulation.problem import Problem
+from jaxtail.simulation.problem import Problem, across_gaps
 from jaxtail.simulation.sampling.strata import variates
 
 _NODES = 4
@@ -67,18 +66,18 @@ class SurveyKernel(TiltedKernel):
     TAILS: ClassVar = np.array([1, 0, 2])
     """The outputs that are P(S > s) at the window's near side, its middle and its far side."""
     RATE: ClassVar = 3
-    """The rate at which the probability falls with the log of the budget."""
+    """The rate at which the probability falls with the log of the shifted threshold."""
     SHARES: ClassVar = slice(4, None)
     """With `has_rows`, that rate times E[X_i | S = s], measured from `Book.origins`."""
 
     width: Numeric
-    """Half the window, in the log of the budget. A derivative at one point would miss the atoms
+    """Half the window, in the log of the shifted threshold. A derivative at one point would miss the atoms
     of the radial law."""
 
     @staticmethod
-    def window(model: Model, s: Numeric, budget: Numeric, width: Numeric) -> Problem:
-        thresholds = s + budget * xp.expm1(width * np.array([-1.0, 0.0, 1.0]))
-        return posed(model, thresholds, with_families=False)
+    def window(model: Model, s: Numeric, shifted_threshold: Numeric, width: Numeric) -> Problem:
+        thresholds = s + shifted_threshold * xp.expm1(width * np.array([-1.0, 0.0, 1.0]))
+        return problem_at(model, thresholds, with_families=False)
 
     @staticmethod
     def on(window: Problem, proposal: Proposal, width: Numeric, has_rows: bool) -> "SurveyKernel":
@@ -88,7 +87,7 @@ class SurveyKernel(TiltedKernel):
 
     @staticmethod
     def middle(window: Problem) -> Problem:
-        return Problem(window.model, Landmarks(*(part[1] for part in window.landmarks)))
+        return Problem(window.model, Threshold(*(part[1] for part in window.located)))
 
     @property
     def s(self) -> Numeric:
@@ -102,8 +101,8 @@ class SurveyKernel(TiltedKernel):
         model, window = self.problem
         batch = self.proposal.batch(model, points)
 
-        def solve(landmarks: Landmarks) -> tuple[Numeric, Numeric]:
-            root = Problem(model, landmarks).radius_at_threshold(batch.direction)
+        def solve(located: Threshold) -> tuple[Numeric, Numeric]:
+            root = Problem(model, located).radius_at_threshold(batch.direction)
             return root, model.radial_logit(root)
 
         roots, logits = lax.map(solve, window)
@@ -156,8 +155,8 @@ class ExcessKernel(TiltedKernel):
         # root of the tail that is left, which crowds the nodes where the losses grow.
         def add(total: Numeric, node: Numeric) -> tuple[Numeric, None]:
             root = (node + shift) / _NODES
-            hazard = jnp.maximum(-log_tail - 3 * log(root), TINY)
-            radius = model.radial_quantile(hazard + log1mexp(hazard))
+            cum_hazard = jnp.maximum(-log_tail - 3 * log(root), TINY)
+            radius = model.radial_quantile(cum_hazard + log1mexp(cum_hazard))
             losses = model.losses_up_to_caps(radius[None] + batch.direction)
             capped = jnp.minimum(losses, caps[:, None])
             return total + 3 * root[None] ** 2 / _NODES * (capped - self.shares[:, None]), None

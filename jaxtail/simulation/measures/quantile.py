@@ -1,14 +1,23 @@
 """The value at risk by simulation."""
 
-from jaxtail.estimates.levels import nan_if_invalid, tail_beyond
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
 from jaxtail.estimates.outcome import RESOLUTION, Outcome, Results, Trouble, either
-from jaxtail.estimates.request import Request
-from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, may_hold, xp
-from jaxtail.portfolio import Portfolio
-from jaxtail.simulation.measures.atom import Atom
-from jaxtail.simulation.measures.centre import Centre, find_centre
-from jaxtail.simulation.measures.first_order import measure_each
-from jaxtail.simulation.measures.kernels import SurveyKernel
+from jaxtail.estimates.request import Request, nan_if_invalid, tail_beyond
+from jaxtail.numerics.float64 import TINY
+from jaxtail.numerics.random import Points
+from jaxtail.numerics.roots import bracketed_newton
+from jaxtail.numerics.tracing import Numeric, is_concrete, may_hold, stop_gradient, xp
+from jaxtail.portfolio.portfolio import Portfolio
+from jaxtail.simulation.driver.entries import measure_each
+from jaxtail.simulation.driver.run import cap, run
+from jaxtail.simulation.host import hosted_model_of, problem_at
+from jaxtail.simulation.measures.kernels import SurveyKernel, TiltedKernel
 from jaxtail.simulation.measures.survey import (
     THIN_DRAWS,
     Quantile,
@@ -19,8 +28,9 @@ from jaxtail.simulation.measures.survey import (
     narrowed,
 )
 from jaxtail.simulation.methods.base import AbstractMethod
-from jaxtail.simulation.model import Model
-from jaxtail.simulation.posing import hosted_model_of
+from jaxtail.simulation.model import Model, mass_between
+from jaxtail.simulation.preparation import piloted
+from jaxtail.simulation.problem import Problem
 
 
 def simulate_values_at_risk(
@@ -43,11 +53,11 @@ def _above_least(model: Model, tail: Numeric, request: Request) -> Outcome:
     if not (is_concrete(quantile) and quantile.is_on_atom):
         survey, quantile, newton = _from_centre(model, target, tail, centre, request)
 
-    value = quantile.s + (newton - frozen(newton))
+    value = quantile.s + (newton - stop_gradient(newton))
     if may_hold(quantile.is_on_atom) and model.risks.sum_has_atoms:
         atom = Atom.near(model, quantile.s, request, by_risk=False)
         value = xp.where(quantile.is_on_atom & atom.is_found, atom.s, value)
-    error = xp.maximum(quantile.error, RESOLUTION * xp.abs(frozen(value)))
+    error = xp.maximum(quantile.error, RESOLUTION * xp.abs(stop_gradient(value)))
     outcome = survey.outcome.select(slice(1))
     outcome = outcome._replace(
         value=value[None],
@@ -58,7 +68,7 @@ def _above_least(model: Model, tail: Numeric, request: Request) -> Outcome:
     by_tables = survey.noise > survey.outcome.std_error[SurveyKernel.TAIL]
     outcome = outcome.with_trouble(Trouble.IMPRECISE, missed & by_tables)
     outcome = outcome.with_trouble(Trouble.THIN, missed & ~by_tables & ~quantile.is_regular)
-    return survey.reach.checked(outcome, tail)
+    return survey.range_check.checked(outcome, tail)
 
 
 def _from_centre(
@@ -75,10 +85,140 @@ def _from_centre(
     survey = Survey.at(model, s, target.width, draws, by_risk=False)
     newton = s + (survey.probability - tail) / density
     quantile = checked_quantile(
-        target, survey, frozen(newton), density, survey.noise, first.is_regular
+        target, survey, stop_gradient(newton), density, survey.noise, first.is_regular
     )
     if request.num_samples is None and not quantile.is_regular:
         survey, quantile = narrowed(
             target, survey, quantile, lambda q: q.error / target.scale(q.s), request.rtol
         )
     return survey, quantile, newton
+
+
+# Finding a threshold close to the value at risk.
+
+_SEARCH_DRAWS = 2048
+_SEARCH_TOLERANCE = 0.02
+_CENTRE_NOISE = 1e-4
+"""A centre need be no closer than this, in the logit of its probability."""
+
+
+class Centre(NamedTuple):
+    """A threshold close to the value at risk, found on draws of its own.
+
+    The measures are expanded about it, so where it is regular its error enters only as a square.
+    """
+
+    survey: Survey
+    quantile: Quantile
+    density: Numeric
+    """That of S."""
+
+
+def find_centre(target: Target, request: Request, by_risk: bool) -> Centre:
+    """A bracketed root search on a few shared draws, then one Newton step on many."""
+    model, tail, low, high, start, width = target
+
+    def miss_and_slope(survey: Survey) -> tuple[Numeric, Numeric]:
+        # On the logit scale the equation is nearly linear at both ends.
+        p = xp.clip(survey.probability, 1e-300, 1 - 1e-16)
+        rate = survey.outcome.value[SurveyKernel.RATE]
+        return xp.log(tail / p * (1 - p) / (1 - tail)), rate / (p * (1 - p))
+
+    def evaluate(log_shifted_threshold: Numeric) -> tuple[Numeric, Numeric]:
+        quick = request.preliminary(_SEARCH_DRAWS, request.rtol)
+        return miss_and_slope(
+            Survey.at(model, target.threshold(log_shifted_threshold), width, quick, False)
+        )
+
+    # Draws that are fitted to the near side of an atom cover its far side, but not the reverse.
+    narrowest, inputs = width / 4 if model.risks.has_atoms else None, (target, request.seed)
+    if narrowest is not None:
+        low = low - width
+    rough = bracketed_newton(evaluate, low, high, start, _SEARCH_TOLERANCE, inputs, narrowest)
+    count = request.num_samples and max(request.num_samples // 4, _SEARCH_DRAWS)
+    closer = request.preliminary(count, min(max(4 * request.rtol, 1e-5), 0.004))
+    survey = Survey.at(model, target.threshold(rough), width, closer, by_risk)
+    survey.reach.check_level(tail)
+    miss, slope = miss_and_slope(survey)
+    slope = xp.maximum(slope, 1e-9)
+    log_shifted_threshold = (
+        rough - xp.where(xp.abs(miss) < xp.minimum(0.25, slope), miss, 0.0) / slope
+    )
+    spread = tail * (1 - tail)
+    density = slope * spread / xp.exp(log_shifted_threshold)
+    noise = xp.maximum(survey.noise, _CENTRE_NOISE * spread)
+    quantile = checked_quantile(
+        target, survey, target.threshold(log_shifted_threshold), density, noise, True
+    )
+    density = xp.where(quantile.is_regular, density, noise / quantile.error)
+    return Centre(survey, quantile, density)
+
+
+# A value at risk that is an atom of S: its exact place, and each risk's mean on it.
+
+_WINDOW = 4 * RESOLUTION
+"""As a share of the shifted threshold. A band that has closed on an atom is narrower than this."""
+
+
+class _AtomKernel(TiltedKernel):
+    """The mass from the problem's threshold up to `far`, and S and each risk times that mass."""
+
+    far: Numeric
+    guesses: Numeric
+    """For the means of the risks. Only differences from these, and from `far`, are summed."""
+
+    @property
+    def watched(self) -> int:
+        return 1
+
+    def draw(self, points: Points) -> Array:
+        # The atom keeps its mass as it moves, so only the losses carry a gradient.
+        model, still = self.problem.model, lax.stop_gradient(self.problem.model)
+        batch = self.proposal.batch(model, points)
+        window = lax.stop_gradient(jnp.stack([self.problem.s, self.far]))
+        direction = lax.stop_gradient(batch.direction)
+        roots = lax.map(lambda s: Problem.of(still, s).radius_at_threshold(direction), window)
+        losses = model.losses(roots.mean(0)[None] + direction)
+        total = losses.sum(0)
+        mass = batch.weight * mass_between(*still.radial_logit(roots))
+        mass = jnp.where((total > window[0]) & (total <= window[1]), lax.stop_gradient(mass), 0.0)
+        offsets = model.symmetrised(losses) - self.guesses[:, None]
+        rows = jnp.concatenate([jnp.ones((1, points.size)), (total - self.far)[None], offsets])
+        return jnp.where(mass[None] > 0, rows, 0.0) * mass[None]
+
+
+class Atom(NamedTuple):
+    s: Numeric
+    shares: Numeric
+    """E[X_i | S = s] by row."""
+    errors: Numeric
+    """Theirs."""
+    is_found: Numeric
+
+    @staticmethod
+    def near(model: Model, s: Numeric, request: Request, by_risk: bool) -> "Atom":
+        """With `by_risk` it draws until the shares meet the request."""
+        margin = stop_gradient(_WINDOW * (s - model.support()[0]) + (model.above_ties(s) - s))
+        problem, known = problem_at(model, s - margin), np.zeros(model.size + 2)
+        parts = True, xp.asarray(s + margin), np.zeros(model.size)
+        kernel, _ = piloted(
+            model, problem, request.seed, lambda p: _AtomKernel(known, problem, p, *parts)
+        )
+        count = request.num_samples or THIN_DRAWS // 4
+        atom = _measured(kernel, request._replace(num_samples=count))
+        while by_risk and not request.num_samples and count < cap(kernel) // 32:
+            count, kernel = 4 * count, dataclasses.replace(kernel, guesses=atom.shares)
+            atom = _measured(kernel, request._replace(num_samples=count))
+            sizes = np.maximum(np.abs(atom.shares), model.least_size())
+            if (atom.errors <= request.rtol / 2 * sizes).all():
+                break
+        return atom
+
+
+def _measured(kernel: _AtomKernel, request: Request) -> Atom:
+    outcome = run(kernel, request)
+    mass = xp.maximum(stop_gradient(outcome.value[0]), TINY)
+    means = outcome.value[1:] / mass
+    return Atom(
+        kernel.far + means[0], kernel.guesses + means[1:], outcome.std_error[2:] / mass, mass > TINY
+    )

@@ -2,23 +2,130 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtail.book.book import Book
-from jaxtail.book.reach import Reach
-from jaxtail.estimates.levels import with_ties
 from jaxtail.estimates.outcome import RESOLUTION, Outcome
-from jaxtail.estimates.request import Request
-from jaxtail.numerics.tracing import Numeric, frozen, is_concrete, to_host, tolerating_nan, xp
+from jaxtail.estimates.request import Request, with_ties
+from jaxtail.numerics.roots import repeat_while
+from jaxtail.numerics.tracing import (
+    Numeric,
+    is_concrete,
+    stop_gradient,
+    to_host,
+    tolerating_nan,
+    xp,
+)
+from jaxtail.portfolio.book import Book
+from jaxtail.portfolio.thresholds import RangeCheck
 from jaxtail.simulation.driver.run import cap, run
+from jaxtail.simulation.host import range_check_at
 from jaxtail.simulation.maximum import above_least
-from jaxtail.simulation.measures.band import Guess, find_band
 from jaxtail.simulation.measures.kernels import SurveyKernel, has_rows
 from jaxtail.simulation.model import Model
-from jaxtail.simulation.posing import reach_at
 from jaxtail.simulation.preparation import piloted
+
+# Checking a quantile against the probability.
+#
+# A Newton step and its error bar take the density of S to be constant nearby, which it is not at a
+# kink, a zero or a gap. What holds for any law is the band: the thresholds whose estimated
+# probability is within a few standard errors of the one that is sought.
+
+_ERRORS = 4.0
+"""The band's half-width, in standard errors of the probability."""
+
+_FIRST_REACH = 5.0
+"""For Newton's step to stand, the band must hold it, and lie within this many of its errors."""
+
+_TOLERANCE = 0.06
+_NARROWEST = 1e-9
+_MOST_STEPS = 60
+
+Tails = Callable[[Numeric, Numeric], Numeric]
+"""Given u and h, P(S > s) where the log of the shifted threshold is u - h, u and u + h, on the same draws."""
+
+
+class Guess(NamedTuple):
+    """The log of the shifted threshold by Newton's step."""
+
+    value: Numeric
+    error: Numeric
+    may_stand: Numeric
+    """False if it is only a place to start."""
+
+
+class Band(NamedTuple):
+    """Its ends are logs of the shifted threshold."""
+
+    low: Numeric
+    high: Numeric
+    agrees: Numeric
+    """Whether Newton's step and error bar stand."""
+
+
+class _Search(NamedTuple):
+    """Two bisections at once: one for each end of the band."""
+
+    steps: Numeric
+    low: Numeric
+    not_low: Numeric
+    not_high: Numeric
+    high: Numeric
+    probes: Numeric
+    is_done: Numeric
+
+
+def find_band(
+    tails: Tails,
+    tail: Numeric,
+    noise: Numeric,
+    guess: Guess,
+    limits: tuple[Numeric, Numeric],
+    inputs: Any,
+) -> Band:
+    """The band about the threshold at which the probability is `tail`.
+
+    Args:
+        tails: the estimates.
+        tail: the probability that is sought.
+        noise: their standard error.
+        guess: where the band is thought to be.
+        limits: logs of the shifted threshold between which the quantile is known to lie.
+        inputs: what else `tails` depends on.
+    """
+    reach = xp.maximum(_FIRST_REACH * guess.error, _NARROWEST)
+
+    def step(search: _Search) -> _Search:
+        middle = search.probes.mean()
+        half = xp.maximum(xp.abs(search.probes[1] - middle), 1e-3 * _NARROWEST)
+        at = middle + half * xp.array([-1.0, 0.0, 1.0])
+        miss = tails(middle, half) - tail
+        is_low, is_high = miss > _ERRORS * noise, miss < -_ERRORS * noise
+        low = xp.where(is_low, at, search.low).max()
+        high = xp.where(is_high, at, search.high).min()
+        not_low = xp.minimum(search.not_low, xp.where(is_low, search.not_low, at).min())
+        not_high = xp.maximum(search.not_high, xp.where(is_high, search.not_high, at).max())
+        unknown = (not_low - low) + (high - not_high)
+        is_done = (unknown <= _TOLERANCE * (high - low)) | (high - low < _NARROWEST)
+        is_borne_out = is_low[0] & ~is_low[1] & ~is_high[1] & is_high[2]
+        is_done |= (search.steps == 0) & guess.may_stand & is_borne_out
+        # The ends are seldom far from the guess, so the probes move outward before they bisect.
+        stride = reach * 4.0**search.steps
+        below = xp.maximum((low + not_low) / 2, not_low - stride)
+        above = xp.minimum((high + not_high) / 2, not_high + stride)
+        probes = xp.stack([below, above])
+        return _Search(search.steps + 1, low, not_low, not_high, high, probes, is_done)
+
+    low, high = limits
+    probes = xp.clip(guess.value + reach * xp.array([-1.0, 1.0]), low, high)
+    start = _Search(xp.zeros(()), low, high, low, high, probes, xp.zeros((), bool))
+    end = repeat_while(
+        lambda search: ~search.is_done & (search.steps < _MOST_STEPS), step, start, inputs
+    )
+    sides = xp.stack([guess.value - end.low, end.high - guess.value]) / reach
+    return Band(end.low, end.high, guess.may_stand & (sides.min() > 0.001) & (sides.max() <= 1.001))
+
 
 THIN_DRAWS = 2**14
 """Where S has little density, draws start at this many and grow fourfold."""
@@ -34,27 +141,27 @@ class Target(NamedTuple):
     tail: Numeric
     low: Numeric
     high: Numeric
-    """Bounds on the log of the budget, under any copula."""
+    """Bounds on the log of the shifted threshold, under any copula."""
     start: Numeric
     width: Numeric
-    """A small step in the log of the budget."""
+    """A small step in the log of the shifted threshold."""
 
     @staticmethod
     def of(model: Model, tail: Numeric) -> "Target":
-        model, tail = frozen((model, tail))
+        model, tail = stop_gradient((model, tail))
         tail = to_host(tail)
         book = model.host.book if model.host and is_concrete(tail) else model
         target = Target(model, tail, *_bracket(book, tail, model.size))
         if is_concrete(target) and target.tail < model.errors_in().floor:
-            reach_at(model, target.threshold(target.low)).check_level(target.tail)
+            range_check_at(model, target.threshold(target.low)).check_level(target.tail)
         return target
 
     def scale(self, s: Numeric) -> Numeric:
         """What `rtol` is a share of, for an amount like s."""
         return xp.maximum(xp.abs(s), self.model.least_size())
 
-    def threshold(self, log_budget: Numeric) -> Numeric:
-        return self.model.support()[0] + xp.exp(log_budget)
+    def threshold(self, log_shifted_threshold: Numeric) -> Numeric:
+        return self.model.support()[0] + xp.exp(log_shifted_threshold)
 
 
 class Survey(NamedTuple):
@@ -62,7 +169,7 @@ class Survey(NamedTuple):
 
     kernel: SurveyKernel
     outcome: Outcome
-    reach: Reach
+    range_check: RangeCheck
     request: Request
     """One that repeats the same draws."""
 
@@ -70,11 +177,11 @@ class Survey(NamedTuple):
     def at(model: Model, s: Numeric, width: Numeric, request: Request, by_risk: bool) -> "Survey":
         if model.risks.has_atoms:
             # The quantile may be the greatest value of S, beyond which there is nothing to fit.
-            least, greatest = frozen(model.support())
+            least, greatest = stop_gradient(model.support())
             s = xp.minimum(s, least + (1 - RESOLUTION) * (greatest - least))
         window = SurveyKernel.window(model, s, s - model.support()[0], width)
         rows = has_rows(window, by_risk)
-        kernel, reach = piloted(
+        kernel, range_check = piloted(
             model,
             SurveyKernel.middle(window),
             request.seed,
@@ -82,7 +189,7 @@ class Survey(NamedTuple):
         )
         outcome = run(kernel, request)
         count = request.num_samples or int(outcome.num_samples)
-        return Survey(kernel, outcome, reach, request._replace(num_samples=count))
+        return Survey(kernel, outcome, range_check, request._replace(num_samples=count))
 
     @property
     def probability(self) -> Numeric:
@@ -101,8 +208,8 @@ class Survey(NamedTuple):
     @property
     def noise(self) -> Numeric:
         """The error of that probability, from the draws or from the tables."""
-        sampled = frozen(self.outcome.std_error[SurveyKernel.TAIL])
-        tabulated = self.reach.precision.error(self.probability)
+        sampled = stop_gradient(self.outcome.std_error[SurveyKernel.TAIL])
+        tabulated = self.range_check.error_bounds.error(self.probability)
         return xp.maximum(sampled, tabulated)
 
 
@@ -140,22 +247,29 @@ def checked_quantile(
     may_be_regular: Numeric | bool,
 ) -> Quantile:
     """Newton's threshold and error if the survey's draws bear them out, and else the band's."""
-    kernel, request = frozen(survey.kernel), survey.request
+    kernel, request = stop_gradient(survey.kernel), survey.request
     least = target.model.support()[0]
 
-    def tails(log_budget: Numeric, width: Numeric) -> Numeric:
-        s, budget = target.threshold(log_budget), xp.exp(log_budget)
-        window = SurveyKernel.window(target.model, s, budget, width)
+    def tails(log_shifted_threshold: Numeric, width: Numeric) -> Numeric:
+        s, shifted_threshold = (
+            target.threshold(log_shifted_threshold),
+            xp.exp(log_shifted_threshold),
+        )
+        window = SurveyKernel.window(target.model, s, shifted_threshold, width)
         moved = dataclasses.replace(kernel, problem=window, width=xp.asarray(width))
         return run(moved, request).value[SurveyKernel.TAILS]
 
     # Comonotone and bounded risks can put the quantile on a bound itself.
     limits = target.low - target.width, target.high + target.width
-    budget = xp.clip(newton - least, *map(xp.exp, limits))
+    shifted_threshold = xp.clip(newton - least, *map(xp.exp, limits))
     noise = xp.maximum(noise, RESOLUTION * target.tail / 2)
     error = noise / density
-    is_plausible = may_be_regular & (budget == newton - least) & (error < 0.1 * budget)
-    guess = Guess(xp.log(budget), xp.minimum(error / budget, 0.1), is_plausible)
+    is_plausible = (
+        may_be_regular & (shifted_threshold == newton - least) & (error < 0.1 * shifted_threshold)
+    )
+    guess = Guess(
+        xp.log(shifted_threshold), xp.minimum(error / shifted_threshold, 0.1), is_plausible
+    )
     band = find_band(tails, target.tail, noise, guess, limits, (target, kernel, request.seed))
     low, high = target.threshold(band.low), target.threshold(band.high)
     is_regular = band.agrees
@@ -196,15 +310,15 @@ def narrowed(
 
 @tolerating_nan()
 def _bracket(book: Book, tail: Numeric, n: int) -> Numeric:
-    """For the log of the budget: bounds under any copula, a start, and a small step."""
-    hazard = -xp.log(tail)
-    nearby = xp.logaddexp(0.0, xp.log(xp.expm1(hazard)) + 0.005)
+    """For the log of the shifted threshold: bounds under any copula, a start, and a small step."""
+    cum_hazard = -xp.log(tail)
+    nearby = xp.logaddexp(0.0, xp.log(xp.expm1(cum_hazard)) + 0.005)
     # The bounds take the outer side of a gap in a risk's support that lies just at their level.
-    below, above = hazard * (1 - 1e-9), (hazard + np.log(n)) * (1 + 1e-9)
-    hazards = xp.stack([below, above, hazard, nearby])
-    excess = book.risks.excess(xp.broadcast_to(hazards, (book.size, 4)))
-    _, high, together, further = xp.log(book.total(excess)[0])
-    low, width = xp.log(excess[:, 0].max()), xp.maximum(further - together, 1e-12)
+    below, above = cum_hazard * (1 - 1e-9), (cum_hazard + np.log(n)) * (1 + 1e-9)
+    cum_hazards = xp.stack([below, above, cum_hazard, nearby])
+    shifted_loss = book.risks.shifted_loss(xp.broadcast_to(cum_hazards, (book.size, 4)))
+    _, high, together, further = xp.log(book.total(shifted_loss)[0])
+    low, width = xp.log(shifted_loss[:, 0].max()), xp.maximum(further - together, 1e-12)
     if book.risks.has_atoms or book.risks.has_gaps:
         # Comonotone risks may all be at 0, on other atoms, or about to jump.
         low = xp.where(low > -np.inf, low, high + np.log(_NEAREST))
@@ -220,6 +334,6 @@ def is_least(model: Model, tail: Numeric) -> tuple[Numeric, Numeric]:
     may_be = xp.exp(-to_host(model.risks.at_lower).min()) <= with_ties(tail)
     if is_concrete(may_be) and not may_be:
         return may_be, tail
-    above = to_host(above_least(frozen(model.without_host())))
+    above = to_host(above_least(stop_gradient(model.without_host())))
     reaches = above <= with_ties(tail)
     return reaches, xp.where(reaches, above / 2, tail)

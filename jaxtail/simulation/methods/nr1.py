@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtail.numerics.points import Points
+from jaxtail.numerics.random import Points
 from jaxtail.numerics.tracing import Numeric, Real
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.problem import Problem
@@ -42,8 +42,8 @@ class NR1(AbstractMethod):
 def intervals_above(problem: Problem, share: Real) -> Interval:
     """For each risk, the interval from this share of s up to s."""
     model = problem.model
-    hazards = model.hazard_of_loss(share * problem.s), model.hazard_of_loss(problem.s)
-    return jax.vmap(Interval.between, (None, 0, 0))(model, *hazards)
+    cum_hazards = model.cum_hazard_of_loss(share * problem.s), model.cum_hazard_of_loss(problem.s)
+    return jax.vmap(Interval.between, (None, 0, 0))(model, *cum_hazards)
 
 
 def one_large_risk(problem: Problem, intervals: Interval, points: Points) -> Numeric:
@@ -52,8 +52,8 @@ def one_large_risk(problem: Problem, intervals: Interval, points: Points) -> Num
 
     def add(total: Numeric, item: tuple[Numeric, Interval]) -> tuple[Numeric, None]:
         index, interval = item
-        levels, weight = interval.weighted_levels(model, index, points.fork(index))
-        losses = model.losses_up_to_caps(levels)
+        latents, weight = interval.weighted_latents(model, index, points.fork(index))
+        losses = model.losses_up_to_caps(latents)
         hit = (losses.sum(0) > problem.s) & (losses[index] >= losses.max(0))
         return total + weight * hit.astype(float), None
 

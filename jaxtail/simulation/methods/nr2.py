@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxtail.numerics.points import Points
+from jaxtail.numerics.random import Points
 from jaxtail.numerics.tracing import Numeric
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.problem import Problem, first_radius
@@ -24,13 +24,13 @@ class NR2(AbstractMethod):
     _takes_negatives: ClassVar[bool] = False
 
     def prepare(self, problem: Problem, seed: Numeric) -> tuple[Numeric, Numeric]:
-        return problem.max_probability(), problem.levels_at(1.0)
+        return problem.max_probability(), problem.latent_at(1.0)
 
     def draw(self, problem: Problem, state: Numeric, points: Points) -> Array:
         return no_risk_above(problem, state, problem.direction(points))
 
 
-def no_risk_above(problem: Problem, levels: Numeric, direction: Numeric) -> Array:
-    """The chance, given the direction, that S > s while every risk stays under its level."""
+def no_risk_above(problem: Problem, latents: Numeric, direction: Numeric) -> Array:
+    """The chance, given the direction, that S > s while every risk stays under its latent coordinate."""
     root = problem.radius_at_threshold(direction)
-    return problem.model.radial_mass(root, first_radius(levels, direction))
+    return problem.model.radial_mass(root, first_radius(latents, direction))

@@ -7,12 +7,12 @@ from jax import Array, lax
 
 from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.elementary import log_sum_exp
-from jaxtail.numerics.points import Points
+from jaxtail.numerics.random import Points
 from jaxtail.numerics.rows import is_row, second_largest
 from jaxtail.numerics.tracing import Numeric
-from jaxtail.simulation.methods.split import AbstractSplit
+from jaxtail.simulation.methods.base import AbstractSplit
 from jaxtail.simulation.problem import Problem, first_radius
-from jaxtail.simulation.sampling.vectors import radial_levels
+from jaxtail.simulation.sampling.vectors import radial_latents
 
 
 class NR3(AbstractSplit):
@@ -46,32 +46,37 @@ class NR3(AbstractSplit):
         model, direction = problem.model, problem.direction(points)
         cut = self._cut(problem, self._value, direction)
         low = jnp.maximum(problem.radius_at_threshold(direction), cut)
-        two_large = model.radial_mass(low, first_radius(problem.levels_at(1.0), direction))
-        small = problem.levels_at(self._value)[:, None]
+        two_large = model.radial_mass(low, first_radius(problem.latent_at(1.0), direction))
+        small = problem.latent_at(self._value)[:, None]
 
         def add(total: Numeric, index: Numeric) -> tuple[Numeric, None]:
-            levels = radial_levels(model, points.fork(index))
-            rest_small = (is_row(index, model.size) | (levels <= small)).all(0)
-            return total + jnp.where(rest_small, self._size_of_hit(problem, levels, index), 0), None
+            latents = radial_latents(model, points.fork(index))
+            rest_small = (is_row(index, model.size) | (latents <= small)).all(0)
+            return total + jnp.where(
+                rest_small, self._size_of_hit(problem, latents, index), 0
+            ), None
 
         # Near independence the second part's steady spread would hide a first that is never hit.
         return jnp.stack([lax.scan(add, two_large, jnp.arange(model.size))[0], two_large])
 
     @staticmethod
-    def _size_of_hit(problem: Problem, levels: Numeric, largest: Numeric) -> Array:
+    def _size_of_hit(problem: Problem, latents: Numeric, largest: Numeric) -> Array:
         """The paper's Ψ: the chance that one risk, given the others, makes S > s but stays <= s."""
         model, own = problem.model, is_row(largest, problem.size)
-        needed = problem.s - jnp.where(own, 0.0, model.losses(levels)).sum(0)
-        hazards = model.hazard_of_loss(needed[None]), model.hazard_of_loss(problem.s)[:, None]
-        ends = [jnp.where(own, hazard, 0.0).sum(0) for hazard in hazards]
-        ends = model.level(jnp.stack(jnp.broadcast_arrays(*ends)))
-        others = log_sum_exp(jnp.where(own, -jnp.inf, model.sign * levels))
+        needed = problem.s - jnp.where(own, 0.0, model.losses(latents)).sum(0)
+        cum_hazards = (
+            model.cum_hazard_of_loss(needed[None]),
+            model.cum_hazard_of_loss(problem.s)[:, None],
+        )
+        ends = [jnp.where(own, cum_hazard, 0.0).sum(0) for cum_hazard in cum_hazards]
+        ends = model.latent(jnp.stack(jnp.broadcast_arrays(*ends)))
+        others = log_sum_exp(jnp.where(own, -jnp.inf, model.sign * latents))
         tails = model.conditional_tail(others, ends)
         return jnp.maximum(tails[0] - tails[1], 0.0)
 
     @staticmethod
     def _cut(problem: Problem, value: Numeric, direction: Numeric) -> Array:
-        return -second_largest(direction - problem.levels_at(value)[:, None])
+        return -second_largest(direction - problem.latent_at(value)[:, None])
 
     @staticmethod
     def _range(n: int) -> tuple[float, float]:

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtail.numerics.arguments import parameter
-from jaxtail.numerics.points import Points
+from jaxtail.numerics.random import Points
 from jaxtail.numerics.tracing import Numeric
+from jaxtail.simulation.methods.base import AbstractSplit
 from jaxtail.simulation.methods.nr1 import NR1, intervals_above, one_large_risk
 from jaxtail.simulation.methods.nr2 import NR2, no_risk_above
-from jaxtail.simulation.methods.split import AbstractSplit
 from jaxtail.simulation.problem import Problem, first_radius
 from jaxtail.simulation.sampling.conditional import Interval
 
@@ -46,12 +46,12 @@ class NR4(AbstractSplit):
 
     @staticmethod
     def _cut(problem: Problem, value: Numeric, direction: Numeric) -> Array:
-        return first_radius(problem.levels_at(value), direction)
+        return first_radius(problem.latent_at(value), direction)
 
     @staticmethod
     def _size_by_risk(problem: Problem, value: Numeric) -> Array:
-        hazard = problem.model.hazard_of_loss
-        return jnp.exp(-hazard(value * problem.s)) - jnp.exp(-hazard(problem.s))
+        cum_hazard = problem.model.cum_hazard_of_loss
+        return jnp.exp(-cum_hazard(value * problem.s)) - jnp.exp(-cum_hazard(problem.s))
 
     @staticmethod
     def _range(n: int) -> tuple[float, float]:

@@ -5,13 +5,12 @@ from typing import ClassVar
 import numpy as np
 from jax import Array
 
-from jaxtail.generators.independence import Independence
-from jaxtail.numerics.points import Points
+from jaxtail.copulas.independence import Independence
+from jaxtail.numerics.random import Points
 from jaxtail.numerics.tracing import Numeric, once_per_instance
-from jaxtail.portfolio import Portfolio
+from jaxtail.portfolio.portfolio import Portfolio
 from jaxtail.simulation.methods.base import AbstractMethod
-from jaxtail.simulation.methods.pilot import fit_proposal
-from jaxtail.simulation.methods.proposal import Proposal
+from jaxtail.simulation.methods.pilot import Proposal, fit_proposal
 from jaxtail.simulation.problem import Problem
 
 

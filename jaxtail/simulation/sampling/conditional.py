@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtail.numerics.compiling import held
+from jaxtail.numerics.compiling import barrier
 from jaxtail.numerics.elementary import (
     expm1,
     log,
@@ -22,7 +22,7 @@ from jaxtail.numerics.elementary import (
     softplus,
 )
 from jaxtail.numerics.float64 import TINY
-from jaxtail.numerics.points import Points
+from jaxtail.numerics.random import Points
 from jaxtail.numerics.rows import is_row
 from jaxtail.numerics.tilt import Tilt, spread_knots
 from jaxtail.numerics.tracing import Numeric
@@ -35,7 +35,7 @@ _MOST_STEPS = 5000
 
 
 class Interval(NamedTuple):
-    """The levels between which one risk must lie."""
+    """The latent coordinates between which one risk must lie."""
 
     low: Numeric
     high: Numeric
@@ -43,19 +43,19 @@ class Interval(NamedTuple):
     """A close fit to the law of the logit of W_i's cdf, given the event."""
 
     @staticmethod
-    def between(model: Model, low_hazard: Numeric, high_hazard: Numeric) -> "Interval":
-        chance = -expm1(low_hazard - high_hazard)
-        middle = low_hazard - log1p(-0.5 * chance)
-        levels = model.level(jnp.stack([low_hazard, middle, high_hazard]))
-        low, high = levels[0], levels[2]
-        reach = jnp.minimum(30.0 + low_hazard - log(jnp.maximum(chance, TINY)), 650.0)
+    def between(model: Model, low_cum_hazard: Numeric, high_cum_hazard: Numeric) -> "Interval":
+        chance = -expm1(low_cum_hazard - high_cum_hazard)
+        middle = low_cum_hazard - log1p(-0.5 * chance)
+        latents = model.latent(jnp.stack([low_cum_hazard, middle, high_cum_hazard]))
+        low, high = latents[0], latents[2]
+        reach = jnp.minimum(30.0 + low_cum_hazard - log(jnp.maximum(chance, TINY)), 650.0)
 
         # Half the knots are where R's quantiles put the risk in or beside the interval, since a
         # narrow radial law leaves a window that the others would step over.
         grid = spread_knots(reach, _KNOTS // 2)
         margin = jnp.minimum(high - low, 1.0)
-        levels = jnp.concatenate([levels, jnp.stack([low - margin, high + margin])])
-        log_w = model.sign * (levels[np.arange(len(grid)) % 5] - model.radial_quantile(grid))
+        latents = jnp.concatenate([latents, jnp.stack([low - margin, high + margin])])
+        log_w = model.sign * (latents[np.arange(len(grid)) % 5] - model.radial_quantile(grid))
         anchors = log_expm1(-(model.size - 1) * log1mexp(jnp.clip(-log_w, TINY, 690.0)))
         knots = jnp.sort(jnp.concatenate([grid, jnp.clip(anchors, -reach, reach)]))
 
@@ -68,16 +68,16 @@ class Interval(NamedTuple):
         tilts = lax.scan(fit, knots, length=3)[1]
         return Interval(low, high, Tilt(*(part[-1] for part in tilts)))
 
-    def weighted_levels(
+    def weighted_latents(
         self, model: Model, index: Numeric, points: Points
     ) -> tuple[Numeric, Numeric]:
-        """Levels of all the risks, and weights that stay close to the interval's probability."""
+        """Latent coordinates of all the risks, and weights that stay close to the interval's probability."""
         u = points.uniforms(model.size + 2)
         logit, weight = self._propose(model, u[0])
         return self._complete(model, index, logit, u[1:]), weight
 
-    def levels(self, model: Model, index: Numeric, points: Points) -> Array:
-        """Levels of all the risks. Metropolis steps remove what error the fit has."""
+    def latents(self, model: Model, index: Numeric, points: Points) -> Array:
+        """Latent coordinates of all the risks. Metropolis steps remove what error the fit has."""
 
         def step(state: tuple[Numeric, Numeric, Numeric]) -> tuple[Numeric, Numeric, Numeric]:
             count, logit, weight = state
@@ -92,8 +92,8 @@ class Interval(NamedTuple):
 
         start = (jnp.zeros((), int), jnp.zeros(points.size), jnp.zeros(points.size))
         _, logit, weight = lax.while_loop(unmixed, step, start)
-        levels = self._complete(model, index, logit, points.uniforms(model.size + 1))
-        return jnp.where(weight > 0, levels, jnp.nan)
+        latents = self._complete(model, index, logit, points.uniforms(model.size + 1))
+        return jnp.where(weight > 0, latents, jnp.nan)
 
     def _propose(self, model: Model, u: Numeric) -> tuple[Numeric, Numeric]:
         logit, weight = self.tilt.draw(u)
@@ -102,18 +102,20 @@ class Interval(NamedTuple):
     def _complete(self, model: Model, index: Numeric, logit: Numeric, u: Numeric) -> Numeric:
         radius = model.radius_between(_radial_logits(model, self.low, self.high, logit), u[0])
         own, kept = is_row(index, model.size), _kept(model, logit)
-        spacings = held(jnp.where(own, 0.0, -log(u[1:])))
+        spacings = barrier(jnp.where(own, 0.0, -log(u[1:])))
         log_w = jnp.where(
-            own, held(log1mexp(kept)), log(spacings * held(1 / spacings.sum(0))[None]) - kept[None]
+            own,
+            barrier(log1mexp(kept)),
+            log(spacings * barrier(1 / spacings.sum(0))[None]) - kept[None],
         )
-        return held(radius[None] + model.sign * log_w)
+        return barrier(radius[None] + model.sign * log_w)
 
 
 def _kept(model: Model, logit: Numeric) -> Array:
     """-log(1 - W_i) at this logit of its cdf."""
-    return held(softplus(logit) / (model.size - 1))
+    return barrier(softplus(logit) / (model.size - 1))
 
 
 def _radial_logits(model: Model, low: Numeric, high: Numeric, logit: Numeric) -> Numeric:
-    direction = held(model.sign * log1mexp(_kept(model, logit)))
+    direction = barrier(model.sign * log1mexp(_kept(model, logit)))
     return model.radial_logit(jnp.stack([low - direction, high - direction]))

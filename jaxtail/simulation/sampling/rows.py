@@ -9,29 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtail.book.book import generator_of
-from jaxtail.generators.base import AbstractGenerator
+from jaxtail.copulas.base import AbstractGenerator
 from jaxtail.numerics.batching import batch_size, is_accelerator
 from jaxtail.numerics.compiling import KERNEL, compiled
 from jaxtail.numerics.elementary import expm1
 from jaxtail.numerics.float64 import SMALLEST_PROBABILITY
-from jaxtail.numerics.points import Points, Purpose, hashed
+from jaxtail.numerics.random import Points, Purpose, hashed
 from jaxtail.numerics.tracing import Numeric, eagerly, is_concrete
-from jaxtail.portfolio import Portfolio
+from jaxtail.portfolio.book import generator_of
+from jaxtail.portfolio.portfolio import Portfolio
 from jaxtail.simulation.model import Model, model_of
 from jaxtail.simulation.sampling.conditional import Interval
 from jaxtail.simulation.sampling.vectors import (
-    frailty_levels,
+    frailty_latents,
     group_size,
-    kendall_levels,
-    radial_levels,
-    traced_frailty_levels,
+    kendall_latents,
+    radial_latents,
+    traced_frailty_latents,
 )
 
-_LEVELS = {
-    "kendall": kendall_levels,
-    "frailty": frailty_levels,
-    "traced frailty": traced_frailty_levels,
+_LATENTS = {
+    "kendall": kendall_latents,
+    "frailty": frailty_latents,
+    "traced frailty": traced_frailty_latents,
 }
 
 
@@ -51,9 +51,9 @@ def conditional_rows(
     interval, chance = _interval(model, np.array(index), lower, upper)
     if is_concrete(chance):
         # Given the event, any risk may lie anywhere in its range.
-        precision = model.errors_in(room=np.inf)
-        if precision.floor > max(chance, SMALLEST_PROBABILITY):
-            precision.refuse(f"which {lower:g} < risk {index} <= {upper:g}")
+        error_bounds = model.errors_in(room=np.inf)
+        if error_bounds.floor > max(chance, SMALLEST_PROBABILITY):
+            error_bounds.refuse(f"which {lower:g} < risk {index} <= {upper:g}")
         if not chance >= SMALLEST_PROBABILITY:
             raise ValueError(
                 f"Risk {index} lies between lower = {lower:g} and upper = {upper:g} with "
@@ -94,8 +94,8 @@ def _joined(chunks: list[Array], count: int) -> tuple[Array, Array]:
     return rows, jnp.isfinite(rows).all()
 
 
-def _in_users_order(model: Model, levels: Numeric) -> Array:
-    return model.losses(levels)[model.risks.position].T
+def _in_users_order(model: Model, latents: Numeric) -> Array:
+    return model.losses(latents)[model.risks.position].T
 
 
 @compiled(KERNEL)
@@ -109,8 +109,8 @@ def _plain(
 ) -> Array:
     points = Points(hashed(seed, Purpose.SAMPLE), first, size)
     if method == "radial":
-        return _in_users_order(model, radial_levels(model, points))
-    return _in_users_order(model, _LEVELS[method](model, generator, points))
+        return _in_users_order(model, radial_latents(model, points))
+    return _in_users_order(model, _LATENTS[method](model, generator, points))
 
 
 @compiled(KERNEL)
@@ -118,7 +118,7 @@ def _interval(
     model: Model, index: Numeric, lower: Numeric, upper: Numeric
 ) -> tuple[Interval, Array]:
     row = model.risks.position[index]
-    low, high = model.hazard_of_loss(lower)[row], model.hazard_of_loss(upper)[row]
+    low, high = model.cum_hazard_of_loss(lower)[row], model.cum_hazard_of_loss(upper)[row]
     chance = -jnp.exp(-low) * expm1(low - high)
     return Interval.between(model, low, high), chance
 
@@ -135,6 +135,6 @@ def _conditional(
     size: int,
 ) -> Array:
     points = Points(hashed(seed, Purpose.SAMPLE), first, size)
-    rows = _in_users_order(model, interval.levels(model, model.risks.position[index], points))
+    rows = _in_users_order(model, interval.latents(model, model.risks.position[index], points))
     # Rounding, and nothing more, can leave the risk just outside its interval.
     return rows.at[:, index].set(jnp.clip(rows[:, index], jnp.nextafter(lower, upper), upper))

@@ -13,21 +13,78 @@ This file has the steps that X and Y share. Their vertices v1 and v2 differ, and
 """
 
 import abc
+import math
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jaxtail.numerics.compiling import held
+from jaxtail.numerics.compiling import barrier
+from jaxtail.numerics.dispatch import take
 from jaxtail.numerics.elementary import expm1, log, softplus
 from jaxtail.numerics.float64 import TINY
-from jaxtail.numerics.points import Points
+from jaxtail.numerics.random import Points
 from jaxtail.numerics.rows import is_row, running_sum
 from jaxtail.numerics.tracing import Numeric, Real
 from jaxtail.simulation.model import Model
-from jaxtail.simulation.sampling.leaders import Leaders
+
+# Choosing at random which of several unequal risks is the most extreme, and which the next.
+
+
+class Lottery(NamedTuple):
+    """A choice of risk whose chances are dyadic, so that Sobol points honour them exactly."""
+
+    tickets: Numeric
+    chance: Numeric
+
+    @staticmethod
+    def favouring(log_merit: Numeric) -> "Lottery":
+        """One ticket for each risk, and the others shared out by merit."""
+        n = len(log_merit)
+        total = 4 * 2 ** math.ceil(math.log2(n))
+        merit = jnp.cumsum(jnp.exp(log_merit - log_merit.max()))
+        last = np.arange(1.0, n + 1) + jnp.round(merit / merit[-1] * (total - n))
+        tickets = jnp.searchsorted(last, np.arange(total, dtype=float), side="right")
+        return Lottery(tickets.astype(jnp.int32), jnp.diff(last, prepend=0.0) / total)
+
+    def draw(self, u: Numeric) -> Array:
+        return take(self.tickets, (u * len(self.tickets)).astype(jnp.int32))
+
+
+class Leaders(NamedTuple):
+    first: Lottery
+    second: Lottery
+    substitute: Numeric
+    """The second risk, for each first one, when the lottery names that one again."""
+
+    @staticmethod
+    def favouring(as_first: Numeric, as_second: Numeric) -> "Leaders":
+        """From the log of each risk's merit in either place; both rank the risks alike."""
+        best = as_second.argmax().astype(jnp.int32)
+        is_best = jnp.arange(len(as_second), dtype=jnp.int32) == best
+        runner_up = jnp.where(is_best, -jnp.inf, as_second).argmax().astype(jnp.int32)
+        merits = jnp.stack([as_first, jnp.minimum(as_second, as_second[runner_up])])
+        first, second = map(Lottery, *jax.vmap(Lottery.favouring)(merits))
+        return Leaders(first, second, jnp.where(is_best, runner_up, best))
+
+    def draw(self, u: Numeric) -> tuple[Array, Array]:
+        first, second = self.first.draw(u[0]), self.second.draw(u[1])
+        return first, jnp.where(second == first, take(self.substitute, first), second)
+
+    def chance(self, first: Numeric, second: Numeric) -> Array:
+        chance = self.second.chance
+        again = jnp.where(second == take(self.substitute, first), take(chance, first), 0.0)
+        return take(self.first.chance, first) * (take(chance, second) + again)
+
+    def chances_after(self, first: Numeric) -> Array:
+        """Each risk's chance to be second, in a column for each first one."""
+        chance, n = self.second.chance, len(self.substitute)
+        again = jnp.where(is_row(take(self.substitute, first), n), take(chance, first)[None], 0.0)
+        return jnp.where(is_row(first, n), 0.0, chance[:, None] + again)
+
 
 AXES = 2
 
@@ -80,8 +137,8 @@ class Strata(eqx.Module):
 
     @classmethod
     @abc.abstractmethod
-    def of(cls, model: Model, levels: Numeric, hazard: Numeric) -> Self:
-        """`levels` and `hazard` are those at which each risk reaches s."""
+    def of(cls, model: Model, latents: Numeric, cum_hazard: Numeric) -> Self:
+        """`latents` and `cum_hazard` are those at which each risk reaches s."""
 
     def frame(self, model: Model, points: Points) -> Frame:
         """It leaves the first `AXES` rows of the points unused."""
@@ -98,7 +155,7 @@ class Strata(eqx.Module):
         """Directions and their weights, given the logits of the variates behind d1 and d2."""
         n = len(frame.base)
         # Each variate breaks a Beta share off what is left of a stick, and keeps exp(-kept) of it.
-        kept = held(softplus(logits) * (1 / (n - 1.0 - np.arange(len(logits))))[:, None])
+        kept = barrier(softplus(logits) * (1 / (n - 1.0 - np.arange(len(logits))))[:, None])
         d1, left = -expm1(-kept[0]), jnp.exp(-kept[0])
         if n == 2:
             return self._mixed(frame, Mixture(d1, left, jnp.zeros_like(left)))
@@ -120,7 +177,9 @@ class Strata(eqx.Module):
         """Risk 0 leads and risk 1 follows; the gaps between the others are the later sticks."""
         zero, sticks = jnp.zeros((1, points.size)), jnp.zeros((2, points.size))
         if n > 2:
-            kept = held(points.exponentials(n - 3, AXES) * (1 / np.arange(n - 3, 0, -1))[:, None])
+            kept = barrier(
+                points.exponentials(n - 3, AXES) * (1 / np.arange(n - 3, 0, -1))[:, None]
+            )
             left = jnp.exp(-running_sum(jnp.concatenate([zero, kept])))
             sticks = jnp.concatenate([sticks, left * jnp.concatenate([-expm1(-kept), zero + 1])])
         base, log_jacobian = self._sorted_base(sticks)
@@ -130,11 +189,11 @@ class Strata(eqx.Module):
     def _drawn_frame(self, n: int, leaders: Leaders, points: Points) -> Frame:
         """The base is a uniform point of the face on which the leaders are 0."""
         u = points.uniforms(2 + n, AXES)
-        first, second = held(leaders.draw(u))
-        spacings = held(jnp.where(is_row(first, n) | is_row(second, n), 0.0, -log(u[2:])))
-        base = spacings * held(1 / (spacings.sum(0) + TINY))[None]
+        first, second = barrier(leaders.draw(u))
+        spacings = barrier(jnp.where(is_row(first, n) | is_row(second, n), 0.0, -log(u[2:])))
+        base = spacings * barrier(1 / (spacings.sum(0) + TINY))[None]
         weight = self._weight_of(leaders, first, second)
-        return held(Frame(first, second, base, weight, jnp.zeros_like(weight)))
+        return barrier(Frame(first, second, base, weight, jnp.zeros_like(weight)))
 
     @abc.abstractmethod
     def _sorted_base(self, sticks: Numeric) -> tuple[Numeric, Real]:
@@ -149,6 +208,6 @@ class Strata(eqx.Module):
         """The direction of W, and its weight."""
 
 
-def level_gaps(levels: Numeric) -> Numeric:
-    """Each risk's level at s over the least, as far as float64 can use it."""
-    return jnp.minimum(levels - levels.min(), 150.0)
+def latent_gaps(latents: Numeric) -> Numeric:
+    """Each risk's latent coordinate at s over the least, as far as float64 can use it."""
+    return jnp.minimum(latents - latents.min(), 150.0)

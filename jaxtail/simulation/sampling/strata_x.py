@@ -10,15 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtail.numerics.compiling import held
-from jaxtail.numerics.either import take
+from jaxtail.numerics.compiling import barrier
+from jaxtail.numerics.dispatch import take
 from jaxtail.numerics.elementary import log
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.rows import is_row, running_sum, sum_of_others
 from jaxtail.numerics.tracing import Numeric
 from jaxtail.simulation.model import Model
-from jaxtail.simulation.sampling.leaders import Leaders
-from jaxtail.simulation.sampling.strata import Frame, Mixture, Strata, level_gaps
+from jaxtail.simulation.sampling.strata import Frame, Leaders, Mixture, Strata, latent_gaps
 
 
 class CopulaStrata(Strata):
@@ -29,11 +28,11 @@ class CopulaStrata(Strata):
     """The sum of `t` without each risk."""
 
     @classmethod
-    def of(cls, model: Model, levels: Numeric, hazard: Numeric) -> Self:
+    def of(cls, model: Model, latents: Numeric, cum_hazard: Numeric) -> Self:
         n = model.size
         if model.risks.repeated:
             return cls(None, np.full(n, 1 / n), np.full(n, 1 - 1 / n))
-        merit = -level_gaps(levels)
+        merit = -latent_gaps(latents)
         t = jax.nn.softmax(merit)
         return cls(Leaders.favouring(merit, merit), t, sum_of_others(t))
 
@@ -50,7 +49,7 @@ class CopulaStrata(Strata):
 
     def _mixed(self, frame: Frame, mixture: Mixture) -> tuple[Numeric, Numeric]:
         scaled = mixture._replace(d2=mixture.d2 / take(self.others, frame.first))
-        d1, d2, rest = (part[None] for part in held(scaled))
+        d1, d2, rest = (part[None] for part in barrier(scaled))
         is_first = is_row(frame.first, len(self.t))
         w = self.t[:, None] * (d1 + jnp.where(is_first, 0.0, d2)) + rest * frame.base
-        return held(-log(w + TINY)), frame.weight
+        return barrier(-log(w + TINY)), frame.weight

@@ -21,16 +21,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtail.numerics.compiling import held
-from jaxtail.numerics.either import take
+from jaxtail.numerics.compiling import barrier
+from jaxtail.numerics.dispatch import take
 from jaxtail.numerics.elementary import expm1, log, log_logistic_density, log_near_one, softplus
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.rows import is_row, running_sum
 from jaxtail.numerics.tilt import Tilt
 from jaxtail.numerics.tracing import Numeric
 from jaxtail.simulation.model import Model
-from jaxtail.simulation.sampling.leaders import Leaders
-from jaxtail.simulation.sampling.strata import Frame, Mixture, Profile, Strata, axes, level_gaps
+from jaxtail.simulation.sampling.strata import (
+    Frame,
+    Leaders,
+    Mixture,
+    Profile,
+    Strata,
+    axes,
+    latent_gaps,
+)
 
 _SHARES = 48
 _STEEPEST = 1.5
@@ -45,8 +52,10 @@ class SurvivalStrata(Strata):
     most 0. Any values would be valid."""
 
     @classmethod
-    def of(cls, model: Model, levels: Numeric, hazard: Numeric) -> Self:
-        leaders = None if model.risks.repeated else Leaders.favouring(-hazard, -level_gaps(levels))
+    def of(cls, model: Model, latents: Numeric, cum_hazard: Numeric) -> Self:
+        leaders = (
+            None if model.risks.repeated else Leaders.favouring(-cum_hazard, -latent_gaps(latents))
+        )
         return cls(leaders, model.exchangeable, np.zeros(()), np.zeros((axes(model), _SHARES)))
 
     def fitted_to(self, n: int, profile: Profile) -> Self:
@@ -78,21 +87,21 @@ class SurvivalStrata(Strata):
     def _mixed(self, frame: Frame, mixture: Mixture) -> tuple[Numeric, Numeric]:
         n, (first, second, base, _, log_jacobian) = len(frame.base), frame
         tie = jnp.where(self.is_sorted, 1.0, 0.0)
-        d1, d2, rest = held(mixture._replace(d2=mixture.d2 / (1 + tie * (1 - self.lean))))
+        d1, d2, rest = barrier(mixture._replace(d2=mixture.d2 / (1 + tie * (1 - self.lean))))
         is_first = is_row(first, n)
         w = jnp.where(is_row(second, n), d2[None], 0.0) + rest[None] * base + TINY
         # Only a sorted base has a first coordinate, which is then in row 0.
         top = d1 + tie * (d2 + rest * base[0])
-        top, others = held((top, held(jnp.where(is_first, 0.0, w)).sum(0)))
-        shrink = held(1 / (top + others))
+        top, others = barrier((top, barrier(jnp.where(is_first, 0.0, w)).sum(0)))
+        shrink = barrier(1 / (top + others))
         w = jnp.where(is_first, top[None], w) * shrink[None]
         # Under a generator that ends, a large loss is a matter of how close to 1 the first is.
-        direction = held(log_near_one(w, jnp.where(is_first, (-others * shrink)[None], w - 1)))
+        direction = barrier(log_near_one(w, jnp.where(is_first, (-others * shrink)[None], w - 1)))
         weight = jnp.exp(log_jacobian + n * log(shrink))
         if self.leaders is not None:
-            balance = self._balance(self.leaders, frame, direction, held(log(others)))
+            balance = self._balance(self.leaders, frame, direction, barrier(log(others)))
             weight = jnp.where(self.is_sorted, weight, balance)
-        return direction, held(weight)
+        return direction, barrier(weight)
 
     def _balance(self, leaders: Leaders, frame: Frame, log_w: Numeric, log_rest: Numeric) -> Array:
         """On each axis, the leader's boost over the mean boost of all who might have led."""
@@ -103,7 +112,7 @@ class SurvivalStrata(Strata):
         cell = place.astype(jnp.int32)
         at = cell + _SHARES * np.arange(count, dtype=np.int32)[:, None, None]
         below, above = (take(self.log_boosts.ravel(), at + k) for k in (0, 1))
-        boosts = held(jnp.exp(below + (place - cell.astype(float)) * (above - below)))
+        boosts = barrier(jnp.exp(below + (place - cell.astype(float)) * (above - below)))
         chosen = jnp.stack([is_row(frame.first, n), is_row(frame.second, n)][:count])
         first_chances = jnp.broadcast_to(leaders.first.chance[:, None], log_w.shape)
         chances = jnp.stack([first_chances, leaders.chances_after(frame.first)][:count])

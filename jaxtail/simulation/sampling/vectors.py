@@ -1,22 +1,22 @@
-"""Three ways to draw the levels of all the risks."""
+"""Three ways to draw the latent coordinates of all the risks."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtail.generators.base import AbstractGenerator
+from jaxtail.copulas.base import AbstractGenerator
 from jaxtail.numerics.batching import cpu_batch_size
 from jaxtail.numerics.elementary import log, log1mexp, log_sum_exp, logit, softplus
 from jaxtail.numerics.float64 import LOG_ZERO
-from jaxtail.numerics.points import Points, hashed
+from jaxtail.numerics.random import Points, hashed
 from jaxtail.numerics.roots import bracketed_newton
 from jaxtail.numerics.rows import running_sum
 from jaxtail.numerics.tracing import Numeric
 from jaxtail.simulation.model import Model
 
 
-def radial_levels(model: Model, points: Points) -> Numeric:
+def radial_latents(model: Model, points: Points) -> Numeric:
     """McNeil and Nešlehová's algorithm: T = R W."""
     u = points.uniforms(model.size + 1)
     return model.radial_quantile(logit(u[0]))[None] + model.direction(-log(u[1:]))
@@ -27,7 +27,7 @@ def group_size(n: int) -> int:
     return 4 * cpu_batch_size(n)
 
 
-def frailty_levels(model: Model, generator: AbstractGenerator, points: Points) -> Array:
+def frailty_latents(model: Model, generator: AbstractGenerator, points: Points) -> Array:
     """Marshall and Olkin's algorithm: T = E/V, where Φ is the Laplace transform of V.
 
     The points must be whole groups.
@@ -44,25 +44,25 @@ def frailty_levels(model: Model, generator: AbstractGenerator, points: Points) -
     return model.sign * (log(points.exponentials(model.size)) - log_frailty.reshape(1, points.size))
 
 
-def traced_frailty_levels(model: Model, generator: AbstractGenerator, points: Points) -> Array:
+def traced_frailty_latents(model: Model, generator: AbstractGenerator, points: Points) -> Array:
     """The same draws for a traced theta, or radial ones if that turns out to be negative.
 
     A frailty may be a whole number, which has no gradient. So each draw moves with theta as its
     radius does at a fixed probability, which is how a radial draw moves.
     """
-    levels = frailty_levels(model, lax.stop_gradient(generator), points)
-    radius = model.sign * log_sum_exp(model.sign * levels)
+    latents = frailty_latents(model, lax.stop_gradient(generator), points)
+    radius = model.sign * log_sum_exp(model.sign * latents)
     has_frailty = jax.tree.leaves(generator)[0] >= 0
     radius = jnp.where(has_frailty, radius, 0.0)
     moved = model.radial_quantile(lax.stop_gradient(model.radial_logit(radius)))
-    levels = levels + (moved - lax.stop_gradient(moved))[None]
-    return jnp.where(has_frailty, levels, radial_levels(model, points))
+    latents = latents + (moved - lax.stop_gradient(moved))[None]
+    return jnp.where(has_frailty, latents, radial_latents(model, points))
 
 
-def kendall_levels(model: Model, generator: AbstractGenerator, points: Points) -> Array:
+def kendall_latents(model: Model, generator: AbstractGenerator, points: Points) -> Array:
     """Brechmann's algorithm: U_1, then Z = C(U) given U_1, then each coordinate given those."""
     n, e = model.size, points.exponentials(model.size)
-    first = model.link._log_t(e[0])
+    first = model.generator._log_t(e[0])
     rest = _rest_given_first(model, generator, first, e[1])
     # Each coordinate takes a Beta share of what is left, and the last one takes it all.
     kept = e[2:] / np.arange(n - 2.0, 0, -1)[:, None]
@@ -72,9 +72,9 @@ def kendall_levels(model: Model, generator: AbstractGenerator, points: Points) -
 
 
 def _rest_given_first(
-    model: Model, generator: AbstractGenerator, log_t: Numeric, hazard: Numeric
+    model: Model, generator: AbstractGenerator, log_t: Numeric, cum_hazard: Numeric
 ) -> Array:
-    """The log(R - T_1) at which its law given T_1 = t has this hazard. Z is then Φ(R)."""
+    """The log(R - T_1) at which its law given T_1 = t has this cumulative hazard. Z is then Φ(R)."""
     n = model.size
     k = np.arange(1.0, n + 1)[:, None]
     log_slope = generator._log_coefficients(log_t, range(1, 2))[0]
@@ -89,7 +89,7 @@ def _rest_given_first(
         total = log_sum_exp(terms[:-1])
         reached = jnp.maximum(widening + log_slope - total, 1e-17)
         rate = (n - 1) * jnp.exp(terms[-1] - total)
-        return log(reached / hazard), rate / reached
+        return log(reached / cum_hazard), rate / reached
 
     high = jnp.maximum(model.radial.quantile(jnp.full(1, 80.0)), log_t) + 1.0
     return bracketed_newton(miss, log_t - 100.0, high, log_t, 1e-6)

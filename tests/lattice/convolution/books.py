@@ -3,9 +3,9 @@
 import numpy as np
 
 import jaxtail as jt
-from jaxtail.book.host import host_book_of
-from jaxtail.estimates.progress import Progress
-from jaxtail.lattice.convolution.refine import locate
+from jaxtail.convolution.refine import locate
+from jaxtail.estimates.request import Progress
+from jaxtail.portfolio.host import host_book_of
 
 MARGINALS = {
     "Lomax": lambda draw, scale: jt.Lomax(draw(1.1, 5), scale),

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jaxtail.lattice.convolution import answers
 from scipy import special, stats
 
 import jaxtail as jt
-from jaxtail.lattice.convolution import answers
-from jaxtail.lattice.convolution.plan import Effort
+from jaxtail.convolution.plan import Effort
 from jaxtail.routes import choice
 from tests.cases import assert_near, cases, exact_tail, five, scaled_book
 from tests.measures.test_gaps import Blocks

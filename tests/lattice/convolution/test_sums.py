@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
-
 from jaxtail.lattice.bounds import fourier
 from jaxtail.lattice.convolution import cells, sums
+from scipy import stats
 
 
 def poisson_tails(means, count):

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxtail.simulation.driver.moments import Moments
+from jaxtail.simulation.driver.chunks import Moments
 
 of_chunks = jax.jit(jax.vmap(Moments.of))
 

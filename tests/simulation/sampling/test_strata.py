@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import jaxtail as jt
-from jaxtail.numerics.points import Points
+from jaxtail.numerics.random import Points
 from jaxtail.simulation.model import model_of
 from jaxtail.simulation.sampling.strata import axes
 from jaxtail.simulation.sampling.strata_x import CopulaStrata

@@ -6,9 +6,8 @@ import optax
 import pytest
 
 import jaxtail as jt
-from jaxtail.simulation.posing import hosted_model_of
-from jaxtail.simulation.tuning import descent
-from jaxtail.simulation.tuning.variance import draws_for
+from jaxtail.simulation.host import hosted_model_of
+from jaxtail.simulation.tuning import descent, draws_for
 from tests.cases import five
 
 slow = pytest.mark.slow

@@ -1,0 +1,220 @@
+"""The law of a portfolio's sum, as a marginal."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import equinox as eqx
+import numpy as np
+
+from jaxtail.convolution.discrete import DiscretePart
+from jaxtail.convolution.evaluate import evaluate
+from jaxtail.convolution.method import obstacle
+from jaxtail.convolution.nodes import Dropped, Nodes, factor_step
+from jaxtail.convolution.periodicity import end_of_periodicity
+from jaxtail.convolution.plan import HEADROOM, Effort, GaveUp, Planner, check_range, seconds_for
+from jaxtail.convolution.read import Curves
+from jaxtail.convolution.refine import locate
+from jaxtail.convolution.tables.law import NotConverged, tabulate_sum
+from jaxtail.convolution.tables.marginal import SumTable, TabulatedSum
+from jaxtail.convolution.tables.scales import DEEPEST, TOLERANCE, LatticeTail, SumSource
+from jaxtail.copulas.frailty import TooManyNodes
+from jaxtail.estimates.request import Progress
+from jaxtail.formulas.cum_hazard import DEPTHS
+from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.composed import ComposedMarginal
+from jaxtail.marginals.laws.atoms import NO_ATOMS, Atoms
+from jaxtail.marginals.laws.errors import EXACT, ErrorBounds
+from jaxtail.marginals.laws.law import Law
+from jaxtail.marginals.layer import LayeredLaw
+from jaxtail.numerics.tracing import Numeric, eagerly, tolerating_nan
+from jaxtail.portfolio.book import local_errors_of
+from jaxtail.portfolio.host import HostBook, host_book_of
+from jaxtail.portfolio.portfolio import Portfolio, PortfolioLike, as_portfolio
+
+
+def aggregate(portfolio: PortfolioLike, *, progress: bool | None = None) -> AbstractMarginal:
+    """The law of the sum S, as a marginal: the whole curve at once, or a risk of another portfolio.
+
+    It is tabulated by `Convolution`, so it takes the same copulas, and has no gradient.
+
+    >>> lines = jt.Portfolio([jt.Lomax(2.5, scale) for scale in (1, 2, 4)], jt.Clayton(0.4), True)
+    >>> round(float(jt.aggregate(lines).ppf(0.999)), 2)
+    84.52
+    """
+    portfolio = as_portfolio(portfolio)
+    if len(portfolio.marginals) == 1:
+        return portfolio.marginals[0]
+    return Aggregate(portfolio, eagerly(_table, portfolio, Progress(progress, "points")))
+
+
+class Aggregate(TabulatedSum):
+    """What `aggregate` gives: a group of risks, which keeps its portfolio and so their names."""
+
+    portfolio: Portfolio
+    table: SumTable = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return self.table.label if self.table.inputs is None else f"aggregate({self.portfolio!r})"
+
+    def _inputs(self) -> Portfolio:
+        return self.portfolio
+
+    def _tabulate(self) -> SumTable:
+        return _table(as_portfolio(self.portfolio), Progress(False, "points"))
+
+
+@tolerating_nan()
+def _table(portfolio: Portfolio, bar: Progress) -> SumTable:
+    if not (reason := obstacle(portfolio, ())):
+        try:
+            with bar:
+                law = tabulate_sum(PortfolioSource(portfolio, bar))
+        except (GaveUp, TooManyNodes, NotConverged) as error:
+            reason = str(error)
+        else:
+            law, risks = law.with_local_errors(local_errors_of(portfolio)), portfolio.marginals
+            return SumTable(law, risks, (1.0,) * len(risks), f"aggregate({portfolio!r})", portfolio)
+    raise ValueError(
+        f"aggregate needs the lattice, which does not apply to this portfolio: {reason}. For a "
+        "simulated law instead, use jt.Empirical(jt.sample(portfolio, 10**6).sum(1))."
+    )
+
+
+# A portfolio's sum, as the source of a table.
+
+_EFFORT = Effort(10.0, False)
+_MOST_PAIRS = 2**21
+_KINKS_A_RISK = 8
+_NEAREST_TO_END = 1e-9
+_ZOOM = 8.0
+"""A lattice near the end of the sum starts this many times as far from there as it stops."""
+
+
+class PortfolioSource(SumSource):
+    def __init__(self, portfolio: Portfolio, bar: Progress) -> None:
+        self.portfolio, self.bar = portfolio, bar
+        book = host_book_of(portfolio)
+        self.start, self.end = map(float, book.support())
+        self.lower, width = self.start, self.end - self.start
+        self.narrowest = max(1e-9 * abs(self.start), 1e-280)
+        shifted_threshold = 1.05 * locate(book, np.array([DEEPEST]), bar)[0] if width else 0.0
+        self.is_whole = bool(1.2 * shifted_threshold >= width)
+        self.truncation = self.end if self.is_whole else self.start + shifted_threshold
+        kinks = [own.places[:_KINKS_A_RISK] for own in book.risks.breakpoints()]
+        self.kinks = self.start + np.concatenate(kinks)
+        self._list_atoms(book, 2 * (self.truncation - self.start) or 1.0)
+        self._zooms = self.is_whole and not _ends_on_an_atom(book)
+        if self._zooms:
+            self.truncation = self.end - _NEAREST_TO_END * (width + abs(self.end))
+
+        error_bounds, tails = book.whole.errors_in(), np.exp(-DEPTHS)
+        relative = [error_bounds._replace(depth=EXACT.depth).error(tail) / tail for tail in tails]
+        own = book.whole.risks.error_bounds
+        lost = np.where(own.gap_to_end < np.inf, 0.0, np.exp(-own.depth)).sum()
+        self.inherited = ErrorBounds(np.array(relative), -np.log(lost), EXACT.gap_to_end)
+        self.tie_tolerance, self.has_gaps = (
+            float(book.above_ties(np.zeros(()))),
+            book.risks.has_gaps,
+        )
+
+    def _list_atoms(self, book: HostBook, truncation: float) -> None:
+        # If they are the whole law it needs no lattice, and so can afford more atoms.
+        discrete = (
+            DiscretePart.of(book, truncation, False, _MOST_PAIRS)
+            if book.risks.are_discrete()
+            else None
+        )
+        is_listed = bool(discrete and not discrete.least_mass)
+        discrete = discrete if is_listed else _discrete_part(book, truncation)
+        self.has_hidden_atoms = book.risks.sum_has_atoms and (
+            not discrete or discrete.least_mass > 0
+        )
+        self.atoms = _atoms(book, discrete) if discrete else NO_ATOMS
+        self.rest_weight = 0.0 if is_listed else 1 - self.atoms.total
+
+    def origin(self, truncation: float) -> float:
+        distance = _ZOOM * (self.end - truncation)
+        is_near = len(self.portfolio.marginals) * distance < self.end - self.start
+        return self.end - distance if self._zooms and is_near else self.start
+
+    def lattices(self, truncation: float, size: float) -> Iterator[LatticeTail]:
+        book, start = self._book_from(origin := self.origin(truncation))
+        check_range(reach := HEADROOM * (truncation - start))
+        planner = Planner(book, reach, _discrete_part(book, reach), TOLERANCE, with_means=False)
+        span = np.array([origin + (truncation - origin) / 16, truncation]) - start
+        for made in itertools.count(1):
+            plan = planner.next(span, size)
+            curves = Curves(plan, *evaluate(book, plan, planner.cells, self.bar))
+            yield self._lattice(book, curves, start)
+            if made >= 3 and not _EFFORT.allows(
+                book, 2 * plan.grid.size, plan.nodes.values.size, False
+            ):
+                return
+
+    def _lattice(self, book: HostBook, curves: Curves, start: float) -> LatticeTail:
+        """The tail of the sum without the atoms that the table lists, and its errors."""
+        plan, shifted_thresholds = curves.plan, curves.shifted_thresholds
+        tails = (
+            curves.rows[0]
+            + curves.atoms.beyond(shifted_thresholds)[0]
+            - self.atoms.beyond(start + shifted_thresholds)
+        )
+        by_periodicity = plan.unresolved_shift * np.abs(np.gradient(curves.rows[0]))
+        by_periodicity *= shifted_thresholds < end_of_periodicity(book)
+        # The longer this lattice takes, the larger an error is accepted before the next is made.
+        seconds = seconds_for(
+            book, len(shifted_thresholds), plan.nodes.values.size, with_means=False
+        )
+        return LatticeTail(
+            first=start + shifted_thresholds[0],
+            step=2 * shifted_thresholds[0],
+            tails=tails,
+            hidden_error=by_periodicity + plan.nodes.dropped.at(shifted_thresholds),
+            noise=np.zeros(len(shifted_thresholds)),
+            tolerance_factor=min(2 + 20 * math.sqrt(seconds) + 100 * seconds**2, 100.0),
+        )
+
+    def _book_from(self, origin: float) -> tuple[HostBook, float]:
+        """A book whose excess has the sum's tail above the origin, if it is counted from here.
+
+        The sum is within some distance of its end only if every risk is, so the rest of each risk
+        can be left out.
+        """
+        portfolio = self.portfolio
+        if origin == self.start:
+            return host_book_of(portfolio), self.start
+        laws = [risk._law() for risk in portfolio.marginals]
+        cuts = [np.maximum(law.end - (self.end - origin), law.start) for law in laws]
+        layers = Portfolio(
+            map(_Above, portfolio.marginals, cuts), portfolio.copula, portfolio.survival
+        )
+        return host_book_of(layers), float(np.sum(cuts))
+
+
+class _Above(ComposedMarginal):
+    """max(risk - point, 0). Unlike a `Layer`'s deductible, the point may be negative."""
+
+    risk: AbstractMarginal
+    point: Numeric
+
+    def _build_law(self) -> Law:
+        return LayeredLaw.of(self.risk._law(), self.point, np.array(np.inf), np.ones(()))
+
+
+def _ends_on_an_atom(book: HostBook) -> bool:
+    pairs = zip(book.risks.breakpoints(), np.asarray(book.risks.width), strict=True)
+    return all(own.masses[own.places >= width * (1 - 1e-12)].any() for own, width in pairs)
+
+
+def _discrete_part(book: HostBook, truncation: float) -> DiscretePart | None:
+    return DiscretePart.of(book, truncation, with_means=False) or DiscretePart.furthest(
+        book, truncation
+    )
+
+
+def _atoms(book: HostBook, discrete: DiscretePart) -> Atoms:
+    model, step = book.factor_model, factor_step(book.whole.size, 1e-9, 3)
+    nodes = Nodes.in_rows(*model.rule(step, 10 - math.log(DEEPEST)), Dropped(np.inf, np.zeros(1)))
+    places, masses = discrete.atoms(model.noise, book.counts, nodes, with_means=False)
+    return Atoms.rising(float(book.support()[0]) + places, masses[0])

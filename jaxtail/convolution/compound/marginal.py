@@ -1,0 +1,194 @@
+"""The sum of a random number of claims, as a marginal."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxtail.convolution.compound.claims import Claims
+from jaxtail.convolution.compound.counts import Count, Frequency, SciPyCount, as_frequency, count_of
+from jaxtail.convolution.compound.discrete import CompoundAtoms, common_span
+from jaxtail.convolution.compound.transform import Transform, highest, lowest
+from jaxtail.convolution.tables.law import NotConverged, tabulate_sum
+from jaxtail.convolution.tables.marginal import SumTable, TabulatedSum
+from jaxtail.convolution.tables.scales import DEEPEST, TOLERANCE, LatticeTail, SumSource
+from jaxtail.formulas.cum_hazard import DEPTHS
+from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.from_scipy import arguments_of, as_marginal
+from jaxtail.marginals.laws.discrete import DiscreteLaw
+from jaxtail.marginals.laws.errors import EXACT, ErrorBounds
+from jaxtail.marginals.laws.law import Law
+from jaxtail.numerics.tracing import Numeric, eagerly, is_concrete, tolerating_nan
+from jaxtail.portfolio.local_errors import local_errors_of_compound
+
+
+class Compound(TabulatedSum):
+    """The sum of a random number of independent claims, such as a line's loss in a year.
+
+    Args:
+        frequency: the law of their number: a `scipy.stats` distribution, or any marginal, whose
+            values are 0, 1, 2, ...
+        severity: the law of one claim: any marginal, or a `scipy.stats` distribution.
+
+    It is tabulated when it is built, so no gradient reaches its parameters.
+
+    >>> from scipy import stats
+    >>> yearly = jt.Compound(stats.poisson(10), jt.LogNormal(0, 2))
+    >>> round(float(yearly.ppf(0.999)), 1)
+    1779.2
+    """
+
+    frequency: Frequency
+    severity: AbstractMarginal
+    table: SumTable = eqx.field(static=True)
+
+    def __init__(self, frequency: Any, severity: Any) -> None:
+        severity = as_marginal("severity", severity)
+        arguments = arguments_of(frequency) if hasattr(frequency, "kwds") else frequency
+        for name, value in ("frequency", arguments), ("severity", severity):
+            if not is_concrete(value):
+                raise TypeError(
+                    f"{name} is traced by jit, vmap or grad, but Compound tabulates it from "
+                    "concrete values. Build the Compound outside the traced function."
+                )
+        self.frequency, self.severity = eagerly(lambda: as_frequency(frequency)), severity
+        self.table = eagerly(self._tabulate)
+
+    def __repr__(self) -> str:
+        if self.table.inputs is None:
+            return self.table.label
+        return f"Compound({self.frequency!r}, {self.severity!r})"
+
+    def _inputs(self) -> tuple[Frequency, AbstractMarginal]:
+        return self.frequency, self.severity
+
+    @tolerating_nan()
+    def _tabulate(self) -> SumTable:
+        frequency, severity = inputs = self._inputs()
+        severity._check_parameters("severity.")
+        count, label = count_of(frequency), f"Compound({frequency!r}, {severity!r})"
+        try:
+            law = _law(count, Claims(severity._law()))
+        except NotConverged as error:
+            raise ValueError(
+                f"{label} cannot be tabulated: {error}. That happens if the claims are mostly "
+                "negative, if the mean count is in the millions, or if they are data that should "
+                "be rounded to a coarser unit."
+            ) from None
+        if isinstance(frequency, SciPyCount):
+            return SumTable(law, (severity,), (count.mean,), label, inputs)
+        # It adds nothing to the mean, but a heavy-tailed count can set the tail index.
+        return SumTable(law, (severity, frequency), (float(frequency.mean()), 0.0), label, inputs)
+
+
+def _law(count: Count, claims: Claims) -> Law:
+    if not count.mean * claims.share > 1e-280:
+        return DiscreteLaw.at(0.0)
+    source = CompoundSource(count, claims)
+    law, of_claim = tabulate_sum(source), claims.law.error_bounds.local
+    if of_claim.is_empty:
+        return law
+    alone = float(np.exp(source.count.others().log_pgf(1.0)))
+    return law.with_local_errors(local_errors_of_compound(of_claim, law, count.mean, alone))
+
+
+# A compound sum, as the source of a table.
+
+_FEWEST_CELLS, _CHEAP_CELLS, _MOST_CELLS = 2**8, 2**14, 2**18
+_HEADROOM = 1.03
+_MOST_ATOMS, _MOST_SHIFTS = 2**19, 2**10
+_MOST_KINKS, _SHIFTS_WITH_KNOTS = 256, 32
+
+
+class CompoundSource(SumSource):
+    """The known part has just one claim that is on no atom. The rest has two, and is smoother."""
+
+    def __init__(self, all_claims: Count, claims: Claims) -> None:
+        self.claims, self.count = claims, all_claims.thinned(claims.share)
+        """That of the claims that are not 0."""
+        count = self.count
+        self.sides = claims.sides(claims.beyond(1e-8 * DEEPEST / count.mean))
+        self._place_ends()
+        listed = CompoundAtoms.of(count, claims, _MOST_ATOMS, with_one=True)
+        self.atoms = listed.atoms
+        self._inherit(all_claims, listed.errors)
+        self.has_hidden_atoms = not listed.is_complete
+        span = common_span(claims.atoms.places, 2**40) if self.has_hidden_atoms else None
+        self.period = (span or 0.0) * float(np.exp(count.log_pgf(claims.continuous)))
+        """The span of the hidden atoms, times their weight. Every lattice smooths them alike."""
+
+        others = CompoundAtoms.of(count.others(), claims, _MOST_SHIFTS, with_one=False)
+        others = others.times(count.mean * claims.continuous)
+        self.shifts = others.atoms
+        """What the atoms add to that one claim."""
+        self.terms = [*listed.terms, *(term._replace(has_other=True) for term in others.terms)]
+        self.known_weight = self.shifts.total
+        self.rest_weight = max(listed.left_out - self.known_weight, 0.0)
+        heaviest = self.shifts.places[np.argsort(-self.shifts.masses)[:_SHIFTS_WITH_KNOTS], None]
+        self.kinks = np.unique(np.ravel(heaviest + claims.kinks)[:_MOST_KINKS])
+        self.knots = np.ravel(heaviest + claims.quantiles)
+
+    def _place_ends(self) -> None:
+        count, claims = self.count, self.claims
+        least, greatest = float(claims.law.start), float(claims.law.end)
+        typical = np.abs([claims.beyond(0.5), claims.beyond(0.1), least]).max()
+        size = count.mean * typical + max(claims.beyond(0.5 / (1 + count.mean)), typical)
+        self.start = lowest(count, self.sides, size)
+        fewest = count.least
+        self.lower = max(self.start, least * max(fewest, 1)) if least >= 0 else self.start
+        self.end = greatest * (count.most if greatest > 0 else fewest)
+        cap = max(claims.beyond(DEEPEST / count.mean), 0.0)
+        self.truncation = min(highest(count, self.sides, cap, DEEPEST), self.end, 1e290)
+        self.is_whole = self.truncation == self.end
+        # However narrow a lattice is, the negative claims need all their cells.
+        self.narrowest = max(-least / 64, 1e-9 * abs(self.start), 1e-280)
+
+    def _inherit(self, count: Count, atom_errors: Numeric) -> None:
+        """An error in the claims' tail counts once for each claim that it takes to get so far out."""
+        law, claims = self.claims.law, 1 + DEPTHS + np.sqrt(2 * count.mean * DEPTHS)
+        factors = np.minimum(count.mean * np.exp(DEPTHS[:, None] - DEPTHS), claims[:, None])
+        relative = (
+            (factors * law.error_bounds.relative).max(1) + count.error_bounds.relative + atom_errors
+        )
+        lost = (
+            count.mean * math.exp(-law.error_bounds.depth)
+            if law.error_bounds.gap_to_end == np.inf
+            else 0.0
+        )
+        self.inherited = ErrorBounds(
+            relative, -np.log(lost + count.error_bounds.lost), EXACT.gap_to_end
+        )
+        self.tie_tolerance = float(law.tie_tolerance) * (count.mean + claims[-1])
+        self.has_gaps = law.has_gaps or bool(law.start > 0)
+
+    def known(self, x: np.ndarray) -> np.ndarray:
+        (places, masses), law = self.shifts, self.claims.law
+        # Only the shifts that leave x within the claims' range need a claim's tail.
+        first = np.searchsorted(places, x - float(law.end), "right")
+        last = np.searchsorted(places, x - float(law.start))
+        counts = np.maximum(last - first, 0)
+        point = np.repeat(np.arange(len(x)), counts)
+        shift = np.arange(len(point)) + (first - np.cumsum(counts) + counts)[point]
+        tails = self.claims.tail(x[point] - places[shift]) / (self.claims.continuous or 1.0)
+        return self.shifts.onward[last] + np.bincount(point, masses[shift] * tails, len(x))
+
+    def lattices(self, truncation: float, size: float) -> Iterator[LatticeTail]:
+        width, cells = _HEADROOM * (truncation - self.start), _FEWEST_CELLS
+        transform = Transform(self.count, self.sides, self.start, width, 4 * cells, padding=2)
+        tilt = transform.tilt_for(truncation - self.start, 1e-3 * TOLERANCE * size)
+        while cells <= _MOST_CELLS / max(-float(self.claims.law.start) / width / 4, 1.0):
+            first, tails = transform.tails(tilt, cells, self.terms)
+            # A sum of masses is a midpoint rule for the tail, and this is its leading error.
+            tails[1:-1] += np.diff(tails, 2) / 24
+            step, cost = width / cells, max(cells / _CHEAP_CELLS, 1.0)
+            # Where the tail jumps, its error only halves with each doubling.
+            tolerance_factor = min(cost**3, 200.0) if self.has_hidden_atoms else cost
+            noise = transform.noise(tilt, cells) + self.period / 2 * np.abs(
+                np.gradient(tails, step)
+            )
+            yield LatticeTail(
+                (first + 0.5) * step, step, tails, np.zeros(cells), noise, tolerance_factor
+            )
+            cells *= 2

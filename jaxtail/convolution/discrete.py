@@ -1,0 +1,175 @@
+"""The discrete part of the sum: the values that it takes when every risk is on an atom.
+
+A lattice would smooth them. So they are listed with their exact places, and their smoothed copy is
+taken out of the lattice's curves.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtail.convolution.nodes import MOST_DEPTH, Nodes, factor_step
+from jaxtail.copulas.factor_model import GumbelNoise
+from jaxtail.marginals.laws.atoms import Atoms
+from jaxtail.numerics.float64 import NEVER
+from jaxtail.portfolio.host import HostBook
+
+_MOST_ATOMS = 2**12
+"""Of one risk, since each is the edge of a panel."""
+
+_MOST_PAIRS = {True: 2**21, False: 2**17}
+"""Of a partial sum and an atom, for independent risks or not."""
+
+_FEW_PAIRS = 2**14
+
+_LEAST_MASSES = 0.0, 1e-3, 0.05
+"""Where the sums are too many, atoms that are lighter than these are left to the lattice."""
+
+
+class _Addition(NamedTuple):
+    """One more risk: each pair of a partial sum and an atom, in the order of their totals."""
+
+    row: int
+    sum: np.ndarray
+    atom: np.ndarray
+    firsts: np.ndarray
+    """The first pair of each distinct total."""
+
+
+class AtomSums(NamedTuple):
+    """The distinct values of a sum of atoms, and how they come about."""
+
+    values: np.ndarray
+    """Rising. Those beyond the top count as at it."""
+    additions: list[_Addition]
+    shifted_loss: list[np.ndarray]
+    """By row, the atoms."""
+
+    @staticmethod
+    def of(
+        book: HostBook, shifted_loss: list[np.ndarray], truncation: float, most: float
+    ) -> "AtomSums | None":
+        """None if that takes more than `most` pairs."""
+        rows = [row for row, own in enumerate(shifted_loss) if len(own) > 1]
+        fixed = book.counts @ [own[0] if len(own) == 1 else 0.0 for own in shifted_loss]
+        values, additions = np.array([min(fixed, truncation)]), []
+        for row in np.repeat(rows, book.counts[rows]).tolist():
+            most -= len(values) * len(shifted_loss[row])
+            if most < 0:
+                return None
+            totals = np.minimum(values[:, None] + shifted_loss[row][None], truncation).ravel()
+            order = np.argsort(totals, kind="stable")
+            totals = totals[order]
+            firsts = np.flatnonzero(np.append(True, totals[1:] > book.above_ties(totals[:-1])))
+            additions.append(_Addition(row, *np.divmod(order, len(shifted_loss[row])), firsts))
+            values = totals[firsts]
+        return AtomSums(values, additions, shifted_loss)
+
+    def masses(self, chances: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
+        """From each row's `chances` by atom and node, which sum to 1."""
+        masses = weights[None]
+        for row, old, atom, firsts in self.additions:
+            masses = np.add.reduceat(masses[old] * chances[row][atom], firsts)
+        return masses.sum(1)
+
+    def means(self, chances: list[np.ndarray], weights: np.ndarray, row: int) -> np.ndarray:
+        """The masses, times the mean shifted loss there of a risk in this row.
+
+        Equal risks are alike, so the last one serves for all.
+        """
+        if len(self.shifted_loss[row]) == 1:
+            return self.shifted_loss[row][0] * self.masses(chances, weights)
+        last = max(k for k, addition in enumerate(self.additions) if addition.row == row)
+        additions = list(self.additions)
+        additions[last] = additions[last]._replace(row=len(chances))
+        weighted = chances[row] * self.shifted_loss[row][:, None]
+        return self._replace(additions=additions).masses([*chances, weighted], weights)
+
+
+class DiscretePart(NamedTuple):
+    """The atoms of the sum below a truncation point, whose masses depend on the factor."""
+
+    sums: AtomSums
+    latent: list[np.ndarray]
+    """By row, on each side of each of the risk's atoms."""
+    least_mass: float
+    """A risk's atoms that are no heavier may be left out."""
+
+    @staticmethod
+    def of(
+        book: HostBook, truncation: float, with_means: bool, most: float = 0
+    ) -> "DiscretePart | None":
+        """None if the sum has no atoms there, or they take too many pairs, or more than `most`."""
+        if not book.risks.sum_has_atoms:
+            return None
+        most = most or most_pairs(book) / (1 + with_means * max(book.size - 2, 0) / 2)
+        for least_mass in _LEAST_MASSES:
+            atoms = [own.below(truncation, least_mass) for own in book.risks.breakpoints()]
+            if not all(0 < len(own.places) <= _MOST_ATOMS for own in atoms):
+                continue
+            if sums := AtomSums.of(book, [own.places for own in atoms], truncation, most):
+                return DiscretePart(sums, _latent_beside(book, atoms), least_mass)
+        return None
+
+    @staticmethod
+    def furthest(book: HostBook, truncation: float) -> "DiscretePart | None":
+        """From each risk's least atom, and the few that are most of its tail, however light."""
+        atoms = [own.below(truncation) for own in book.risks.breakpoints()]
+        few = int(_FEW_PAIRS ** (1 / book.whole.size)) - 1
+        if not (few and all(len(own.places) for own in atoms)):
+            return None
+        atoms = [own.where((np.arange(len(own.places)) < few) | (own.places == 0)) for own in atoms]
+        sums = AtomSums.of(book, [own.places for own in atoms], truncation, np.inf)
+        return sums and DiscretePart(sums, _latent_beside(book, atoms), np.inf)
+
+    def given(
+        self, noise: GumbelNoise, counts: np.ndarray, nodes: np.ndarray
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """At a vector of nodes: each row's chances given that it is on an atom, and P(all are)."""
+        masses = [-np.diff(noise.tail(sides, nodes), axis=0)[0] for sides in self.latent]
+        sums = np.stack([own.sum(0) for own in masses])
+        chances = [own / np.where(t > 0, t, 1.0)[None] for own, t in zip(masses, sums, strict=True)]
+        return chances, (sums ** counts[:, None]).prod(0)
+
+    def by_node(
+        self, noise: GumbelNoise, counts: np.ndarray, nodes: Nodes
+    ) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
+        """The arguments of `AtomSums.masses`, for a few nodes at a time."""
+        for values, weights in zip(nodes.values, nodes.weights, strict=True):
+            chances, chance = self.given(noise, counts, values[weights > 0])
+            yield chances, weights[weights > 0] * chance
+
+    def atoms(
+        self, noise: GumbelNoise, counts: np.ndarray, nodes: Nodes, with_means: bool
+    ) -> Atoms:
+        """Their masses are by curve: the probability, and then `with_means` each risk's mean."""
+        masses = np.zeros((1 + with_means * len(counts), len(self.sums.values)))
+        for chances, weights in self.by_node(noise, counts, nodes):
+            masses[0] += self.sums.masses(chances, weights)
+            for row in range(len(masses) - 1):
+                masses[1 + row] += self.sums.means(chances, weights, row)
+        return Atoms(self.sums.values, masses)
+
+
+def most_pairs(book: HostBook) -> int:
+    return _MOST_PAIRS[book.factor_model.is_constant()]
+
+
+def above_least(book: HostBook) -> tuple[float, float]:
+    """The probability that some risk is above its lower end, and its error."""
+    cum_hazards, model = np.asarray(book.risks.at_lower), book.factor_model
+    latent, values = book.latent(cum_hazards), []
+    for doublings in (3, 6):
+        step = factor_step(book.whole.size, 1e-12, doublings)
+        nodes, weights = model.rule(step, min(40.0 + cum_hazards.min(), MOST_DEPTH))
+        none_above = book.counts @ np.maximum(np.log1p(-model.noise.tail(latent, nodes)), -NEVER)
+        values.append(float(-np.expm1(none_above) @ weights))
+    return values[1], abs(values[1] - values[0])
+
+
+def _latent_beside(book: HostBook, atoms: list[Atoms]) -> list[np.ndarray]:
+    pairs = zip(book.risks.laws(), atoms, strict=True)
+    cum_hazards = np.hstack([law.cum_hazards_beside(own) for law, own in pairs if law])
+    ends = np.cumsum([len(own.places) for own in atoms])
+    return np.split(np.asarray(book.latent(cum_hazards)), ends[:-1], 1)

@@ -1,0 +1,235 @@
+"""`Convolution`: any verb on a lattice, and where that applies.
+
+Thresholds or levels that are close share their lattices. `refine` gives each group's values, and
+the errors of the risks' own tables are added here.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from jaxtail.convolution.discrete import above_least
+from jaxtail.convolution.plan import HEADROOM, Effort, GaveUp, check_range
+from jaxtail.convolution.read import Measure
+from jaxtail.convolution.refine import (
+    Group,
+    Refined,
+    is_out_of_range,
+    locate,
+    quantile_bounds,
+    refine,
+)
+from jaxtail.copulas.family import ClosedFormGenerator
+from jaxtail.estimates.outcome import NORMAL, RESOLUTION, Outcome, Results, Trouble
+from jaxtail.estimates.request import Request, with_ties
+from jaxtail.numerics.float64 import MAX_CUM_HAZARD
+from jaxtail.numerics.printing import as_call
+from jaxtail.numerics.tracing import is_concrete, tolerating_nan
+from jaxtail.portfolio.host import HostBook, host_book_of
+from jaxtail.portfolio.portfolio import Portfolio
+from jaxtail.portfolio.stand_alone import (
+    OwnStopLosses,
+    declared_infinite,
+    mean_less,
+    shortfall_from_least,
+)
+from jaxtail.portfolio.thresholds import ONE, ZERO, RangeCheck, SupportCheck
+
+_SPAN = 2.5
+"""Shifted thresholds within this factor share their lattices."""
+
+_MOST_MOVES = 4
+
+_ADVICE = "Ask for a larger rtol, or use method=jt.TiltedRadial()."
+
+
+class Convolution(eqx.Module):
+    """The deterministic method: given the copula's frailty, add the risks on a lattice.
+
+    It takes the built-in families with positive dependence or none, and any marginals. Its
+    `std_error` is an estimate of the numerical error.
+
+    >>> book = jt.Portfolio([jt.Lomax(2.5)] * 5, jt.Gumbel(2))
+    >>> print(f"{jt.tail_probability(book, 200, method=jt.Convolution(), rtol=1e-6):.4e}")
+    7.9595e-05
+    """
+
+    _unit: ClassVar[str] = "lattice points"
+
+    def __repr__(self) -> str:
+        return as_call(self)
+
+
+def obstacle(portfolio: Portfolio, values: Any) -> str | None:
+    """Why the lattice cannot serve this portfolio at these thresholds or levels, if it cannot."""
+    copula = portfolio.copula
+    if not is_concrete(portfolio, values):
+        return "it chooses its lattice from concrete values, and jit, vmap or grad is tracing these"
+    if not isinstance(copula, ClosedFormGenerator):
+        return "it needs the law of the copula's frailty, which only the built-in families give"
+    if not copula._has_frailty():
+        return f"it needs a frailty, and {copula!r} has none since its dependence is negative"
+    return None
+
+
+class _Job(NamedTuple):
+    book: HostBook
+    has_no_mean: np.ndarray
+    measure: Measure
+    request: Request
+    effort: Effort
+
+
+@tolerating_nan()
+def convolve_portfolio(
+    portfolio: Portfolio, measure: Measure, values: np.ndarray, request: Request, effort: Effort
+) -> Results:
+    """`values` are thresholds or levels."""
+    book, values = host_book_of(portfolio), np.ravel(values)
+    request = request._replace(progress=request.progress.counting("points"))
+    has_no_mean = declared_infinite(portfolio, book) if measure.with_means else np.zeros(0, bool)
+    job = _Job(book, has_no_mean, measure, request, effort)
+    with request.progress:
+        outcomes = (_at_levels if measure.at_levels else _at_thresholds)(job, values)
+    outcome = Outcome(*map(np.stack, zip(*(outcomes[i] for i in range(len(values))), strict=True)))
+    return Results(outcome, int(outcome.num_samples.max()), NORMAL, _ADVICE)
+
+
+def _at_thresholds(job: _Job, thresholds: np.ndarray) -> dict[int, Outcome]:
+    book, has_no_mean, measure, request, _ = job
+    place = SupportCheck.of(book, thresholds)
+    shifted_thresholds = np.asarray(place.inside - book.support()[0])
+    outcomes = dict.fromkeys(np.flatnonzero(place.never).tolist(), ZERO)
+    for index in np.flatnonzero(place.sure | place.on_least).tolist():
+        if measure.with_means:
+            outcomes[index] = mean_less(book, thresholds[index], has_no_mean, request)
+        else:
+            outcomes[index] = ONE if place.sure[index] else _above_least(book, request)
+    inside = np.flatnonzero(~(place.sure | place.on_least | place.never))
+    range_checks = dict(zip(inside, book.range_checks(place.inside[inside]), strict=True))
+    for range_check in range_checks.values():
+        range_check.check()
+    while len(inside):
+        members, inside = _next_group(inside, shifted_thresholds)
+        own, refined = _refined(
+            job,
+            shifted_thresholds[members],
+            shifted_thresholds[members],
+            HEADROOM,
+            float(range_checks[members[0]].least),
+        )
+        for k, index in enumerate(members):
+            outcomes[index] = _outcome(job, refined, k, range_checks[index], own)
+    return outcomes
+
+
+def _above_least(book: HostBook, request: Request) -> Outcome:
+    return book.range_checks(book.support()[0][None])[0].exactly(*above_least(book), request.rtol)
+
+
+def _at_levels(job: _Job, levels: np.ndarray) -> dict[int, Outcome]:
+    """No lattice is needed where the sum's least value is an atom that reaches the level."""
+    book, has_no_mean, measure, request, _ = job
+    tails, outcomes = 1 - levels, {}
+    is_least = np.exp(-book.risks.at_lower.min()) <= with_ties(tails)
+    if is_least.any():
+        is_least = above_least(book)[0] <= with_ties(tails)
+    for index in np.flatnonzero(is_least).tolist():
+        outcome = Outcome.exactly(book.support()[0][None])
+        if measure.with_means:
+            outcome = shortfall_from_least(
+                book, tails[index], has_no_mean, request, measure.by_risk
+            )
+        outcomes[index] = outcome.select(book.risks.position) if measure.by_risk else outcome
+    if len(rest := np.flatnonzero(~is_least)):
+        outcomes |= {int(rest[k]): each for k, each in _on_lattices(job, tails[rest]).items()}
+    return outcomes
+
+
+def _on_lattices(job: _Job, tails: np.ndarray) -> dict[int, Outcome]:
+    book, outcomes = job.book, {}
+    least, _, most = quantile_bounds(book, tails)
+    check_range(most.max())
+    _checked_ranges(book, least, tails)
+    shifted_thresholds = locate(book, tails, job.request.progress)
+    pending, moves = np.arange(len(tails)), np.zeros(len(tails))
+    while len(pending):
+        members, pending = _next_group(pending, shifted_thresholds)
+        headroom = 1.1 * HEADROOM
+        truncation = headroom * shifted_thresholds[members].max()
+        own, refined = _refined(job, tails[members], shifted_thresholds[members], headroom, 0.0)
+        shifted_thresholds[members] = np.clip(
+            refined.shifted_thresholds, truncation / 16, 1.5 * truncation
+        )
+        range_checks = _checked_ranges(book, shifted_thresholds[members], tails[members])
+        # If one level left the lattice's range, those that are unfinished start again.
+        is_over = (
+            refined.has_converged | ~is_out_of_range(refined.shifted_thresholds, truncation).any()
+        )
+        for k, index in enumerate(members):
+            if is_over[k] or moves[index] == _MOST_MOVES:
+                outcomes[index] = _outcome(job, refined, k, range_checks[k], own)
+            else:
+                pending, moves[index] = np.append(pending, index), moves[index] + 1
+    return outcomes
+
+
+def _next_group(
+    pending: np.ndarray, shifted_thresholds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The entries that share the largest lattice, from the largest down, and the rest."""
+    pending = pending[np.argsort(-shifted_thresholds[pending])]
+    is_member = shifted_thresholds[pending] * _SPAN >= shifted_thresholds[pending[0]]
+    return pending[is_member], pending[~is_member]
+
+
+def _checked_ranges(
+    book: HostBook, shifted_thresholds: np.ndarray, tails: np.ndarray
+) -> list[RangeCheck]:
+    range_checks = book.range_checks(shifted_thresholds + float(book.support()[0]))
+    for range_check, tail in zip(range_checks, tails, strict=True):
+        range_check.check_level(tail)
+    return range_checks
+
+
+def _refined(
+    job: _Job, entries: np.ndarray, shifted_thresholds: np.ndarray, headroom: float, least: float
+) -> tuple[OwnStopLosses, Refined]:
+    book, has_no_mean, measure, request, effort = job
+    truncation = headroom * shifted_thresholds.max()
+    check_range(truncation)
+    own = OwnStopLosses(np.zeros(book.size), np.zeros(book.size), book)
+    if measure.with_means:
+        # The lattice caps a risk at its truncation point, or where its table ends if that is sooner.
+        ends = book.risks.shifted_loss(np.minimum(book.risks.error_bounds.depth, MAX_CUM_HAZARD))
+        own = OwnStopLosses.of(book, book.risks.lower + np.minimum(ends, truncation), has_no_mean)
+    group = Group(truncation, entries, shifted_thresholds, least, np.asarray(own.values))
+    return own, refine(book, measure, group, request, effort)
+
+
+def _outcome(
+    job: _Job, refined: Refined, k: int, range_check: RangeCheck, own: OwnStopLosses
+) -> Outcome:
+    """For entry k of a group, with the errors that no lattice would reduce."""
+    book, _, measure, request, effort = job
+    has_converged = refined.has_converged[k]
+    if effort.has_fallback and not has_converged:
+        raise GaveUp
+    value, error, sensitivity, _ = (part[:, k] for part in np.broadcast_arrays(*refined.reading))
+    probability, own_error = refined.probability.value[0, k], refined.probability.error[0, k]
+    error = np.where(np.isinf(value), 0.0, np.maximum(error, RESOLUTION * np.abs(value)))
+    outcome = Outcome.exactly(value)._replace(std_error=error, num_samples=np.array(refined.points))
+    outcome = outcome.with_trouble(
+        Trouble.NOT_CONVERGED, ~has_converged | (request.rtol < RESOLUTION)
+    )
+    if not measure.at_levels:
+        range_check.check(probability if has_converged else probability + 5 * own_error)
+    if measure.with_means:
+        factor = 1 / probability if measure.at_levels else 1.0
+        outcome = own.allowed_for(outcome, factor, request, measure.by_risk)
+        sensitivity = np.abs(value) / probability
+    outcome = outcome.allowing_for(
+        sensitivity * range_check.error_bounds.error(probability), request.rtol
+    )
+    return outcome.select(book.risks.position) if measure.by_risk else outcome

@@ -1,0 +1,157 @@
+"""Step one of the convolution: every choice that depends on the book's values.
+
+A `Plan` fixes one lattice: its truncation point, cells and panels, and the nodes of the factor. The
+error is judged by comparing lattices, so a `Planner` gives a sequence of them, each with twice the
+cells of the last. All of it runs on the host.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtail.convolution.cells import Cells, Grid, in_rows
+from jaxtail.convolution.discrete import DiscretePart
+from jaxtail.convolution.nodes import Nodes, PilotNodes, factor_step
+from jaxtail.convolution.periodicity import unresolved_shift
+from jaxtail.numerics.float64 import TINY
+from jaxtail.portfolio.host import HostBook
+
+HEADROOM = 1.2
+"""A lattice reaches this many times as far as it is read, which leaves room to interpolate."""
+_MANY_NODES = 96
+"""Beyond this it pays to run the pilot again on a finer lattice, which spreads the sum less."""
+_PANEL_STEPS = 2.0
+"""The most that the latent coordinate moves across a panel, in steps of one risk's rule."""
+_DROPPED_SHARE = 0.01
+"""Of the error that is allowed, what may go to nodes that are left out."""
+
+
+class Plan(NamedTuple):
+    grid: Grid
+    nodes: Nodes
+    counts: np.ndarray
+    """How many risks have each of the grid's distinct laws."""
+    discrete: DiscretePart | None = None
+    with_means: bool = False
+    """Whether to evaluate each risk's mean on the event S > s, as well as its probability."""
+    is_corrected: bool = True
+    """Whether the cells are moment-corrected. If not, errors are larger but no mass is negative."""
+    unresolved_shift: float = 0.0
+    """How far, in cells, periodicity that the lattice misses may shift the curves."""
+    greatest: float = np.inf
+    """The last atom of the discrete part, if the sum never passes that."""
+
+
+class Planner:
+    def __init__(
+        self,
+        book: HostBook,
+        truncation: float,
+        discrete: DiscretePart | None,
+        rtol: float,
+        with_means: bool,
+    ) -> None:
+        self.book, self.discrete, self.rtol, self.with_means = book, discrete, rtol, with_means
+        self._atoms = in_rows(discrete.sums.shifted_loss) if discrete else np.zeros((book.size, 0))
+        self.pilot = PilotNodes.up_to(book, truncation, self._atoms)
+        self.cells = self.pilot.cells
+        """The book on the latest grid, from which the next is planned."""
+        self._doublings, self._nodes_used = 0, 0
+
+    def next(self, span: np.ndarray, probability: float) -> Plan:
+        """For a probability of about this size, at the shifted thresholds in `span`."""
+        book, discrete = self.book, self.discrete
+        if self._doublings > 1 and self._nodes_used > _MANY_NODES:
+            self.pilot = PilotNodes(book, self.cells)
+        step = factor_step(book.whole.size, self.rtol, self._doublings)
+        allowed = _DROPPED_SHARE * self.rtol * probability
+        nodes = self.pilot.nodes(step, span, allowed, self.with_means)
+        if self._doublings:
+            self.cells = Cells.of(book, self._doubled_grid(nodes.values))
+        self._doublings, self._nodes_used = self._doublings + 1, nodes.used
+        grid, greatest = self.cells.grid, np.inf
+        if (
+            discrete
+            and book.above_ties(book.support()[0] + discrete.sums.values[-1]) >= book.support()[1]
+        ):
+            greatest = discrete.sums.values[-1]
+        shift = unresolved_shift(
+            book, grid.truncation / grid.size, discrete.least_mass if discrete else np.inf
+        )
+        return Plan(grid, nodes, book.counts, discrete, self.with_means, True, shift, greatest)
+
+    def _doubled_grid(self, nodes: np.ndarray) -> Grid:
+        """Its panels resolve each risk's law given any of these nodes.
+
+        That law spans a few units of the latent coordinate, which under strong dependence is a
+        small part of a cell.
+        """
+        book, (grid, noise, latent, _) = self.book, self.cells
+        spacing = _PANEL_STEPS * factor_step(1, self.rtol, self._doublings)
+        ends = np.add(noise.bulk(), [nodes.min(), nodes.max()])
+        low, high = np.clip(ends, latent.min(), latent.max())
+        if (high - low) / spacing * book.size > MOST_CELLS_IN_ALL:
+            raise GaveUp("the dependence is too strong for so many distinct risks")
+        wanted, log_points = np.arange(low, high, spacing), np.log(np.maximum(grid.points(), TINY))
+        more = [
+            np.interp(wanted, z.ravel(), x.ravel()) for z, x in zip(latent, log_points, strict=True)
+        ]
+        return Grid.of(book, grid.truncation, 2 * grid.size, np.hstack([np.exp(more), self._atoms]))
+
+
+# What a lattice costs, and when to give up. Fixed figures, and no clock, keep that repeatable.
+
+_MOST_CELLS = 2**14
+MOST_CELLS_IN_ALL = 2**18
+"""Over all the distinct risks. It bounds the memory."""
+
+_PANEL_SECONDS = 4e-7
+_CELL_SECONDS = 3e-8
+_TERM_SECONDS = 7e-11
+_BEST_GAIN = 20.0
+"""The most by which one doubling can be hoped to divide the error."""
+
+
+class GaveUp(Exception):
+    """The lattice cannot answer, or not cheaply while simulation is there to take over."""
+
+
+class Effort(NamedTuple):
+    """How long one lattice may take, in rough seconds of one CPU core."""
+
+    seconds: float
+    has_fallback: bool
+
+    @staticmethod
+    def before_simulating(rtol: float, with_means: bool) -> "Effort":
+        """About what the simulation would take, whose cost soars as rtol falls."""
+        return Effort(min((3.0 if with_means else 0.8) * max(1e-3 / rtol, 1.0), 20.0), True)
+
+    def allows(self, book: HostBook, cells: int, nodes: int, with_means: bool) -> bool:
+        fits = cells <= min(_MOST_CELLS, MOST_CELLS_IN_ALL // book.size)
+        return fits and seconds_for(book, cells, nodes, with_means) <= self.seconds
+
+    def doublings_ahead(self, miss: float) -> int:
+        """Those that must be affordable to go on, when the error is so many times too large."""
+        return 1 + sum(self.has_fallback and miss > _BEST_GAIN**k for k in (1, 2))
+
+
+ALL_OUT = Effort(30.0, False)
+
+
+def seconds_for(book: HostBook, cells: int, nodes: int, with_means: bool) -> float:
+    sums = count_sums(book) * (4 if with_means else 1)
+    # The panels that follow the factor add to those of the cells.
+    panels = book.size * (cells + nodes / 3)
+    one_sum = cells * (_CELL_SECONDS / 3 + cells * _TERM_SECONDS)
+    return panels * _PANEL_SECONDS + nodes * (panels * _CELL_SECONDS + sums * one_sum)
+
+
+def count_sums(book: HostBook) -> float:
+    """About how many sums of two it takes to add all the risks."""
+    return book.size - 1 + 1.5 * float(np.log2(book.counts).sum())
+
+
+def check_range(shifted_threshold: float) -> None:
+    if not 1e-280 < shifted_threshold < 1e300:
+        raise GaveUp("its lattice would reach the end of float64's range")

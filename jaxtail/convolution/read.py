@@ -1,0 +1,279 @@
+"""Step three of the convolution: each verb's value and error, from the curves of three lattices.
+
+The value is read from the finest. Its error is the sum of how much it changed from the coarser two,
+what features as narrow as a cell may hide, and what the nodes that were left out could add.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtail.convolution.plan import Plan
+from jaxtail.estimates.request import with_ties
+from jaxtail.marginals.laws.atoms import Atoms
+from jaxtail.numerics.float64 import TINY
+from jaxtail.numerics.quadrature import local_polynomials, stencil_value
+from jaxtail.portfolio.host import HostBook
+
+_ROUNDING = 1e-14
+_BESIDE = np.array([0.0, -2.0, 2.0])
+"""Lattices are compared at a shifted threshold, and this many of the finest cells from it."""
+
+_STENCIL = 6
+
+Mix = Callable[[np.ndarray], np.ndarray]
+"""A linear map of the curves, on an array by curve, anything, and shifted threshold."""
+
+
+class Curves(NamedTuple):
+    """What `evaluate` gives: falling functions of the shifted threshold, and their interpolation."""
+
+    plan: Plan
+    rows: np.ndarray
+    atoms: Atoms
+    """Of the methods here, only `crossing` and `means_at` count them."""
+
+    @property
+    def truncation(self) -> float:
+        return self.plan.grid.truncation
+
+    @property
+    def shifted_thresholds(self) -> np.ndarray:
+        count = self.rows.shape[1]
+        return (np.arange(count) + 0.5) * (self.truncation / count)
+
+    def at(self, shifted_thresholds: np.ndarray) -> np.ndarray:
+        """By row and shifted threshold."""
+        cell, place = self._locate(shifted_thresholds)
+        logs = np.log(np.maximum(self.rows, TINY))
+        value = stencil_value(local_polynomials(logs, cell, _STENCIL), place[None])
+        # Beside a point at which the lattice has failed, a polynomial could give anything.
+        return np.exp(np.minimum(np.maximum(value, logs[:, cell + 1]), logs[:, cell]))
+
+    def roughness(self, shifted_thresholds: np.ndarray, mix: Mix) -> np.ndarray:
+        """The error that a feature of about a cell's size, or less, may leave in `mix(at)`.
+
+        Every lattice smooths a steep step in the same way, so they agree about it however wrong.
+        """
+        cell, place = self._locate(shifted_thresholds)
+        fourths = np.diff(self.rows[:, :-2], 4)
+        near = np.clip(cell[None] + np.arange(-3, 1)[:, None], 0, fourths.shape[1] - 1)
+        # Where a curve drops to about 0, its logarithm is no polynomial.
+        plain = stencil_value(local_polynomials(self.rows, cell, _STENCIL), place[None])
+        hidden = self.plan.unresolved_shift * (self.rows[:, cell] - self.rows[:, cell + 1])
+        others = np.stack([plain - self.at(shifted_thresholds), hidden], 1)
+        return np.abs(mix(fourths[:, near])).max(1) / 6 + np.abs(mix(others)).sum(1)
+
+    def density(self, shifted_thresholds: np.ndarray) -> np.ndarray:
+        """That of S, on average over the cell about each shifted threshold."""
+        cell, tails = self._locate(shifted_thresholds)[0], self.rows[0]
+        return np.maximum(tails[cell] - tails[cell + 1], TINY) * (len(tails) / self.truncation)
+
+    def means_at(self, shifted_thresholds: np.ndarray) -> np.ndarray:
+        """Each risk's mean excess given S: on the atom at each shifted threshold, or else near it."""
+        cell, on = self._locate(shifted_thresholds)[0], self.atoms.at(shifted_thresholds)
+        masses = np.where(on[0] > 0, on, self.rows[:, cell - 2] - self.rows[:, cell + 3])
+        return np.clip(
+            masses[1:] / np.where(masses[0] > 0, masses[0], np.inf), 0.0, shifted_thresholds
+        )
+
+    def crossing(self, tails: np.ndarray) -> np.ndarray:
+        """The shifted thresholds at which P(S > s) falls to these; infinite if too near the truncation point."""
+        atoms, onward = self.atoms.places, self.atoms.onward
+        if not len(atoms):
+            return self._smooth_crossing(tails)
+        # By bisection, the first atom beyond which no more than the tail is left.
+        tails = np.asarray(with_ties(tails))
+        low, high = np.zeros(len(tails), int), np.full(len(tails), len(atoms))
+        while (is_open := low < high).any():
+            middle = np.minimum((low + high) // 2, len(atoms) - 1)
+            is_past = self.at(atoms[middle])[0] + onward[0, middle + 1] <= tails
+            high = np.where(is_open & is_past, middle, high)
+            low = np.where(is_open & ~is_past, middle + 1, low)
+        before, atom = np.concatenate([[0.0], atoms, [np.inf]])[np.stack([low, low + 1])]
+        is_on_atom = self.at(atom)[0] + onward[0, low] > tails
+        between = np.clip(self._smooth_crossing(tails - onward[0, low]), before, atom)
+        shifted_thresholds = np.minimum(np.where(is_on_atom, atom, between), self.plan.greatest)
+        return np.where(
+            shifted_thresholds > self.shifted_thresholds[-_STENCIL], np.inf, shifted_thresholds
+        )
+
+    def _smooth_crossing(self, tails: np.ndarray) -> np.ndarray:
+        logs, targets = np.log(np.maximum(self.rows[0], TINY)), np.log(np.maximum(tails, 2 * TINY))
+        # The last crossing counts, since far out the first cells are swamped by negative masses.
+        last = np.searchsorted(-np.maximum.accumulate(logs[-3::-1])[::-1], -targets) - 1
+        cell = self._within(last)
+        powers = local_polynomials(logs, cell, _STENCIL)
+        slopes, place = powers[1:] * np.arange(1.0, _STENCIL)[:, None], np.full(len(cell), 0.5)
+        for _ in range(6):
+            slope = np.minimum(stencil_value(slopes, place), -TINY)
+            place = np.clip(place - (stencil_value(powers, place) - targets) / slope, 0.0, 1.0)
+        shifted_thresholds = (
+            (np.where(last < cell, last + 1.0, cell + place) + 0.5) * self.truncation / len(logs)
+        )
+        return np.where(last > cell, np.inf, shifted_thresholds)
+
+    def _locate(self, shifted_thresholds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        position = np.minimum(shifted_thresholds / self.truncation, 1.0) * self.rows.shape[1] - 0.5
+        cell = self._within(np.floor(position).astype(int))
+        return cell, np.clip(position - cell, 0.0, 1.0)
+
+    def _within(self, cell: np.ndarray) -> np.ndarray:
+        """The first value of a curve, and its last two, lack the moment correction."""
+        return np.clip(cell, _STENCIL // 2, self.rows.shape[1] - _STENCIL // 2 - 3)
+
+
+class Reading(NamedTuple):
+    """By output and entry."""
+
+    value: np.ndarray
+    error: np.ndarray
+    sensitivity: np.ndarray | float
+    """The most that it moves with a unit of probability."""
+    scale: np.ndarray
+    """The probability that would move it by its own size, or move a probability to 1."""
+
+    @staticmethod
+    def of(value: np.ndarray, error: np.ndarray, sensitivity: np.ndarray | float) -> "Reading":
+        return Reading(value, error, sensitivity, np.abs(value) / sensitivity)
+
+
+class Reader(NamedTuple):
+    """Each method takes shifted thresholds or tail probabilities, and gives the verb's own values."""
+
+    book: HostBook
+    lattices: list[Curves]
+    """Up to three, each with twice the cells of the last."""
+    own: np.ndarray
+    """Each distinct risk's mean beyond the truncation point."""
+
+    def probability(self, shifted_thresholds: np.ndarray) -> Reading:
+        lattices = [curves._replace(rows=curves.rows[:1]) for curves in self.lattices]
+        atoms = [curves.atoms.beyond(shifted_thresholds)[:1] for curves in lattices]
+        value, error = _read(lattices, [shifted_thresholds] * len(lattices), atoms, 1.0)
+        # Rounding, and the small negative masses, can carry it a little past 1.
+        return Reading(np.minimum(value, 1.0), error, 1.0, np.clip(1 - value, 1e-6 * value, value))
+
+    def value_at_risk(self, tails: np.ndarray) -> Reading:
+        """Two errors span every shifted threshold that fits the tail, as they must where S has a gap."""
+        finest = self.lattices[-1]
+        shifted_thresholds = np.minimum(finest.crossing(tails), finest.truncation)
+        noise = self.probability(shifted_thresholds).error[0] + _ROUNDING * tails
+        high, low = finest.crossing(np.append(tails - 2 * noise, tails + 2 * noise)).reshape(2, -1)
+        band = np.maximum(high - shifted_thresholds, shifted_thresholds - low) / 2
+        is_on_atom = finest.atoms.at(shifted_thresholds)[0] > 0
+        by_density = np.where(is_on_atom, 0.0, noise / finest.density(shifted_thresholds))
+        error = np.minimum(np.maximum(band, by_density), finest.truncation)
+        value = float(self.book.support()[0]) + shifted_thresholds
+        reading = Reading.of(value[None], error[None], error[None] / noise)
+        return reading._replace(
+            scale=np.where(is_on_atom, np.minimum(tails, 1 - tails), reading.scale)
+        )
+
+    def stop_loss(self, shifted_thresholds: np.ndarray) -> Reading:
+        total = self.book.total
+
+        def excess(rows: np.ndarray, shifted_thresholds: np.ndarray) -> np.ndarray:
+            return np.asarray(total(rows[1:])) - shifted_thresholds * rows[:1]
+
+        lattices = [
+            curves._replace(rows=excess(curves.rows, curves.shifted_thresholds))
+            for curves in self.lattices
+        ]
+        atoms = [
+            excess(curves.atoms.beyond(shifted_thresholds), shifted_thresholds)
+            for curves in lattices
+        ]
+        largest = self.book.whole.size * lattices[-1].truncation
+        value, error = _read(lattices, [shifted_thresholds] * len(lattices), atoms, largest)
+        return Reading.of(value + total(self.own), error, largest)
+
+    def shortfall(self, tails: np.ndarray) -> Reading:
+        return self._means_beyond(tails, self.book.counts[None])
+
+    def allocation(self, tails: np.ndarray) -> Reading:
+        return self._means_beyond(tails, None)
+
+    def _means_beyond(self, tails: np.ndarray, counts: np.ndarray | None) -> Reading:
+        """The mean of each distinct risk over the worst `tails`, or their sum with these counts."""
+
+        def summed(by_risk: np.ndarray) -> np.ndarray:
+            return by_risk if counts is None else counts @ by_risk
+
+        def less(shares: np.ndarray) -> Mix:
+            return lambda rows: rows[1:] - shares[:, None] * rows[:1]
+
+        # The part of an atom that makes up the tail counts at the atom's own means. Measured from
+        # those, the curves also lose most of the kinks and steps that atoms give them.
+        shifted_thresholds = [curves.crossing(tails) for curves in self.lattices]
+        lattices, atoms, mixes = [], [], []
+        for curves, at in zip(self.lattices, shifted_thresholds, strict=True):
+            shares = summed(curves.means_at(at)) * self.book.risks.has_atoms
+            beyond = curves.atoms.beyond(at)
+            lattices.append(
+                curves._replace(rows=np.vstack([curves.rows[:1], summed(curves.rows[1:])]))
+            )
+            atoms.append(summed(beyond[1:]) + shares * (tails - beyond[0]))
+            mixes.append(less(shares))
+        largest = summed(np.full((self.book.size, 1), lattices[-1].truncation))
+        value, error = _read(lattices, shifted_thresholds, atoms, largest, mixes)
+        risks, finest = self.book.risks, lattices[-1]
+        own, lower, width = map(summed, np.array([self.own, risks.lower, risks.width])[:, :, None])
+        is_at_end = (finest.atoms.at(np.array(finest.plan.greatest))[0] >= tails)[None] | (
+            width == 0
+        )
+        value = lower + np.where(is_at_end, width, (value + own) / tails)
+        return Reading.of(value, np.where(is_at_end, 0.0, error / tails), largest / tails)
+
+
+class Measure(NamedTuple):
+    """What a verb wants of the lattice."""
+
+    read: Callable[[Reader, np.ndarray], Reading]
+    at_levels: bool = False
+    with_means: bool = False
+    by_risk: bool = False
+
+
+PROBABILITY = Measure(Reader.probability)
+VALUE_AT_RISK = Measure(Reader.value_at_risk, at_levels=True)
+STOP_LOSS = Measure(Reader.stop_loss, with_means=True)
+SHORTFALL = Measure(Reader.shortfall, at_levels=True, with_means=True)
+ALLOCATION = Measure(Reader.allocation, at_levels=True, with_means=True, by_risk=True)
+
+
+def _read(
+    lattices: list[Curves],
+    shifted_thresholds: list[np.ndarray],
+    atoms: list[np.ndarray],
+    sensitivity: np.ndarray | float,
+    mixes: list[Mix] | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lists have an entry for each lattice. `atoms` is what the sum's atoms add."""
+    finest, at, mixes = lattices[-1], shifted_thresholds[-1], mixes or [np.asarray] * len(lattices)
+    shifts = _BESIDE[:, None] * (finest.truncation / finest.rows.shape[1])
+    values = np.stack(
+        [
+            mix(curves.at(np.ravel(own[None] + shifts)).reshape(-1, len(shifts), len(at)))
+            for curves, own, mix in zip(lattices, shifted_thresholds, mixes, strict=True)
+        ]
+    )
+    values += np.stack(atoms)[:, :, None]
+    dropped = sensitivity * finest.plan.nodes.dropped.at(at)[None]
+    return values[-1, :, 0], _error_of_last(values) + finest.roughness(at, mixes[-1]) + dropped
+
+
+def _error_of_last(values: np.ndarray) -> np.ndarray:
+    """From values by lattice, row, shift and shifted threshold.
+
+    Two curves that are far apart still cross somewhere, so the changes beside a shifted threshold count too.
+    """
+    value = values[-1, :, 0]
+    if len(values) < 3:
+        return value
+    # Where the curve is higher, a change counts in proportion.
+    weights = np.minimum(value[:, None] / values[-1], 1.0)
+    before, last = (np.abs(np.diff(values, axis=0)) * weights[None]).max(2)
+    # At best a doubling divides the error by 16, so a smaller last change is luck.
+    return np.where(2 * last < before, np.maximum(last, before / 16), 3 * last)

@@ -1,0 +1,172 @@
+"""What `Compound` and `aggregate` share: their inputs are pytree leaves, and their law is a table.
+
+The table is a cache. It is static, so that it passes through `jit`, and it remembers the inputs
+that it was made from. If optax or `eqx.tree_at` has changed those, a new one is made on first use.
+That needs concrete values, so under `jit` or `vmap` such a risk gives NaN.
+"""
+
+import abc
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtail.estimates.warning import UnreliableEstimateWarning
+from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.composed import ComposedMarginal
+from jaxtail.marginals.laws.errors import LARGEST_ERROR
+from jaxtail.marginals.laws.law import Law
+from jaxtail.numerics.arguments import real_array
+from jaxtail.numerics.dispatch import cdf_of, count_below, take
+from jaxtail.numerics.float64 import EPSILON
+from jaxtail.numerics.tracing import (
+    Numeric,
+    Real,
+    eagerly,
+    is_concrete,
+    nan_unless,
+    once_per_instance,
+    stop_gradient,
+    tolerating_nan,
+    xp,
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SumTable:
+    law: Law
+    terms: tuple[AbstractMarginal, ...]
+    counts: tuple[float, ...]
+    """How often each term is in the sum, on average."""
+    label: str
+    inputs: Any = None
+    """None for a sum that was stored without them."""
+
+
+class TabulatedSum(ComposedMarginal):
+    """A subclass writes `_inputs` and `_tabulate`."""
+
+    table: eqx.AbstractVar[SumTable]
+
+    @abc.abstractmethod
+    def _inputs(self) -> Any:
+        """Its fields, as one pytree."""
+
+    @abc.abstractmethod
+    def _tabulate(self) -> SumTable: ...
+
+    @tolerating_nan()
+    def logsf(self, x: Any) -> Array:
+        x, law = self._past_ties(real_array("x", x)), self._law()
+        if is_concrete(x):
+            cum_hazards = np.where(x < law.end, law.cum_hazard(x), 0.0)
+            self._refuse_beyond(cum_hazards, "x =", x)
+            errors = law.error_bounds.relative_at(cum_hazards)
+            is_rough = (errors > LARGEST_ERROR) & (x >= law.start) & (x < law.end)
+            self._warn_at(np.asarray(x)[is_rough])
+        return super().logsf(x)
+
+    @tolerating_nan()
+    def cdf(self, x: Any) -> Array:
+        x, law = real_array("x", x), self._law()
+        if np.exp(-law.error_bounds.depth) > EPSILON:
+            return super().cdf(x)
+        # Beyond such a table the cdf is 1 to the last digit.
+        cdf = jnp.where(xp.isnan(x), np.nan, cdf_of(law.cum_hazard(self._past_ties(x))))
+        return nan_unless(self._check_parameters(), cdf)
+
+    def _quantile(self, cum_hazard: Numeric, rounding: Numeric) -> Numeric:
+        if is_concrete(cum_hazard):
+            inside = np.where(cum_hazard < np.inf, cum_hazard, 0.0)
+            self._refuse_beyond(inside, "a tail of", np.exp(-inside))
+        return super()._quantile(cum_hazard, rounding)
+
+    def _past_ties(self, x: Numeric) -> Numeric:
+        """x, or an atom that only the rounding of its sum has carried past x."""
+        atoms, most = (
+            _atoms_of(self._law()),
+            x + self._law().tie_tolerance + 8 * EPSILON * xp.abs(x),
+        )
+        last = take(atoms, count_below(atoms[1:], most, or_equal=True))
+        return xp.where((last > x) & (x > -np.inf), last, x)
+
+    def _refuse_beyond(self, cum_hazards: np.ndarray, name: str, values: Numeric) -> None:
+        depth = self._law().error_bounds.depth
+        if (is_beyond := cum_hazards > depth).any():
+            raise FloatingPointError(
+                f"The table of {self!r} holds down to a probability of {np.exp(-depth):.0e}, and "
+                f"{name} {np.asarray(values)[is_beyond][0]:g} is beyond that. Go less far into the "
+                "tail."
+            )
+
+    def _build_law(self) -> Law:
+        return _current_table(self).law
+
+    def _tails(self) -> Sequence[AbstractMarginal]:
+        return _current_table(self).terms
+
+    def _mean_shifted_loss(self) -> Real:
+        table = _current_table(self)
+        pairs = zip(table.terms, table.counts, strict=True)
+        return (
+            sum(count * float(eagerly(term.mean)) for term, count in pairs if count) - self._lower()
+        )
+
+    def _holds_sum(self) -> bool:
+        return True
+
+    def _with_whole_lower_tail(self) -> AbstractMarginal:
+        return self
+
+    def _has_lower_end(self) -> bool:
+        return True
+
+    def _check_parameters(self, path: str = "") -> Numeric | bool:
+        """Known inputs are checked as they are tabulated. Others must be the table's."""
+        inputs = stop_gradient(self._inputs())
+        return is_concrete(inputs) or _are_equal(inputs, self.table.inputs)
+
+
+@once_per_instance
+def _current_table(risk: TabulatedSum) -> SumTable:
+    if not is_concrete(risk):
+        _warn_if_differentiated(jax.tree.leaves(risk))
+    known, table = stop_gradient(risk), risk.table
+    if table.inputs is None or not is_concrete(known) or _are_equal(known._inputs(), table.inputs):
+        return table
+    return eagerly(known._tabulate)
+
+
+def _are_equal(first: Any, second: Any) -> Numeric | bool:
+    (these, structure), (those, other_structure) = map(jax.tree.flatten, (first, second))
+    if structure != other_structure or list(map(np.shape, these)) != list(map(np.shape, those)):
+        return xp.asarray(False)
+    return xp.stack([True, *(xp.all(a == b) for a, b in zip(these, those, strict=True))]).all()
+
+
+@jax.custom_jvp
+def _warn_if_differentiated(leaves: list[Numeric]) -> Numeric:
+    return jnp.zeros(())
+
+
+@_warn_if_differentiated.defjvp
+def _warn_of_derivative(*_: Any) -> tuple[Numeric, Numeric]:
+    warnings.warn(
+        "No derivative reaches the parameters inside a Compound or an aggregate, so theirs come "
+        "back as 0. Take differences in those parameters instead.",
+        UnreliableEstimateWarning,
+        stacklevel=1,
+    )
+    return jnp.zeros(()), jnp.zeros(())
+
+
+@once_per_instance
+def _atoms_of(law: Law) -> np.ndarray:
+    places, masses = map(np.asarray, law.points())
+    return np.append(-np.inf, np.unique(places[masses > 0]))

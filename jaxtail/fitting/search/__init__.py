@@ -1,1 +1,0 @@
-"""Finding the top of a likelihood, and judging what was found. It knows no laws."""

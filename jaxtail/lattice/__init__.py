@@ -1,1 +1,0 @@
-"""The routes that need no draws: the bounds and the asymptote."""

@@ -1,0 +1,167 @@
+"""The mean of a risk beyond a point, by quadrature of its tail."""
+
+from collections.abc import Callable
+from typing import NamedTuple, NoReturn
+
+import jax
+import numpy as np
+
+from jaxtail.estimates.outcome import RESOLUTION
+from jaxtail.formulas.cum_hazard import DEPTHS
+from jaxtail.marginals.laws.atoms import Atoms
+from jaxtail.marginals.laws.continuous import ContinuousLaw
+from jaxtail.marginals.laws.errors import ErrorBounds
+from jaxtail.marginals.laws.law import LEAST_WEIGHT, Law
+from jaxtail.numerics.compiling import PILOT, compiled
+from jaxtail.numerics.float64 import SAFE_CUM_HAZARD, TINY
+from jaxtail.numerics.quadrature import gauss_panels
+from jaxtail.numerics.table import BULK
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete, stop_gradient, xp
+
+_CUM_HAZARD_SHARES = 2.0 ** np.r_[np.r_[-44:-16], np.r_[-256:1] / 16]
+_FLATS, _BACK = 6, np.linspace(0, 1, 49)[1:] ** 3
+_LOG_SHARES = np.linspace(-3, 0, 32, endpoint=False) ** 3
+_PAST_THE_REST = np.geomspace(1e-3, 100, 48) - np.log(LEAST_WEIGHT)
+_NODES, _WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 6)
+
+
+class Tails(NamedTuple):
+    """Some risks, one to a row of every array."""
+
+    shifted_loss: Callable[[Numeric], Numeric]
+    cum_hazard: Callable[[Numeric], Numeric]
+    """The inverse of `shifted_loss`, which takes 0 too."""
+    error_bounds: ErrorBounds
+    breaks: Numeric
+    """The shifted losses at which the tail jumps or bends."""
+    masses: Numeric | None = None
+    """Those of any atoms there."""
+
+    def breaking_at(self, points: Atoms, lower: Numeric) -> "Tails":
+        """With the points of a law in each row."""
+        return self._replace(breaks=points.places - lower[:, None], masses=points.masses)
+
+
+def mean_shifted_loss(law: Law, has_no_mean: Numeric) -> tuple[Numeric, Numeric]:
+    """`stop_losses` from 0 for one law."""
+    is_continuous = isinstance(law, ContinuousLaw)
+    integrate = (
+        compiled(PILOT)(_mean_shifted_loss)
+        if is_continuous or not is_concrete(law)
+        else _mean_shifted_loss
+    )
+    kinks = law.kinks if is_continuous else np.zeros(0)
+    return integrate(law.for_kernels(), ErrorBounds(*law.error_bounds[:3]), kinks, has_no_mean)
+
+
+def _mean_shifted_loss(
+    law: Law, error_bounds: ErrorBounds, kinks: Numeric, has_no_mean: Numeric
+) -> tuple[Numeric, Numeric]:
+    def cum_hazard(shifted_loss: Numeric) -> Numeric:
+        return xp.where(shifted_loss > 0, law._cum_hazard(xp.maximum(shifted_loss, TINY)), 0.0)
+
+    tails = Tails(
+        law._shifted_loss, cum_hazard, *jax.tree.map(lambda leaf: leaf[None], (error_bounds, kinks))
+    )
+    if not isinstance(law, ContinuousLaw):
+        by_row = jax.tree.map(lambda leaf: leaf[None], (law.points(), xp.asarray(law.start)))
+        tails = tails._replace(cum_hazard=law._cum_hazard).breaking_at(*by_row)
+    values, errors = stop_losses(tails, np.zeros(1), has_no_mean[None])
+    return values[0], errors[0]
+
+
+def refuse_mean(subject: str, depth: Real) -> NoReturn:
+    """Raise for an error that is too large, in a risk whose tables stop at this cumulative hazard."""
+    if depth < SAFE_CUM_HAZARD:
+        cause = (
+            "where its formula runs out of float64's range or precision. Write its tail directly, "
+            "not as 1 - cdf or another difference of nearly equal terms"
+        )
+    else:
+        cause = "beyond float64's range, where its tail is no pure power"
+    raise ValueError(
+        f"{subject} cannot be computed: too much of it lies {cause}. If that mean is infinite, "
+        "declare it, as in jt.Marginal(sf, tail_index=1)."
+    )
+
+
+def stop_losses(tails: Tails, gap: Numeric, has_no_mean: Numeric) -> tuple[Numeric, Numeric]:
+    """E[(shifted loss - gap)+] for each row, which may be infinite, and how far it may be off."""
+    error_bounds = tails.error_bounds
+    # Past its table a bounded risk is within a sliver of its upper end.
+    end = xp.clip(
+        xp.where(error_bounds.gap_to_end < np.inf, np.inf, error_bounds.depth) - 5.0,
+        1.0,
+        SAFE_CUM_HAZARD,
+    )
+    start = stop_gradient(xp.minimum(tails.cum_hazard(gap), end))
+    body = _integral_of_tail(tails, gap, start, end)
+    if tails.masses is not None:
+        # The quadrature's edges are frozen, so this gives the gradient of an atom that moves.
+        counts = (tails.breaks > gap[:, None]) | (gap[:, None] == 0)
+        moves = xp.where(counts, tails.breaks - stop_gradient(tails.breaks), 0.0)
+        body = body + (stop_gradient(tails.masses) * moves).sum(1)
+
+    # Further out the risk is taken to grow as a power; a second power tells how much that matters.
+    ends = xp.maximum(tails.shifted_loss(end[:, None] * np.array([[1.0, 0.9, 0.8]])), TINY)
+    growth = xp.maximum(-xp.diff(xp.log(ends), axis=1) / (0.1 * end[:, None]), 1e-9)
+    last = ends[:, :1]
+    past = xp.log(xp.maximum(gap[:, None], last)) - xp.log(last)
+    at_gap = last * xp.exp(past * (1 - 1 / growth) - end[:, None])
+    beyond = at_gap * growth / xp.maximum(1 - growth, 1e-9)
+    total = body + beyond[:, 0]
+    # Where a formula gives out early, a tail that is still thinning may yet have a mean.
+    may_thin = (end < SAFE_CUM_HAZARD) & (growth[:, 0] < 0.999 * growth[:, 1])
+    infinite = has_no_mean | (~(growth[:, 0] < 1 - 1e-9) & ~may_thin)
+    in_bulk = xp.where(
+        (DEPTHS < BULK)[None], error_bounds.relative * np.exp(-DEPTHS)[None], 0.0
+    ).max(1)
+    error = xp.abs(beyond[:, 0] - beyond[:, 1]) + in_bulk * total
+    error = xp.where(growth[:, 0] < 1 - 1e-9, error, total)
+    error = xp.where(infinite | (error < RESOLUTION * total), 0.0, error)
+    return xp.where(infinite, np.inf, total), stop_gradient(error)
+
+
+def _integral_of_tail(tails: Tails, gap: Numeric, start: Numeric, end: Numeric) -> Numeric:
+    """∫ P(shifted loss > x) dx, from `gap`, whose cumulative hazard is `start`, to where the cumulative hazard is `end`."""
+    # Panels are narrow both in the cumulative hazard and in log x, since a spliced law may be steep or flat.
+    cum_hazards = start[:, None] + (end - start)[:, None] * _CUM_HAZARD_SHARES[None]
+    bulk = xp.minimum(start[:, None] + np.array([[1e-3, 20.0]]), end[:, None])
+    # A part of weight 0 adds nothing, but has a slope. It may lie beyond the rest, or below it.
+    has_slopes = tails.masses is not None and not is_concrete(tails.masses)
+    if has_slopes:
+        beyond = xp.clip(_PAST_THE_REST[None], cum_hazards[:, :1], end[:, None])
+        cum_hazards = xp.sort(xp.concatenate([cum_hazards, beyond], 1))
+    x = tails.shifted_loss(xp.maximum(xp.concatenate([bulk, cum_hazards], 1), TINY))
+    log_x = xp.log(xp.clip(x, xp.maximum(gap, TINY)[:, None], 1e305))
+    evenly = log_x[:, :1] + (log_x[:, 1:2] - log_x[:, :1]) * np.linspace(0, 1, 512)[None]
+    first, extra = log_x[:, 2:3], [_beyond_flats(*stop_gradient((log_x[:, 2:], cum_hazards)))]
+    if has_slopes:
+        extra.append(xp.maximum(first + _LOG_SHARES[None], xp.log(xp.maximum(gap, TINY))[:, None]))
+        first = extra[-1][:, :1]
+    breaks = xp.clip(xp.log(stop_gradient(tails.breaks)), first, log_x[:, -1:])
+    edges = stop_gradient(xp.sort(xp.concatenate([log_x, evenly, *extra, breaks], 1)))
+    widths = xp.diff(edges)[:, :, None]
+    nodes = (edges[:, :-1, None] + widths * _NODES[None, None]).reshape(len(gap), -1)
+    heights = xp.exp(nodes - tails.cum_hazard(xp.exp(nodes)))
+    panels = (heights * (widths * _WEIGHTS[None, None]).reshape(len(gap), -1)).sum(1)
+    # Up to the first edge the tail is flat, which is a long way in a gap.
+    height = xp.exp(-(start if tails.masses is None else tails.cum_hazard(stop_gradient(gap))))
+    return xp.where(start < end, (xp.exp(edges[:, 0]) - gap) * height + panels, 0.0)
+
+
+def _beyond_flats(log_x: Numeric, cum_hazards: Numeric) -> Numeric:
+    """More edges for the wide panels that may hold most of the integral, toward their upper ends.
+
+    A rare part of a mixture, if its scale is far larger than the rest's, leaves the tail flat for
+    many decades of x.
+    """
+    widths = xp.diff(log_x)
+    # The rule's error grows as this power of a panel's size, in log x or in the cumulative hazard.
+    sizes = xp.clip(xp.maximum(widths, xp.diff(cum_hazards)), 1e-9, 5.0)
+    log_errors = log_x[:, 1:] - cum_hazards[:, :-1] + 2 * len(_NODES) * xp.log(sizes)
+    worst = xp.argsort(-log_errors)[:, :_FLATS]
+    ends, widths = (
+        xp.take_along_axis(part, worst, 1)[..., None] for part in (log_x[:, 1:], widths)
+    )
+    return (ends - xp.minimum(widths, 36.0) * _BACK[None, None]).reshape(len(log_x), -1)

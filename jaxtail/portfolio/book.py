@@ -1,0 +1,184 @@
+"""A portfolio as arrays that kernels take. This is where X and Y become one.
+
+With T_i = Φ⁻¹(U_i), risk i rises with T_i under a survival copula (the paper's Y) and falls with it
+under a copula (its X). A *latent coordinate* is log T_i, negated for X, so that every risk rises with it.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtail.copulas.base import AbstractGenerator
+from jaxtail.copulas.factor_model import FactorModel
+from jaxtail.formulas.cum_hazard import DEPTHS, CumHazardTable
+from jaxtail.marginals.laws.errors import EXACT, LARGEST_ERROR, ErrorBounds, LocalErrors
+from jaxtail.numerics.compiling import barrier
+from jaxtail.numerics.elementary import log1mexp
+from jaxtail.numerics.float64 import EPSILON, MAX_CUM_HAZARD, TINY
+from jaxtail.numerics.rows import column
+from jaxtail.numerics.table import BULK
+from jaxtail.numerics.tracing import (
+    Numeric,
+    Real,
+    is_concrete,
+    on_device,
+    once_per_instance,
+    stop_gradient,
+    to_host,
+    xp,
+)
+from jaxtail.portfolio.local_errors import local_errors_of_sum
+from jaxtail.portfolio.portfolio import Portfolio
+from jaxtail.portfolio.stack import Stack
+
+
+class Book(eqx.Module):
+    """Arrays with an axis of risks have it first, in the order of `risks`."""
+
+    generator: Any
+    """The generator or its table, for `_cum_hazard(log_t)` and its inverse `_log_t(cum_hazard)`."""
+    risks: Stack
+    survival: bool = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return len(self.risks.lower)
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.survival else -1
+
+    @property
+    def factor_model(self) -> FactorModel:
+        """Only for a generator that has a frailty."""
+        return FactorModel(self.generator, self.survival)
+
+    def cum_hazard(self, latent: Numeric) -> Numeric:
+        """-log of the probability that a risk passes this latent coordinate."""
+        cum_hazard = self.generator._cum_hazard(self.sign * latent)
+        return cum_hazard if self.survival else -log1mexp(jnp.maximum(cum_hazard, TINY))
+
+    def latent(self, cum_hazard: Numeric) -> Numeric:
+        """The inverse of `cum_hazard`."""
+        cum_hazard = jnp.clip(cum_hazard, TINY, MAX_CUM_HAZARD)
+        return self.sign * self.generator._log_t(
+            cum_hazard if self.survival else -log1mexp(cum_hazard)
+        )
+
+    def shifted_loss(self, latents: Numeric) -> Numeric:
+        """Each risk at its latent coordinate, less the lower end of its support."""
+        return self.risks.shifted_loss(self._clipped_cum_hazard(latents))
+
+    def losses(self, latents: Numeric) -> Numeric:
+        """Each risk at its latent coordinate."""
+        return barrier(self.risks.losses(self._clipped_cum_hazard(barrier(latents))))
+
+    def _clipped_cum_hazard(self, latents: Numeric) -> Numeric:
+        return jnp.clip(self.cum_hazard(latents), TINY, 700.0)
+
+    def cum_hazard_of_shifted_loss(self, shifted_loss: Numeric) -> Numeric:
+        """Each risk's cumulative hazard at a shifted loss of any sign, given once or for each risk."""
+        risks, least = self.risks, 0.0
+        shifted_loss = (
+            shifted_loss + np.zeros(self.size) if jnp.ndim(shifted_loss) == 0 else shifted_loss
+        )
+        cum_hazard = risks.cum_hazard(
+            xp.where(shifted_loss > TINY, xp.minimum(shifted_loss, 1.7e308), 1.0)
+        )
+        if risks.has_atoms:
+            at_lower = column(xp.minimum(risks.at_lower, 2 * MAX_CUM_HAZARD), shifted_loss)
+            least = xp.where(shifted_loss >= 0, at_lower, 0.0)
+        return xp.where(shifted_loss > TINY, xp.minimum(cum_hazard, 2 * MAX_CUM_HAZARD), least)
+
+    def cum_hazard_of_loss(self, loss: Numeric) -> Numeric:
+        """-log P(risk i > loss) for each i."""
+        return self.cum_hazard_of_shifted_loss(loss - column(self.risks.lower, loss))
+
+    def latent_of_loss(self, loss: Numeric) -> Numeric:
+        """The latent coordinate at which each risk equals `loss`."""
+        return self.latent(self.cum_hazard_of_loss(loss))
+
+    def total(self, by_row: Numeric) -> Numeric:
+        """The sum over all the risks, along a first axis of length 1."""
+        return by_row.sum(0, keepdims=True)
+
+    def support(self) -> tuple[Numeric, Numeric]:
+        """The least and the greatest value of the sum."""
+        lower, width = to_host((self.risks.lower, self.risks.width))
+        return lower.sum(), lower.sum() + width.sum()
+
+    def above_ties(self, s: Numeric) -> Numeric:
+        """s, or if a risk has atoms, the most that a sum which is tied with s may come to."""
+        if not self.risks.has_atoms:
+            return s
+        lower, tie_tolerance = to_host(stop_gradient((self.risks.lower, self.risks.tie_tolerance)))
+        size = xp.minimum(xp.abs(stop_gradient(s)), 1e300) + xp.abs(lower).sum()
+        return s + (4 * EPSILON * (self.size + 4) * size + tie_tolerance.sum())
+
+    def origins(self) -> Numeric:
+        """For each risk, 0 or its lower end if that is negative."""
+        return xp.minimum(to_host(stop_gradient(self.risks.lower)), 0.0)
+
+    def caps(self, s: Numeric) -> Numeric:
+        """For each risk, a loss above which S exceeds s whatever the others are."""
+        origins = self.origins()
+        return s - (origins.sum() - origins)
+
+    def least_size(self) -> Numeric:
+        """Where risks can be negative an amount may be 0, so `rtol` takes it as at least this."""
+        return -0.01 * self.origins().min()
+
+    def generator_depths(self) -> list[Numeric]:
+        """The cumulative hazards beyond which a custom generator's tables do not reach."""
+        if not isinstance(self.generator, CumHazardTable):
+            return []
+        return [to_host(self.generator.log_cum_hazard.depths)[int(self.survival)]]
+
+    def errors_in(self, cum_hazard: Real = np.inf, room: Real = 0.0) -> ErrorBounds:
+        """The bounds for an event in which each risk matters up to its `cum_hazard`.
+
+        `room` is the distance from the threshold to the greatest value that can be reached. There
+        is a row for each risk in the user's order, and a last one for the generator.
+        """
+        error_bounds, position, cum_hazard = to_host(
+            stop_gradient((self.risks.error_bounds, self.risks.position, cum_hazard))
+        )
+        cum_hazard = xp.broadcast_to(cum_hazard, (self.size,))
+        # All of a bounded risk's far tail lies next to its end, which matters only close to there.
+        tail_matters = stop_gradient(room) * LARGEST_ERROR <= error_bounds.gap_to_end
+        matters = (cum_hazard[:, None] >= DEPTHS[None]) & (
+            tail_matters[:, None] | (DEPTHS[None] < BULK)
+        )
+        relative = xp.take(xp.where(matters, error_bounds.relative, 0.0), position, 0)
+        depths = xp.where(
+            tail_matters & (cum_hazard > error_bounds.depth - 1), error_bounds.depth, np.inf
+        )
+        generator = xp.array([np.inf, *stop_gradient(self.generator_depths())]).min() - np.log(
+            self.size
+        )
+        depths = xp.append(xp.take(depths, position), generator)
+        return ErrorBounds(
+            xp.concatenate([relative, EXACT.relative[None]]), depths, EXACT.gap_to_end
+        )
+
+
+def generator_of(portfolio: Portfolio) -> AbstractGenerator:
+    copula = portfolio.copula
+    return copula if is_concrete(copula) else copula._for_gradients()
+
+
+@once_per_instance
+def book_of(portfolio: Portfolio) -> Book:
+    generator, risks = generator_of(portfolio)._for_kernels(), Stack.of(portfolio.marginals)
+    return Book(on_device(generator), on_device(risks), portfolio.survival)
+
+
+@once_per_instance
+def local_errors_of(portfolio: Portfolio) -> LocalErrors:
+    """Those of P(S > s)."""
+    errors = [risk._local_errors() for risk in portfolio.marginals]
+    if len(errors) == 1 or all(each.is_empty for each in errors):
+        return errors[0]
+    return local_errors_of_sum([stop_gradient(risk._law()) for risk in portfolio.marginals])

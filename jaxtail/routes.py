@@ -1,0 +1,231 @@
+"""The choice of a route, which follows from the arguments alone."""
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtail.convolution.method import Convolution, convolve_portfolio, obstacle
+from jaxtail.convolution.plan import ALL_OUT, Effort, GaveUp
+from jaxtail.convolution.read import PROBABILITY, Measure
+from jaxtail.copulas.frailty import TooManyNodes
+from jaxtail.estimates.outcome import NORMAL, RESOLUTION, Outcome, Results, Trouble
+from jaxtail.estimates.request import DEFAULT_RTOL, Request, nan_if_invalid, tail_beyond
+from jaxtail.estimates.warning import UnreliableEstimateWarning, callers_stacklevel
+from jaxtail.marginals.laws.law import Law
+from jaxtail.numerics.dispatch import log1p
+from jaxtail.numerics.float64 import EPSILON, NEVER, TINY
+from jaxtail.numerics.tracing import (
+    Numeric,
+    eagerly,
+    is_concrete,
+    stop_gradient,
+    to_host,
+    tolerating_nan,
+    xp,
+)
+from jaxtail.portfolio.book import Book, book_of, local_errors_of
+from jaxtail.portfolio.portfolio import Portfolio, has_valid_parameters
+from jaxtail.portfolio.stand_alone import OwnStopLosses, declared_infinite
+from jaxtail.simulation.driver.entries import for_each, measure_each
+from jaxtail.simulation.methods.base import AbstractMethod
+from jaxtail.simulation.methods.tilted_radial import TiltedRadial, on_easier_side
+from jaxtail.simulation.tails import simulate_tails
+
+# Any verb on one risk, whose own law needs neither a lattice nor draws.
+
+
+@tolerating_nan()
+def answer_one_risk(
+    portfolio: Portfolio, measure: Measure, values: Numeric, request: Request
+) -> Results:
+    """`values` are thresholds or levels."""
+    law, book = portfolio.marginals[0]._law(), book_of(portfolio)
+    at = functools.partial(_outcome, measure, declared_infinite(portfolio, book), request)
+    each = measure_each if measure.with_means or measure.at_levels else for_each
+    # With no draws, a traced call need not say how many.
+    results = each(at, (law, book), values, request._replace(num_samples=1))
+    return Results(results.outcome, 0, NORMAL, "Ask for a larger rtol.", Convolution())
+
+
+def _outcome(
+    measure: Measure,
+    has_no_mean: np.ndarray,
+    request: Request,
+    law: Law,
+    book: Book,
+    value: Numeric,
+    _: Request,
+) -> Outcome:
+    if measure.at_levels:
+        tail = tail_beyond(value)
+        # A small level has more digits than its tail. One that is out of range has a stand-in.
+        cum_hazard = -log1p(-xp.where(tail == 1 - value, value, 0.5))
+        s = _quantile(law, cum_hazard)
+    else:
+        s, cum_hazard = value, law.cum_hazard(law.above_ties(value))
+        tail = xp.where(xp.isnan(s), np.nan, xp.where(cum_hazard < NEVER, xp.exp(-cum_hazard), 0.0))
+
+    error_bounds = book.errors_in(cum_hazard, law.end - s)
+    is_inside = measure.at_levels | ((s >= law.start) & (law.above_ties(s) < law.end))
+    is_beyond = is_inside & (tail < error_bounds.floor)
+    if is_concrete(is_beyond, stop_gradient(value)) and is_beyond:
+        error_bounds.refuse(
+            f"{'level' if measure.at_levels else 's'} = {stop_gradient(value):.16g}"
+        )
+    error = xp.where(is_inside, error_bounds.error(tail), 0.0)
+
+    if measure.with_means:
+        own = OwnStopLosses.of(book, xp.minimum(s, law.end), has_no_mean)
+        factor = 1 / tail if measure.at_levels else 1.0
+        offset = s if measure.at_levels else xp.where(s < law.start, law.start - s, 0.0)
+        mean = offset + factor * xp.where(s < law.end, own.values, 0.0)
+        outcome = own.allowed_for(Outcome.exactly(mean), factor, request, by_risk=False)
+        error = xp.abs(mean) * error / (tail + TINY)
+    elif measure.at_levels:
+        beside = xp.maximum(cum_hazard + np.array([-1.0, 1.0]) * error / tail, TINY)
+        low, high = _quantile(*stop_gradient((law, beside)))
+        outcome, error = Outcome.exactly(s[None]), (high - low) / 2
+    else:
+        outcome = Outcome.exactly(tail[None])
+    error = to_host(stop_gradient(xp.maximum(error, RESOLUTION * xp.abs(outcome.value))))
+    outcome = outcome.allowing_for(error, request.wanted)
+    outcome = outcome.with_trouble(Trouble.OUT_OF_RANGE, is_beyond)
+    outcome = outcome.with_trouble(Trouble.NOT_A_NUMBER, xp.isnan(outcome.value).any())
+    return nan_if_invalid(outcome, value) if measure.at_levels else outcome
+
+
+def _quantile(law: Law, cum_hazard: Numeric) -> Numeric:
+    """A level that ties with the top of an atom, to its own rounding, takes that atom."""
+    return law.quantile(cum_hazard, EPSILON * xp.expm1(cum_hazard))
+
+
+_CHECK_DRAWS = 2**13
+
+
+class Routes(NamedTuple):
+    """The two ways to one quantity."""
+
+    measure: Measure
+    simulate: Callable[[Portfolio, AbstractMethod, Numeric, Request], Results]
+
+    def run(
+        self,
+        portfolio: Portfolio,
+        method: AbstractMethod | Convolution | None,
+        values: Numeric,
+        request: Request,
+    ) -> Results:
+        """A route's results, with the checks and errors that are the same for every route."""
+        results = self._by_best_route(portfolio, method, values, request)
+        outcome = results.outcome.nan_unless(has_valid_parameters(portfolio))
+        if not all(risk._local_errors().is_empty for risk in portfolio.marginals):
+            error = self._local_error(portfolio, outcome, xp.ravel(values), request)
+            outcome = outcome.allowing_for(error, request.wanted)
+        return results._replace(outcome=outcome)
+
+    def _local_error(
+        self, portfolio: Portfolio, outcome: Outcome, values: Numeric, request: Request
+    ) -> Numeric:
+        """By entry and output. Both routes take a table as it is, so this is in neither's error."""
+        found, measure = outcome.value[:, 0], self.measure
+        if not measure.with_means and measure.at_levels:
+            return local_errors_of(portfolio).of_quantile(found, 1 - values)[:, None]
+        if not measure.with_means:
+            return local_errors_of(portfolio).of_probability(values, found)[:, None]
+        if measure.at_levels:
+            tails, factor = 1 - values, 1 / stop_gradient(1 - values)
+        else:
+            tails = _rough_tails(stop_gradient(portfolio), stop_gradient(values), request)
+            factor = np.ones(len(values))
+        by_risk = xp.stack([r._local_errors().of_mean(tails) for r in portfolio.marginals], 1)
+        return factor[:, None] * (by_risk if measure.by_risk else by_risk.sum(1, keepdims=True))
+
+    def _by_best_route(
+        self,
+        portfolio: Portfolio,
+        method: AbstractMethod | Convolution | None,
+        values: Numeric,
+        request: Request,
+    ) -> Results:
+        """With no method and no word of draws, try the lattice, and simulate if it gives up."""
+        if len(portfolio.marginals) == 1:
+            return answer_one_risk(portfolio, self.measure, values, request)
+        if isinstance(method, Convolution):
+            return self._insist(portfolio, values, request)
+        if method is None and not request.asks_for_draws and not obstacle(portfolio, values):
+            effort = Effort.before_simulating(request.rtol, self.measure.with_means)
+            with contextlib.suppress(GaveUp, TooManyNodes):
+                return self._convolve(portfolio, values, request, effort)
+        method = (TiltedRadial() if method is None else method)._for_size(len(portfolio.marginals))
+        if isinstance(method, TiltedRadial):
+            portfolio = on_easier_side(portfolio)
+        results = self.simulate(portfolio, method, values, request)._replace(method=method)
+        if not is_concrete(portfolio):
+            results = _checked_for_slopes(results, portfolio)
+        if method._may_miss_mass and is_concrete(results.outcome):
+            return self._cross_checked(results, portfolio, values, request)
+        return results
+
+    def _cross_checked(
+        self, results: Results, portfolio: Portfolio, values: Numeric, request: Request
+    ) -> Results:
+        """No test of a sample can see what was never drawn, but the default routes can."""
+        outcome = results.outcome
+        unchecked = (outcome.trouble == 0) & (outcome.num_samples > 0)
+        if not unchecked.any():
+            return results
+        brief = request.preliminary(_CHECK_DRAWS, DEFAULT_RTOL)._replace(asks_for_draws=False)
+        other = self.run(portfolio, None, np.ravel(values)[unchecked], brief).outcome
+        error = np.hypot(outcome.std_error[unchecked], other.std_error)
+        is_apart = np.zeros_like(unchecked)
+        is_apart[unchecked] = (abs(outcome.value[unchecked] - other.value) > 6 * error)[:, 0]
+        return results._replace(outcome=outcome.with_trouble(Trouble.CONTRADICTED, is_apart))
+
+    def _insist(self, portfolio: Portfolio, values: Numeric, request: Request) -> Results:
+        reason = obstacle(portfolio, values)
+        if not reason and request.asks_for_draws:
+            raise ValueError(
+                "method=Convolution() draws nothing, so it takes no key and no num_samples. Leave "
+                "them out and give rtol, or simulate with method=jt.TiltedRadial()."
+            )
+        if not reason:
+            try:
+                return self._convolve(portfolio, values, request, ALL_OUT)
+            except (GaveUp, TooManyNodes) as error:
+                reason = str(error)
+        raise ValueError(
+            f"method=Convolution() does not apply: {reason}. Use method=jt.TiltedRadial(), or "
+            "leave method out."
+        )
+
+    def _convolve(
+        self, portfolio: Portfolio, values: Numeric, request: Request, effort: Effort
+    ) -> Results:
+        results = eagerly(
+            convolve_portfolio, portfolio, self.measure, np.asarray(values), request, effort
+        )
+        return results._replace(method=Convolution())
+
+
+def _checked_for_slopes(results: Results, portfolio: Portfolio) -> Results:
+    moving = (r for r in portfolio.marginals if r._has_breakpoints() and not is_concrete(r))
+    is_unseen = xp.stack([False, *(risk._law().has_unseen_slope() for risk in moving)]).any()
+    if is_concrete(is_unseen) and is_unseen:
+        warnings.warn(
+            "The derivative in a weight of exactly 0 is wrong where that part lies apart from the "
+            "rest of its risk, since no draw goes there. Start from a weight such as 0.01.",
+            UnreliableEstimateWarning,
+            stacklevel=callers_stacklevel(),
+        )
+    return results._replace(outcome=results.outcome.with_trouble(Trouble.FEW_DRAWS, is_unseen))
+
+
+def _rough_tails(portfolio: Portfolio, thresholds: Numeric, request: Request) -> Numeric:
+    """P(S > s) to about a tenth, by the route that the request would take."""
+    brief = request._replace(num_samples=request.num_samples and _CHECK_DRAWS, rtol=0.1)
+    routes = Routes(PROBABILITY, simulate_tails)
+    return routes._by_best_route(portfolio, None, thresholds, brief).outcome.value[:, 0]

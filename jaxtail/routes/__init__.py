@@ -1,1 +1,0 @@
-"""Which route answers a verb: the lattice, or simulation."""

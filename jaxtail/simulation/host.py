@@ -1,0 +1,220 @@
+"""Posing a threshold to a model, on the host wherever its values are known.
+
+The host's small programs serve every book and both routes, so the kernels have less to compile.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxtail.copulas.clayton import Clayton
+from jaxtail.copulas.gumbel import Gumbel
+from jaxtail.copulas.independence import Independence
+from jaxtail.marginals.laws.continuous import ClosedFormLaw
+from jaxtail.marginals.lomax import Lomax
+from jaxtail.marginals.weibull import Weibull
+from jaxtail.numerics.adapt import AnyMesh, adapt
+from jaxtail.numerics.compiling import PILOT, compiled
+from jaxtail.numerics.rows import column
+from jaxtail.numerics.table import PANELS, TOLERANCE, Table, panel_error, seam_error
+from jaxtail.numerics.tracing import (
+    Numeric,
+    eagerly,
+    is_concrete,
+    on_device,
+    once_per_instance,
+    stop_gradient,
+    to_host,
+    tolerating_nan,
+    xp,
+)
+from jaxtail.portfolio.book import Book
+from jaxtail.portfolio.host import HostBook, host_book_of
+from jaxtail.portfolio.portfolio import Portfolio
+from jaxtail.portfolio.thresholds import RangeCheck, Threshold
+from jaxtail.simulation.model import Model, model_of
+from jaxtail.simulation.problem import Problem
+
+# Each risk's shifted loss as one table of the latent coordinate.
+#
+# A root search evaluates every risk several times a draw. By this table that costs the same for any
+# generator and marginal, and its kernel knows neither, so a new family compiles none.
+
+MOST_LOSS_TABLES = 128
+"""Each takes 64 kB, and about a millisecond to make."""
+
+_LEAST_CUM_HAZARD, _MOST_CUM_HAZARD = 1e-100, 620.0
+"""No answer depends on what a risk does outside these."""
+
+_LOG_RANGE = 300.0
+"""Nor does the table follow a risk further than this from its median, in the log of its shifted loss."""
+
+_NEGLIGIBLE = 1e-12
+_LEAST_ROOM = 0.01
+"""A threshold within this share of the greatest sum needs more digits than a table has."""
+
+
+class LossTables(NamedTuple):
+    table: Table
+    """Of the log of the shifted loss. Each risk has its own panels, `low` and `high`."""
+    rows: Numeric
+    """The panels of each risk start at this many times `PANELS`."""
+
+    def log_shifted_loss(self, latents: Numeric) -> Array:
+        low, high, rows = (column(part, latents) for part in (*self.table[2:], self.rows))
+        return self.table._replace(low=low, high=high)(latents, rows * PANELS)
+
+
+class CheckedLossTables(NamedTuple):
+    """The table stops where a risk has a kink or leaves float64, so it serves only some shifted thresholds."""
+
+    loss_tables: LossTables
+    least: float
+    most: float
+
+    @staticmethod
+    def of(book: HostBook) -> "CheckedLossTables":
+        return adapt(_tabulate, book)
+
+
+def _tabulate(book: HostBook, mesh: AnyMesh) -> tuple[CheckedLossTables, Numeric]:
+    latents = np.asarray(mesh.nodes())
+    cum_hazard = np.clip(book.cum_hazard(latents), 1e-300, 700.0)
+    # Up to the first node of a panel, the one before it is needed.
+    below, above = np.append(0.0, cum_hazard[:-1, -1]), np.append(cum_hazard[1:, 0], np.inf)
+    used = (above > _LEAST_CUM_HAZARD) & (below < _MOST_CUM_HAZARD)
+    values = np.full((book.size, *latents.shape), np.nan)
+    values[:, used] = np.log(
+        book.risks.shifted_loss(np.repeat(cum_hazard[None, used], book.size, 0))
+    )
+
+    median = np.argmax(cum_hazard[:, -1] > np.log(2))
+    distance = np.abs(values - values[:, median, None, -1:])
+    matters = (distance < _LOG_RANGE).any(2)
+    error = np.stack([np.maximum(panel_error(own), seam_error(own)) for own in values])
+    stops, index = ~matters | (error > 10 * TOLERANCE), np.arange(PANELS)
+    first = np.where(stops & (index <= median), index, -1).max(1) + 1
+    last = np.where(stops & (index >= median), index, PANELS).min(1) - 1
+
+    risks = np.arange(book.size)
+    bottom, top = np.exp(values[risks, first, 0]), np.exp(values[risks, last, -1])
+    least = np.where(cum_hazard[first, 0] > _LEAST_CUM_HAZARD, bottom / _NEGLIGIBLE, 0.0).max()
+    is_whole = (cum_hazard[last, -1] >= _MOST_CUM_HAZARD) | (
+        top >= book.risks.width * (1 - TOLERANCE)
+    )
+    greatest = (1 - _LEAST_ROOM) * book.total(book.risks.width)[0]
+    most = min(np.where(is_whole, np.inf, top).min(), greatest) if (first <= last).all() else 0.0
+
+    rows = book.rows()
+    ends = latents[first, 0][rows], latents[last, -1][rows]
+    table = Table.through(mesh, values.reshape(-1, latents.shape[1]), *ends)
+    if not book.whole.risks.repeated:
+        # A kernel must not depend on how many risks happen to be equal.
+        spare = (min(len(rows), MOST_LOSS_TABLES) - book.size) * latents.size
+        table = table._replace(powers=np.pad(table.powers, (0, spare)))
+    checked = CheckedLossTables(LossTables(table, rows.astype(np.int32)), least, most)
+    return checked, np.where(matters, error, 0.0).max(0)
+
+
+_MOST_LAWS = 16
+"""The host takes laws one at a time. For more, a program of their own repays its compilation."""
+
+
+class Host:
+    """A model's values without their gradients. It is no pytree, and never enters a kernel."""
+
+    def __init__(self, book: HostBook) -> None:
+        self.book = book
+        self.is_quick = book.size <= (
+            _MOST_LAWS if book.risks.has_breakpoints else MOST_LOSS_TABLES
+        )
+
+    def loss_tables_for(self, thresholds: Numeric) -> LossTables | None:
+        if (checked := self._checked()) is None:
+            return None
+        loss_tables, least, most = checked
+        whole = self.book.whole
+        shifted_threshold, largest = np.min(thresholds) - whole.support()[0], np.max(thresholds)
+        return (
+            loss_tables
+            if shifted_threshold > least and largest - whole.origins().sum() < most
+            else None
+        )
+
+    @once_per_instance
+    def _checked(self) -> CheckedLossTables | None:
+        risks = self.book.risks
+        if risks.has_atoms or risks.has_gaps or self.book.size > MOST_LOSS_TABLES:
+            return None
+        checked = CheckedLossTables.of(self.book)
+        return checked._replace(loss_tables=on_device(checked.loss_tables))
+
+
+def hosted_model_of(portfolio: Portfolio, conditional: bool = False) -> Model:
+    """`model_of`, with a `host` unless `jit` or `vmap` hides its values."""
+    model = model_of(portfolio, conditional)
+    if is_concrete(portfolio):
+        return dataclasses.replace(model, host=_host_of(portfolio))
+    if is_concrete(known := stop_gradient(Book(model.generator, model.risks, model.survival))):
+        return dataclasses.replace(model, host=Host(HostBook.copy_of(known)))
+    return model
+
+
+@once_per_instance
+def _host_of(portfolio: Portfolio) -> Host:
+    return Host(host_book_of(portfolio))
+
+
+def problem_at(model: Model, s: Numeric, with_families: bool = True) -> Problem:
+    """The problem at s, or at each of a vector of thresholds, as a kernel takes it.
+
+    Code that only finds roots and capped losses can do without the families. Where curves stand in
+    for those, one kernel then serves them all.
+    """
+    host, located, model = model.host, locate_threshold(model, s), model.without_host()
+    if not (host and is_concrete(model, stop_gradient(s))) or (
+        with_families and _beats_tables(model)
+    ):
+        return Problem(model, located)
+    if loss_tables := host.loss_tables_for(to_host(stop_gradient(s))):
+        model = dataclasses.replace(model, loss_tables=loss_tables)
+        if not with_families:
+            risks = dataclasses.replace(model.risks, families=())
+            model = dataclasses.replace(model, generator=None, risks=risks)
+    return Problem(model, located)
+
+
+def _beats_tables(model: Model) -> bool:
+    """Whether the formulas are so short that they take less time than a table."""
+    is_plain = all(
+        isinstance(law, ClosedFormLaw) and isinstance(law.family, Lomax | Weibull)
+        for law in model.risks.families
+    )
+    return (
+        is_plain and model.survival and isinstance(model.generator, Clayton | Gumbel | Independence)
+    )
+
+
+def range_check_at(model: Model, s: Numeric) -> RangeCheck:
+    return RangeCheck.of(model, locate_threshold(model, s))
+
+
+def locate_threshold(model: Model, s: Numeric) -> Threshold:
+    host, thresholds = model.host, stop_gradient(xp.ravel(xp.asarray(s, float)))
+    if host and host.is_quick and is_concrete(thresholds):
+        with tolerating_nan():
+            located = eagerly(host.book.located, thresholds)
+    else:
+        located = to_host(_locate(stop_gradient(model.without_host()), thresholds))
+    located = located if np.ndim(s) else Threshold(*(part[0] for part in located))
+    # Only these two carry a gradient.
+    s = located.s if is_concrete(s) else s
+    return located._replace(s=s, shifted_threshold=s - model.support()[0])
+
+
+@compiled(PILOT)
+def _locate(model: Model, thresholds: Numeric) -> Threshold:
+    return jax.vmap(Threshold.of, (None, 0))(model, thresholds)

@@ -1,1 +1,0 @@
-"""Marginals that are themselves sums, and whose tables come from lattices."""
