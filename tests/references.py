@@ -1,4 +1,31 @@
-"""The reference values and their portfolios. The device check reads them too, without pytest."""
+"""The reference values and their portfolios. The device check reads them too, without pytest.
+
+Where the files come from
+-------------------------
+Four were supplied to the project as true values, and are unchanged. The programs that made them
+were not supplied, so the project has no script for them. A row's `relative_error` bounds its own
+error, as its supplier states it.
+
+`references.json`
+    65 tail probabilities, of which 39 are cases from the paper's tables. Each row names its
+    `method`: quadrature, a closed form, or convolution given the frailty. The quadrature in
+    `lattice/convolution/truths.py` reproduces the eight rows of tables 1 and 3.
+`mixed_books.json`
+    36 tail probabilities of books of unequal risks. The rows name no method.
+`real_books.json`
+    7 books with layers, zeros, splices, SciPy's laws and the like, each with a tail probability and
+    its measures at one level. The rows name no method.
+`log_density.json`
+    334 log densities of copulas. The rows name no method and no error.
+
+The fifth is copied from print, and holds what was published rather than what is true.
+
+`paper_tables.json`
+    The bounds, estimates and `e` of tables 1 to 6 in "Tail approximations for sums of dependent
+    regularly varying random variables under Archimedean copula models", by Cossette, Marceau,
+    Nguyen and Robert. `last_place` is the unit of a bound's last printed digit. A `note` marks a
+    row whose printed bounds do not follow from the paper's formula at the printed m.
+"""
 
 import json
 from pathlib import Path
