@@ -1,11 +1,10 @@
 """Random books, and thresholds at which they have about a given probability."""
 
+import warnings
+
 import numpy as np
 
 import jaxtail as jt
-from jaxtail.convolution.refine import locate
-from jaxtail.estimates.request import Progress
-from jaxtail.portfolio.host import host_book_of
 
 MARGINALS = {
     "Lomax": lambda draw, scale: jt.Lomax(draw(1.1, 5), scale),
@@ -36,7 +35,16 @@ def random_probability(rng):
 
 
 def threshold_near(portfolio, probability):
-    book = host_book_of(portfolio)
-    with np.errstate(all="ignore"):
-        budget = locate(book, np.array([probability]), Progress(False, ""))[0]
-    return float(book.support()[0] + budget)
+    """A level cannot be nearer to 1 than 1e-16, so secants on a log-log scale go on from there."""
+    rough = {"method": jt.Convolution(), "rtol": 0.05, "progress": False}
+    with warnings.catch_warnings(action="ignore", category=jt.UnreliableEstimateWarning):
+        if probability >= 1e-14:
+            return float(jt.value_at_risk(portfolio, 1 - probability, **rough))
+        tails = np.array([1e-10, 1e-14])
+        x = list(np.log(jt.value_at_risk(portfolio, 1 - tails, **rough).value))
+        y, goal = list(np.log(-np.log(tails))), np.log(-np.log(probability))
+        while abs(y[-1] - goal) > 0.03:
+            assert len(x) < 12, (portfolio, probability)
+            x.append(x[-1] + (goal - y[-1]) * (x[-1] - x[-2]) / (y[-1] - y[-2]))
+            y.append(np.log(-np.log(jt.tail_probability(portfolio, np.exp(x[-1]), **rough).value)))
+    return float(np.exp(x[-1]))
