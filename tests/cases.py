@@ -40,6 +40,11 @@ def five(copula, survival=False):
     return jt.Portfolio([jt.Lomax(2.5)] * 5, copula, survival)
 
 
+def as_marginal(law):
+    """What a portfolio makes of a SciPy law."""
+    return jt.Portfolio([law], jt.Independence()).marginals[0]
+
+
 def exact_tail(phi, scales, s):
     """P(S > s) under the survival copula of phi, if risk i has the tail phi(y/scale_i)."""
     return math.fsum(

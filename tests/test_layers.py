@@ -49,7 +49,7 @@ def imports():
             if isinstance(node, ast.Import):
                 imported |= {alias.name for alias in node.names} & paths.keys()
             elif isinstance(node, ast.ImportFrom):
-                assert not node.latent, f"{module} has a relative import"
+                assert not node.level, f"{module} has a relative import"
                 names = (f"{node.module}.{alias.name}" for alias in node.names)
                 imported |= {
                     name if name in paths else node.module for name in names

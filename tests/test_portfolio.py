@@ -6,7 +6,6 @@ import pytest
 from scipy import stats
 
 import jaxtail as jt
-from jaxtail.portfolio.stack import Stack
 
 RISK, COPULA = jt.Lomax(2.5), jt.Clayton(2)
 
@@ -44,16 +43,24 @@ def test_takes_any_iterable_and_pickles():
 
 
 def test_mixed_families_keep_their_places():
-    marginals = [RISK, jt.Pareto(2, 3), jt.Weibull(0.5), stats.lomax(3, loc=2)]
-    risks = Stack.of(jt.Portfolio(marginals, COPULA).marginals)
-    losses = risks.lower + risks.shifted_loss(np.full(4, np.log(100)))
-    expected = [100**0.4 - 1, 30, np.log(100) ** 2, 100 ** (1 / 3) + 1]
-    np.testing.assert_allclose(losses[risks.position], expected, rtol=1e-13)
+    marginals = [RISK, jt.Pareto(2, 3), jt.Weibull(0.5), stats.lomax(3, loc=2), jt.Lomax(4)]
+    losses = np.asarray(jt.sample(jt.Portfolio(marginals, jt.Gumbel(1e18)), 100))
+    # Risks that are comonotone to rounding share one hazard.
+    h = np.sqrt(losses[:, 2])
+    expected = [np.expm1(h / 2.5), 3 * np.exp(h / 2), h**2, np.exp(h / 3) + 1, np.expm1(h / 4)]
+    np.testing.assert_allclose(losses.T, expected, rtol=1e-13, atol=0)
 
 
 def test_a_shift_makes_risks_unequal():
-    assert Stack.of(jt.Portfolio([RISK, stats.lomax(2.5)], COPULA).marginals).all_equal()
-    assert not Stack.of(jt.Portfolio([RISK, stats.lomax(2.5, loc=1)], COPULA).marginals).all_equal()
+    """Equal risks pool their draws, so their shares are the same to the last digit."""
+
+    def shares(shift):
+        book = jt.Portfolio([RISK, stats.lomax(2.5, loc=shift)], COPULA, True)
+        return jt.allocate(book, 0.99, num_samples=2**14, key=0)
+
+    equal, shifted = shares(0), shares(1)
+    assert equal.value[0] == equal.value[1]
+    assert abs(shifted.value[1] - shifted.value[0] - 1) < 5 * shifted.std_error.sum() < 0.5
 
 
 @pytest.mark.parametrize(("family", "method"), [(jt.Lomax, "sf"), (jt.Clayton, "phi")])

@@ -43,7 +43,7 @@ class Layer(ComposedMarginal):
         self.share = self._parameter("share", share)
         self.risk = as_marginal("risk", risk, above=self.deductible)
 
-    def _build_law(self) -> LayeredLaw:
+    def _build_law(self) -> "LayeredLaw":
         return LayeredLaw.of(self.risk._law(), self.deductible, self.limit, self.share)
 
     def _tails(self) -> Sequence[AbstractMarginal]:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxtail.copulas.clayton import Clayton
 from jaxtail.copulas.gumbel import Gumbel
@@ -18,7 +17,6 @@ from jaxtail.marginals.lomax import Lomax
 from jaxtail.marginals.weibull import Weibull
 from jaxtail.numerics.adapt import AnyMesh, adapt
 from jaxtail.numerics.compiling import PILOT, compiled
-from jaxtail.numerics.rows import column
 from jaxtail.numerics.table import PANELS, TOLERANCE, Table, panel_error, seam_error
 from jaxtail.numerics.tracing import (
     Numeric,
@@ -35,7 +33,7 @@ from jaxtail.portfolio.book import Book
 from jaxtail.portfolio.host import HostBook, host_book_of
 from jaxtail.portfolio.portfolio import Portfolio
 from jaxtail.portfolio.thresholds import RangeCheck, Threshold
-from jaxtail.simulation.model import Model, model_of
+from jaxtail.simulation.model import LossTables, Model, model_of
 from jaxtail.simulation.problem import Problem
 
 # Each risk's shifted loss as one table of the latent coordinate.
@@ -55,17 +53,6 @@ _LOG_RANGE = 300.0
 _NEGLIGIBLE = 1e-12
 _LEAST_ROOM = 0.01
 """A threshold within this share of the greatest sum needs more digits than a table has."""
-
-
-class LossTables(NamedTuple):
-    table: Table
-    """Of the log of the shifted loss. Each risk has its own panels, `low` and `high`."""
-    rows: Numeric
-    """The panels of each risk start at this many times `PANELS`."""
-
-    def log_shifted_loss(self, latents: Numeric) -> Array:
-        low, high, rows = (column(part, latents) for part in (*self.table[2:], self.rows))
-        return self.table._replace(low=low, high=high)(latents, rows * PANELS)
 
 
 class CheckedLossTables(NamedTuple):

@@ -6,7 +6,7 @@ losses are always the upper tail of the radius.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,10 +16,21 @@ from jaxtail.numerics.compiling import barrier
 from jaxtail.numerics.elementary import expm1, log, sigmoid, softplus
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.rows import column
+from jaxtail.numerics.table import PANELS, Table
 from jaxtail.numerics.tracing import Numeric, once_per_instance, to_host
 from jaxtail.portfolio.book import Book, book_of, generator_of
 from jaxtail.portfolio.portfolio import Portfolio
-from jaxtail.simulation.host import LossTables
+
+
+class LossTables(NamedTuple):
+    table: Table
+    """Of the log of the shifted loss. Each risk has its own panels, `low` and `high`."""
+    rows: Numeric
+    """The panels of each risk start at this many times `PANELS`."""
+
+    def log_shifted_loss(self, latents: Numeric) -> Array:
+        low, high, rows = (column(part, latents) for part in (*self.table[2:], self.rows))
+        return self.table._replace(low=low, high=high)(latents, rows * PANELS)
 
 
 class Model(Book):

@@ -15,8 +15,8 @@ from jax.sharding import PartitionSpec as P
 from scipy import stats
 
 import jaxtail as jt
-from jaxtail.numerics.compiling import _Call
 from tests.cases import slow_unless
+from tests.devices.watched_jit import jitted_calls
 
 slow = pytest.mark.slow
 DEVICES = jax.devices()
@@ -41,19 +41,13 @@ def assert_same(found, expected):
 
 @contextlib.contextmanager
 def devices_in_use():
-    """Gives the devices that held any kernel's arguments or results."""
-    seen, run = set(), _Call.run
-
-    def watched(call):
-        result = run(call)
-        for leaf in jax.tree.leaves((call.arrays, result)):
-            if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
-                seen.update(leaf.devices())
-        return result
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_Call, "run", watched)
+    """Gives a set that ends with the devices that held any kernel's arguments or results."""
+    seen = set()
+    with jitted_calls() as calls:
         yield seen
+    for leaf in (leaf for call in calls for leaf in call.inputs + call.outputs):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
+            seen.update(leaf.devices())
 
 
 def fitted(book):

@@ -1,4 +1,4 @@
-"""Default devices, meshes and `shard_map`, in a process that has four devices."""
+"""The tests that need a process of their own: to have four devices, or to watch `jax.jit`."""
 
 import os
 import subprocess
@@ -9,17 +9,32 @@ import pytest
 
 from tests.cases import slow_unless
 
+each_speed = pytest.mark.parametrize("marks", ["not slow", slow_unless(False, "slow")])
 
-@pytest.mark.parametrize("marks", ["not slow", slow_unless(False, "slow")])
-def test_on_four_devices(marks):
-    cases = Path(__file__).with_name("on_four_devices.py")
-    child = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", marks, cases],
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4", "PYTEST_ADDOPTS": ""},
+
+def outcome_of(name, *options, **variables):
+    here = Path(__file__)
+    plugins = "-p", "no:cacheprovider", "-p", "tests.devices.watched_jit"
+    return subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", *plugins, *options, here.with_name(name)],
+        cwd=here.parents[2],
+        env=os.environ | {"PYTEST_ADDOPTS": ""} | variables,
         capture_output=True,
         text=True,
         timeout=3600,
     )
+
+
+@each_speed
+def test_on_four_devices(marks):
+    child = outcome_of("on_four_devices.py", "-m", marks, JAX_NUM_CPU_DEVICES="4")
+    assert child.returncode == 0, child.stdout + child.stderr
+
+
+@each_speed
+def test_as_on_a_gpu(marks):
+    # Without `conftest.py` it inherits this run's settings, and so shares what that has compiled.
+    child = outcome_of("as_on_a_gpu.py", "-m", marks, "--noconftest")
     assert child.returncode == 0, child.stdout + child.stderr
 
 

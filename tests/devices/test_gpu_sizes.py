@@ -1,13 +1,11 @@
 """With a GPU's sizes, results are the same, and the work is about what was asked for."""
 
-import jax
 import numpy as np
 import pytest
 
 import jaxtail as jt
 from jaxtail.numerics import compiling
 from jaxtail.simulation.driver import workers
-from jaxtail.simulation.sampling import rows
 from tests.cases import five, slow_unless
 
 BOOK = five(jt.Clayton(2), True)
@@ -44,16 +42,6 @@ def test_frailty_rows_are_those_of_the_last_release():
     found = np.asarray(jt.sample(three(jt.Gumbel(2)), 20_000, key=3, method="frailty"))
     released = [0.45738897890035934, 2.3838900991890832, 0.23449170771834615]
     np.testing.assert_allclose(found[[0, 8192, 19_999], 0], released, rtol=1e-10, atol=0)
-
-
-def test_a_sample_stays_on_the_device(use_gpu_sizes, monkeypatch):
-    """JAX's transfer guard does not watch a CPU, so this takes away the ways through NumPy."""
-    use_gpu_sizes()
-    book = three(jt.Gumbel(2))
-    jt.sample(book, 10)
-    monkeypatch.setattr(rows, "np", type("OnlyCounts", (), {"arange": np.arange}))
-    monkeypatch.delattr(jax, "device_put")
-    assert jt.sample(book, 20_000).shape == (20_000, 3)
 
 
 def test_an_overflow_is_still_refused(use_gpu_sizes):

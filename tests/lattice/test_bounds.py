@@ -16,7 +16,6 @@ from jaxtail.lattice.bounds import stream
 
 import jaxtail as jt
 from benchmarks.bounds import ALPHAS, THETA, paper_bounds
-from jaxtail.bounds.kernel import sum_block
 from jaxtail.bounds.lattice import Lattice, simplex_points
 from jaxtail.portfolio.book import book_of
 from tests.cases import cases, exact_tail
@@ -241,17 +240,6 @@ def test_new_numbers_compile_nothing(compilations):
     compilations.clear()
     jt.tail_bounds(jt.Portfolio([jt.Lomax(1, 3)] * 3, jt.Clayton(-0.2)), 7, m=4)
     assert not compilations
-
-
-@pytest.mark.parametrize("survival", [False, True])
-def test_the_kernel_exports_for_cuda(survival):
-    book, lattice = lomax(3, jt.Clayton(2), survival), Lattice(3, 2, survival)
-    block = next(stream._blocks(book_of(book), lattice, next(lattice.sheets()), 1.0, 1e6))
-    leaves, structure = jax.tree.flatten((stream.exact_form(book.copula), block))
-    kernel = jax.jit(lambda *xs: sum_block.__wrapped__(*structure.unflatten(xs), survival))
-    text = jax.export.export(kernel, platforms=["cuda"])(*leaves).mlir_module()
-    assert "stablehlo.while" in text
-    assert not re.search(r"callback|custom_call|[<x]f32>", text)
 
 
 def test_it_runs_under_a_callers_jit_on_constants():

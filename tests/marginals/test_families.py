@@ -87,9 +87,19 @@ def test_slope_in_xi_at_the_exponential_law():
     assert_close(jax.grad(lambda xi: jt.GeneralizedPareto(xi).logsf(3))(0.0), 4.5)
 
 
-def test_tail_indices():
-    indices = [marginal._variation() for marginal in EXAMPLES]
-    assert_close(indices, [2.5, 2, 2.4, 2.2, np.inf, np.inf, 2.5, np.inf, np.inf])
+@pytest.mark.parametrize(
+    ("marginal", "index"),
+    list(zip(EXAMPLES, [2.5, 2, 2.4, 2.2, None, None, 2.5, None, None], strict=True)),
+    ids=repr,
+)
+def test_tail_indices(marginal, index):
+    """If the copula has the risks' own index, the sum's tail ends 1 + index times as high."""
+    book = jt.Portfolio([marginal] * 2, jt.Clayton(1 / (index or 1)), survival=True)
+    if index:
+        assert_close(jt.tail_asymptote(book, 1e30) / marginal.sf(1e30), 1 + index)
+    else:
+        with pytest.raises(ValueError, match="no regularly varying marginal"):
+            jt.tail_asymptote(book, 1e30)
 
 
 @pytest.mark.parametrize(

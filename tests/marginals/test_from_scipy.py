@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxtail as jt
-from jaxtail.marginals.from_scipy import as_marginal
+from tests.cases import as_marginal
 from tests.generators.reference import assert_close
 
 X = [-1, 0, 0.5, 2.25, 7, 40, np.inf]
@@ -35,7 +35,7 @@ Q = [0, 1e-4, 0.01, 0.3, 0.5, 0.99, 1]
     ids=lambda frozen: f"{frozen.dist.name}{frozen.args}{frozen.kwds}",
 )
 def test_same_law_as_scipy(frozen):
-    marginal = as_marginal("risk", frozen)
+    marginal = as_marginal(frozen)
     for method, at in {"sf": X, "cdf": X, "logsf": X, "ppf": Q, "isf": Q}.items():
         assert_close(getattr(marginal, method)(at), getattr(frozen, method)(at))
 
@@ -67,10 +67,6 @@ def test_scipy_stats_is_not_imported():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def one(law):
-    return jt.Portfolio([law], jt.Independence()).marginals[0]
-
-
 @pytest.mark.parametrize(
     "law",
     [
@@ -83,16 +79,16 @@ def one(law):
 )
 def test_a_traced_scale_or_loc_has_its_gradient(law):
     truth = (law(2 + 1e-5).sf(7) - law(2 - 1e-5).sf(7)) / 2e-5
-    found = jax.jit(jax.grad(lambda b: one(law(b)).sf(7.0)))(2.0)
+    found = jax.jit(jax.grad(lambda b: as_marginal(law(b)).sf(7.0)))(2.0)
     assert float(found) == pytest.approx(truth, rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize("family", [stats.invgauss, stats.poisson])
 def test_a_traced_shape_of_a_tabulated_law_is_refused(family):
     with pytest.raises(TypeError, match=r"marginals\[0\] is scipy.stats.* traced by jit"):
-        jax.grad(lambda shape: one(family(shape)).sf(1.0))(2.0)
+        jax.grad(lambda shape: as_marginal(family(shape)).sf(1.0))(2.0)
 
 
 def test_a_borrowed_name_is_not_trusted():
     law = type(stats.halfnorm)(a=0.0, name="expon")()
-    assert float(one(law).sf(2.0)) == pytest.approx(stats.halfnorm.sf(2), rel=1e-9, abs=0)
+    assert float(as_marginal(law).sf(2.0)) == pytest.approx(stats.halfnorm.sf(2), rel=1e-9, abs=0)

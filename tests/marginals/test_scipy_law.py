@@ -8,7 +8,7 @@ from scipy import integrate, stats
 from scipy.stats._distr_params import distcont, distdiscrete
 
 import jaxtail as jt
-from jaxtail.marginals.from_scipy import as_marginal
+from tests.cases import as_marginal
 
 TAILS = np.array([0.99, 0.5, 1e-3, 1e-6])
 HISTOGRAM = stats.rv_histogram(([3, 0, 5, 1], [1.0, 2, 4, 5, 9]), density=False)
@@ -34,7 +34,7 @@ def assert_pair_agrees(law, s, key=None):
     ids=["invgauss", "beta", "chi2", "histogram"],
 )
 def test_it_is_scipys_law(law):
-    risk = pickle.loads(pickle.dumps(as_marginal("risk", law)))
+    risk = pickle.loads(pickle.dumps(as_marginal(law)))
     np.testing.assert_allclose(law.sf(risk.isf(TAILS)), TAILS, rtol=1e-7)
     np.testing.assert_allclose(risk.sf(law.isf(TAILS)), TAILS, rtol=1e-7)
     assert risk.ppf([0, 1]).tolist() == list(law.support())
@@ -52,7 +52,7 @@ def test_it_is_scipys_law(law):
     ],
 )
 def test_it_has_scipys_mean(law):
-    assert float(as_marginal("risk", law).mean()) == pytest.approx(law.mean(), rel=1e-7, abs=0)
+    assert float(as_marginal(law).mean()) == pytest.approx(law.mean(), rel=1e-7, abs=0)
 
 
 @pytest.mark.slow
@@ -72,7 +72,7 @@ def test_a_law_of_the_newer_kind_comes_back_whole_from_a_pickle():
 
 @pytest.mark.parametrize("law", [stats.norm(-3, 2), stats.logistic(1, 5), stats.gumbel_r(2)])
 def test_a_light_lower_tail_needs_no_end(law):
-    risk = as_marginal("risk", law)
+    risk = as_marginal(law)
     np.testing.assert_allclose(risk.isf(TAILS), law.isf(TAILS), rtol=1e-8)
     np.testing.assert_allclose(risk.ppf(1e-12), law.ppf(1e-12), rtol=1e-7)
     assert float(risk.mean()) == pytest.approx(law.mean(), rel=1e-8, abs=0)
@@ -111,7 +111,7 @@ def test_the_tail_index_is_read_off_the_table():
     assert jt.tail_asymptote(book, 1e4) == pytest.approx(
         2 * stats.betaprime(2, 3).sf(1e4), rel=1e-6, abs=0
     )
-    assert as_marginal("risk", stats.halfcauchy()).mean() == np.inf
+    assert as_marginal(stats.halfcauchy()).mean() == np.inf
 
 
 class OneMinusCdf(stats.rv_continuous):

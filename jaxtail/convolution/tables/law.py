@@ -104,6 +104,20 @@ _USELESS = 0.05
 """The relative error at which a table stops."""
 
 
+class NoisyTail(NamedTuple):
+    """A continuous law, as the share of it that is above x."""
+
+    at: Callable[[np.ndarray], np.ndarray]
+    transform: SupportTransform
+    x: np.ndarray
+    """Rising points at which the panels are checked, and may end."""
+    values: np.ndarray
+    allowed: np.ndarray
+
+    def logit(self, x: np.ndarray) -> np.ndarray:
+        return _logit(self.at(x))
+
+
 class ContinuousPart(NamedTuple):
     law: ContinuousLaw | None
     """None if it is too light to matter anywhere."""
@@ -190,20 +204,6 @@ _LINE = np.eye(NODES)[1]
 _PLACES = np.linspace(-0.5, 0.5, 17)
 _FADE = 40.0
 """How much further the logit goes beyond each end, along a line."""
-
-
-class NoisyTail(NamedTuple):
-    """A continuous law, as the share of it that is above x."""
-
-    at: Callable[[np.ndarray], np.ndarray]
-    transform: SupportTransform
-    x: np.ndarray
-    """Rising points at which the panels are checked, and may end."""
-    values: np.ndarray
-    allowed: np.ndarray
-
-    def logit(self, x: np.ndarray) -> np.ndarray:
-        return _logit(self.at(x))
 
 
 def interpolate_tail(tail: NoisyTail, kinks: np.ndarray) -> tuple[InterpolatedLaw, np.ndarray]:

@@ -30,6 +30,9 @@ _START_TOLERANCE = 1e-8
 _OFFSET_TOLERANCE = 1e-13
 
 
+ScalarFunction = Callable[[Any], Any]
+
+
 class Expansion(NamedTuple):
     """The coefficients c_k = (-t)**k * fn^(k)(origin + t) / k! of a function.
 
@@ -219,8 +222,6 @@ def _plain_coefficients(
 
 
 # Turning a user's function into a jaxpr, with errors that say how to rewrite it.
-
-ScalarFunction = Callable[[Any], Any]
 
 
 def trace(fn: ScalarFunction, name: str = "the function") -> ClosedJaxpr:

@@ -33,6 +33,18 @@ from jaxtail.simulation.preparation import piloted
 from jaxtail.simulation.problem import Problem
 
 
+class Centre(NamedTuple):
+    """A threshold close to the value at risk, found on draws of its own.
+
+    The measures are expanded about it, so where it is regular its error enters only as a square.
+    """
+
+    survey: Survey
+    quantile: Quantile
+    density: Numeric
+    """That of S."""
+
+
 def simulate_values_at_risk(
     portfolio: Portfolio, _: AbstractMethod, levels: Numeric, request: Request
 ) -> Results:
@@ -100,18 +112,6 @@ _SEARCH_DRAWS = 2048
 _SEARCH_TOLERANCE = 0.02
 _CENTRE_NOISE = 1e-4
 """A centre need be no closer than this, in the logit of its probability."""
-
-
-class Centre(NamedTuple):
-    """A threshold close to the value at risk, found on draws of its own.
-
-    The measures are expanded about it, so where it is regular its error enters only as a square.
-    """
-
-    survey: Survey
-    quantile: Quantile
-    density: Numeric
-    """That of S."""
 
 
 def find_centre(target: Target, request: Request, by_risk: bool) -> Centre:

@@ -1,6 +1,9 @@
 """The lattice against references and closed forms. `tests/measures` runs on it too."""
 
 import _thread
+import contextlib
+import io
+import re
 import signal
 import threading
 
@@ -9,12 +12,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from jaxtail.lattice.convolution import answers
 from scipy import special, stats
 
 import jaxtail as jt
-from jaxtail.convolution.plan import Effort
-from jaxtail.routes import choice
 from tests.cases import assert_near, cases, exact_tail, five, scaled_book
 from tests.measures.test_gaps import Blocks
 from tests.references import MIXED_ROWS, ROWS, portfolio_of, size_of
@@ -27,9 +27,11 @@ def independent(*risks):
     return jt.Portfolio(risks, jt.Independence())
 
 
-@pytest.fixture
-def little_patience(monkeypatch):
-    monkeypatch.setattr(choice, "ALL_OUT", Effort(0.02, False))
+def points_shown(text):
+    """The points that a progress bar last showed as done, and as known to be needed."""
+    figures = re.findall(r"([\d.]+)([kMG]?)/([\d.]+)([kMG]?) \[", text)[-1]
+    units = {"": 1, "k": 1e3, "M": 1e6, "G": 1e9}
+    return float(figures[0]) * units[figures[1]], float(figures[2]) * units[figures[3]]
 
 
 @pytest.mark.parametrize("row", cases(ROWS + MIXED_ROWS, lambda row: row["theta"] >= 0))
@@ -93,14 +95,17 @@ def test_a_small_risk_keeps_its_mean_beside_a_huge_one():
     assert_near(shares, np.array([1e-6, 3 / (1 - (1 - 1e-12)) ** (2 / 3), 1e-6, 3e-6]), 2, 1e-7)
 
 
-def test_arrays_share_their_lattices(monkeypatch):
-    groups, refine = [], answers.refine
-    monkeypatch.setattr(answers, "refine", lambda *args: groups.append(1) or refine(*args))
+@pytest.mark.parametrize("verb", [jt.tail_probability, jt.value_at_risk])
+def test_arrays_share_their_lattices(verb, capsys):
     book, total = five(jt.Clayton(0.4), True), stats.betaprime(5, 2.5)
-    s = np.random.default_rng(0).permutation(np.geomspace(1, 100, 60)).reshape(6, 10)
-    assert_near(jt.tail_probability(book, s), total.sf(s), 2)
-    assert_near(jt.value_at_risk(book, total.cdf(s)), s, 2)
-    assert len(groups) <= 14
+
+    def points(s):
+        given, truth = (s, total.sf(s)) if verb is jt.tail_probability else (total.cdf(s), s)
+        assert_near(verb(book, given, progress=True), truth, 2)
+        return points_shown(capsys.readouterr().err)[0]
+
+    many = np.random.default_rng(0).permutation(np.geomspace(1, 100, 60)).reshape(6, 10)
+    assert 0 < points(many) <= sum(points(s) for s in np.geomspace(1, 100, 7))
 
 
 def test_bounded_risks():
@@ -117,7 +122,6 @@ def test_a_custom_marginal_beside_built_in_ones():
     assert_near(estimate, exact_tail(lambda t: (1 + t) ** -2.5, (1, 2, 4), 1e30), 2)
 
 
-@pytest.mark.usefixtures("little_patience")
 @pytest.mark.parametrize(
     ("book", "s", "truth"),
     [
@@ -133,7 +137,6 @@ def test_what_no_lattice_resolves_is_flagged(book, s, truth):
     assert_near(estimate, truth)
 
 
-@pytest.mark.usefixtures("little_patience")
 def test_lattices_that_agree_about_a_small_step_are_not_believed():
     # With probability 0.01 both risks are within 1e-7 of 1, and the threshold is just above 2.
     spiked = jt.Marginal(lambda x: 0.9 * jnp.exp(-x) + 0.1 * jnp.clip((1 - x) * 1e7, 0, 1))
@@ -175,12 +178,29 @@ def heeding_interrupts():
     signal.signal(signal.SIGINT, before)
 
 
+class InterruptingScreen(io.StringIO):
+    """A user who presses Ctrl-C on seeing the progress bar, however soon or late that comes."""
+
+    def __init__(self):
+        super().__init__()
+        # The short wait lets the bar release its lock, which an interrupt would leave held.
+        self.finger = threading.Timer(0.02, _thread.interrupt_main)
+
+    def write(self, text):
+        if not self.tell() and text:
+            self.finger.start()
+        return super().write(text)
+
+
 def test_an_interrupt_stops_a_long_run(heeding_interrupts):
     book = jt.Portfolio([jt.Weibull(1 + k / 100) for k in range(60)], jt.Clayton(4), True)
-    timer = threading.Timer(0.3, _thread.interrupt_main)
-    with pytest.raises(KeyboardInterrupt):
-        timer.start()
-        jt.tail_probability(book, 2000, method=LATTICE, rtol=1e-9, progress=False)
+    screen = InterruptingScreen()
+    with contextlib.redirect_stderr(screen), pytest.raises(KeyboardInterrupt):
+        try:
+            jt.tail_probability(book, 2000, method=LATTICE, rtol=1e-9, progress=True)
+        finally:
+            screen.finger.cancel()
+    assert points_shown(screen.getvalue())[0] > 0
     assert_near(
         jt.tail_probability(five(jt.Clayton(0.4), True), 20), stats.betaprime(5, 2.5).sf(20)
     )

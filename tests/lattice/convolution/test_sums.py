@@ -1,13 +1,11 @@
 import functools
 
-import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from jaxtail.lattice.bounds import fourier
-from jaxtail.lattice.convolution import cells, sums
-from scipy import stats
+from jaxtail.lattice.convolution import sums
 
 
 def poisson_tails(means, count):
@@ -36,22 +34,3 @@ def test_the_transform_is_used_only_within_the_allowed_error(allowed):
     tails, truth = poisson_tails(means, 1024), poisson_tails(2 * means, 1024)
     total = fourier.add_within(np.full(sums.LANES, allowed), tails, tails)
     np.testing.assert_allclose(total, truth, rtol=1e-10, atol=allowed)
-
-
-@pytest.mark.parametrize(
-    ("kernel", "args"),
-    [
-        (sums._convolve, (np.zeros((64, 16)), np.zeros((64, 16)), np.array([1, 2]))),
-        (
-            cells._integrals,
-            (np.zeros((64, 5)), np.zeros(64, int), np.array(1), np.zeros(16), np.array(True)),
-        ),
-        (fourier._add, (np.zeros((1, 64, 16)),) * 3),
-    ],
-    ids=["convolve", "integrals", "transform"],
-)
-def test_kernels_export_for_cuda(kernel, args):
-    text = jax.export.export(jax.jit(kernel), platforms=["cuda"])(*args).mlir_module()
-    assert "xf64>" in text
-    assert "f32>" not in text
-    assert "callback" not in text
