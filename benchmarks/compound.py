@@ -6,7 +6,7 @@ from statistics import geometric_mean
 from scipy import stats
 
 import jaxtail as jt
-from tests.totals.test_compound import LOGNORMAL, QUANTILES
+from tests.convolution.tables.test_compound import LOGNORMAL, QUANTILES
 
 from .start_up import NO_CACHE, one_start
 from .timing import in_new_process, warm_seconds

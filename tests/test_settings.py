@@ -16,8 +16,8 @@ import jaxtail as jt
 from jaxtail.numerics.compiling import submit
 from jaxtail.simulation.driver import workers
 from tests.cases import METHODS, assert_near, five
+from tests.copulas.reference import assert_close
 from tests.fitting.losses import levels, lomax_losses
-from tests.generators.reference import assert_close
 
 slow = pytest.mark.slow
 TOTAL = stats.betaprime(5, 2.5)

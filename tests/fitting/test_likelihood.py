@@ -12,8 +12,8 @@ from jaxtail.fitting.likelihood import generator, margins, slopes
 from jaxtail.fitting.likelihood.dependence import Copula
 from jaxtail.fitting.parameters import Parameters, copula_parameters
 from jaxtail.numerics.tracing import tolerating_nan
+from tests.copulas.reference import INVERSES, _series
 from tests.fitting.losses import OwnClayton, OwnGumbel, levels
-from tests.generators.reference import INVERSES, _series
 
 EXACT, ZERO, CENSORED = range(3)
 

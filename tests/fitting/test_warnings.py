@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxtail as jt
-from jaxtail.fitting import artefacts, piles
+from jaxtail.fitting import diagnostics
 from jaxtail.fitting.data import column_of, columns_of
 from tests.fitting.losses import LogLogistic, levels, lomax_losses
 
@@ -77,12 +77,12 @@ def test_residue_is_named_by_its_rows():
 def test_residue_of_any_size_and_number(unit, count, rows):
     x = unit * changed(np.arange(count), np.geomspace(1e-13, 1e-16, count), X[:rows])
     named = column(x).rows(np.arange(rows) < count)
-    assert f"almost zero in {named}:" in artefacts.residue(column(x))
+    assert f"almost zero in {named}:" in diagnostics.residue(column(x))
 
 
 def test_a_law_with_many_tiny_values_has_no_residue():
     samples = np.random.default_rng(0).gamma(0.05, size=(200, 300))
-    assert not any(artefacts.residue(column(x)) for x in samples)
+    assert not any(diagnostics.residue(column(x)) for x in samples)
 
 
 @pytest.mark.parametrize("row", [0, 120, 300])
@@ -95,7 +95,7 @@ def test_a_total_row(row):
 
 def test_other_totals():
     def remark(x):
-        return artefacts.total_rows([column(x)])
+        return diagnostics.total_rows([column(x)])
 
     x, labels = X[:300], [*range(300), "Total"]
     assert "row 300." in remark(np.append(x, float(f"{x.sum():.3g}")))
@@ -109,7 +109,7 @@ def test_other_totals():
 def test_a_total_column():
     table = {"a": PAIR[:, 0], "all": PAIR.sum(1), "b": PAIR[:, 1]}
     assert "data['all'] is the sum of the other columns" in of_pair(table)
-    assert not artefacts.total_column(columns_of(table | {"all": X[:300]}, None))
+    assert not diagnostics.total_column(columns_of(table | {"all": X[:300]}, None))
 
 
 def test_equal_reserves_are_named_by_their_rows():
@@ -121,20 +121,24 @@ def test_equal_reserves_are_named_by_their_rows():
 @pytest.mark.parametrize("x", [X, np.round(X), np.round(X, -1)], ids=["exact", "units", "tens"])
 @pytest.mark.parametrize(("count", "amount"), [(800, 20), (800, 200), (100, 150), (25, 500)])
 def test_a_pile_anywhere(x, count, amount):
-    assert not piles.within(column(x), True)
-    assert f"exactly {amount}," in piles.within(column(changed(slice(count), amount, x)), True)
+    assert not diagnostics.pile_within(column(x), True)
+    assert f"exactly {amount}," in diagnostics.pile_within(
+        column(changed(slice(count), amount, x)), True
+    )
 
 
 def test_a_taste_for_round_numbers_makes_no_pile():
     rng = np.random.default_rng(0)
     for x in rng.lognormal(9, 1.5, (20, 2000)):
         step = 10 ** np.floor(np.log10(x)) * rng.choice([1, 0.5, 0.1, 1e-4], 2000)
-        assert not piles.within(column(np.round(x / step) * step), True)
+        assert not diagnostics.pile_within(column(np.round(x / step) * step), True)
 
 
 def test_piles_at_the_least_value_and_side_by_side():
     assert "exactly 0.01," in of_one(changed(slice(300), 0.01), jt.Lomax)
-    text = piles.within(column(changed(slice(300), np.repeat([50, 100, 200], 100))), True)
+    text = diagnostics.pile_within(
+        column(changed(slice(300), np.repeat([50, 100, 200], 100))), True
+    )
     assert all(f"100 amounts are exactly {amount}," in text for amount in (50, 100, 200))
 
 

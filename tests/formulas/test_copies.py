@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from jax.scipy import special
 
 import jaxtail as jt
-from tests.generators.reference import assert_close
+from tests.copulas.reference import assert_close
 
 HERE = sys.modules[__name__]
 ALPHA = 2.0

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxtail as jt
 from jaxtail.portfolio.stack import Stack
-from tests.generators.reference import assert_close
+from tests.copulas.reference import assert_close
 
 RETYPED = {
     "lomax": (jt.Lomax(2.5), lambda x: (1 + x) ** -2.5),

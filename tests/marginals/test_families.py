@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxtail as jt
-from tests.generators.reference import assert_close
+from tests.copulas.reference import assert_close
 
 
 def _lognormal(x, mu, sigma):

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxtail as jt
 from tests.cases import as_marginal
-from tests.generators.reference import assert_close
+from tests.copulas.reference import assert_close
 
 X = [-1, 0, 0.5, 2.25, 7, 40, np.inf]
 Q = [0, 1e-4, 0.01, 0.3, 0.5, 0.99, 1]

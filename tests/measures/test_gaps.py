@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import jaxtail as jt
 from tests.cases import assert_near, covers
-from tests.generators.reference import assert_close
+from tests.copulas.reference import assert_close
 
 slow = pytest.mark.slow
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxtail.numerics import sobol
+from jaxtail.numerics import random
 from jaxtail.numerics.random import BITS, SCRAMBLES, SobolPoints
 
 
@@ -30,7 +30,7 @@ def sequences(seed, first, size, rows):
 @pytest.mark.parametrize(("dimensions", "bits"), [(32, BITS), (2048, 14)])
 def test_table_is_scipys(dimensions, bits):
     expected = directions_from_scipy(dimensions, bits)
-    np.testing.assert_array_equal(sobol.directions()[:dimensions, :bits], expected)
+    np.testing.assert_array_equal(random.directions()[:dimensions, :bits], expected)
 
 
 @pytest.mark.parametrize("first", [0, 256, 2**BITS + 512])
@@ -57,4 +57,4 @@ def test_variance_is_that_of_owens_scramble():
 
 
 if __name__ == "__main__":
-    np.save(Path(sobol.__file__).with_name("sobol.npy"), directions_from_scipy(2048, BITS))
+    np.save(Path(random.__file__).with_name("sobol.npy"), directions_from_scipy(2048, BITS))

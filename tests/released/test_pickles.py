@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxtail as jt
 from tests.cases import assert_near
-from tests.generators.reference import assert_close
+from tests.copulas.reference import assert_close
 
 HERE = Path(__file__).parent
 TRUTH = 8.6345839361e-05

@@ -15,7 +15,7 @@ from scipy import stats
 
 import jaxtail as jt
 from tests.cases import assert_near
-from tests.generators.reference import assert_close
+from tests.copulas.reference import assert_close
 from tests.released.test_pickles import HERE, load
 
 matplotlib.use("Agg")

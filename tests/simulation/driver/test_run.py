@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxtail as jt
-from jaxtail.estimates import progress
+from jaxtail.estimates import request
 from jaxtail.simulation.driver import run
 from tests.cases import five
 
@@ -52,7 +52,7 @@ def test_progress(capsys, monkeypatch):
 
     assert shown(progress=True)
     assert not shown()
-    monkeypatch.setattr(progress, "DELAY", 0.0)
+    monkeypatch.setattr(request, "DELAY", 0.0)
     assert shown()
     assert not shown(progress=False)
 

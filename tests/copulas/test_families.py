@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import jaxtail as jt
 from tests.cases import slow_unless
-from tests.generators import reference
-from tests.generators.reference import assert_close
+from tests.copulas import reference
+from tests.copulas.reference import assert_close
 
 T = np.array([1e-60, 1e-30, 1e-9, 1e-3, 0.3, 0.9, 7.0, 60.0, 600.0, 1e9, 1e60])
 THETAS = {

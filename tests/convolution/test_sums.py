@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from jaxtail.lattice.bounds import fourier
-from jaxtail.lattice.convolution import sums
+from scipy import stats
+
+from jaxtail.bounds.rounded import add_within
+from jaxtail.convolution import sums
 
 
 def poisson_tails(means, count):
@@ -32,5 +34,5 @@ def test_poisson_risks_add_to_poisson_risks_at_any_depth(counts, size, seed):
 def test_the_transform_is_used_only_within_the_allowed_error(allowed):
     means = np.linspace(50, 300, sums.LANES)[None]
     tails, truth = poisson_tails(means, 1024), poisson_tails(2 * means, 1024)
-    total = fourier.add_within(np.full(sums.LANES, allowed), tails, tails)
+    total = add_within(np.full(sums.LANES, allowed), tails, tails)
     np.testing.assert_allclose(total, truth, rtol=1e-10, atol=allowed)

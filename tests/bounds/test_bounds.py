@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from jaxtail.lattice.bounds import stream
 
 import jaxtail as jt
 from benchmarks.bounds import ALPHAS, THETA, paper_bounds
+from jaxtail.bounds import stream
 from jaxtail.bounds.lattice import Lattice, simplex_points
 from jaxtail.portfolio.book import book_of
 from tests.cases import cases, exact_tail

@@ -9,14 +9,14 @@ import pytest
 
 import jaxtail as jt
 from tests.cases import cases, covers
-from tests.lattice.convolution.books import (
+from tests.convolution.books import (
     COPULAS,
     MARGINALS,
     random_book,
     random_probability,
     threshold_near,
 )
-from tests.lattice.convolution.truths import tail_of_matched, tail_of_pair
+from tests.convolution.truths import tail_of_matched, tail_of_pair
 from tests.references import MIXED_ROWS, ROWS, portfolio_of, rows
 
 SIZES = 2, 3, 5, 8, 13, 25, 50

@@ -10,7 +10,7 @@ import pytest
 
 import jaxtail as jt
 from tests.cases import slow_unless
-from tests.generators.reference import value_and_slope
+from tests.copulas.reference import value_and_slope
 
 BESIDE = 1e-12
 THETAS = {

@@ -11,8 +11,8 @@ from scipy import integrate, stats
 import jaxtail as jt
 from jaxtail.copulas.radial import conditional_law, radial_law
 from tests.cases import in_plain_float64, slow_unless
-from tests.generators import reference
-from tests.generators.reference import assert_close
+from tests.copulas import reference
+from tests.copulas.reference import assert_close
 
 slow = pytest.mark.slow
 RETYPED = {

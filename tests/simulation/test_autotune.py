@@ -7,7 +7,14 @@ import pytest
 
 import jaxtail as jt
 from jaxtail.simulation.host import hosted_model_of
-from jaxtail.simulation.tuning import descent, draws_for
+from jaxtail.simulation.tuning import (
+    default_optimizer,
+    descend,
+    draws_for,
+    objective,
+    to_logit,
+    to_value,
+)
 from tests.cases import five
 
 slow = pytest.mark.slow
@@ -50,7 +57,7 @@ def draws(kind):
 @pytest.mark.parametrize("kind", [jt.NR4, jt.NR3])
 def test_gradient_agrees_with_finite_differences(kind):
     sample = draws(kind)
-    function = jax.jit(jax.value_and_grad(lambda x: descent.objective(kind, sample, x)))
+    function = jax.jit(jax.value_and_grad(lambda x: objective(kind, sample, x)))
     for logit in -1.5, 0.5, 1.5:
         # Each draw has kinks. A short step sees none of them, and a long one averages over them.
         for step, tolerance in (1e-7, 1e-4), (0.2, 0.1):
@@ -60,9 +67,9 @@ def test_gradient_agrees_with_finite_differences(kind):
 
 @pytest.mark.parametrize("start", [0.22, 0.95])
 def test_optax_alone_gets_into_the_range(start):
-    logit = descent.to_logit(jt.NR4, 5, start)
-    blocks = descent.descend(jt.NR4, draws(jt.NR4), descent.default_optimizer(), logit, 60)
-    assert 0.46 < descent.to_value(jt.NR4, 5, list(blocks)[-1][-1, 0]) < 0.54
+    logit = to_logit(jt.NR4, 5, start)
+    blocks = descend(jt.NR4, draws(jt.NR4), default_optimizer(), logit, 60)
+    assert 0.46 < to_value(jt.NR4, 5, list(blocks)[-1][-1, 0]) < 0.54
 
 
 @pytest.mark.parametrize(

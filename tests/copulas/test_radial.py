@@ -5,9 +5,9 @@ from scipy import stats
 
 import jaxtail as jt
 from jaxtail.copulas.radial import conditional_law, radial_law
-from tests.generators import reference
-from tests.generators.reference import assert_close
-from tests.generators.test_families import ANY_SIZE, PAIRS_ONLY
+from tests.copulas import reference
+from tests.copulas.reference import assert_close
+from tests.copulas.test_families import ANY_SIZE, PAIRS_ONLY
 
 LOGITS = np.array([-460.0, -200, -70, -15, -2, 0, 2, 15, 70, 200, 460])
 
