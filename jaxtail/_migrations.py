@@ -96,7 +96,7 @@ _PRIVATE = {
     "totals.total.Total": Aggregate,
     "tuning.result.History": History,
 }
-"""What stands for each private name. Those that have not moved are in the tests' pickles."""
+"""What stands for each private name that has moved or gone."""
 
 
 def register(public: dict[str, Any]) -> None:
@@ -163,9 +163,7 @@ def _interpolated(
     panels: _OldTuple, error_bounds: ErrorBounds, kinks: np.ndarray
 ) -> InterpolatedLaw:
     transform, edges, _, bottoms, tops, forward, inverse = panels
-    logits, polynomials = (
-        np.append(bottoms[0], tops),
-        (forward.reshape(-1, 8), inverse.reshape(-1, 8)),
-    )
+    logits = np.append(bottoms[0], tops)
+    polynomials = (forward.reshape(-1, 8), inverse.reshape(-1, 8))
     kinks = kinks if kinks.any() else np.zeros(0)
     return InterpolatedLaw.through(transform, edges, logits, polynomials, error_bounds, kinks)

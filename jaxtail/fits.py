@@ -91,8 +91,8 @@ def fit(
     converged = book.verdict.converged and all(risk.verdict.converged for risk in earlier)
     chosen = (risk.candidates for risk in risks.values() if len(risk.candidates) > 1)
     candidates = Candidates([*book.candidates, *(row for rows in chosen for row in rows)])
-    height = book.verdict.point.height
-    return _result(book.model, book.values, book.covariance, height, converged, candidates)
+    highest = book.verdict.point.log_likelihood
+    return _result(book.model, book.values, book.covariance, highest, converged, candidates)
 
 
 @outside_mesh()
@@ -128,7 +128,7 @@ def fit_marginal(
     margin, verdict, candidates, remarks = risk
     risk = risk._replace(remarks=[*remarks, diagnostics.total_rows([column])])
     _warn(risk.warnings(verdict.values, verdict.remark))
-    found = verdict.values, verdict.covariance, verdict.point.height, verdict.converged
+    found = verdict.values, verdict.covariance, verdict.point.log_likelihood, verdict.converged
     return _result(margin, *found, Candidates(candidates))
 
 

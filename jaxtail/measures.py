@@ -1,4 +1,7 @@
-"""The four risk measures that users call."""
+"""The four risk measures that users call.
+
+Each checks its arguments, has `Routes` choose a route and run it, and labels the result.
+"""
 
 from typing import Any
 
@@ -10,12 +13,12 @@ from jaxtail.numerics.arguments import some_reals
 from jaxtail.numerics.sealing import sealed
 from jaxtail.portfolio.portfolio import PortfolioLike, as_portfolio, naming_risks
 from jaxtail.routes import Routes
-from jaxtail.simulation.measures.excess import (
+from jaxtail.simulation.measures.quantile import simulate_values_at_risk
+from jaxtail.simulation.measures.shortfall import (
     simulate_allocations,
     simulate_shortfalls,
     simulate_stop_losses,
 )
-from jaxtail.simulation.measures.quantile import simulate_values_at_risk
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 
 

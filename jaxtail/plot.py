@@ -12,7 +12,7 @@ import numpy as np
 from jaxtail.bounds.result import Bounds
 from jaxtail.estimates.estimate import Estimate
 from jaxtail.fitting.data import Column, distinct_texts
-from jaxtail.fitting.empirical import Tail, joint_tail, model_joint_tail
+from jaxtail.fitting.empirical import KaplanMeier, joint_tail, model_joint_tail
 from jaxtail.fitting.result import Fit
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.mixture import ZeroInflated
@@ -224,7 +224,7 @@ def fit(fitted: Fit, risks: Sequence[Any] | None = None, *, ax: Axes = None) -> 
 
 
 def _marginal_tail(ax: Axes, risk: AbstractMarginal, column: Column, prefix: str) -> Axes:
-    tail = Tail.of(column)
+    tail = KaplanMeier.of(column)
     # The data's tail is given the reporting threshold, and log axes hold positive amounts only.
     reported = float(risk.sf(column.least_threshold)) if column.least_threshold else 1.0
     x, at_least = tail.x[tail.x > 0], reported * tail.at_least[:-1][tail.x > 0]

@@ -1,4 +1,4 @@
-"""The probability that the sum, or the largest risk, exceeds s."""
+"""The probability that the sum exceeds s: its estimate, its bounds and its asymptote."""
 
 from typing import Any
 
@@ -95,9 +95,6 @@ def max_tail_probability(portfolio: PortfolioLike, s: Any) -> Array:
     return nan_unless(has_valid_parameters(portfolio), values.reshape(thresholds.shape))
 
 
-# Bounds on the tail probability that involve no sampling.
-
-
 @naming_risks
 @sealed
 def tail_bounds(
@@ -157,9 +154,6 @@ def _bounds(
         return narrow_bounds(portfolio, s, rtol, bar)
     lattice = choose_lattice(portfolio.copula, n, portfolio.survival, m, s.size)
     return Bounds(*brackets(portfolio, s, lattice, bar), lattice.m)
-
-
-# The first-order approximation of the tail probability.
 
 
 @naming_risks

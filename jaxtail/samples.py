@@ -1,4 +1,4 @@
-"""Samples for users."""
+"""Draws of a portfolio's risks: plain, or given that one of them lies in an interval."""
 
 from collections.abc import Hashable
 from typing import Any

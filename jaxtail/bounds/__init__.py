@@ -1,1 +1,1 @@
-"""Deterministic bounds on the tail probability: the paper's second method, for any n."""
+"""Deterministic bounds on the tail probability, and its asymptote."""

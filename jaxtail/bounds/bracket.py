@@ -1,4 +1,4 @@
-"""The bracket at each threshold, widened for rounding and for the tables."""
+"""Bounds at each threshold: on the paper's grid, or of a given width, widened for all errors."""
 
 import math
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from jaxtail.convolution.plan import GaveUp
 from jaxtail.copulas.base import AbstractGenerator
 from jaxtail.copulas.frailty import TooManyNodes
 from jaxtail.estimates.request import Progress
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Real
 from jaxtail.portfolio.book import Book, book_of
 from jaxtail.portfolio.host import HostBook, host_book_of
@@ -39,11 +40,11 @@ def brackets(
 
 def sure_brackets(book: Book, s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The two ends outside the support of the sum, and which thresholds are inside it."""
-    place = SupportCheck.of(book, s)
+    support = SupportCheck.of(book, s)
     return (
-        np.array(place.sure, float),
-        np.array(place.sure, float),
-        np.array(~(place.sure | place.never)),
+        np.array(support.sure, float),
+        np.array(support.sure, float),
+        np.array(~(support.sure | support.never)),
     )
 
 
@@ -132,7 +133,7 @@ def _by_the_papers_grid(
         if (upper - lower <= rtol * lower).all():
             return Bounds(lower[()], upper[()], m)
         # One more m makes the bracket about n times narrower.
-        widest = np.max((upper - lower) / np.maximum(upper, 1e-300))
+        widest = np.max((upper - lower) / np.maximum(upper, TINY))
         if widest > 0.9 * before and has_atoms:
             raise ValueError(
                 f"rtol = {rtol:g} is out of reach for the bounds: S has an atom at s or very near "

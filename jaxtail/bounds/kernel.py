@@ -20,7 +20,7 @@ from jaxtail.numerics.elementary import log1p, softplus
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Numeric
 
-Terms = Callable[[Numeric, Numeric], Numeric]
+TileTerms = Callable[[Numeric, Numeric], Numeric]
 """A tile's terms, from the values of its rows and those along them."""
 
 
@@ -57,7 +57,7 @@ def sum_block(generator: AbstractGenerator, block: Block, survival: bool) -> Arr
         def window(table: Numeric, at: Numeric | int) -> Array:
             return lax.dynamic_slice_in_dim(table, start + at, width)
 
-        def over_tiles(terms: Terms, count: int, across: Numeric, along: Numeric) -> Array:
+        def over_tiles(terms: TileTerms, count: int, across: Numeric, along: Numeric) -> Array:
             def add_tile(index: Numeric, sums: Numeric) -> Numeric:
                 others, shifts, lengths = (
                     lax.dynamic_slice_in_dim(by_row, index * height, height)

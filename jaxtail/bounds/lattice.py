@@ -1,8 +1,9 @@
 """Which orthant probabilities add up to the bounds, and with what weights.
 
-Cut each risk's shifted loss into N = n^m steps of the shifted threshold, and let J be the sum of the whole steps.
-Then P(J >= N) <= P(S > s) <= P(J >= N - n + 1). Summing by parts, P(J >= K) is an anchor plus
-one term for each cell of each sheet. For a cell a with p coordinates, all positive, that is
+Cut each risk's shifted loss into N = n^m steps of the shifted threshold, and let J be the sum of
+the whole steps. Then P(J >= N) <= P(S > s) <= P(J >= N - n + 1). Summing by parts, P(J >= K) is an
+anchor plus one term for each cell of each sheet. For a cell a with p coordinates, all positive,
+that is
 
     ± Σ_j (-1)^j C(p, j) H(a, max(floor, K - Σa + j)),
 

@@ -19,6 +19,7 @@ from jaxtail.copulas.factor_model import GumbelNoise
 from jaxtail.estimates.request import Progress
 from jaxtail.marginals.laws.errors import ErrorBounds
 from jaxtail.numerics.compiling import ARITHMETIC, KERNEL, compiled
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Numeric, Real
 from jaxtail.portfolio.host import HostBook
 from jaxtail.portfolio.thresholds import RangeCheck
@@ -30,6 +31,9 @@ _CELL_SECONDS = 1e-7
 _SHARE = 1e-3
 """Of the width, what may go to nodes of the factor that are left out, and to rounding."""
 
+_TABLE_ERROR = 1e-9
+"""The relative error of a cumulative hazard on an axis. All cells share it, so it does not grow."""
+
 _tail_given = compiled(KERNEL)(GumbelNoise.tail)
 
 
@@ -37,29 +41,24 @@ def rounded_bracket(
     book: HostBook, range_check: RangeCheck, rtol: float, bar: Progress
 ) -> tuple[float, float]:
     """Its width is at most `rtol` of its lower end."""
-    n, shifted_threshold = book.whole.size, float(range_check.s - book.support()[0])
-    if (
-        range_check.s <= book.above_ties(book.above_ties(book.support()[0]))
-        and book.risks.sum_has_atoms
-    ):
+    n, shifted_s = book.whole.size, float(range_check.s - book.support()[0])
+    is_least = range_check.s <= book.above_ties(book.above_ties(book.support()[0]))
+    if is_least and book.risks.sum_has_atoms:
         value, error = above_least(book)
         return widened(value - 2 * error, value + 2 * error, range_check.error_bounds)
-    check_range(shifted_threshold)
-    pilot = PilotNodes.up_to(book, HEADROOM * shifted_threshold)
+    check_range(shifted_s)
+    pilot = PilotNodes.up_to(book, HEADROOM * shifted_s)
     lower, upper = widened(range_check.least, range_check.most, range_check.error_bounds)
-    cells, size = (
-        2 ** math.ceil(math.log2(max(256, 8 * n))),
-        pilot.probability(shifted_threshold, lower),
-    )
+    cells, size = (2 ** math.ceil(math.log2(max(256, 8 * n))), pilot.probability(shifted_s, lower))
     while upper - lower > rtol * lower:
-        allowed, span = _SHARE * rtol * size, shifted_threshold * np.array([1 - n / cells, 1])
+        allowed, span = _SHARE * rtol * size, shifted_s * np.array([1 - n / cells, 1])
         rules = [pilot.nodes(factor_step(n, _SHARE * rtol, k), span, allowed) for k in (1, 3)]
         by_cell = _CELL_SECONDS * (book.size + count_sums(book)) * sum(r.used for r in rules)
         most = min(_MOST_CELLS, _MOST_CELLS_IN_ALL / book.size, MOST_SECONDS / by_cell)
         if cells > most:
             _refuse(range_check, rtol, f"it would take a lattice of {cells:,} cells")
         try:
-            rough, (low, high) = _both_ends(book, shifted_threshold, cells, rules, allowed, bar)
+            rough, (low, high) = _both_ends(book, shifted_s, cells, rules, allowed, bar)
         except TooDeep:
             _refuse(range_check, rtol, f"a lattice of {cells:,} cells is too slow this far out")
         if high < range_check.error_bounds.floor:
@@ -70,9 +69,9 @@ def rounded_bracket(
         lower, upper = max(lower, ends[0]), min(upper, ends[1])
         if lower > upper:
             raise FloatingPointError(
-                f"The bounds at s = {range_check.s:g} contradict each other, so the copula's frailty "
-                "was not integrated well. Give m in place of rtol, or use jt.tail_probability "
-                "with method=jt.TiltedRadial()."
+                f"The bounds at s = {range_check.s:g} contradict each other, so the copula's "
+                "frailty was not integrated well. Give m in place of rtol, or use "
+                "jt.tail_probability with method=jt.TiltedRadial()."
             )
         if range_check.error_bounds.error(high) > rtol * high / 4:
             _refuse(range_check, rtol, "a custom formula has too few digits there")
@@ -83,25 +82,18 @@ def rounded_bracket(
 
 
 def _both_ends(
-    book: HostBook,
-    shifted_threshold: float,
-    cells: int,
-    rules: list[Nodes],
-    allowed: float,
-    bar: Progress,
+    book: HostBook, shifted_s: float, cells: int, rules: list[Nodes], allowed: float, bar: Progress
 ) -> np.ndarray:
     """By rule, the tail of the sum with every risk rounded down, and with every risk rounded up."""
-    n, edges = book.whole.size, np.arange(1, cells + 1) * (shifted_threshold / cells)
+    n, edges = book.whole.size, np.arange(1, cells + 1) * (shifted_s / cells)
     shifted_loss = np.broadcast_to(edges, (book.size, cells))
     latent = np.asarray(book.latent(book.cum_hazard_of_shifted_loss(shifted_loss)))
     lanes = min(LANES if rules[1].used > 1 else 1, max(_CELLS_IN_LANES // cells, 1))
-    ends, discrete = (
-        np.zeros((len(rules), 2)),
-        DiscretePart.of(book, HEADROOM * shifted_threshold, with_means=False),
-    )
+    ends = np.zeros((len(rules), 2))
+    discrete = DiscretePart.of(book, HEADROOM * shifted_s, with_means=False)
     for end, rule in zip(ends, rules, strict=True):
         if discrete:
-            end += unrounding(book, discrete, latent, shifted_threshold, rule)
+            end += unrounding(book, discrete, latent, shifted_s, rule)
         rows = zip(rule.values.reshape(-1, lanes), rule.weights.reshape(-1, lanes), strict=True)
         rows = [(nodes, weights) for nodes, weights in rows if weights.any()]
         bar.expect(len(rows) * book.size * cells * lanes)
@@ -127,21 +119,16 @@ def _total(
 
 def _refuse(range_check: RangeCheck, rtol: float, cause: str) -> NoReturn:
     raise ValueError(
-        f"rtol = {rtol:g} is out of reach for the bounds at s = {range_check.s:g}: {cause}. Ask for a "
-        "larger rtol, or use jt.tail_probability, whose error falls much faster."
+        f"rtol = {rtol:g} is out of reach for the bounds at s = {range_check.s:g}: {cause}. "
+        "Ask for a larger rtol, or use jt.tail_probability, whose error falls much faster."
     )
 
 
 def widened(lower: Real, upper: Real, error_bounds: ErrorBounds) -> tuple[float, float]:
     """With the errors of the cumulative hazards and of the custom formulas."""
     relative, error = _TABLE_ERROR * (1 - np.log(min(upper, 1.0))), error_bounds.error(upper)
-    return max(float(lower * (1 - relative) - error), 0), min(
-        float(upper * (1 + relative) + error), 1
-    )
-
-
-_TABLE_ERROR = 1e-9
-"""The relative error of a cumulative hazard along an axis. All cells share it, so it does not add up."""
+    lower, upper = lower * (1 - relative) - error, upper * (1 + relative) + error
+    return max(float(lower), 0), min(float(upper), 1)
 
 
 # Sums on a long lattice by the fast Fourier transform, where its rounding can be borne.
@@ -177,7 +164,7 @@ def _add(first: Numeric, second: Numeric, masses: Numeric) -> tuple[Numeric, Num
     spectra = jnp.fft.rfft(jnp.stack([first, rest]), 2 * cells, -2)
     mixed = jnp.fft.irfft(spectra[0] * spectra[1], 2 * cells, -2)[:, :cells]
     # Dividing by the largest entry first keeps the squares of a deep tail from underflowing.
-    sizes = jnp.abs(jnp.stack([first, rest])).max(-2, keepdims=True) + 1e-300
+    sizes = jnp.abs(jnp.stack([first, rest])).max(-2, keepdims=True) + TINY
     norms = sizes[:, :, 0] * jnp.linalg.norm(jnp.stack([first, rest]) / sizes, axis=-2)
     rounding = 4e-16 * math.log2(2 * cells) * norms.prod(0)
     return second + first * masses[:, :1] + mixed, rounding
@@ -191,25 +178,18 @@ def middle_of_gap(book: HostBook, s: float) -> float:
     if not book.risks.are_discrete():
         return s
     least = float(book.support()[0])
-    shifted_threshold, atoms = (
-        s - least,
-        [own.below(np.inf).places for own in book.risks.breakpoints()],
-    )
-    truncation = shifted_threshold + max(np.diff(np.sort(own)).max(initial=0.0) for own in atoms)
+    shifted_s, atoms = (s - least, [own.below(np.inf).places for own in book.risks.breakpoints()])
+    truncation = shifted_s + max(np.diff(np.sort(own)).max(initial=0.0) for own in atoms)
     totals = AtomSums.of(book, [own[own < truncation] for own in atoms], truncation, 2**20)
     if not totals:
         return s
     values = np.append(totals.values, truncation)
-    above = np.searchsorted(values, shifted_threshold, "right")
+    above = np.searchsorted(values, shifted_s, "right")
     return least + float(values[above - 1] + values[above]) / 2
 
 
 def unrounding(
-    book: HostBook,
-    discrete: DiscretePart,
-    latent: np.ndarray,
-    shifted_threshold: float,
-    rule: Nodes,
+    book: HostBook, discrete: DiscretePart, latent: np.ndarray, shifted_s: float, rule: Nodes
 ) -> np.ndarray:
     """What each end gains if the sum's atoms count where they are, and not where they round to.
 
@@ -225,6 +205,6 @@ def unrounding(
         return gains
     counts = rounded.values[None] > cells - np.array([[1], [book.whole.size]])
     for chances, weights in discrete.by_node(book.factor_model.noise, book.counts, rule):
-        gains += exact.masses(chances, weights) @ (exact.values > shifted_threshold)
+        gains += exact.masses(chances, weights) @ (exact.values > shifted_s)
         gains -= counts @ rounded.masses(chances, weights)
     return gains

@@ -59,14 +59,10 @@ def exact_form(generator: AbstractGenerator) -> AbstractGenerator:
 
 
 def lattice_sums(
-    book: Book,
-    generator: AbstractGenerator,
-    lattice: Lattice,
-    shifted_threshold: float,
-    bar: Progress,
+    book: Book, generator: AbstractGenerator, lattice: Lattice, shifted_s: float, bar: Progress
 ) -> Sums:
     """P(J >= N) and P(J >= N - n + 1), as computed."""
-    step = shifted_threshold / lattice.steps
+    step = shifted_s / lattice.steps
     cells = _BLOCK_SECONDS / cell_seconds(generator, lattice)
     corners = [lattice.steps, lattice.steps - lattice.n + 1, lattice.steps // lattice.n]
     log_t = _tabulate(book, np.tile(corners, (lattice.n, 1)), step)
@@ -78,9 +74,9 @@ def lattice_sums(
             bar.advance(int(block.lengths.sum()))
     lower, upper, size = sums
 
-    # Besides the additions, each term is the exponential of a rounded cumulative hazard, itself taken from
-    # a rounded log t.
-    cum_hazard = -math.log(min(max(upper, 1e-300), 1.0))
+    # Besides the additions, each term is the exponential of a rounded cumulative hazard, itself
+    # taken from a rounded log t.
+    cum_hazard = -math.log(min(max(upper, TINY), 1.0))
     units = 64 + 4 * cum_hazard + abs((book.sign * log_t[:, 2]).min())
     if not lattice.survival and not isinstance(generator, ClosedFormGenerator):
         # The generic `_drop` subtracts cumulative hazards that differ by as little as 2 %.

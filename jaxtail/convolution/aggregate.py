@@ -1,4 +1,4 @@
-"""The law of a portfolio's sum, as a marginal."""
+"""The law of a portfolio's sum as a marginal, tabulated from the convolution's lattices."""
 
 import itertools
 import math
@@ -28,7 +28,7 @@ from jaxtail.marginals.laws.errors import EXACT, ErrorBounds
 from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.layer import LayeredLaw
 from jaxtail.numerics.tracing import Numeric, eagerly, tolerating_nan
-from jaxtail.portfolio.book import local_errors_of
+from jaxtail.portfolio.book import Book, local_errors_of
 from jaxtail.portfolio.host import HostBook, host_book_of
 from jaxtail.portfolio.portfolio import Portfolio, PortfolioLike, as_portfolio
 
@@ -45,7 +45,8 @@ def aggregate(portfolio: PortfolioLike, *, progress: bool | None = None) -> Abst
     portfolio = as_portfolio(portfolio)
     if len(portfolio.marginals) == 1:
         return portfolio.marginals[0]
-    return Aggregate(portfolio, eagerly(_table, portfolio, Progress(progress, "points")))
+    table = eagerly(_table, portfolio, Progress(progress, "points"))
+    return Aggregate(portfolio=portfolio, table=table)
 
 
 class Aggregate(TabulatedSum):
@@ -81,8 +82,6 @@ def _table(portfolio: Portfolio, bar: Progress) -> SumTable:
     )
 
 
-# A portfolio's sum, as the source of a table.
-
 _EFFORT = Effort(10.0, False)
 _MOST_PAIRS = 2**21
 _KINKS_A_RISK = 8
@@ -92,44 +91,41 @@ _ZOOM = 8.0
 
 
 class PortfolioSource(SumSource):
+    """The lattices of a portfolio's sum, with its atoms listed apart."""
+
     def __init__(self, portfolio: Portfolio, bar: Progress) -> None:
         self.portfolio, self.bar = portfolio, bar
         book = host_book_of(portfolio)
+        self._set_range(book)
+        self._list_atoms(book, 2 * (self.truncation - self.start) or 1.0)
+        # Unless it ends on an atom, a bounded sum needs ever narrower lattices toward its end.
+        self._zooms = self.is_whole and not _ends_on_an_atom(book)
+        if self._zooms:
+            self.truncation = self.end - _NEAREST_TO_END * (self.end - self.start + abs(self.end))
+        kinks = [own.places[:_KINKS_A_RISK] for own in book.risks.breakpoints()]
+        self.kinks = self.start + np.concatenate(kinks)
+        self.inherited = _errors_of_terms(book.whole)
+        self.tie_tolerance = float(book.above_ties(np.zeros(())))
+        self.has_gaps = book.risks.has_gaps
+
+    def _set_range(self, book: HostBook) -> None:
+        """From the least value of the sum to just past its quantile at `DEEPEST`, or its end."""
         self.start, self.end = map(float, book.support())
         self.lower, width = self.start, self.end - self.start
         self.narrowest = max(1e-9 * abs(self.start), 1e-280)
-        shifted_threshold = 1.05 * locate(book, np.array([DEEPEST]), bar)[0] if width else 0.0
-        self.is_whole = bool(1.2 * shifted_threshold >= width)
-        self.truncation = self.end if self.is_whole else self.start + shifted_threshold
-        kinks = [own.places[:_KINKS_A_RISK] for own in book.risks.breakpoints()]
-        self.kinks = self.start + np.concatenate(kinks)
-        self._list_atoms(book, 2 * (self.truncation - self.start) or 1.0)
-        self._zooms = self.is_whole and not _ends_on_an_atom(book)
-        if self._zooms:
-            self.truncation = self.end - _NEAREST_TO_END * (width + abs(self.end))
-
-        error_bounds, tails = book.whole.errors_in(), np.exp(-DEPTHS)
-        relative = [error_bounds._replace(depth=EXACT.depth).error(tail) / tail for tail in tails]
-        own = book.whole.risks.error_bounds
-        lost = np.where(own.gap_to_end < np.inf, 0.0, np.exp(-own.depth)).sum()
-        self.inherited = ErrorBounds(np.array(relative), -np.log(lost), EXACT.gap_to_end)
-        self.tie_tolerance, self.has_gaps = (
-            float(book.above_ties(np.zeros(()))),
-            book.risks.has_gaps,
-        )
+        reach = 1.05 * locate(book, np.array([DEEPEST]), self.bar)[0] if width else 0.0
+        self.is_whole = bool(1.2 * reach >= width)
+        self.truncation = self.end if self.is_whole else self.start + reach
 
     def _list_atoms(self, book: HostBook, truncation: float) -> None:
         # If they are the whole law it needs no lattice, and so can afford more atoms.
-        discrete = (
-            DiscretePart.of(book, truncation, False, _MOST_PAIRS)
-            if book.risks.are_discrete()
-            else None
-        )
+        discrete = None
+        if book.risks.are_discrete():
+            discrete = DiscretePart.of(book, truncation, False, _MOST_PAIRS)
         is_listed = bool(discrete and not discrete.least_mass)
         discrete = discrete if is_listed else _discrete_part(book, truncation)
-        self.has_hidden_atoms = book.risks.sum_has_atoms and (
-            not discrete or discrete.least_mass > 0
-        )
+        is_complete = bool(discrete and not discrete.least_mass)
+        self.has_hidden_atoms = book.risks.sum_has_atoms and not is_complete
         self.atoms = _atoms(book, discrete) if discrete else NO_ATOMS
         self.rest_weight = 0.0 if is_listed else 1 - self.atoms.total
 
@@ -147,36 +143,33 @@ class PortfolioSource(SumSource):
             plan = planner.next(span, size)
             curves = Curves(plan, *evaluate(book, plan, planner.cells, self.bar))
             yield self._lattice(book, curves, start)
-            if made >= 3 and not _EFFORT.allows(
-                book, 2 * plan.grid.size, plan.nodes.values.size, False
-            ):
+            can_go_on = _EFFORT.allows(book, 2 * plan.grid.size, plan.nodes.values.size, False)
+            if made >= 3 and not can_go_on:
                 return
 
     def _lattice(self, book: HostBook, curves: Curves, start: float) -> LatticeTail:
         """The tail of the sum without the atoms that the table lists, and its errors."""
-        plan, shifted_thresholds = curves.plan, curves.shifted_thresholds
+        plan, shifted_s = curves.plan, curves.shifted_s
         tails = (
             curves.rows[0]
-            + curves.atoms.beyond(shifted_thresholds)[0]
-            - self.atoms.beyond(start + shifted_thresholds)
+            + curves.atoms.beyond(shifted_s)[0]
+            - self.atoms.beyond(start + shifted_s)
         )
         by_periodicity = plan.unresolved_shift * np.abs(np.gradient(curves.rows[0]))
-        by_periodicity *= shifted_thresholds < end_of_periodicity(book)
+        by_periodicity *= shifted_s < end_of_periodicity(book)
         # The longer this lattice takes, the larger an error is accepted before the next is made.
-        seconds = seconds_for(
-            book, len(shifted_thresholds), plan.nodes.values.size, with_means=False
-        )
+        seconds = seconds_for(book, len(shifted_s), plan.nodes.values.size, with_means=False)
         return LatticeTail(
-            first=start + shifted_thresholds[0],
-            step=2 * shifted_thresholds[0],
+            first=start + shifted_s[0],
+            step=2 * shifted_s[0],
             tails=tails,
-            hidden_error=by_periodicity + plan.nodes.dropped.at(shifted_thresholds),
-            noise=np.zeros(len(shifted_thresholds)),
+            hidden_error=by_periodicity + plan.nodes.dropped.at(shifted_s),
+            noise=np.zeros(len(shifted_s)),
             tolerance_factor=min(2 + 20 * math.sqrt(seconds) + 100 * seconds**2, 100.0),
         )
 
     def _book_from(self, origin: float) -> tuple[HostBook, float]:
-        """A book whose excess has the sum's tail above the origin, if it is counted from here.
+        """A book that has the sum's tail above the origin, and the least value of its sum.
 
         The sum is within some distance of its end only if every risk is, so the rest of each risk
         can be left out.
@@ -202,15 +195,22 @@ class _Above(ComposedMarginal):
         return LayeredLaw.of(self.risk._law(), self.point, np.array(np.inf), np.ones(()))
 
 
+def _errors_of_terms(book: Book) -> ErrorBounds:
+    """What the risks' own tables leave in the tail of their sum."""
+    of_sum, own = book.errors_in()._replace(depth=EXACT.depth), book.risks.error_bounds
+    relative = [of_sum.error(tail) / tail for tail in np.exp(-DEPTHS)]
+    lost = np.where(own.gap_to_end < np.inf, 0.0, np.exp(-own.depth)).sum()
+    return ErrorBounds(np.array(relative), -np.log(lost), EXACT.gap_to_end)
+
+
 def _ends_on_an_atom(book: HostBook) -> bool:
     pairs = zip(book.risks.breakpoints(), np.asarray(book.risks.width), strict=True)
     return all(own.masses[own.places >= width * (1 - 1e-12)].any() for own, width in pairs)
 
 
 def _discrete_part(book: HostBook, truncation: float) -> DiscretePart | None:
-    return DiscretePart.of(book, truncation, with_means=False) or DiscretePart.furthest(
-        book, truncation
-    )
+    discrete = DiscretePart.of(book, truncation, with_means=False)
+    return discrete or DiscretePart.furthest(book, truncation)
 
 
 def _atoms(book: HostBook, discrete: DiscretePart) -> Atoms:

@@ -2,7 +2,8 @@
 
 The lattice runs in equal cells from 0 to a truncation point, in shifted losses. A risk's tail in a
 cell is its mean over that cell, by Gauss quadrature on panels that end wherever the tail has a
-kink or changes quickly. `Grid` is the choice of those panels, and `Cells` is a book evaluated there.
+kink or changes quickly. `Grid` is the choice of those panels, and `Cells` is a book evaluated
+there.
 """
 
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from jaxtail.copulas.factor_model import GumbelNoise
 from jaxtail.numerics.batching import pieces
 from jaxtail.numerics.compiling import KERNEL, barrier, compiled, loop_sizes
 from jaxtail.numerics.dispatch import add_at
-from jaxtail.numerics.float64 import TINY
+from jaxtail.numerics.float64 import SAFE_CUM_HAZARD, TINY
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.tracing import Numeric, once_per_instance, to_host, xp
 from jaxtail.portfolio.book import Book
@@ -156,7 +157,7 @@ def in_rows(parts: list[np.ndarray]) -> np.ndarray:
 def _quantiles(book: HostBook) -> np.ndarray:
     """Of each risk's shifted loss, given that it has one."""
     logits = 3 * np.sinh(2.5 * (2 * np.arange(_QUANTILES) / _QUANTILES - 1))
-    at_lower = np.minimum(book.risks.at_lower, 600.0)
+    at_lower = np.minimum(book.risks.at_lower, SAFE_CUM_HAZARD)
     return np.asarray(book.risks.shifted_loss(at_lower[:, None] + np.logaddexp(0.0, logits)[None]))
 
 

@@ -41,7 +41,7 @@ class AtomSums(NamedTuple):
     """The distinct values of a sum of atoms, and how they come about."""
 
     values: np.ndarray
-    """Rising. Those beyond the top count as at it."""
+    """Rising. Those beyond the truncation point count as at it."""
     additions: list[_Addition]
     shifted_loss: list[np.ndarray]
     """By row, the atoms."""

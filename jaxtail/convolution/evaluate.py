@@ -14,14 +14,7 @@ import numpy as np
 from jaxtail.convolution.cells import Cells, integrals_of_atoms, on_lattice
 from jaxtail.convolution.discrete import DiscretePart
 from jaxtail.convolution.plan import Plan
-from jaxtail.convolution.sums import (
-    add,
-    all_but_one,
-    convolve,
-    masses_of,
-    total_of,
-    with_copies,
-)
+from jaxtail.convolution.sums import add, all_but_one, convolve, masses_of, total_of, with_copies
 from jaxtail.copulas.factor_model import GumbelNoise
 from jaxtail.estimates.request import Progress
 from jaxtail.marginals.laws.atoms import Atoms
@@ -42,10 +35,8 @@ def evaluate(
     """
     cells, bar = cells or Cells.of(book, plan.grid), bar or Progress(False, "points")
     (values, weights, _), risks, size = plan.nodes, len(plan.counts), plan.grid.size
-    rows, batch = (
-        np.zeros((1 + plan.with_means * risks, size)),
-        max(_CELLS_A_BATCH // (risks * size), 1),
-    )
+    rows = np.zeros((1 + plan.with_means * risks, size))
+    batch = max(_CELLS_A_BATCH // (risks * size), 1)
     bar.expect(values.size * size)
     for start in range(0, len(values), batch):
         nodes, own_weights = values[start : start + batch], weights[start : start + batch]
@@ -71,10 +62,8 @@ def _weighted_curves(plan: Plan, tails: Any, weights: np.ndarray) -> Any:
 
 def _with_means(plan: Plan, tails: Any, groups: Any) -> Any:
     """`groups` are the tails of the sums of equal risks."""
-    others, (truncation, size, _) = (
-        with_copies(all_but_one(groups), tails, plan.counts - 1),
-        plan.grid,
-    )
+    others = with_copies(all_but_one(groups), tails, plan.counts - 1)
+    truncation, size, _ = plan.grid
     moments = masses_of(tails) * (np.arange(size) * (truncation / size))[None, None, :, None]
     means = convolve(others, moments) + truncation * tails[:, :, -1:]
     # A risk that is beyond the threshold needs no help from the others.
@@ -86,10 +75,8 @@ def _smoothed_atoms(
     plan: Plan, discrete: DiscretePart, noise: GumbelNoise, nodes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """`Cells.tails` given that every risk is on an atom, and the probability of that."""
-    (truncation, size, _), (chances, chance) = (
-        plan.grid,
-        discrete.given(noise, plan.counts, nodes.ravel()),
-    )
+    truncation, size, _ = plan.grid
+    chances, chance = discrete.given(noise, plan.counts, nodes.ravel())
     by_risk = zip(discrete.sums.shifted_loss, chances, strict=True)
     sums = np.stack([integrals_of_atoms(x * (size / truncation), p, size) for x, p in by_risk], 1)
     tails, spread = sums.reshape(*sums.shape[:3], *nodes.shape).swapaxes(2, 3)

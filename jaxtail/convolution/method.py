@@ -97,25 +97,26 @@ def convolve_portfolio(
 
 
 def _at_thresholds(job: _Job, thresholds: np.ndarray) -> dict[int, Outcome]:
+    """By index. Those inside the support of the sum go to lattices, in groups."""
     book, has_no_mean, measure, request, _ = job
-    place = SupportCheck.of(book, thresholds)
-    shifted_thresholds = np.asarray(place.inside - book.support()[0])
-    outcomes = dict.fromkeys(np.flatnonzero(place.never).tolist(), ZERO)
-    for index in np.flatnonzero(place.sure | place.on_least).tolist():
+    support = SupportCheck.of(book, thresholds)
+    shifted_s = np.asarray(support.inside - book.support()[0])
+    outcomes = dict.fromkeys(np.flatnonzero(support.never).tolist(), ZERO)
+    for index in np.flatnonzero(support.sure | support.on_least).tolist():
         if measure.with_means:
             outcomes[index] = mean_less(book, thresholds[index], has_no_mean, request)
         else:
-            outcomes[index] = ONE if place.sure[index] else _above_least(book, request)
-    inside = np.flatnonzero(~(place.sure | place.on_least | place.never))
-    range_checks = dict(zip(inside, book.range_checks(place.inside[inside]), strict=True))
+            outcomes[index] = ONE if support.sure[index] else _above_least(book, request)
+    inside = np.flatnonzero(~(support.sure | support.on_least | support.never))
+    range_checks = dict(zip(inside, book.range_checks(support.inside[inside]), strict=True))
     for range_check in range_checks.values():
         range_check.check()
     while len(inside):
-        members, inside = _next_group(inside, shifted_thresholds)
+        members, inside = _next_group(inside, shifted_s)
         own, refined = _refined(
             job,
-            shifted_thresholds[members],
-            shifted_thresholds[members],
+            shifted_s[members],
+            shifted_s[members],
             HEADROOM,
             float(range_checks[members[0]].least),
         )
@@ -129,7 +130,7 @@ def _above_least(book: HostBook, request: Request) -> Outcome:
 
 
 def _at_levels(job: _Job, levels: np.ndarray) -> dict[int, Outcome]:
-    """No lattice is needed where the sum's least value is an atom that reaches the level."""
+    """By index. A level that the atom at the sum's least value reaches needs no lattice."""
     book, has_no_mean, measure, request, _ = job
     tails, outcomes = 1 - levels, {}
     is_least = np.exp(-book.risks.at_lower.min()) <= with_ties(tails)
@@ -148,25 +149,22 @@ def _at_levels(job: _Job, levels: np.ndarray) -> dict[int, Outcome]:
 
 
 def _on_lattices(job: _Job, tails: np.ndarray) -> dict[int, Outcome]:
+    """Levels are grouped by a rough value at risk, and regrouped if that was far off."""
     book, outcomes = job.book, {}
     least, _, most = quantile_bounds(book, tails)
     check_range(most.max())
     _checked_ranges(book, least, tails)
-    shifted_thresholds = locate(book, tails, job.request.progress)
+    shifted_s = locate(book, tails, job.request.progress)
     pending, moves = np.arange(len(tails)), np.zeros(len(tails))
     while len(pending):
-        members, pending = _next_group(pending, shifted_thresholds)
+        members, pending = _next_group(pending, shifted_s)
         headroom = 1.1 * HEADROOM
-        truncation = headroom * shifted_thresholds[members].max()
-        own, refined = _refined(job, tails[members], shifted_thresholds[members], headroom, 0.0)
-        shifted_thresholds[members] = np.clip(
-            refined.shifted_thresholds, truncation / 16, 1.5 * truncation
-        )
-        range_checks = _checked_ranges(book, shifted_thresholds[members], tails[members])
+        truncation = headroom * shifted_s[members].max()
+        own, refined = _refined(job, tails[members], shifted_s[members], headroom, 0.0)
+        shifted_s[members] = np.clip(refined.shifted_s, truncation / 16, 1.5 * truncation)
+        range_checks = _checked_ranges(book, shifted_s[members], tails[members])
         # If one level left the lattice's range, those that are unfinished start again.
-        is_over = (
-            refined.has_converged | ~is_out_of_range(refined.shifted_thresholds, truncation).any()
-        )
+        is_over = refined.has_converged | ~is_out_of_range(refined.shifted_s, truncation).any()
         for k, index in enumerate(members):
             if is_over[k] or moves[index] == _MOST_MOVES:
                 outcomes[index] = _outcome(job, refined, k, range_checks[k], own)
@@ -175,36 +173,34 @@ def _on_lattices(job: _Job, tails: np.ndarray) -> dict[int, Outcome]:
     return outcomes
 
 
-def _next_group(
-    pending: np.ndarray, shifted_thresholds: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _next_group(pending: np.ndarray, shifted_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The entries that share the largest lattice, from the largest down, and the rest."""
-    pending = pending[np.argsort(-shifted_thresholds[pending])]
-    is_member = shifted_thresholds[pending] * _SPAN >= shifted_thresholds[pending[0]]
+    pending = pending[np.argsort(-shifted_s[pending])]
+    is_member = shifted_s[pending] * _SPAN >= shifted_s[pending[0]]
     return pending[is_member], pending[~is_member]
 
 
-def _checked_ranges(
-    book: HostBook, shifted_thresholds: np.ndarray, tails: np.ndarray
-) -> list[RangeCheck]:
-    range_checks = book.range_checks(shifted_thresholds + float(book.support()[0]))
+def _checked_ranges(book: HostBook, shifted_s: np.ndarray, tails: np.ndarray) -> list[RangeCheck]:
+    range_checks = book.range_checks(shifted_s + float(book.support()[0]))
     for range_check, tail in zip(range_checks, tails, strict=True):
         range_check.check_level(tail)
     return range_checks
 
 
 def _refined(
-    job: _Job, entries: np.ndarray, shifted_thresholds: np.ndarray, headroom: float, least: float
+    job: _Job, entries: np.ndarray, shifted_s: np.ndarray, headroom: float, least: float
 ) -> tuple[OwnStopLosses, Refined]:
+    """One group's lattices, with each risk's mean beyond them, which no lattice holds."""
     book, has_no_mean, measure, request, effort = job
-    truncation = headroom * shifted_thresholds.max()
+    truncation = headroom * shifted_s.max()
     check_range(truncation)
     own = OwnStopLosses(np.zeros(book.size), np.zeros(book.size), book)
     if measure.with_means:
-        # The lattice caps a risk at its truncation point, or where its table ends if that is sooner.
+        # The lattice caps a risk at its truncation point, or where its table ends if that is
+        # sooner.
         ends = book.risks.shifted_loss(np.minimum(book.risks.error_bounds.depth, MAX_CUM_HAZARD))
         own = OwnStopLosses.of(book, book.risks.lower + np.minimum(ends, truncation), has_no_mean)
-    group = Group(truncation, entries, shifted_thresholds, least, np.asarray(own.values))
+    group = Group(truncation, entries, shifted_s, least, np.asarray(own.values))
     return own, refine(book, measure, group, request, effort)
 
 

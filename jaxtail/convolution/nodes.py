@@ -1,8 +1,8 @@
 """Choosing the nodes of the factor at which the risks are added.
 
 A quadrature rule for the factor spans hundreds of nodes far into the tail, and few of them matter
-at one threshold. The tail of the sum rises with the factor, so its values at a few pilot nodes, on a
-coarse lattice, bracket it at all the others.
+at one threshold. The tail of the sum rises with the factor, so its values at a few pilot nodes, on
+a coarse lattice, bracket it at all the others.
 """
 
 import math
@@ -27,8 +27,8 @@ class Dropped(NamedTuple):
     by_cell: np.ndarray
     """From the middle of each of the pilot's cells to that of the next."""
 
-    def at(self, shifted_thresholds: np.ndarray) -> np.ndarray:
-        return self.by_cell[_cell_below(shifted_thresholds, self.truncation, len(self.by_cell))]
+    def at(self, shifted_s: np.ndarray) -> np.ndarray:
+        return self.by_cell[_cell_below(shifted_s, self.truncation, len(self.by_cell))]
 
 
 class Nodes(NamedTuple):
@@ -103,10 +103,10 @@ class PilotNodes:
         kept = np.append(weights[first:last], above[last])
         return Nodes.in_rows(values[first : last + 1], kept, dropped)
 
-    def probability(self, shifted_threshold: float, least: float) -> float:
+    def probability(self, shifted_s: float, least: float) -> float:
         """Roughly P(S > s) at this shifted threshold, given a lower bound."""
         found = max(least, SMALLEST_PROBABILITY)
-        cell = _cell_below(np.array(shifted_threshold), self.cells.grid.truncation, self._size)
+        cell = _cell_below(np.array(shifted_s), self.cells.grid.truncation, self._size)
         values, weights = self._rule(factor_step(self.book.whole.size, 1e-3, 0), found)
         while True:
             lower, higher = self._neighbours(values)
@@ -122,9 +122,8 @@ class PilotNodes:
 
     def _neighbours(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nearest pilot nodes on each side, whose tails bracket those at these values."""
-        return np.searchsorted(self._known, values, "right") - 1, np.searchsorted(
-            self._known, values
-        )
+        lower = np.searchsorted(self._known, values, "right") - 1
+        return lower, np.searchsorted(self._known, values)
 
     def _add_among(self, values: np.ndarray) -> bool:
         """Add pilot nodes among these values if too few are there, and say whether it did."""
@@ -140,8 +139,7 @@ class PilotNodes:
         return True
 
 
-def _cell_below(shifted_thresholds: np.ndarray, truncation: float, count: int) -> np.ndarray:
+def _cell_below(shifted_s: np.ndarray, truncation: float, count: int) -> np.ndarray:
     """The last of `count` cells whose middle is at most each shifted threshold."""
-    return np.clip(np.floor(shifted_thresholds / truncation * count - 0.5), 0, count - 1).astype(
-        int
-    )
+    cells = np.floor(shifted_s / truncation * count - 0.5)
+    return np.clip(cells, 0, count - 1).astype(int)

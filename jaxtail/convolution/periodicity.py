@@ -52,10 +52,8 @@ def _amplitudes(book: HostBook, least_mass: float) -> tuple[np.ndarray, np.ndarr
     is_multimodal = np.abs(np.diff(masses, prepend=0, append=0)).sum(1) > 2.0001 * masses.max(1)
     if not is_multimodal.any():
         return none
-    widest, narrowest = (
-        16 * spans[is_multimodal].max(),
-        spans[is_multimodal].min() / masses.shape[1],
-    )
+    widest = 16 * spans[is_multimodal].max()
+    narrowest = spans[is_multimodal].min() / masses.shape[1]
     periods = 2.0 ** np.arange(np.log2(widest), np.log2(narrowest), -1 / _BANDS_AN_OCTAVE)
     (size, exact), listed = np.ones((2, len(periods))), 1.0
     for row, (span, own, count) in enumerate(zip(spans, masses, book.counts, strict=True)):

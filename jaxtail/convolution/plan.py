@@ -27,6 +27,8 @@ _DROPPED_SHARE = 0.01
 
 
 class Plan(NamedTuple):
+    """One lattice, and the nodes of the factor at which the risks are added on it."""
+
     grid: Grid
     nodes: Nodes
     counts: np.ndarray
@@ -43,6 +45,8 @@ class Plan(NamedTuple):
 
 
 class Planner:
+    """The plans for one truncation point, from the coarsest lattice up."""
+
     def __init__(
         self,
         book: HostBook,
@@ -70,14 +74,11 @@ class Planner:
             self.cells = Cells.of(book, self._doubled_grid(nodes.values))
         self._doublings, self._nodes_used = self._doublings + 1, nodes.used
         grid, greatest = self.cells.grid, np.inf
-        if (
-            discrete
-            and book.above_ties(book.support()[0] + discrete.sums.values[-1]) >= book.support()[1]
-        ):
+        start, end = book.support()
+        if discrete and book.above_ties(start + discrete.sums.values[-1]) >= end:
             greatest = discrete.sums.values[-1]
-        shift = unresolved_shift(
-            book, grid.truncation / grid.size, discrete.least_mass if discrete else np.inf
-        )
+        least_mass = discrete.least_mass if discrete else np.inf
+        shift = unresolved_shift(book, grid.truncation / grid.size, least_mass)
         return Plan(grid, nodes, book.counts, discrete, self.with_means, True, shift, greatest)
 
     def _doubled_grid(self, nodes: np.ndarray) -> Grid:
@@ -152,6 +153,6 @@ def count_sums(book: HostBook) -> float:
     return book.size - 1 + 1.5 * float(np.log2(book.counts).sum())
 
 
-def check_range(shifted_threshold: float) -> None:
-    if not 1e-280 < shifted_threshold < 1e300:
+def check_range(shifted_s: float) -> None:
+    if not 1e-280 < shifted_s < 1e300:
         raise GaveUp("its lattice would reach the end of float64's range")

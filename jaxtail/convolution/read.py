@@ -27,7 +27,7 @@ Mix = Callable[[np.ndarray], np.ndarray]
 
 
 class Curves(NamedTuple):
-    """What `evaluate` gives: falling functions of the shifted threshold, and their interpolation."""
+    """What `evaluate` gives, as falling functions of the shifted threshold."""
 
     plan: Plan
     rows: np.ndarray
@@ -39,47 +39,45 @@ class Curves(NamedTuple):
         return self.plan.grid.truncation
 
     @property
-    def shifted_thresholds(self) -> np.ndarray:
+    def shifted_s(self) -> np.ndarray:
         count = self.rows.shape[1]
         return (np.arange(count) + 0.5) * (self.truncation / count)
 
-    def at(self, shifted_thresholds: np.ndarray) -> np.ndarray:
+    def at(self, shifted_s: np.ndarray) -> np.ndarray:
         """By row and shifted threshold."""
-        cell, place = self._locate(shifted_thresholds)
+        cell, place = self._locate(shifted_s)
         logs = np.log(np.maximum(self.rows, TINY))
         value = stencil_value(local_polynomials(logs, cell, _STENCIL), place[None])
         # Beside a point at which the lattice has failed, a polynomial could give anything.
         return np.exp(np.minimum(np.maximum(value, logs[:, cell + 1]), logs[:, cell]))
 
-    def roughness(self, shifted_thresholds: np.ndarray, mix: Mix) -> np.ndarray:
+    def roughness(self, shifted_s: np.ndarray, mix: Mix) -> np.ndarray:
         """The error that a feature of about a cell's size, or less, may leave in `mix(at)`.
 
         Every lattice smooths a steep step in the same way, so they agree about it however wrong.
         """
-        cell, place = self._locate(shifted_thresholds)
+        cell, place = self._locate(shifted_s)
         fourths = np.diff(self.rows[:, :-2], 4)
         near = np.clip(cell[None] + np.arange(-3, 1)[:, None], 0, fourths.shape[1] - 1)
         # Where a curve drops to about 0, its logarithm is no polynomial.
         plain = stencil_value(local_polynomials(self.rows, cell, _STENCIL), place[None])
         hidden = self.plan.unresolved_shift * (self.rows[:, cell] - self.rows[:, cell + 1])
-        others = np.stack([plain - self.at(shifted_thresholds), hidden], 1)
+        others = np.stack([plain - self.at(shifted_s), hidden], 1)
         return np.abs(mix(fourths[:, near])).max(1) / 6 + np.abs(mix(others)).sum(1)
 
-    def density(self, shifted_thresholds: np.ndarray) -> np.ndarray:
+    def density(self, shifted_s: np.ndarray) -> np.ndarray:
         """That of S, on average over the cell about each shifted threshold."""
-        cell, tails = self._locate(shifted_thresholds)[0], self.rows[0]
+        cell, tails = self._locate(shifted_s)[0], self.rows[0]
         return np.maximum(tails[cell] - tails[cell + 1], TINY) * (len(tails) / self.truncation)
 
-    def means_at(self, shifted_thresholds: np.ndarray) -> np.ndarray:
-        """Each risk's mean excess given S: on the atom at each shifted threshold, or else near it."""
-        cell, on = self._locate(shifted_thresholds)[0], self.atoms.at(shifted_thresholds)
+    def means_at(self, shifted_s: np.ndarray) -> np.ndarray:
+        """Each risk's mean shifted loss given S: on the atom at each point, or else near it."""
+        cell, on = self._locate(shifted_s)[0], self.atoms.at(shifted_s)
         masses = np.where(on[0] > 0, on, self.rows[:, cell - 2] - self.rows[:, cell + 3])
-        return np.clip(
-            masses[1:] / np.where(masses[0] > 0, masses[0], np.inf), 0.0, shifted_thresholds
-        )
+        return np.clip(masses[1:] / np.where(masses[0] > 0, masses[0], np.inf), 0.0, shifted_s)
 
     def crossing(self, tails: np.ndarray) -> np.ndarray:
-        """The shifted thresholds at which P(S > s) falls to these; infinite if too near the truncation point."""
+        """The shifted thresholds at which P(S > s) falls to these; infinite if off the lattice."""
         atoms, onward = self.atoms.places, self.atoms.onward
         if not len(atoms):
             return self._smooth_crossing(tails)
@@ -94,10 +92,8 @@ class Curves(NamedTuple):
         before, atom = np.concatenate([[0.0], atoms, [np.inf]])[np.stack([low, low + 1])]
         is_on_atom = self.at(atom)[0] + onward[0, low] > tails
         between = np.clip(self._smooth_crossing(tails - onward[0, low]), before, atom)
-        shifted_thresholds = np.minimum(np.where(is_on_atom, atom, between), self.plan.greatest)
-        return np.where(
-            shifted_thresholds > self.shifted_thresholds[-_STENCIL], np.inf, shifted_thresholds
-        )
+        shifted_s = np.minimum(np.where(is_on_atom, atom, between), self.plan.greatest)
+        return np.where(shifted_s > self.shifted_s[-_STENCIL], np.inf, shifted_s)
 
     def _smooth_crossing(self, tails: np.ndarray) -> np.ndarray:
         logs, targets = np.log(np.maximum(self.rows[0], TINY)), np.log(np.maximum(tails, 2 * TINY))
@@ -109,13 +105,13 @@ class Curves(NamedTuple):
         for _ in range(6):
             slope = np.minimum(stencil_value(slopes, place), -TINY)
             place = np.clip(place - (stencil_value(powers, place) - targets) / slope, 0.0, 1.0)
-        shifted_thresholds = (
+        shifted_s = (
             (np.where(last < cell, last + 1.0, cell + place) + 0.5) * self.truncation / len(logs)
         )
-        return np.where(last > cell, np.inf, shifted_thresholds)
+        return np.where(last > cell, np.inf, shifted_s)
 
-    def _locate(self, shifted_thresholds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        position = np.minimum(shifted_thresholds / self.truncation, 1.0) * self.rows.shape[1] - 0.5
+    def _locate(self, shifted_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        position = np.minimum(shifted_s / self.truncation, 1.0) * self.rows.shape[1] - 0.5
         cell = self._within(np.floor(position).astype(int))
         return cell, np.clip(position - cell, 0.0, 1.0)
 
@@ -125,7 +121,7 @@ class Curves(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """By output and entry."""
+    """A verb's values and errors, by output and entry."""
 
     value: np.ndarray
     error: np.ndarray
@@ -140,7 +136,7 @@ class Reading(NamedTuple):
 
 
 class Reader(NamedTuple):
-    """Each method takes shifted thresholds or tail probabilities, and gives the verb's own values."""
+    """Each method is one verb, at shifted thresholds or at tail probabilities."""
 
     book: HostBook
     lattices: list[Curves]
@@ -148,45 +144,42 @@ class Reader(NamedTuple):
     own: np.ndarray
     """Each distinct risk's mean beyond the truncation point."""
 
-    def probability(self, shifted_thresholds: np.ndarray) -> Reading:
+    def probability(self, shifted_s: np.ndarray) -> Reading:
         lattices = [curves._replace(rows=curves.rows[:1]) for curves in self.lattices]
-        atoms = [curves.atoms.beyond(shifted_thresholds)[:1] for curves in lattices]
-        value, error = _read(lattices, [shifted_thresholds] * len(lattices), atoms, 1.0)
+        atoms = [curves.atoms.beyond(shifted_s)[:1] for curves in lattices]
+        value, error = _read(lattices, [shifted_s] * len(lattices), atoms, 1.0)
         # Rounding, and the small negative masses, can carry it a little past 1.
         return Reading(np.minimum(value, 1.0), error, 1.0, np.clip(1 - value, 1e-6 * value, value))
 
     def value_at_risk(self, tails: np.ndarray) -> Reading:
-        """Two errors span every shifted threshold that fits the tail, as they must where S has a gap."""
+        """Two errors span every threshold that has this tail, as they must where S has a gap."""
         finest = self.lattices[-1]
-        shifted_thresholds = np.minimum(finest.crossing(tails), finest.truncation)
-        noise = self.probability(shifted_thresholds).error[0] + _ROUNDING * tails
+        shifted_s = np.minimum(finest.crossing(tails), finest.truncation)
+        noise = self.probability(shifted_s).error[0] + _ROUNDING * tails
         high, low = finest.crossing(np.append(tails - 2 * noise, tails + 2 * noise)).reshape(2, -1)
-        band = np.maximum(high - shifted_thresholds, shifted_thresholds - low) / 2
-        is_on_atom = finest.atoms.at(shifted_thresholds)[0] > 0
-        by_density = np.where(is_on_atom, 0.0, noise / finest.density(shifted_thresholds))
+        band = np.maximum(high - shifted_s, shifted_s - low) / 2
+        is_on_atom = finest.atoms.at(shifted_s)[0] > 0
+        by_density = np.where(is_on_atom, 0.0, noise / finest.density(shifted_s))
         error = np.minimum(np.maximum(band, by_density), finest.truncation)
-        value = float(self.book.support()[0]) + shifted_thresholds
+        value = float(self.book.support()[0]) + shifted_s
         reading = Reading.of(value[None], error[None], error[None] / noise)
         return reading._replace(
             scale=np.where(is_on_atom, np.minimum(tails, 1 - tails), reading.scale)
         )
 
-    def stop_loss(self, shifted_thresholds: np.ndarray) -> Reading:
+    def stop_loss(self, shifted_s: np.ndarray) -> Reading:
         total = self.book.total
 
-        def excess(rows: np.ndarray, shifted_thresholds: np.ndarray) -> np.ndarray:
-            return np.asarray(total(rows[1:])) - shifted_thresholds * rows[:1]
+        def stop_losses(rows: np.ndarray, shifted_s: np.ndarray) -> np.ndarray:
+            return np.asarray(total(rows[1:])) - shifted_s * rows[:1]
 
         lattices = [
-            curves._replace(rows=excess(curves.rows, curves.shifted_thresholds))
+            curves._replace(rows=stop_losses(curves.rows, curves.shifted_s))
             for curves in self.lattices
         ]
-        atoms = [
-            excess(curves.atoms.beyond(shifted_thresholds), shifted_thresholds)
-            for curves in lattices
-        ]
+        atoms = [stop_losses(curves.atoms.beyond(shifted_s), shifted_s) for curves in lattices]
         largest = self.book.whole.size * lattices[-1].truncation
-        value, error = _read(lattices, [shifted_thresholds] * len(lattices), atoms, largest)
+        value, error = _read(lattices, [shifted_s] * len(lattices), atoms, largest)
         return Reading.of(value + total(self.own), error, largest)
 
     def shortfall(self, tails: np.ndarray) -> Reading:
@@ -206,9 +199,9 @@ class Reader(NamedTuple):
 
         # The part of an atom that makes up the tail counts at the atom's own means. Measured from
         # those, the curves also lose most of the kinks and steps that atoms give them.
-        shifted_thresholds = [curves.crossing(tails) for curves in self.lattices]
+        shifted_s = [curves.crossing(tails) for curves in self.lattices]
         lattices, atoms, mixes = [], [], []
-        for curves, at in zip(self.lattices, shifted_thresholds, strict=True):
+        for curves, at in zip(self.lattices, shifted_s, strict=True):
             shares = summed(curves.means_at(at)) * self.book.risks.has_atoms
             beyond = curves.atoms.beyond(at)
             lattices.append(
@@ -217,7 +210,7 @@ class Reader(NamedTuple):
             atoms.append(summed(beyond[1:]) + shares * (tails - beyond[0]))
             mixes.append(less(shares))
         largest = summed(np.full((self.book.size, 1), lattices[-1].truncation))
-        value, error = _read(lattices, shifted_thresholds, atoms, largest, mixes)
+        value, error = _read(lattices, shifted_s, atoms, largest, mixes)
         risks, finest = self.book.risks, lattices[-1]
         own, lower, width = map(summed, np.array([self.own, risks.lower, risks.width])[:, :, None])
         is_at_end = (finest.atoms.at(np.array(finest.plan.greatest))[0] >= tails)[None] | (
@@ -245,18 +238,18 @@ ALLOCATION = Measure(Reader.allocation, at_levels=True, with_means=True, by_risk
 
 def _read(
     lattices: list[Curves],
-    shifted_thresholds: list[np.ndarray],
+    shifted_s: list[np.ndarray],
     atoms: list[np.ndarray],
     sensitivity: np.ndarray | float,
     mixes: list[Mix] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lists have an entry for each lattice. `atoms` is what the sum's atoms add."""
-    finest, at, mixes = lattices[-1], shifted_thresholds[-1], mixes or [np.asarray] * len(lattices)
+    finest, at, mixes = lattices[-1], shifted_s[-1], mixes or [np.asarray] * len(lattices)
     shifts = _BESIDE[:, None] * (finest.truncation / finest.rows.shape[1])
     values = np.stack(
         [
             mix(curves.at(np.ravel(own[None] + shifts)).reshape(-1, len(shifts), len(at)))
-            for curves, own, mix in zip(lattices, shifted_thresholds, mixes, strict=True)
+            for curves, own, mix in zip(lattices, shifted_s, mixes, strict=True)
         ]
     )
     values += np.stack(atoms)[:, :, None]
@@ -267,7 +260,8 @@ def _read(
 def _error_of_last(values: np.ndarray) -> np.ndarray:
     """From values by lattice, row, shift and shifted threshold.
 
-    Two curves that are far apart still cross somewhere, so the changes beside a shifted threshold count too.
+    Two curves that are far apart still cross somewhere, so the changes beside a shifted threshold
+    count too.
     """
     value = values[-1, :, 0]
     if len(values) < 3:

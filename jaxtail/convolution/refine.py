@@ -1,7 +1,7 @@
 """The loop of the convolution: plan, evaluate and read, on finer lattices until the error is small.
 
-A threshold fixes its own truncation point. For a level, a search on the coarsest lattice first finds
-roughly where the value at risk lies.
+A threshold fixes its own truncation point. For a level, a search on the coarsest lattice first
+finds roughly where the value at risk lies.
 """
 
 from typing import NamedTuple
@@ -30,18 +30,20 @@ class Group(NamedTuple):
     truncation: float
     entries: np.ndarray
     """Shifted thresholds, or for levels the probabilities beyond them."""
-    shifted_thresholds: np.ndarray
+    shifted_s: np.ndarray
     """For levels these are rough."""
     least: float
     """A lower bound on the smallest probability."""
     own: np.ndarray
-    """Each distinct risk's mean beyond the truncation point, if the goal has means."""
+    """Each distinct risk's mean beyond the truncation point, if the measure has means."""
 
 
 class Refined(NamedTuple):
+    """A group's values and errors, from its last three lattices. Arrays are by entry."""
+
     reading: Reading
     has_converged: np.ndarray
-    shifted_thresholds: np.ndarray
+    shifted_s: np.ndarray
     """Infinite for a level that turned out to be beyond the lattice."""
     probability: Reading
     points: int
@@ -52,66 +54,74 @@ def refine(
     book: HostBook, measure: Measure, group: Group, request: Request, effort: Effort
 ) -> Refined:
     """It stops at `rtol`, at the limit of `effort`, or when a level leaves the lattice's range."""
-    truncation, entries, shifted_thresholds, least, own = group
-    rtol, discrete = (
-        max(request.rtol, RESOLUTION),
-        DiscretePart.of(book, truncation, measure.with_means),
-    )
+    rtol, truncation = max(request.rtol, RESOLUTION), group.truncation
+    discrete = DiscretePart.of(book, truncation, measure.with_means)
     planner = Planner(book, truncation, discrete, rtol, measure.with_means)
-    least_size = book.least_size() if measure.at_levels else 0.0
-    # The nodes that are left out must be negligible beside this probability.
-    if measure.at_levels:
-        size = 0.1 * np.minimum(entries, 1 - entries).min()
-    else:
-        size = planner.pilot.probability(shifted_thresholds.max(), least)
+    # The nodes that are left out must be negligible beside a probability of this size.
+    size = last_seen = _rough_probability(planner, measure, group)
+    shifted_s = span = group.shifted_s
     lattices: list[Curves] = []
-    span, last_seen = shifted_thresholds, size
     while True:
         plan = planner.next(span, size)
-        cells, work = plan.grid.size, (plan.nodes.values.size, measure.with_means)
-        if effort.has_fallback and not effort.allows(book, max(cells, 4 * BLOCK), *work):
+        cells, nodes = plan.grid.size, plan.nodes.values.size
+        # No error is known before the third lattice, so that one must be affordable.
+        is_affordable = effort.allows(book, max(cells, 4 * BLOCK), nodes, measure.with_means)
+        if effort.has_fallback and not is_affordable:
             raise GaveUp
+
         curves = Curves(plan, *evaluate(book, plan, planner.cells, request.progress))
         lattices = [*lattices[-2:], curves]
-        reader = Reader(book, lattices, own)
-        reading = measure.read(reader, entries)
-        if measure.at_levels:
-            shifted_thresholds = curves.crossing(entries)
-            span = np.clip(
-                np.append(shifted_thresholds, group.shifted_thresholds),
-                _LEAST_SHARE * truncation,
-                truncation / HEADROOM,
-            )
 
-        # It takes three lattices to judge the error.
+        reader = Reader(book, lattices, group.own)
+        reading = measure.read(reader, group.entries)
+        if measure.at_levels:
+            shifted_s = curves.crossing(group.entries)
+            span = np.append(shifted_s, group.shifted_s)
+            span = np.clip(span, _LEAST_SHARE * truncation, truncation / HEADROOM)
+
         if len(lattices) == 3:
-            allowed = rtol * np.maximum(np.abs(reading.value), least_size)
-            misses = np.where(reading.error == 0, 0.0, reading.error / allowed).max(0)
-            is_outside = is_out_of_range(shifted_thresholds, truncation)
+            misses = _errors_over_allowed(book, measure, reading, rtol)
+            is_outside = is_out_of_range(shifted_s, truncation)
             # In the first cells a value at risk may seem to be on an atom, and so exact.
-            has_converged = (misses <= 1) & ~(
-                is_outside if discrete else shifted_thresholds == np.inf
-            )
-            can_go_on = effort.allows(book, cells << effort.doublings_ahead(misses.max()), *work)
-            if has_converged.all() or not can_go_on or is_outside.any():
-                probability = reader.probability(shifted_thresholds)
+            is_unread = is_outside if discrete else shifted_s == np.inf
+            has_converged = (misses <= 1) & ~is_unread
+            cells_needed = cells << effort.doublings_ahead(misses.max())
+            can_go_on = effort.allows(book, cells_needed, nodes, measure.with_means)
+            if has_converged.all() or is_outside.any() or not can_go_on:
+                probability = reader.probability(shifted_s)
                 if measure.at_levels:
-                    probability = probability._replace(value=entries[None])
+                    probability = probability._replace(value=group.entries[None])
                 points = plan.nodes.used * cells
-                return Refined(reading, has_converged, shifted_thresholds, probability, points)
+                return Refined(reading, has_converged, shifted_s, probability, points)
 
         # A lattice that is too coarse may give next to 0, so a large fall must be seen twice.
         seen = max(reading.scale.min(), 1e-10 * SMALLEST_PROBABILITY)
         size, last_seen = np.clip(seen, 1e-3 * min(size, last_seen), 10 * size), seen
 
 
-def is_out_of_range(shifted_thresholds: np.ndarray, truncation: float) -> np.ndarray:
+def _rough_probability(planner: Planner, measure: Measure, group: Group) -> float:
+    """The smallest that matters in the group, before any lattice has been read."""
+    if measure.at_levels:
+        return 0.1 * np.minimum(group.entries, 1 - group.entries).min()
+    return planner.pilot.probability(group.shifted_s.max(), group.least)
+
+
+def _errors_over_allowed(
+    book: HostBook, measure: Measure, reading: Reading, rtol: float
+) -> np.ndarray:
+    """By entry, for its worst output. An entry meets `rtol` if this is at most 1."""
+    least_size = book.least_size() if measure.at_levels else 0.0
+    allowed = rtol * np.maximum(np.abs(reading.value), least_size)
+    return np.where(reading.error == 0, 0.0, reading.error / allowed).max(0)
+
+
+def is_out_of_range(shifted_s: np.ndarray, truncation: float) -> np.ndarray:
     """Whether each value at risk turned out to need another truncation point."""
-    return (shifted_thresholds == np.inf) | (shifted_thresholds < _LEAST_SHARE * truncation)
+    return (shifted_s == np.inf) | (shifted_s < _LEAST_SHARE * truncation)
 
 
 def quantile_bounds(book: HostBook, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Bounds on each shifted threshold under any copula, and between them its value for comonotone risks."""
+    """Shifted values at risk: a lower bound, that of comonotone risks, and an upper bound."""
     cum_hazards = -np.log(np.stack([tails, tails / book.whole.size], 1))
     shifted_loss = np.asarray(book.risks.shifted_loss(np.tile(cum_hazards, (book.size, 1, 1))))
     together, high = book.total(shifted_loss)[0].T
@@ -119,7 +129,7 @@ def quantile_bounds(book: HostBook, tails: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def locate(book: HostBook, tails: np.ndarray, bar: Progress) -> np.ndarray:
-    """The shifted thresholds, from the largest down, on the coarsest lattice."""
+    """Rough shifted values at risk, by a search on the coarsest lattice from the largest down."""
     low, guesses, high = quantile_bounds(book, tails)
     # Zeros can leave comonotone risks with nothing at a level that their sum is above.
     guesses, low = np.where(guesses > 0, guesses, high), np.where(low > 0, low, _NEAREST * high)

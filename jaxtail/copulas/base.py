@@ -137,7 +137,7 @@ class AbstractGenerator(GeneratorCore):
         return u
 
     def _evaluate(self, law: Callable[..., Numeric], x: Numeric, *sizes: int) -> Numeric:
-        """Apply one of `laws`."""
+        """Apply a function from `distributions`."""
         return eagerly(law, self, x, *sizes)
 
     def _dimension(self, n: int) -> int:
@@ -190,9 +190,6 @@ class AbstractGenerator(GeneratorCore):
 @once_per_instance
 def _check_once(generator: AbstractGenerator, n: int) -> None:
     check_generator(generator._formula(), n)
-
-
-# A generator from one function.
 
 
 class Generator(AbstractGenerator):

@@ -18,16 +18,16 @@ from jaxtail.numerics.elementary import log1mexp
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, once_per_instance, xp
 
-# Taylor coefficients that keep their slope at the end of a family's range.
-#
-# A coefficient is held as a logarithm, which cannot show a part that is 0 but whose slope is not.
-# Gumbel's and Joe's have such a part at theta = 1, and Clayton's at theta = -1/k.
-
 _LARGEST_LOG_SLOPE = 575.0
 
 
 class Terms(NamedTuple):
-    """exp(log_size) + zero exp(log_slope), where `zero` is a scalar 0 with a slope in theta."""
+    """Taylor coefficients that keep their slope at the end of a family's range.
+
+    They are exp(log_size) + zero exp(log_slope), where `zero` is a scalar 0 with a slope in theta.
+    A logarithm alone cannot show a part that is 0 but whose slope is not. Gumbel's and Joe's have
+    such a part at theta = 1, and Clayton's at theta = -1/k.
+    """
 
     log_size: Numeric
     zero: Numeric | None = None
@@ -90,7 +90,7 @@ def without_slope(value: Numeric, theta: Numeric, where: Real) -> Numeric:
 
 
 class GeneratorCore(DefinedByFunction):
-    """All that `laws` needs. A family overrides a step only to be more exact or faster."""
+    """All that `distributions` needs. A family overrides a step only to be more exact or faster."""
 
     def _cum_hazard(self, log_t: Numeric) -> Numeric:
         """-log Φ(t), to full relative precision."""

@@ -33,8 +33,8 @@ def _compiled_law(
 class ClosedFormGenerator(AbstractGenerator):
     """A generator that writes out `_cum_hazard`, `_log_t` and `_log_coefficients`.
 
-    These must be finite, with finite gradients, for |log t| up to 4e9 and for cumulative hazards from
-    1e-300 to 700.
+    These must be finite, with finite gradients, for |log t| up to 4e9 and for cumulative hazards
+    from 1e-300 to 700.
     """
 
     _users_method: ClassVar[str | None] = None
@@ -90,7 +90,7 @@ class Family(ClosedFormGenerator):
         return value if jumps is False else without_slope(value, self.theta, jumps)
 
     def _jumps(self, law: Callable[..., Numeric], x: Numeric, *sizes: int) -> Numeric | bool:
-        """Where one of `laws` is not continuous in theta, and so has no slope."""
+        """Where one of `distributions` is not continuous in theta, and so has no slope."""
         return False
 
 
@@ -130,13 +130,17 @@ def solve_tau(
     low, high = xp.minimum(one_end, other_end), xp.maximum(one_end, other_end)
     if not is_concrete(tau):
         return find_root(lambda theta, tau: tau_of(theta) - tau, tau, low, high, low, 1e-9)
-    while low < (middle := (low + high) / 2) < high:
-        low, high = (middle, high) if tau_of(middle) < tau else (low, middle)
-    return low
+    # At the ends of the range, rounding can leave no change of sign.
+    if not tau_of(low) < tau < tau_of(high):
+        return low if tau_of(low) >= tau else high
+    from scipy.optimize import brentq
+
+    # The residual and the tolerance are both relative, so a tau near 0 keeps its digits.
+    return np.asarray(brentq(lambda theta: tau_of(theta) / tau - 1, low, high, xtol=5e-324))
 
 
 def t_of(log_t: Numeric) -> Numeric:
-    """t, held at a size where exp(-t) is 0 times any power of t."""
+    """t, capped at a size where exp(-t) is 0 times any power of t."""
     return jnp.exp(jnp.minimum(log_t, 60.0))
 
 

@@ -70,11 +70,9 @@ class Frank(PolylogFamily):
         log_x = jnp.where(early, _log_growth(self.theta) + log_t, _log_growth(-self.theta) - t)
         # Φ may underflow, so what is far below 1 goes straight into the cumulative hazard.
         tiny = ~early & (log_x < -_LOG_LARGE)
-        barrier, below = (
-            jnp.where(tiny, -_LOG_LARGE, log_x),
-            jnp.where(tiny, log_x + _LOG_LARGE, 0.0),
-        )
-        value = _log1p_over(theta, barrier, jnp.where(early, _shrinkage(t), 1.0))
+        capped = jnp.where(tiny, -_LOG_LARGE, log_x)
+        below = jnp.where(tiny, log_x + _LOG_LARGE, 0.0)
+        value = _log1p_over(theta, capped, jnp.where(early, _shrinkage(t), 1.0))
         phi = jnp.where(early, 1 - value, value)
         return -below - log_near_one(phi, jnp.where(early, -value, value - 1))
 

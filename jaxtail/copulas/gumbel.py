@@ -54,17 +54,16 @@ class Gumbel(UpperTailFamily):
         return self.theta * log(cum_hazard)
 
     def _log_parts(self, log_t: Numeric, orders: range) -> tuple[Numeric, Numeric]:
-        # c_k is exp(-h) times a polynomial in the cumulative hazard h, from (k + 1) c_(k+1) = k c_k - t c_k'.
-        # Its lower powers all come from the step at j = k, whose factor of tau is left out.
+        # c_k is exp(-h) times a polynomial in the cumulative hazard h, from (k + 1) c_(k+1) = k c_k
+        # - t c_k'. Its lower powers all come from the step at j = k, whose factor of tau is left
+        # out.
         def weights(k: Numeric, j: Numeric) -> tuple[Numeric, Numeric]:
             stay = jnp.where(j == k, k, k - j + j * self.tau)
             return stay / (k + 1), 1 / (self.theta * (k + 1))
 
-        k, log_cum_hazard, cum_hazard = (
-            by_order(orders, log_t),
-            self._log_cum_hazard(log_t),
-            self._cum_hazard(log_t),
-        )
+        k = by_order(orders, log_t)
+        log_cum_hazard = self._log_cum_hazard(log_t)
+        cum_hazard = self._cum_hazard(log_t)
         highest = k * (log_cum_hazard - jnp.log(self.theta))[None] - log_factorials(k)
         if orders[-1] < 2:
             return highest - cum_hazard[None], jnp.full_like(highest, LOG_ZERO)
@@ -84,9 +83,9 @@ class Gumbel(UpperTailFamily):
 
     def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:
         # Kanter's representation of the positive stable law.
-        turn, level = jax.random.uniform(key, (2, *shape), minval=1e-17)
+        turn, u = jax.random.uniform(key, (2, *shape), minval=1e-17)
         power, angle = 1 / self.theta, jnp.pi * turn
-        ratio = jnp.maximum(jnp.sin(self.tau * angle), TINY) / -log(level)
+        ratio = jnp.maximum(jnp.sin(self.tau * angle), TINY) / -log(u)
         return log(jnp.sin(power * angle)) + self.theta * (
             self.tau * log(ratio) - log(jnp.sin(angle))
         )
@@ -124,14 +123,16 @@ def _coordinates(theta: float, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, n
     The left tail, which is doubly exponential in log V, is Gaussian in u. For θ near 1 the law is
     a spike of width θ - 1 beside a long tail, and the steps grow from one scale to the other.
     """
-    excess = theta - 1
-    fine = min(excess, 1.0)
-    left, right = -u * fine / (2 * excess), u + math.log(fine)
+    above_one = theta - 1
+    fine = min(above_one, 1.0)
+    left, right = -u * fine / (2 * above_one), u + math.log(fine)
     soft_left, soft_right = np.logaddexp(0.0, np.maximum(left, -40.0)), np.logaddexp(0.0, right)
-    log_e = 2 * (np.log(soft_left) + np.minimum(left + 40, 0.0)) - (1 - fine) * soft_right / excess
+    log_e = (
+        2 * (np.log(soft_left) + np.minimum(left + 40, 0.0)) - (1 - fine) * soft_right / above_one
+    )
     slope = -fine * np.expm1(-soft_left) / soft_left - (1 - fine) * np.expm1(-soft_right)
-    least = excess * math.log(excess / theta) - math.log(theta)
-    return least - excess * log_e, slope, log_e
+    least = above_one * math.log(above_one / theta) - math.log(theta)
+    return least - above_one * log_e, slope, log_e
 
 
 @functools.lru_cache(maxsize=64)
@@ -150,7 +151,7 @@ def _table(theta: float) -> tuple[float, float, np.ndarray]:
 def _density_of_b(theta: float, b: np.ndarray) -> np.ndarray:
     floored = np.maximum(b, _SMALLEST_B)
     logits = np.linspace(-12.0, 60.0, 8000)
-    logit = np.interp(np.log(floored), np.log(np.maximum(_b(theta, logits)[0], 1e-300)), logits)
+    logit = np.interp(np.log(floored), np.log(np.maximum(_b(theta, logits)[0], TINY)), logits)
     value, slope = _b(theta, logit)
     logit -= (value - floored) / slope
     return np.sqrt(floored / b) / (2 + 2 * np.cosh(logit)) / _b(theta, logit)[1]

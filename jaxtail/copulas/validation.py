@@ -49,15 +49,15 @@ def check_generator(phi: Callable[[Any], Any], n: int) -> None:
     is_exact = missing_rule(phi) is None
     log_floor = _LOG_NEGLIGIBLE if is_exact else _PLAIN_LOG_NEGLIGIBLE
     reach = math.asinh(_FARTHEST_LOG_T if is_exact else 700.0)
-    survey = _sample(phi, np.sinh(np.linspace(-reach, reach, _POINTS)), 0)
+    coarse = _sample(phi, np.sinh(np.linspace(-reach, reach, _POINTS)), 0)
     if not is_exact:
-        survey = _without_overflow(survey)
-    _check_start(phi, survey)
-    _check_values(survey)
-    _check_decay(survey)
+        coarse = _without_overflow(coarse)
+    _check_start(phi, coarse)
+    _check_values(coarse)
+    _check_decay(coarse)
 
     log_end = float(find_end(phi))
-    samples = _sample(phi, _grid(survey, log_floor, log_end), n)
+    samples = _sample(phi, _grid(coarse, log_floor, log_end), n)
     keep = samples.above(log_floor) | (samples.log_t > log_end)
     if is_exact:
         _check_values(samples)
@@ -79,16 +79,16 @@ def _format(log_x: float, sign: float = 1.0) -> str:
     return f"{'-' if sign < 0 else ''}exp({log_x:.6g})"
 
 
-def _without_overflow(survey: _Samples) -> _Samples:
-    keep = ~np.isnan(survey.log_abs[0]) | (abs(survey.log_t) < _PLAIN_LOG_T_RANGE)
-    return _Samples(*(x[..., keep] for x in survey))
+def _without_overflow(coarse: _Samples) -> _Samples:
+    keep = ~np.isnan(coarse.log_abs[0]) | (abs(coarse.log_t) < _PLAIN_LOG_T_RANGE)
+    return _Samples(*(x[..., keep] for x in coarse))
 
 
-def _check_start(phi: Callable[[Any], Any], survey: _Samples) -> None:
+def _check_start(phi: Callable[[Any], Any], coarse: _Samples) -> None:
     def is_one(sign: float, log_abs: float) -> bool:
         return sign > 0 and abs(log_abs) <= _TOLERANCE
 
-    sign, log_abs = survey.sign[0, 0], survey.log_abs[0, 0]
+    sign, log_abs = coarse.sign[0, 0], coarse.log_abs[0, 0]
     if is_one(sign, log_abs):
         return
     limit = _sample(phi, np.full(_POINTS, -np.inf), 0)
@@ -114,26 +114,26 @@ def _check_values(samples: _Samples) -> None:
         )
 
 
-def _check_decay(survey: _Samples) -> None:
-    log_phi = survey.log_abs[0]
+def _check_decay(coarse: _Samples) -> None:
+    log_phi = coarse.log_abs[0]
     # A generator as slow as 1 / log(t) is not small at any point in reach, but is still falling.
-    earlier = log_phi[np.searchsorted(survey.log_t, survey.log_t[-1] / 100)]
+    earlier = log_phi[np.searchsorted(coarse.log_t, coarse.log_t[-1] / 100)]
     if log_phi[-1] > math.log(_TOLERANCE) and not log_phi[-1] < earlier - 1e-2:
         raise ValueError(
             f"A generator must fall to 0, but phi (order 0) is still {_format(log_phi[-1])} at "
-            f"t = {_format(survey.log_t[-1])}. Subtract its limit and rescale it so that "
+            f"t = {_format(coarse.log_t[-1])}. Subtract its limit and rescale it so that "
             "phi(0) = 1; if it reaches 0 and rises again, hold it there with `jnp.maximum(..., 0)`."
         )
 
 
-def _grid(survey: _Samples, log_floor: float, log_end: float) -> np.ndarray:
+def _grid(coarse: _Samples, log_floor: float, log_end: float) -> np.ndarray:
     """Values of log t, dense where phi moves, and closing in on a finite end from both sides."""
-    moving = np.flatnonzero(survey.above(log_floor))
+    moving = np.flatnonzero(coarse.above(log_floor))
     if moving.size == 0:
-        moving = np.array([np.argmax(survey.log_abs[0] <= log_floor)])
+        moving = np.array([np.argmax(coarse.log_abs[0] <= log_floor)])
     span = slice(max(moving[0] - 1, 0), moving[-1] + 2)
     # These logits only place the points; a NaN at one of them is caught when it is checked.
-    logit = np.nan_to_num(survey.log_complement[span] - survey.log_abs[0, span])
+    logit = np.nan_to_num(coarse.log_complement[span] - coarse.log_abs[0, span])
     # Half of the points follow phi, and half cover the stretches on which it is flat.
     travel = np.cumsum(abs(np.diff(np.arcsinh(np.clip(logit, log_floor, -log_floor)), prepend=0)))
     travel = (travel - travel[0]) / max(travel[-1] - travel[0], _ROUNDING)
@@ -142,7 +142,7 @@ def _grid(survey: _Samples, log_floor: float, log_end: float) -> np.ndarray:
     if math.isfinite(log_end):
         near_end = log_end + np.append(-np.geomspace(1e-9, 1, _END_POINTS - 2), [1e-9, 1e-3])
     body = np.interp(
-        np.linspace(0, length[-1], _POINTS - near_end.size), length, survey.log_t[span]
+        np.linspace(0, length[-1], _POINTS - near_end.size), length, coarse.log_t[span]
     )
     return np.sort(np.concatenate([body, near_end]))
 

@@ -1,4 +1,4 @@
-"""The result of a verb."""
+"""`Estimate`, the result of a verb, and how a route's results become one."""
 
 import dataclasses
 import math
@@ -17,11 +17,12 @@ from jaxtail.numerics.arguments import parameter, untraced
 from jaxtail.numerics.printing import amount, data_frame, html_table, text_table
 from jaxtail.numerics.tracing import Numeric, is_concrete, stop_gradient, xp
 
-# The method behind an estimate, in a form that can ride along through `jit` and pickles.
-
 
 class MethodRecord:
-    """It is a static part of an `Estimate`, and all are equal, so that any two estimates stack."""
+    """The method behind an estimate.
+
+    It is a static part of an `Estimate`, and all are equal, so that any two estimates stack.
+    """
 
     def __init__(self, method: Any) -> None:
         self.method = jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else None, method)
@@ -198,7 +199,7 @@ def _rounded(value: Numeric, error: Numeric) -> tuple[str, str]:
     return f"{value:.{max(power - last, 0)}e}", f"{error:.1e}"
 
 
-# From a route's results to an `Estimate`, with a warning about those not to be trusted.
+# From a route's results to an `Estimate`, with a warning about those that are unreliable.
 
 _EXPLANATIONS = {
     Trouble.CAPPED: (

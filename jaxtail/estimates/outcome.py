@@ -1,4 +1,4 @@
-"""A value, its standard error, and a verdict on both."""
+"""What a route computes: values, their standard errors, and a status."""
 
 import enum
 from collections.abc import Callable
@@ -18,7 +18,7 @@ NORMAL = 10**9
 
 
 class Trouble(enum.IntEnum):
-    """In rising order of gravity."""
+    """An outcome's status, in rising order of gravity. All but `NONE` are unreliable."""
 
     NONE = 0
     CAPPED = 1

@@ -1,4 +1,4 @@
-"""The arguments that all estimates share."""
+"""The arguments that all verbs share: the accuracy wanted, the key, the bar and the level."""
 
 import math
 import time
@@ -12,14 +12,12 @@ from jaxtail.numerics.arguments import flag, parameter, some_reals, whole_number
 from jaxtail.numerics.random import seed_of
 from jaxtail.numerics.tracing import Numeric, is_concrete, xp
 
-# A progress bar that appears once a run has lasted about two seconds.
-
 DELAY = 2.0
 _LONGEST_STEP = 0.4
 
 
 class Progress:
-    """`progress=None` shows the bar after `DELAY` seconds, True at once, and False never."""
+    """A bar that `progress=None` shows after `DELAY` seconds, True at once, and False never."""
 
     def __init__(self, progress: bool | None, unit: str) -> None:
         self._wanted = None if progress is None else flag("progress", progress)
@@ -69,6 +67,8 @@ DEFAULT_RTOL = 1e-3
 
 
 class Request(NamedTuple):
+    """A verb's `num_samples`, `rtol`, `key` and `progress`, checked."""
+
     num_samples: int | None
     rtol: float
     seed: Numeric

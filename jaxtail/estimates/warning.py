@@ -1,4 +1,4 @@
-"""The warning that comes with a result that is not to be trusted."""
+"""The warning that comes with an unreliable result."""
 
 import sys
 

@@ -10,7 +10,7 @@ from jaxtail.estimates.request import Progress
 from jaxtail.fitting.candidates import FAR_BETTER, Candidate, aic_of, promoted, ranked
 from jaxtail.fitting.likelihood.joint import JointModel, Likelihood, parts_of
 from jaxtail.fitting.likelihood.margins import Margin, Ranked
-from jaxtail.fitting.optimise import NoFit, Rows, Surface, differences, distance, probes
+from jaxtail.fitting.optimise import NoFit, Objective, Rows, differences, distance, probes
 from jaxtail.fitting.parameters import Parameters
 from jaxtail.fitting.starts import copula_starts, name_of
 from jaxtail.fitting.verdict import NEAR, Optimum, Verdict, best_of, examine
@@ -28,8 +28,8 @@ class Margins(NamedTuple):
     """Of those that have parameters."""
 
     @property
-    def place(self) -> np.ndarray:
-        return np.concatenate([np.zeros(0), *(verdict.point.place for verdict in self.verdicts)])
+    def position(self) -> np.ndarray:
+        return np.concatenate([np.zeros(0), *(verdict.point.position for verdict in self.verdicts)])
 
     @property
     def values(self) -> np.ndarray:
@@ -48,7 +48,7 @@ class BookFit(NamedTuple):
 class _Tried(NamedTuple):
     likelihood: Likelihood
     alone: Verdict
-    """Of the copula, with the margins held."""
+    """Of the copula, with the margins fixed."""
     together: Optimum | None
 
 
@@ -109,7 +109,7 @@ def _try(
 ) -> tuple[Candidate, _Tried | None]:
     label, fixed, n = ("copula", name_of(choice), survival), first.values, len(first.margins)
 
-    def prepare(copula: Parameters) -> tuple[Likelihood, Surface, np.ndarray]:
+    def prepare(copula: Parameters) -> tuple[Likelihood, Objective, np.ndarray]:
         likelihood = Likelihood(JointModel(first.margins, copula, survival))
 
         def rows(theta: np.ndarray) -> Rows:
@@ -122,15 +122,17 @@ def _try(
                 "weaker, positive dependence, or use another family"
             )
         transform = likelihood.model.copula_transform
-        surface = Surface(rows, transform, lambda theta: copula.at(theta)._check_dimension(n))
-        return likelihood, surface, copula.start()
+        objective = Objective(rows, transform, lambda theta: copula.at(theta)._check_dimension(n))
+        return likelihood, objective, copula.start()
 
     try:
         likelihood, alone = best_of(copula_starts(choice, n, tau), prepare)
         model, point, together = likelihood.model, alone.point, None
         if joint and len(fixed):
-            surface = Surface(likelihood.rows, model.transform, model.law)
-            together = Optimum.of(surface, surface.at(np.append(first.place, point.place)))
+            objective = Objective(likelihood.rows, model.transform, model.law)
+            together = Optimum.of(
+                objective, objective.at(np.append(first.position, point.position))
+            )
             point = together.point
     except NoFit as error:
         return Candidate.failed(*label, str(error)), None
@@ -138,7 +140,7 @@ def _try(
     converged, note = alone.converged, alone.remark
     if converged and together and (together.is_cut_off or distance(model.transform, point) > NEAR):
         converged, note = False, "The search did not converge once the marginals moved too."
-    scores = point.height, aic_of(point.height, model.estimated)
+    scores = point.log_likelihood, aic_of(point.log_likelihood, model.estimated)
     return Candidate(*label, *scores, converged, note), _Tried(likelihood, alone, together)
 
 
@@ -155,15 +157,17 @@ def covariance_of(likelihood: Likelihood, fixed: Sequence[Verdict], last: Verdic
         return last.covariance
     earlier = np.vstack([last.point.scores[:0], *(step.influences() for step in fixed)])
 
-    def indirect_gains(place: np.ndarray) -> np.ndarray:
+    def indirect_gains(position: np.ndarray) -> np.ndarray:
         """What each row adds to the log-likelihood by way of the earlier step."""
-        values = transform.values(np.concatenate([*(step.point.place for step in fixed), place]))
+        values = transform.values(
+            np.concatenate([*(step.point.position for step in fixed), position])
+        )
         rows, through_ranks = likelihood.rows_and_rank_influences(values)
         return rows.scores[: len(earlier)].sum(1) @ earlier + through_ranks
 
     own_transform = likelihood.model.copula_transform if fixed else transform
-    indirect = differences(indirect_gains, last.point.place, probes(own_transform, last.point))
-    # A fit that has stopped against a wall has no slopes, and has said that its errors are rough.
+    indirect = differences(indirect_gains, last.point.position, probes(own_transform, last.point))
+    # A fit that has stopped at a boundary has no slopes, and has said that its errors are rough.
     has_slopes = last.converged or np.isfinite(indirect).all()
     influences = np.vstack([earlier, last.influences(indirect if has_slopes else 0.0)])
     return influences @ influences.T

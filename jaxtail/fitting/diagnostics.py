@@ -1,6 +1,6 @@
-"""Entries of a table that are no losses: rounding residue, and totals.
+"""Warnings about the data, and about the upper tail of the law that was fitted to them.
 
-Each function gives a remark for the user, which is empty if there is no such entry.
+Each function gives a remark for the user, which is empty if there is nothing to say.
 """
 
 import re
@@ -10,9 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxtail.fitting.data import Column
-from jaxtail.fitting.empirical import Tail, at_risk
+from jaxtail.fitting.empirical import KaplanMeier, at_risk
 from jaxtail.fitting.likelihood.margins import Parametric
 from jaxtail.marginals.family import ClosedFormMarginal
+
+# Entries that are no losses: rounding residue, and totals.
 
 _NEGLIGIBLE, _GAP = 1e-5, 100.0
 """Residue is below this share of the median loss, and this many times below the least one."""
@@ -147,8 +149,6 @@ def total_column(columns: Sequence[Column]) -> str:
 
 
 # Amounts that pile up on one value, which a likelihood of exact values would misread.
-#
-# Each function gives a remark for the user, which is empty if there is no such pile.
 
 _ROUNDED, _CAPPED, _TIED = 0.02, 0.005, 0.25
 """The shares of a column from which each kind of pile is worth a remark."""
@@ -285,19 +285,19 @@ def _missed_tail(margin: Parametric, values: np.ndarray) -> str:
     )
     # Within an interval the data say nothing of where a loss lies.
     floor = -np.inf if whole.intervals is None else whole.intervals[:, 1].max()
-    ordered, tail = np.sort(column.values)[::-1], Tail.of(column)
+    ordered, tail = np.sort(column.values)[::-1], KaplanMeier.of(column)
     x = np.unique(ordered[np.geomspace(1, (len(ordered) + 1) // 2, _POINTS).astype(int) - 1])
     if not len(x := x[x > floor]):
         return ""
     cum_hazards = margin.family_terms(values, np.append(x, start if start > -np.inf else x[0]))[0]
     expected = np.exp((cum_hazards[-1] if start > -np.inf else 0.0) - cum_hazards[:-1])
 
-    place, most = np.searchsorted(tail.x, x), at_risk(column, x)
-    observed, variance = tail.at_least[place], tail.relative_variances(column)[place]
+    position, most = np.searchsorted(tail.x, x), at_risk(column, x)
+    observed, variance = tail.at_least[position], tail.relative_variances(column)[position]
     size = np.fmin(most / observed, (1 - observed) / (observed * variance))
     # Equal amounts may have been rounded either way, so each test gives them the lenient order.
     is_exact = np.isin(x, tail.x)
-    beyond = tail.at_least[place + is_exact] + observed / most
+    beyond = tail.at_least[position + is_exact] + observed / most
     least = np.where(is_exact, beyond, observed)
     as_many = betainc(least * size, (1 - least) * size + 1, expected)
     as_few = betainc((1 - observed) * size + 1, observed * size, 1 - expected)

@@ -1,4 +1,4 @@
-"""The tails of the data, to hold a fit against."""
+"""What the data say with no model: each risk's tail, their joint tail, and Kendall's taus."""
 
 from collections.abc import Sequence
 from statistics import NormalDist
@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtail.fitting.data import Column
+from jaxtail.formulas.taylor.recurrences import Tail
 from jaxtail.portfolio.portfolio import Portfolio
 
 
-class Tail(NamedTuple):
+class KaplanMeier(NamedTuple):
     """Kaplan and Meier's estimate, which allows for censoring and for reporting thresholds."""
 
     x: np.ndarray
@@ -21,7 +22,7 @@ class Tail(NamedTuple):
     @staticmethod
     def of(column: Column) -> "Tail":
         x, counts = np.unique(column.values[~column.is_censored], return_counts=True)
-        return Tail(x, np.append(1.0, np.cumprod(1 - counts / at_risk(column, x))))
+        return KaplanMeier(x, np.append(1.0, np.cumprod(1 - counts / at_risk(column, x))))
 
     def relative_variances(self, column: Column) -> np.ndarray:
         """Of each of `at_least`, by Greenwood's formula."""
@@ -49,7 +50,7 @@ def joint_tail(columns: Sequence[Column]) -> tuple[np.ndarray, np.ndarray, np.nd
     """
     n, rows = len(columns), len(columns[0].values)
     pseudo_observations = np.array(
-        [Tail.of(column).pseudo_observations(column) for column in columns]
+        [KaplanMeier.of(column).pseudo_observations(column) for column in columns]
     )
     is_censored = np.array([column.is_censored for column in columns])
 

@@ -10,7 +10,7 @@ from jaxtail.fitting import diagnostics
 from jaxtail.fitting.candidates import FAR_BETTER, Candidate, aic_of, promoted, ranked
 from jaxtail.fitting.data import Column, check_enough
 from jaxtail.fitting.likelihood.margins import Parametric
-from jaxtail.fitting.optimise import NoFit, Surface
+from jaxtail.fitting.optimise import NoFit, Objective
 from jaxtail.fitting.parameters import Parameters
 from jaxtail.fitting.starts import marginal_starts, name_of
 from jaxtail.fitting.verdict import Verdict, best_of
@@ -124,14 +124,14 @@ def _try(
 ) -> tuple[Candidate, tuple[Parametric, Verdict] | None]:
     label = column.name, name_of(choice), None
 
-    def prepare(start: Parameters) -> tuple[Parametric, Surface, np.ndarray]:
+    def prepare(start: Parameters) -> tuple[Parametric, Objective, np.ndarray]:
         margin = Parametric(column, start)
         if (is_lost := margin.alone(margin.start()).is_lost()).any():
             raise NoFit(
                 f"from {start.law!r} it has no density at {column.first(is_lost)}, or none with a "
                 "slope in each parameter"
             )
-        return margin, Surface(margin.alone, margin.transform, margin.law), margin.start()
+        return margin, Objective(margin.alone, margin.transform, margin.law), margin.start()
 
     if objection:
         return Candidate.failed(*label, objection), None
@@ -139,6 +139,6 @@ def _try(
         margin, verdict = best_of(marginal_starts(choice, column), prepare)
     except NoFit as error:
         return Candidate.failed(*label, str(error)), None
-    height = verdict.point.height
-    scores = height, aic_of(height, margin.estimated)
+    log_likelihood = verdict.point.log_likelihood
+    scores = log_likelihood, aic_of(log_likelihood, margin.estimated)
     return Candidate(*label, *scores, verdict.converged, verdict.remark), (margin, verdict)

@@ -1,4 +1,4 @@
-"""A law with some of its fields set free."""
+"""A law's free parameters; and those of the built-in families, with their first guesses."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -101,7 +101,7 @@ _MARGINAL_RANGES = {"mu": Range(), "xi": Range()} | dict.fromkeys(
 
 
 def marginal_parameters(law: Any) -> Parameters:
-    """The lower end of a support is held, since the likelihood has no slope of 0 in it."""
+    """The lower end of a support is fixed, since the likelihood has no slope of 0 in it."""
     fixed = "scale" if isinstance(law, Pareto) else "loc"
     return Parameters.named(law, {k: v for k, v in _MARGINAL_RANGES.items() if k != fixed})
 

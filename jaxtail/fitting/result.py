@@ -1,4 +1,4 @@
-"""What `fit` and `fit_marginal` give."""
+"""What `fit` and `fit_marginal` give, and the delta method for a figure's standard error."""
 
 import dataclasses
 import math

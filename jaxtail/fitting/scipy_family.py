@@ -43,9 +43,9 @@ class SciPyFamily:
 
     def parameters(self) -> Parameters:
         free = Parameters.of_users(self, ("loc",) if self.family.a > -np.inf else ())
-        place = Range(centre=self.arguments["loc"], unit=self.arguments["scale"])
+        position = Range(centre=self.arguments["loc"], unit=self.arguments["scale"])
         pairs = zip(free.transform.names, free.transform.ranges, strict=True)
-        ranges = [place if name == "loc" else span for name, span in pairs]
+        ranges = [position if name == "loc" else span for name, span in pairs]
         return free._replace(transform=ParameterTransform(free.transform.names, ranges))
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:

@@ -21,7 +21,7 @@ from jaxtail.fitting.parameters import (
 from jaxtail.fitting.scipy_family import SciPyFamily
 from jaxtail.marginals.base import AbstractMarginal, Marginal
 from jaxtail.marginals.empirical import Empirical
-from jaxtail.marginals.from_scipy import is_a
+from jaxtail.marginals.from_scipy import is_a, scipy_name
 from jaxtail.marginals.generalized_pareto import GeneralizedPareto
 from jaxtail.marginals.laws.law import refuse_atoms
 from jaxtail.marginals.lomax import Pareto
@@ -40,7 +40,7 @@ def checked_marginal(argument: str, choice: Any) -> Any:
     """A built-in family or a member of one, a user's own law, or one of SciPy's."""
     if isinstance(choice, ZeroInflated):
         return checked_marginal(argument, choice.risk)
-    if _is_scipys_own(choice, "pareto"):
+    if scipy_name(_scipy_family(choice)) == "pareto":
         return Pareto
     kind = _kind(choice)
     if _is_scipys(choice) or issubclass(kind, MARGINALS):
@@ -102,7 +102,7 @@ def _lower_ends(choice: Any, column: Column) -> list[float]:
     scale. So the second holds every law that the first does, and those with scales below `xi u`.
     """
     is_family = isinstance(choice, type) and issubclass(choice, GeneralizedPareto)
-    is_family = is_family or (_is_scipys_own(choice, "genpareto") and not hasattr(choice, "dist"))
+    is_family = is_family or scipy_name(choice) == "genpareto"
     if not is_family:
         return [0.0 if _is_scipys(choice) else float(getattr(choice, "loc", 0.0))]
     threshold = column.least_threshold
@@ -117,8 +117,8 @@ def copula_starts(choice: Any, n: int, tau: float) -> Iterator[Parameters]:
         return
     if not isinstance(choice, type):
         given = copula_parameters(choice, n)
-        # The end of a range is infinitely far away in the chart.
-        if np.isfinite(given.transform.place(given.start())).all():
+        # The end of a range is infinitely far away once transformed.
+        if np.isfinite(given.transform.position(given.start())).all():
             yield given
     yield copula_parameters(copula_guess(_kind(choice), tau), n)
 
@@ -219,9 +219,3 @@ def _scipy_family(choice: Any) -> Any:
 
 def _is_scipys(choice: Any) -> bool:
     return is_a(_scipy_family(choice), "rv_continuous")
-
-
-def _is_scipys_own(choice: Any, name: str) -> bool:
-    """By its class, since a user's subclass may borrow the name."""
-    kind = type(_scipy_family(choice))
-    return kind.__name__ == f"{name}_gen" and kind.__module__.startswith("scipy.stats")

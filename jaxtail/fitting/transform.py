@@ -1,4 +1,4 @@
-"""Coordinates in which every parameter is free, and a step of 1 is a large change."""
+"""The parameter transform: unconstrained coordinates, in which a step of 1 is a large change."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -21,7 +21,7 @@ POSITIVE = Range(0.0)
 
 
 class ParameterTransform:
-    """Named parameters, each with its range. A *place* is a vector of their coordinates."""
+    """Named parameters, each with its range. A *position* is a vector of their coordinates."""
 
     def __init__(
         self, names: Iterable[str], ranges: Iterable[Range], groups: tuple[int, ...] | None = None
@@ -49,12 +49,12 @@ class ParameterTransform:
         """With names such as `fire.alpha`."""
         return ParameterTransform((f"{owner}.{name}" for name in self.names), self.ranges)
 
-    def values(self, place: np.ndarray) -> np.ndarray:
-        free = self._centre + self._unit * np.sinh(place)
-        between = self.low + (self.high - self.low) / (1 + np.exp(-place))
-        return self._by_kind(free, self.low + np.exp(place), between)
+    def values(self, position: np.ndarray) -> np.ndarray:
+        free = self._centre + self._unit * np.sinh(position)
+        between = self.low + (self.high - self.low) / (1 + np.exp(-position))
+        return self._by_kind(free, self.low + np.exp(position), between)
 
-    def place(self, values: np.ndarray) -> np.ndarray:
+    def position(self, values: np.ndarray) -> np.ndarray:
         above = np.log(values - self.low)
         between = above - np.log(self.high - values)
         return self._by_kind(np.arcsinh((values - self._centre) / self._unit), above, between)

@@ -1,19 +1,19 @@
-"""Whether a climb has ended at a maximum, by the gradient and the curvature there."""
+"""Whether the optimiser has reached a maximum, by the gradient and the observed information."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxtail.fitting.optimise import NoFit, Point, Surface, differences, optimise, probes
+from jaxtail.fitting.optimise import NoFit, Objective, Point, differences, optimise, probes
 from jaxtail.fitting.parameters import Parameters
 from jaxtail.fitting.transform import ParameterTransform
 
 NEAR = 0.01
-"""A top is reached within this many standard errors."""
+"""An optimum is reached within this many standard errors."""
 
 _FLAT = 1e-3
-"""A curvature below this, in a chart's coordinates, is that of a likelihood that has no top."""
+"""A curvature below this, in transformed coordinates, is that of a likelihood with no maximum."""
 _LOOSE = 1.5
 """A coordinate with a larger standard error leaves its parameter open by a factor of 20."""
 
@@ -26,7 +26,7 @@ _UNFINISHED = (
     "The search did not converge: at {} the likelihood still rises, perhaps toward a boundary. "
     "The standard errors mean little. Give an instance as another start, or try another family."
 )
-_BLURRED = (
+_ROUGH_CURVATURE = (
     "The curvature is lost in rounding or at a kink, at {}, so the standard errors are rough. If "
     "the values vary little beside their size, subtract a constant."
 )
@@ -46,32 +46,34 @@ _NEARLY_FLAT = (
 
 
 class Optimum(NamedTuple):
-    """Where a climb has ended."""
+    """Where the optimiser has stopped."""
 
-    surface: Surface
+    objective: Objective
     point: Point
     is_cut_off: bool
     """Whether the likelihood goes on rising where the values give no law."""
 
     @staticmethod
-    def of(surface: Surface, start: Point) -> "Optimum":
-        end = optimise(surface, start)
-        if not (fault := surface.fault(end.place)):
-            return Optimum(surface, end, False)
-        if surface.fault(start.place):
+    def of(objective: Objective, start: Point) -> "Optimum":
+        end = optimise(objective, start)
+        if not (fault := objective.fault(end.position)):
+            return Optimum(objective, end, False)
+        if objective.fault(start.position):
             raise NoFit(fault.rstrip("."))
-        inside, outside = start.place, end.place
+        inside, outside = start.position, end.position
         for _ in range(14):
             middle = (inside + outside) / 2
-            inside, outside = (inside, middle) if surface.fault(middle) else (middle, outside)
-        return Optimum(surface, surface.at(inside), True)
+            inside, outside = (inside, middle) if objective.fault(middle) else (middle, outside)
+        return Optimum(objective, objective.at(inside), True)
 
 
 class Verdict(NamedTuple):
+    """The estimates, their covariance, and whether they are at an ordinary maximum."""
+
     point: Point
     values: np.ndarray
     slopes: np.ndarray
-    """Of the values in the chart's coordinates, at the point."""
+    """Of the values in the transformed coordinates, at the point."""
     inverse_information: np.ndarray
     """In those coordinates."""
     converged: bool
@@ -88,10 +90,10 @@ class Verdict(NamedTuple):
 
 
 def examine(optimum: Optimum) -> Verdict:
-    surface, point, transform = optimum.surface, optimum.point, optimum.surface.transform
-    values, steps = transform.values(point.place), probes(transform, point)
+    objective, point, transform = optimum.objective, optimum.point, optimum.objective.transform
+    values, steps = transform.values(point.position), probes(transform, point)
     slopes, spread = transform.slopes(values), point.scores @ point.scores.T
-    found = -differences(lambda place: surface.at(place).gradient, point.place, steps)
+    found = -differences(lambda position: objective.at(position).gradient, point.position, steps)
     information = (found + found.T) / 2
 
     def rough(converged: bool, remark: str) -> Verdict:
@@ -108,7 +110,7 @@ def examine(optimum: Optimum) -> Verdict:
     runs_off = (axes[:, curvatures < _FLAT] ** 2).sum(1) > 0.01
     # A true curvature is symmetric, and the steps make it about 1e-4 in every direction.
     if not runs_off.any() and np.abs(steps @ (found - found.T) @ steps.T).max(initial=0) > 2e-6:
-        return rough(True, _BLURRED)
+        return rough(True, _ROUGH_CURVATURE)
 
     is_at_end = (
         runs_off & transform.includes_low & (values - transform.low < 1e-4) & (point.gradient <= 0)
@@ -119,7 +121,7 @@ def examine(optimum: Optimum) -> Verdict:
     remarks = [
         text.format(_listed(transform, values, which)) for text, which in cases if which.any()
     ]
-    # Those that have no top take the spread, and count as apart from the rest.
+    # Those that have no maximum take the spread, and count as apart from the rest.
     information = np.where(runs_off[:, None] & runs_off[None], spread, information)
     information = np.where(runs_off[:, None] == runs_off[None], information, 0.0)
     converged = not (runs_off & ~is_at_end).any()
@@ -142,19 +144,19 @@ def _listed(
     return ", ".join(shown) + ", ..." * (len(places) > 6)
 
 
-# Climbing from one start after another, until one leads to an ordinary maximum.
+# Optimising from one start after another, until one leads to an ordinary maximum.
 
 T = TypeVar("T")
 
-Prepare = Callable[[Parameters], tuple[T, Surface, np.ndarray]]
+Prepare = Callable[[Parameters], tuple[T, Objective, np.ndarray]]
 """It gives a model, its surface and its starting values, or raises `NoFit`."""
 
 _COARSE = 0.02
-"""A chart is too coarse for differences if one row's share of a standard error is below this."""
+"""A transform is too coarse for differences if a row's share of a standard error is below this."""
 
 
 def best_of(starts: Iterable[Parameters], prepare: Prepare[T]) -> tuple[T, Verdict]:
-    """If none is ordinary, the one that climbs highest. It raises `NoFit` if all of them do."""
+    """If none is ordinary, the one with the greatest likelihood. It raises `NoFit` if all do."""
     found, faults = [], []
     for start in starts:
         try:
@@ -165,13 +167,13 @@ def best_of(starts: Iterable[Parameters], prepare: Prepare[T]) -> tuple[T, Verdi
             break
     if not found:
         raise faults[-1]
-    highest = max(verdict.point.height for _, verdict in found)
-    level = [pair for pair in reversed(found) if pair[1].point.height > highest - 1e-6]
-    return min(level, key=lambda pair: (not pair[1].converged, bool(pair[1].remark)))
+    highest = max(verdict.point.log_likelihood for _, verdict in found)
+    tied = [pair for pair in reversed(found) if pair[1].point.log_likelihood > highest - 1e-6]
+    return min(tied, key=lambda pair: (not pair[1].converged, bool(pair[1].remark)))
 
 
 def _optimisations(start: Parameters, prepare: Prepare[T]) -> Iterator[tuple[T, Verdict]]:
-    """A chart that was only guessed from the starting values is drawn again from the scores."""
+    """A transform that was only guessed from the starting values is made again from the scores."""
     model, verdict = _optimise(start, prepare)
     yield model, verdict
     count = len(start.transform)
@@ -182,5 +184,5 @@ def _optimisations(start: Parameters, prepare: Prepare[T]) -> Iterator[tuple[T, 
 
 
 def _optimise(start: Parameters, prepare: Prepare[T]) -> tuple[T, Verdict]:
-    model, surface, values = prepare(start)
-    return model, examine(Optimum.of(surface, surface.at(surface.transform.place(values))))
+    model, objective, values = prepare(start)
+    return model, examine(Optimum.of(objective, objective.at(objective.transform.position(values))))

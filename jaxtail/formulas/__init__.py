@@ -1,1 +1,1 @@
-"""A user's function: frozen when it is given, and tabulated when it is used."""
+"""A user's function: traced once when it is given, and tabulated when it is used."""

@@ -59,7 +59,7 @@ def log_cum_hazard(
 
 
 class CumHazardTable(NamedTuple):
-    """The cumulative hazard as a function of log t, and its inverse, at a cost that no formula changes.
+    """The cumulative hazard against log t, and its inverse, at one cost for any formula.
 
     Its methods are named as a generator's are, so that it can stand in for one.
     """
@@ -98,7 +98,7 @@ class CumHazardTable(NamedTuple):
 
 @jax.jit
 def _first_guess(table: CumHazardTable, cum_hazard: Numeric) -> tuple[Numeric, Numeric, Numeric]:
-    """log t by the table, the slope of the log cumulative hazard there, and the log cumulative hazard that is sought."""
+    """log t by the table; and the log cumulative hazard's slope there, and its target."""
     cum_hazard = jnp.where((cum_hazard > 0) & (cum_hazard < jnp.inf), cum_hazard, 1.0)
     # Aiming a rounding error short gives the first t of a stretch on which f is constant.
     aim = stop_gradient(cum_hazard)
@@ -119,7 +119,8 @@ def _polish(
     log_end = jnp.inf if table.axis.log_end is None else table.axis.log_end
     close = (jnp.abs(miss) < allowed) & (slope > 0)
     root = log_t - jnp.where(close, miss, 0.0) / jnp.where(close, slope, 1.0)
-    # Next to a finite end t is right to rounding, however far the cumulative hazard is from its target.
+    # Next to a finite end t is right to rounding, however far the cumulative hazard is from its
+    # target.
     found = close | (jnp.abs(miss) < 1e-11) | (log_t > log_end - 1e-8)
     root = jnp.where(found, root, jnp.nan)
     return jnp.where(cum_hazard == jnp.inf, log_end, jnp.where(cum_hazard == 0, -jnp.inf, root))
@@ -144,7 +145,8 @@ def _tabulate(source: Any, mesh: AnyMesh) -> tuple[CumHazardTable, Numeric]:
     table, error = rising_table(mesh, values, logits, axis.reach(exact=False))
     logits = stop_gradient(logits)
     deepest = logits[:, -1]
-    # The relative error of a small probability is its cumulative hazard times that of the cumulative hazard.
+    # The relative error of a small probability is its cumulative hazard times that of the
+    # cumulative hazard.
     error = error * xp.where(deepest > 1, xp.minimum(deepest, LOG_RANGE), 1.0)
 
     is_used = (xp.diff(stop_gradient(table.knots)) > 0) & (error > 10 * TOLERANCE)

@@ -1,4 +1,4 @@
-"""A user's scalar function, frozen into a pytree."""
+"""A user's scalar function as an immutable pytree, with its copies and pickles."""
 
 import copy
 import functools
@@ -16,6 +16,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxtail.formulas.taylor import expand, trace
+from jaxtail.formulas.taylor.expansion import ScalarFunction
 from jaxtail.numerics.tracing import Numeric, is_concrete, to_host, tolerating_nan
 
 
@@ -182,7 +183,6 @@ def _read_only(array: Any) -> np.ndarray:
 # was traced. So the pickle also holds a fingerprint: values of the function, in an array whose rows
 # are log x and log |f(x)|. Unlike a jaxpr, those mean the same under any version of JAX.
 
-Function = Callable[[Any], Any]
 
 _GRID = np.sinh(np.linspace(-7.2, 7.2, 64))
 _LOGITS = np.linspace(-7.2, 7.2, 192)
@@ -195,7 +195,7 @@ _ADVICE = (
 
 
 @tolerating_nan()
-def fingerprint_of(function: Function) -> np.ndarray:
+def fingerprint_of(function: ScalarFunction) -> np.ndarray:
     log_x = np.sinh(np.linspace(-7.2, 7.2, len(_GRID) + len(_LOGITS)))
     for _ in range(6):
         # Each round crowds the points where the function moves, however narrow that range is.
@@ -206,7 +206,9 @@ def fingerprint_of(function: Function) -> np.ndarray:
     return np.stack([log_x, _log_values(function, log_x)])
 
 
-def warn_if_changed(name: str, retrace: Callable[[], Function], fingerprint: np.ndarray) -> None:
+def warn_if_changed(
+    name: str, retrace: Callable[[], ScalarFunction], fingerprint: np.ndarray
+) -> None:
     """When pickling: the process that loads it may yet have the variables as they were."""
     if not _matches(retrace, fingerprint):
         warnings.warn(
@@ -216,7 +218,9 @@ def warn_if_changed(name: str, retrace: Callable[[], Function], fingerprint: np.
         )
 
 
-def refuse_if_changed(name: str, retrace: Callable[[], Function], fingerprint: np.ndarray) -> None:
+def refuse_if_changed(
+    name: str, retrace: Callable[[], ScalarFunction], fingerprint: np.ndarray
+) -> None:
     if not _matches(retrace, fingerprint):
         raise pickle.UnpicklingError(
             f"This pickle cannot be restored: {name} no longer gives the law that was pickled. "
@@ -225,7 +229,7 @@ def refuse_if_changed(name: str, retrace: Callable[[], Function], fingerprint: n
 
 
 @tolerating_nan()
-def _matches(retrace: Callable[[], Function], fingerprint: np.ndarray) -> bool:
+def _matches(retrace: Callable[[], ScalarFunction], fingerprint: np.ndarray) -> bool:
     log_x, then = fingerprint
     try:
         now = _log_values(retrace(), log_x)
@@ -239,5 +243,5 @@ def _matches(retrace: Callable[[], Function], fingerprint: np.ndarray) -> bool:
     return bool((close | rounding | overflow).all())
 
 
-def _log_values(function: Function, log_x: np.ndarray) -> np.ndarray:
+def _log_values(function: ScalarFunction, log_x: np.ndarray) -> np.ndarray:
     return np.asarray(expand(function, log_x, 0).log_abs[0])

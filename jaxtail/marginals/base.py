@@ -1,4 +1,4 @@
-"""Everything that follows from a risk's survival function."""
+"""A risk, and everything that follows from its survival function."""
 
 import abc
 import warnings
@@ -160,7 +160,7 @@ class AbstractMarginal(DefinedByFunction):
         return nan_unless(is_valid, mean)
 
     def _quantile(self, cum_hazard: Numeric, rounding: Numeric) -> Numeric:
-        """`rounding` is what that of the user's probability may have added to the cumulative hazard."""
+        """`rounding` is the error that the user's rounded probability leaves in `cum_hazard`."""
         if self._has_breakpoints():
             law, cum_hazard = self._law(), to_host(cum_hazard)
             x = law.quantile(
@@ -208,7 +208,7 @@ class AbstractMarginal(DefinedByFunction):
         return _formula_law(self)
 
     def _has_breakpoints(self) -> bool:
-        """Whether it may have atoms or kinks. If so its methods read `_law`, and else its formulas."""
+        """Whether it may have atoms or kinks, so that its methods read `_law`, not formulas."""
         return xp.asarray(self.atoms_and_kinks()).size > 0
 
     def _parts(self) -> list["AbstractMarginal"]:
@@ -222,8 +222,8 @@ class AbstractMarginal(DefinedByFunction):
     def _local_errors(self) -> LocalErrors:
         return self._law().error_bounds.local if self._holds_sum() else NO_ERRORS
 
-    # A risk is its lower end plus a shifted loss, which is a function of the cumulative hazard -log P(X > x).
-    # A family overrides what follows only to be more exact or faster.
+    # A risk is its lower end plus a shifted loss, which is a function of the cumulative hazard -log
+    # P(X > x). A family overrides what follows only to be more exact or faster.
 
     def _lower(self) -> Real:
         """The lower end of the support."""
@@ -293,9 +293,6 @@ def _table_of(marginal: AbstractMarginal) -> CumHazardTable:
 @sealed
 def _formula_law(marginal: AbstractMarginal) -> FormulaLaw:
     return FormulaLaw.of_table(_table_of(marginal), *_support_of(marginal))
-
-
-# A marginal from one function.
 
 
 class Marginal(AbstractMarginal):

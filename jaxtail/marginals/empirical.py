@@ -6,13 +6,7 @@ import numpy as np
 
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.laws.discrete import DiscreteLaw
-from jaxtail.numerics.arguments import (
-    FINITE,
-    Domain,
-    finite_vector,
-    labels_of,
-    probabilities,
-)
+from jaxtail.numerics.arguments import FINITE, Domain, finite_vector, labels_of, probabilities
 from jaxtail.numerics.tracing import Numeric, Real, to_host
 
 

@@ -55,7 +55,7 @@ class ClosedFormMarginal(AbstractMarginal):
 
 
 def log_ratio(shifted_loss: Numeric, scale: Numeric) -> Numeric:
-    """log(shifted loss/scale), even where that quotient is outside float64's range."""
+    """log(shifted_loss/scale), even where that quotient is outside float64's range."""
     return log(shifted_loss) - jnp.log(scale)
 
 
@@ -65,11 +65,8 @@ def over_positive(numerator: Real, denominator: Numeric) -> Numeric:
     return xp.where(positive, numerator / xp.where(positive, denominator, 1.0), np.inf)[()]
 
 
-# A built-in marginal moved along the axis, for SciPy's `loc`.
-
-
 class Shifted(ClosedFormMarginal):
-    """`marginal` plus the constant `loc`."""
+    """`marginal` plus a constant, for SciPy's `loc`."""
 
     marginal: ClosedFormMarginal
     loc: Numeric

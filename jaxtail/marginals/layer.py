@@ -50,10 +50,9 @@ class Layer(ComposedMarginal):
         return [self.risk]
 
 
-# The part of a law between a deductible and a limit.
-
-
 class LayeredLaw(Law):
+    """The part of a law between a deductible and a limit."""
+
     inner: Law
     deductible: Numeric
     limit: Numeric

@@ -1,4 +1,4 @@
-"""The Lomax law."""
+"""The Lomax and Pareto laws, which differ only in where they start."""
 
 from typing import ClassVar
 
@@ -10,8 +10,8 @@ from jaxtail.numerics.elementary import expm1, log1p
 from jaxtail.numerics.tracing import Numeric, Real
 
 
-class PowerLaw(ClosedFormMarginal):
-    """A risk whose shifted loss over its lower end passes x with probability (1 + x/scale)^-alpha."""
+class PowerTail(ClosedFormMarginal):
+    """A risk whose shifted loss passes x with probability (1 + x/scale)^-alpha."""
 
     alpha: Numeric
     scale: Numeric
@@ -39,7 +39,7 @@ class PowerLaw(ClosedFormMarginal):
         return self.alpha
 
 
-class Lomax(PowerLaw):
+class Lomax(PowerTail):
     """P(X > x) = (1 + x/scale)^-alpha for x >= 0. The paper calls it Pareto.
 
     >>> round(float(jt.Lomax(2.0).sf(9.0)), 6)
@@ -47,10 +47,7 @@ class Lomax(PowerLaw):
     """
 
 
-# The Pareto law.
-
-
-class Pareto(PowerLaw):
+class Pareto(PowerTail):
     """P(X > x) = (x/scale)^-alpha for x >= scale. The paper's "Pareto" is `Lomax`.
 
     >>> round(float(jt.Pareto(2.0).sf(10.0)), 6)

@@ -1,4 +1,4 @@
-"""A risk that follows one of several laws."""
+"""A risk that follows one of several laws, or is often nothing."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
@@ -11,12 +11,7 @@ from jaxtail.marginals.from_scipy import as_marginal
 from jaxtail.marginals.laws.discrete import DiscreteLaw
 from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.laws.mixed import MixedLaw, SplicedLaw
-from jaxtail.numerics.arguments import (
-    PROBABILITY,
-    Domain,
-    labels_of,
-    probabilities,
-)
+from jaxtail.numerics.arguments import PROBABILITY, Domain, labels_of, probabilities
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, may_hold, xp
 
 
@@ -56,9 +51,6 @@ class Mixture(ComposedMarginal):
         if is_concrete(self.weights):
             return np.flatnonzero(self.weights)
         return np.arange(len(self.risks))
-
-
-# A risk that is often nothing.
 
 
 class ZeroInflated(ComposedMarginal):

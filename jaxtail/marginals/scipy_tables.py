@@ -1,4 +1,4 @@
-"""A continuous SciPy distribution that jaxtail has no family for."""
+"""SciPy's distributions that jaxtail has no family for, as tables."""
 
 import copy
 import dataclasses
@@ -72,7 +72,7 @@ class SciPyContinuous(Rescaled):
     _domains: ClassVar = {"scale": POSITIVE}
 
     def __init__(self, law: Any, label: str, scale: Numeric, lower: float) -> None:
-        """`law`, frozen or of the newer kind, given that it is above `lower`. It raises `CannotTabulate`."""
+        """SciPy's `law`, given that it is above `lower`. It raises `CannotTabulate`."""
         # Far out SciPy warns of what the table measures for itself.
         with warnings.catch_warnings(action="ignore"), tolerating_nan():
             is_cut = law.support()[0] == -np.inf and law.cdf(lower) <= NEGLIGIBLE

@@ -1,4 +1,8 @@
-"""The law of a function that only the host can evaluate, as deep as that function holds."""
+"""The law of a function that only the host can evaluate, such as a cdf of SciPy's.
+
+The logit of the cdf is interpolated outward from the median, for as far as the function keeps its
+digits and agrees with its density.
+"""
 
 import abc
 from collections.abc import Callable, Sequence
@@ -25,7 +29,7 @@ from jaxtail.marginals.laws.interpolated import (
     law_through,
 )
 from jaxtail.numerics.dispatch import padded
-from jaxtail.numerics.float64 import EPSILON, FORMULA_CUM_HAZARD, SAFE_CUM_HAZARD
+from jaxtail.numerics.float64 import EPSILON, FORMULA_CUM_HAZARD, SAFE_CUM_HAZARD, TINY
 from jaxtail.numerics.table import BULK
 from jaxtail.numerics.tracing import Numeric, Real, stop_gradient, tolerating_nan, xp
 
@@ -69,9 +73,9 @@ def tabulated(source: HostFunction) -> InterpolatedLaw:
     transform = SupportTransform(
         np.array(lower, float), np.array(upper, float), bool(upper < np.inf)
     )
-    marched = [_march(source, transform, side) for side in (-1, 1)]
-    edges = np.unique(np.concatenate([*marched, points]))
-    edges = edges[(edges >= marched[0][-1]) & (edges <= marched[1][-1])]
+    sides = [_edges_outward(source, transform, side) for side in (-1, 1)]
+    edges = np.unique(np.concatenate([*sides, points]))
+    edges = edges[(edges >= sides[0][-1]) & (edges <= sides[1][-1])]
     if len(edges) < 2:
         raise CannotTabulate(f"its cdf is not a number between 0 and 1 near x = {centre:.6g}")
     panels = interpolate_logit(logit, transform, edges, centre)
@@ -87,11 +91,11 @@ def tabulated(source: HostFunction) -> InterpolatedLaw:
     return law_through(panels, transform, _error_bounds(panels, upper), kinks)
 
 
-def _march(source: HostFunction, transform: SupportTransform, side: int) -> np.ndarray:
+def _edges_outward(source: HostFunction, transform: SupportTransform, side: int) -> np.ndarray:
     """Edges from the centre outward, one at a time, since far out a function may fail or hang."""
     end = source.upper if side > 0 else source.lower
     if np.isfinite(end):
-        end -= side * max(2000 * EPSILON * (abs(end) + abs(source.lower)), 1e-300)
+        end -= side * max(2000 * EPSILON * (abs(end) + abs(source.lower)), TINY)
     centre, last = transform.place(np.array([source.centre, np.clip(end, -1e300, 1e300)]))
     beside = transform.place(np.array(source.centre + source.spread / 2))
     step = float(np.fmin(abs(beside - centre), 0.5))
@@ -182,11 +186,8 @@ def _error_bounds(panels: Panels, upper: float) -> ErrorBounds:
     return ErrorBounds(errors, np.array(depth), np.array(gap_to_end if is_at_end else np.inf))
 
 
-# A tabulated law as a marginal, which says where its table stops.
-
-
 class TabulatedMarginal(AbstractMarginal):
-    """A family's member of scale 1. Beyond its table it gives NaN, which public methods refuse."""
+    """A tabulated law as a marginal. Beyond its table it gives NaN, which public methods refuse."""
 
     _users_method: ClassVar[str | None] = None
     law: InterpolatedLaw
@@ -235,11 +236,8 @@ class TabulatedMarginal(AbstractMarginal):
         return np.inf if far > 1.2 * near and self.law.error_bounds.depth > 300 else None
 
 
-# A family with no closed forms: a standard member, which is tabulated, times a scale.
-
-
 class Rescaled(ClosedFormMarginal):
-    """A subclass writes `_standard`."""
+    """A family with no closed forms: a tabulated member of scale 1, `_standard`, times a scale."""
 
     scale: eqx.AbstractVar[Numeric]
 

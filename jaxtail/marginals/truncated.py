@@ -17,8 +17,6 @@ from jaxtail.numerics.dispatch import cdf_of, log
 from jaxtail.numerics.float64 import EPSILON, FORMULA_CUM_HAZARD, NEVER, SAFE_CUM_HAZARD, TINY
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, stop_gradient, xp
 
-# A law given that it lies in an interval.
-
 _LEAST_IN_A_TABLE = 1e-12
 """A table may leave out some of the lower tail, which must be far less than what is kept."""
 
@@ -28,6 +26,8 @@ class Empty(Exception):
 
 
 class TruncatedLaw(Law):
+    """A law given that it lies in an interval."""
+
     inner: Law
     low: Numeric
     high: Numeric

@@ -1,4 +1,4 @@
-"""Finding the mesh on which a table is accurate."""
+"""Adaptive refinement of the mesh on which a function is interpolated."""
 
 import functools
 import math
@@ -37,8 +37,8 @@ def adapt(
 ) -> T:
     """Refine a mesh until `evaluate(source, mesh)`, a result and its panel errors, is accurate.
 
-    The result is differentiable in `source`; the mesh is held fixed for that. Given the
-    `function(source, x)` that is tabulated, as a `breaks.Function`, its breaks are resolved too,
+    The result is differentiable in `source`; the mesh has no gradient. Given the
+    `function(source, x)` that is tabulated, as a `Tabulated`, its breaks are resolved too,
     unless `source` is traced by `jit` or `vmap`.
     """
     # Under `grad` alone the values are known, so the search need not be compiled.
@@ -75,9 +75,9 @@ def _traced_search(evaluate: Callable[[Mesh], tuple[Any, Numeric]]) -> Mesh:
 
 # Closing in on the kinks and jumps of a tabulated function.
 #
-# A polynomial rounds them off however many equal panels a cell has. So a panel that holds one is cut
-# in eight, again and again, until what is rounded off is too narrow to matter. Only such a function
-# pays for the search that these uneven panels need.
+# A polynomial rounds them off however many equal panels a cell has. So a panel that holds one is
+# cut in eight, again and again, until what is rounded off is too narrow to matter. Only such a
+# function pays for the search that these uneven panels need.
 #
 # Breaks that lie close together, as in an interpolated sample, look like the noise of lost digits.
 # In the bulk of a law no digits are lost, so there the roughest panels are halved while room lasts.
@@ -94,16 +94,13 @@ _MOST_WITH_CROWDS = 32 * PANELS
 _MOST_ROUNDS = 8
 _PLACES = np.append(UNIT_NODES, [-0.5, 0.5])
 
-Function = Callable[[Numeric], tuple[Numeric, Numeric]]
+Tabulated = Callable[[Numeric], tuple[Numeric, Numeric]]
 """On an array of shape (PANELS, NODES): the tabulated function, or NaN where it is not wanted, and
 the log of the cumulative hazard there."""
 
 
 def cut_at_breaks(
-    mesh: Mesh,
-    error: Numeric,
-    error_on: Callable[[UnevenMesh], Numeric],
-    function: Function,
+    mesh: Mesh, error: Numeric, error_on: Callable[[UnevenMesh], Numeric], function: Tabulated
 ) -> Mesh | UnevenMesh:
     """The mesh, cut finely about each break; itself if there is none.
 
@@ -133,44 +130,46 @@ def cut_at_breaks(
     return UnevenMesh.through(np.union1d(edges, cuts)) if cuts.size else best
 
 
-def _cuts(function: Function, left: Numeric, width: Numeric, room: int) -> Numeric:
+def _cuts(function: Tabulated, left: Numeric, width: Numeric, room: int) -> Numeric:
     """At most `room` new edges within these panels."""
     cuts = np.empty(0)
-    misfit = _misfit(function, left, width)[0]
+    miss = _errors(function, left, width)[0]
     while True:
-        chosen = np.flatnonzero(_can_be_cut(left, width) & (misfit > 0))
-        chosen = chosen[np.argsort(-(misfit * width)[chosen])]
+        chosen = np.flatnonzero(_can_be_cut(left, width) & (miss > 0))
+        chosen = chosen[np.argsort(-(miss * width)[chosen])]
         chosen = chosen[: (room - cuts.size) // (_PIECES - 1)]
         if not chosen.size:
             return cuts
         width = np.outer(width[chosen], np.full(_PIECES, 1 / _PIECES))
         left = left[chosen, None] + width * np.arange(_PIECES)
-        before, misfit = misfit[chosen, None], _misfit(function, left, width)[0]
+        before, miss = miss[chosen, None], _errors(function, left, width)[0]
         # Cutting does nothing for noise.
-        typical = np.sort(misfit, 1)[:, _PIECES // 2 - 1, None]
+        typical = np.sort(miss, 1)[:, _PIECES // 2 - 1, None]
         helps = _STANDS_OUT * typical < before
         cuts = np.append(cuts, left[helps[:, 0], 1:])
-        again = helps & (misfit > np.clip(_STANDS_OUT * typical, 1e-13, TOLERANCE / 10))
-        left, width, misfit = left[again], width[again], misfit[again]
+        again = helps & (miss > np.clip(_STANDS_OUT * typical, 1e-13, TOLERANCE / 10))
+        left, width, miss = left[again], width[again], miss[again]
 
 
-def _halvings(function: Function, left: Numeric, width: Numeric, room: int) -> Numeric:
+def _halvings(function: Tabulated, left: Numeric, width: Numeric, room: int) -> Numeric:
     """At most `room` new edges within those of these panels that are in the bulk."""
 
-    def harm_of(left: Numeric, width: Numeric) -> Numeric:
-        misfit, cum_hazard = _misfit(function, left, width)
-        error = misfit * np.where(cum_hazard < BULK, cum_hazard, 0.0)
+    def integrated_error(left: Numeric, width: Numeric) -> Numeric:
+        miss, cum_hazard = _errors(function, left, width)
+        error = miss * np.where(cum_hazard < BULK, cum_hazard, 0.0)
         return np.where((error > _CROWDED) & _can_be_cut(left, width), error * width, 0.0)
 
-    cuts, harm = np.empty(0), harm_of(left, width)
-    while harm.any() and cuts.size < room:
-        worst = np.argsort(-harm)[: min(np.sum(harm > harm.max() / 8), room - cuts.size)]
+    cuts, total = np.empty(0), integrated_error(left, width)
+    while total.any() and cuts.size < room:
+        worst = np.argsort(-total)[: min(np.sum(total > total.max() / 8), room - cuts.size)]
         half = width[worst] / 2
         cuts = np.append(cuts, left[worst] + half)
         halves = np.append(left[worst], left[worst] + half), np.tile(half, 2)
-        left, width, harm = (
+        left, width, total = (
             np.append(np.delete(old, worst), new)
-            for old, new in zip((left, width, harm), (*halves, harm_of(*halves)), strict=True)
+            for old, new in zip(
+                (left, width, total), (*halves, integrated_error(*halves)), strict=True
+            )
         )
     return cuts
 
@@ -179,7 +178,7 @@ def _can_be_cut(left: Numeric, width: Numeric) -> Numeric:
     return width > _FINEST * (1 + np.abs(left))
 
 
-def _misfit(function: Function, left: Numeric, width: Numeric) -> tuple[Numeric, Numeric]:
+def _errors(function: Tabulated, left: Numeric, width: Numeric) -> tuple[Numeric, Numeric]:
     """Each panel's error, and the cumulative hazard at its start.
 
     Its ends count towards the error, since a break may lie beyond the outermost node.
@@ -194,8 +193,8 @@ def _misfit(function: Function, left: Numeric, width: Numeric) -> tuple[Numeric,
     inner, ends = values[..., :NODES], values[..., NODES:]
     at_ends = np.abs(interpolate(inner, _PLACES[NODES:]) - ends).max(-1)
     # Values in the thousands lie far outside float64's probabilities, and round coarsely.
-    misfit = np.maximum(panel_error(inner), np.fmin(at_ends, 1.0))
-    misfit = misfit / np.maximum(np.abs(values).min(-1) / 1e3, 1.0) ** 2
+    miss = np.maximum(panel_error(inner), np.fmin(at_ends, 1.0))
+    miss = miss / np.maximum(np.abs(values).min(-1) / 1e3, 1.0) ** 2
     is_flat = (values == values[..., :1]).all(-1)
     cum_hazard = np.exp(np.minimum(log_cum_hazards[..., 0], 10.0))
-    return np.where(is_flat | np.isnan(values).any(-1), 0.0, misfit), cum_hazard
+    return np.where(is_flat | np.isnan(values).any(-1), 0.0, miss), cum_hazard

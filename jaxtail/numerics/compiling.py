@@ -1,8 +1,8 @@
-"""Compiling. Nothing here changes a result.
+"""The one wrapper around `jax.jit`, with XLA's options for each kind of program.
 
-Left alone, XLA's CPU backend recomputes a long polynomial for each of its consumers, fuses it into
-reductions that it cannot vectorise, and splits small loops over threads that cost more than they
-save. Together those make a draw several times slower.
+Nothing here changes a result. Left alone, XLA's CPU backend recomputes a long polynomial for each
+of its consumers, fuses it into reductions that it cannot vectorise, and splits small loops over
+threads that cost more than they save. Together those make a draw several times slower.
 """
 
 import contextlib
@@ -21,7 +21,7 @@ from jaxtail.numerics.devices import platform
 from jaxtail.numerics.tracing import eagerly, is_concrete, to_host
 
 T = TypeVar("T")
-Function = TypeVar("Function", bound=Callable[..., Any])
+Compiled = TypeVar("Function", bound=Callable[..., Any])
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -80,10 +80,10 @@ def loop_sizes(sizes: int | list[int], *arrays: Any) -> Any:
     return np.array(sizes) if is_concrete(arrays) else sizes
 
 
-def compiled(role: Role) -> Callable[[Function], Function]:
+def compiled(role: Role) -> Callable[[Compiled], Compiled]:
     """`jax.jit` for a function in this role. Leaves that are not arrays are static."""
 
-    def decorate(function: Function) -> Function:
+    def decorate(function: Compiled) -> Compiled:
         @functools.wraps(function)
         def call(*args: Any, **keywords: Any) -> Any:
             if not (role.most_numpy_work and is_concrete(args)):
@@ -94,7 +94,7 @@ def compiled(role: Role) -> Callable[[Function], Function]:
             with np.errstate(all="ignore"):
                 return function(*to_host(args), **keywords)
 
-        return cast(Function, call)
+        return cast(Compiled, call)
 
     return decorate
 
@@ -128,6 +128,12 @@ class _Slot(NamedTuple):
 
 
 class _Program:
+    """A function compiled for one set of shapes and static arguments.
+
+    `eqx.filter_jit` would split the arguments too, but it waits for each result, and the
+    convolution starts many kernels before it reads any.
+    """
+
     def __init__(
         self, function: Callable[..., Any], structure: Any, layout: Any, options: Options
     ) -> None:

@@ -99,7 +99,7 @@ def log1p(x: Real) -> Array:
 
 
 def log1mexp(h: Numeric) -> Array:
-    """log(1 - exp(-h)) for h >= 0: it turns the cumulative hazard of an event into that of its complement."""
+    """log(1 - exp(-h)) for h >= 0, which takes an event's -log P to its complement's log P."""
     return log_near_one(-expm1(-h), -jnp.exp(-h))
 
 

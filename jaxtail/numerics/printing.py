@@ -1,4 +1,4 @@
-"""Short reprs, for terminals and notebooks."""
+"""Short reprs and tables, for terminals, notebooks and pandas."""
 
 import dataclasses
 import html
@@ -73,9 +73,6 @@ def html_table(
     table = f"<table><caption>{html.escape(caption)}</caption>{line('th', header)}{body}</table>"
     # Without these classes a notebook's MathJax typesets whatever lies between two dollar signs.
     return f'<div class="tex2jax_ignore mathjax_ignore">{table}</div>'
-
-
-# Labelled arrays as a pandas DataFrame.
 
 
 def data_frame(columns: Mapping[str, Any], labels: Mapping[str, np.ndarray]) -> Any:

@@ -1,4 +1,4 @@
-"""Fixed quadrature rules."""
+"""Fixed quadrature rules, and local polynomial interpolation on an even grid."""
 
 import functools
 

@@ -1,4 +1,7 @@
-"""Piecewise-polynomial tables on an adaptive mesh."""
+"""Piecewise polynomial tables: the one kind of table that laws, generators and kernels use.
+
+A table interpolates at Chebyshev nodes on each panel of a mesh, and `adapt` chooses the mesh.
+"""
 
 import functools
 import math
@@ -212,7 +215,7 @@ class RisingTable(NamedTuple):
         panel = jnp.searchsorted(self.heights[1:-1], target, side="right")
         low, high = take(self.knots, panel), take(self.knots, panel + 1)
         below, above = take(self.heights, panel), take(self.heights, panel + 1)
-        share = jnp.clip((target - below) / jnp.maximum(above - below, 1e-300), 0.0, 1.0)
+        share = jnp.clip((target - below) / jnp.maximum(above - below, TINY), 0.0, 1.0)
         return find_root(_miss, (self.table, target), low, high, low + share * (high - low))
 
 
@@ -224,7 +227,7 @@ def _miss(x: Numeric, args: tuple[Table, Numeric]) -> Array:
 def rising_table(
     mesh: Any, values: Numeric, logits: Numeric, reach: Real = REACH
 ) -> tuple[RisingTable, Numeric]:
-    """Tabulate `values` where they can be trusted, and give the panel errors that matter.
+    """Tabulate `values` where they are accurate, and give the panel errors that matter.
 
     `logits` places each node in the underlying distribution. The table runs outward from the
     median until the probability leaves float64's range, x passes `reach`, or, in the tails, the
@@ -235,10 +238,8 @@ def rising_table(
     logits = stop_gradient(logits)
     depth = xp.where(xp.isnan(logits), np.inf, xp.abs(logits)).min(1)
     # A narrow law can go from one tail to the other between two nodes.
-    before, after = (
-        xp.append(logits[0, 0], logits[:-1, -1]),
-        xp.append(logits[1:, 0], logits[-1, -1]),
-    )
+    before = xp.append(logits[0, 0], logits[:-1, -1])
+    after = xp.append(logits[1:, 0], logits[-1, -1])
     depth = xp.where((before < 0) & (after > 0) & (depth.min() > BULK), 0.0, depth)
     beyond = (depth > LOG_RANGE) | (left >= reach)
     broken = ~xp.isfinite(values).all(1) | ((error > _NOISE) & (depth > BULK))

@@ -1,4 +1,4 @@
-"""A piecewise-exponential proposal for the logit of a uniform variate."""
+"""A piecewise-exponential importance-sampling density for the logit of a uniform variate."""
 
 from typing import NamedTuple
 

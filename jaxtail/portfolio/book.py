@@ -1,7 +1,8 @@
 """A portfolio as arrays that kernels take. This is where X and Y become one.
 
 With T_i = Φ⁻¹(U_i), risk i rises with T_i under a survival copula (the paper's Y) and falls with it
-under a copula (its X). A *latent coordinate* is log T_i, negated for X, so that every risk rises with it.
+under a copula (its X). A *latent coordinate* is log T_i, negated for X, so that every risk rises
+with it.
 """
 
 from typing import Any
@@ -16,7 +17,7 @@ from jaxtail.formulas.cum_hazard import DEPTHS, CumHazardTable
 from jaxtail.marginals.laws.errors import EXACT, LARGEST_ERROR, ErrorBounds, LocalErrors
 from jaxtail.numerics.compiling import barrier
 from jaxtail.numerics.elementary import log1mexp
-from jaxtail.numerics.float64 import EPSILON, MAX_CUM_HAZARD, TINY
+from jaxtail.numerics.float64 import EPSILON, FORMULA_CUM_HAZARD, MAX_CUM_HAZARD, TINY
 from jaxtail.numerics.rows import column
 from jaxtail.numerics.table import BULK
 from jaxtail.numerics.tracing import (
@@ -76,10 +77,10 @@ class Book(eqx.Module):
         return barrier(self.risks.losses(self._clipped_cum_hazard(barrier(latents))))
 
     def _clipped_cum_hazard(self, latents: Numeric) -> Numeric:
-        return jnp.clip(self.cum_hazard(latents), TINY, 700.0)
+        return jnp.clip(self.cum_hazard(latents), TINY, FORMULA_CUM_HAZARD)
 
     def cum_hazard_of_shifted_loss(self, shifted_loss: Numeric) -> Numeric:
-        """Each risk's cumulative hazard at a shifted loss of any sign, given once or for each risk."""
+        """Each risk's, at a shifted loss of any sign, which is given once or for each risk."""
         risks, least = self.risks, 0.0
         shifted_loss = (
             shifted_loss + np.zeros(self.size) if jnp.ndim(shifted_loss) == 0 else shifted_loss

@@ -32,7 +32,7 @@ class HostStack(Stack):
         return HostStack.from_rows(*to_host((stack.families, stack._by_row, stack.position)))
 
     def laws(self) -> list[Law | None]:
-        """For each row its law, or None for a `ContinuousLaw` one, which runs with its family."""
+        """For each row its law, or None for a `ContinuousLaw`, which runs with its family."""
         return _laws(self)
 
     def breakpoints(self) -> list[Atoms]:
@@ -110,10 +110,8 @@ class HostBook(Book):
     def cum_hazard_of_shifted_loss(self, shifted_loss: Numeric) -> Numeric:
         if shifted_loss.size <= _AT_ONCE:
             return super().cum_hazard_of_shifted_loss(shifted_loss)
-        cum_hazards, columns = (
-            np.empty(shifted_loss.shape),
-            max(shifted_loss.shape[1] * _AT_ONCE // shifted_loss.size, 1),
-        )
+        cum_hazards = np.empty(shifted_loss.shape)
+        columns = max(shifted_loss.shape[1] * _AT_ONCE // shifted_loss.size, 1)
         for start in range(0, shifted_loss.shape[1], columns):
             part = np.s_[:, start : start + columns]
             cum_hazards[part] = super().cum_hazard_of_shifted_loss(shifted_loss[part])
@@ -145,15 +143,13 @@ class HostBook(Book):
 
     def located(self, thresholds: Numeric) -> Threshold:
         """Those of `whole`, with a first axis for the thresholds."""
-        shifted_thresholds = thresholds - self.support()[0]
+        shifted_s = thresholds - self.support()[0]
         both = (
-            shifted_thresholds[None, :, None]
-            / np.array([1, self.whole.size])
-            * np.ones((self.size, 1, 1))
+            shifted_s[None, :, None] / np.array([1, self.whole.size]) * np.ones((self.size, 1, 1))
         )
         cum_hazards = self.cum_hazard_of_shifted_loss(both)
         located = np.concatenate([self.latent(cum_hazards), cum_hazards], 2)[self.rows()]
-        return Threshold(thresholds, shifted_thresholds, *located.T)
+        return Threshold(thresholds, shifted_s, *located.T)
 
     def range_checks(self, thresholds: Numeric) -> list[RangeCheck]:
         """`RangeCheck.at` for each of the thresholds."""

@@ -99,7 +99,7 @@ class Portfolio(eqx.Module):
         """The log of the joint density at x, whose last axis runs over the risks.
 
         If the risks have names, a frame, Series or dict is read by those. No risk may have atoms.
-        At the very start of a support, where a copula has no density, the level is 1e-300.
+        At the very start of a support, where a copula has no density, the cdf counts as 1e-300.
 
         >>> book = jt.Portfolio([jt.Lomax(2.0)] * 2, jt.Independence())
         >>> round(float(jnp.exp(book.logpdf([1.0, 1.0]))), 6)
@@ -124,7 +124,7 @@ class Portfolio(eqx.Module):
         is_too_low = (cum_hazards < TINY) & (x > xp.broadcast_to(starts, x.shape))
         joint = self._log_copula_density(cum_hazards := jnp.maximum(cum_hazards, TINY))
         if may_hold(is_too_low):
-            # The level of 1e-300 stands in only if the copula's density has reached its limit.
+            # That 1e-300 stands in only if the copula's density has reached its limit.
             nearby = stop_gradient(
                 self._log_copula_density(jnp.where(is_too_low, 1e-200, cum_hazards))
             )

@@ -36,7 +36,7 @@ class Stack(eqx.Module):
     width: Numeric
     error_bounds: ErrorBounds
     kinks: Numeric
-    """Those of a `ContinuousLaw` law, filled up with zeros. Other laws list theirs in `points`."""
+    """Those of a `ContinuousLaw`, filled up with zeros. Other laws list theirs in `points`."""
     at_lower: Numeric
     """The cumulative hazard at the lower end, which is 0 unless that is an atom."""
     tie_tolerance: Numeric
@@ -109,7 +109,7 @@ class Stack(eqx.Module):
         return self._by_family(cum_hazard_of, shifted_loss)
 
     def losses(self, cum_hazard: Numeric) -> Numeric:
-        """Each risk at this cumulative hazard. An atom comes out as the user wrote it, to the last bit."""
+        """Each risk at this cumulative hazard. An atom comes out exactly as the user wrote it."""
         lower = self.lower
         if self.has_breakpoints:
             is_law = [np.full(len(part.lower), part.has_breakpoints) for part in self.by_family()]

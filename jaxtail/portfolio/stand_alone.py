@@ -1,7 +1,7 @@
-"""Each risk's own stop-loss, E[(X_i - s)+], and its error.
+"""Each risk's measures on its own, which need no copula.
 
-This is the part of a measure that may have no variance, so it is never sampled, and no lattice
-could hold it.
+Its stop-loss, E[(X_i - s)+], is also the part of the sum's measures that may have no variance. So
+both routes take that part from here, by quadrature.
 """
 
 from typing import NamedTuple, NoReturn
@@ -131,7 +131,7 @@ def _integrate(risks: Stack, gaps: Numeric, has_no_mean: Numeric) -> tuple[Numer
     return stop_losses(tails, gaps, has_no_mean)
 
 
-# Each risk's measures on its own, which need no copula.
+# The stand-alone columns of `summary`.
 
 
 class StandAlone(NamedTuple):

@@ -1,4 +1,8 @@
-"""Thresholds that are too far out to answer."""
+"""What the marginals alone say of a threshold, before any route runs.
+
+It may be outside the support of the sum, where the answer is known at once. Or it may be so far out
+that float64, or a risk's table, cannot give its probability, and it is then refused.
+"""
 
 from typing import NamedTuple
 
@@ -14,14 +18,12 @@ from jaxtail.numerics.table import REACH
 from jaxtail.numerics.tracing import Numeric, Real, eagerly, is_concrete, stop_gradient, to_host, xp
 from jaxtail.portfolio.book import Book
 
-# Thresholds outside the support of the sum, whose answer is known at once.
-
 
 class Threshold(NamedTuple):
     """Where a threshold lies for each risk."""
 
     s: Numeric
-    shifted_threshold: Numeric
+    shifted_s: Numeric
     """s less the lower ends of all the supports."""
     alone: Numeric
     """The latent coordinate at which each risk uses the whole shifted threshold."""
@@ -32,17 +34,20 @@ class Threshold(NamedTuple):
 
     @staticmethod
     def of(book: Book, s: Numeric) -> "Threshold":
-        shifted_threshold = s - book.risks.lower.sum()
-        both = jnp.ones((book.size, 1)) * (shifted_threshold * np.array([[1.0, 1.0 / book.size]]))
+        shifted_s = s - book.risks.lower.sum()
+        both = jnp.ones((book.size, 1)) * (shifted_s * np.array([[1.0, 1.0 / book.size]]))
         cum_hazards = lax.stop_gradient(book.cum_hazard_of_shifted_loss(both))
         latents = lax.stop_gradient(book.latent(cum_hazards))
         return Threshold(
-            s, shifted_threshold, latents[:, 0], latents[:, 1], cum_hazards[:, 0], cum_hazards[:, 1]
+            s, shifted_s, latents[:, 0], latents[:, 1], cum_hazards[:, 0], cum_hazards[:, 1]
         )
 
 
 class SupportCheck(NamedTuple):
-    """A traced threshold may lie anywhere, so all the answers are computed, and then `merged`."""
+    """Whether a threshold is outside the support of the sum.
+
+    A traced one may lie anywhere, so all the answers are computed, and then `merged`.
+    """
 
     s: Numeric
     sure: Numeric

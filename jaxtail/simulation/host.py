@@ -1,6 +1,9 @@
-"""Posing a threshold to a model, on the host wherever its values are known.
+"""Setting up a threshold for the kernels, on the host wherever its values are known.
 
-The host's small programs serve every book and both routes, so the kernels have less to compile.
+The host's small programs serve every book and both routes, so the kernels have less to compile. It
+also tabulates each risk's shifted loss against the latent coordinate. A root search evaluates every
+risk several times a draw; by that table this costs the same for any generator and marginal, and a
+new family compiles no new kernel.
 """
 
 import dataclasses
@@ -17,6 +20,7 @@ from jaxtail.marginals.lomax import Lomax
 from jaxtail.marginals.weibull import Weibull
 from jaxtail.numerics.adapt import AnyMesh, adapt
 from jaxtail.numerics.compiling import PILOT, compiled
+from jaxtail.numerics.float64 import FORMULA_CUM_HAZARD, TINY
 from jaxtail.numerics.table import PANELS, TOLERANCE, Table, panel_error, seam_error
 from jaxtail.numerics.tracing import (
     Numeric,
@@ -36,11 +40,6 @@ from jaxtail.portfolio.thresholds import RangeCheck, Threshold
 from jaxtail.simulation.model import LossTables, Model, model_of
 from jaxtail.simulation.problem import Problem
 
-# Each risk's shifted loss as one table of the latent coordinate.
-#
-# A root search evaluates every risk several times a draw. By this table that costs the same for any
-# generator and marginal, and its kernel knows neither, so a new family compiles none.
-
 MOST_LOSS_TABLES = 128
 """Each takes 64 kB, and about a millisecond to make."""
 
@@ -48,7 +47,7 @@ _LEAST_CUM_HAZARD, _MOST_CUM_HAZARD = 1e-100, 620.0
 """No answer depends on what a risk does outside these."""
 
 _LOG_RANGE = 300.0
-"""Nor does the table follow a risk further than this from its median, in the log of its shifted loss."""
+"""Nor does a table go further than this from the median, in the log of the shifted loss."""
 
 _NEGLIGIBLE = 1e-12
 _LEAST_ROOM = 0.01
@@ -56,7 +55,7 @@ _LEAST_ROOM = 0.01
 
 
 class CheckedLossTables(NamedTuple):
-    """The table stops where a risk has a kink or leaves float64, so it serves only some shifted thresholds."""
+    """With the shifted thresholds that they serve, since they stop at a kink or an overflow."""
 
     loss_tables: LossTables
     least: float
@@ -69,7 +68,7 @@ class CheckedLossTables(NamedTuple):
 
 def _tabulate(book: HostBook, mesh: AnyMesh) -> tuple[CheckedLossTables, Numeric]:
     latents = np.asarray(mesh.nodes())
-    cum_hazard = np.clip(book.cum_hazard(latents), 1e-300, 700.0)
+    cum_hazard = np.clip(book.cum_hazard(latents), TINY, FORMULA_CUM_HAZARD)
     # Up to the first node of a panel, the one before it is needed.
     below, above = np.append(0.0, cum_hazard[:-1, -1]), np.append(cum_hazard[1:, 0], np.inf)
     used = (above > _LEAST_CUM_HAZARD) & (below < _MOST_CUM_HAZARD)
@@ -124,12 +123,9 @@ class Host:
             return None
         loss_tables, least, most = checked
         whole = self.book.whole
-        shifted_threshold, largest = np.min(thresholds) - whole.support()[0], np.max(thresholds)
-        return (
-            loss_tables
-            if shifted_threshold > least and largest - whole.origins().sum() < most
-            else None
-        )
+        shifted_s, largest = np.min(thresholds) - whole.support()[0], np.max(thresholds)
+        is_covered = shifted_s > least and largest - whole.origins().sum() < most
+        return loss_tables if is_covered else None
 
     @once_per_instance
     def _checked(self) -> CheckedLossTables | None:
@@ -158,13 +154,13 @@ def _host_of(portfolio: Portfolio) -> Host:
 def problem_at(model: Model, s: Numeric, with_families: bool = True) -> Problem:
     """The problem at s, or at each of a vector of thresholds, as a kernel takes it.
 
-    Code that only finds roots and capped losses can do without the families. Where curves stand in
+    Code that only finds roots and capped losses can do without the families. Where tables stand in
     for those, one kernel then serves them all.
     """
     host, located, model = model.host, locate_threshold(model, s), model.without_host()
-    if not (host and is_concrete(model, stop_gradient(s))) or (
-        with_families and _beats_tables(model)
-    ):
+    if not (host and is_concrete(model, stop_gradient(s))):
+        return Problem(model, located)
+    if with_families and _beats_tables(model):
         return Problem(model, located)
     if loss_tables := host.loss_tables_for(to_host(stop_gradient(s))):
         model = dataclasses.replace(model, loss_tables=loss_tables)
@@ -199,7 +195,7 @@ def locate_threshold(model: Model, s: Numeric) -> Threshold:
     located = located if np.ndim(s) else Threshold(*(part[0] for part in located))
     # Only these two carry a gradient.
     s = located.s if is_concrete(s) else s
-    return located._replace(s=s, shifted_threshold=s - model.support()[0])
+    return located._replace(s=s, shifted_s=s - model.support()[0])
 
 
 @compiled(PILOT)

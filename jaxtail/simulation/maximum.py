@@ -33,7 +33,7 @@ def max_probabilities(model: Model, thresholds: Numeric) -> Array:
 
 @compiled(KERNEL)
 def _max_probabilities(model: Model, thresholds: Numeric) -> tuple[Array, Array, Array]:
-    """Also each risk's cumulative hazard at each threshold, and how far beyond it the largest can go."""
+    """Also each risk's cumulative hazard at each threshold, and the room left beyond that."""
     thresholds = model.above_ties(thresholds)
     values, cum_hazards = lax.map(
         lambda s: (max_probability(model, s), model.cum_hazard_of_loss(s)), thresholds
@@ -63,7 +63,8 @@ def _any_passes(model: Model, cum_hazard: Numeric) -> Array:
         value = _over_subsets(model, log_t)
     else:
         value = _over_radii(model, log_t, lax.stop_gradient(cum_hazard.min()))
-    # The exact value lies between these, and is one of them where a latent coordinate was cut short.
+    # The exact value lies between these, and is one of them where a latent coordinate was cut
+    # short.
     single = jnp.where(cum_hazard < MAX_CUM_HAZARD, jnp.exp(-cum_hazard), 0.0)
     low, high = single.max(), jnp.minimum(single.sum(), 1.0)
     bounded = jnp.where(value <= low, low, jnp.where(value >= high, high, value))

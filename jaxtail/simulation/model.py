@@ -1,8 +1,8 @@
 """A book with the radial law of its generator, which is what draws are made from.
 
-T = R W, where W is uniform on the simplex. Like latent coordinates, the quantities here are logarithms, negated
-for X: a *radius* is ±log R, and a *direction* is ±log W. So latent coordinate = radius + direction, and large
-losses are always the upper tail of the radius.
+T = R W, where W is uniform on the simplex. Like latent coordinates, the quantities here are
+logarithms, negated for X: a *radius* is ±log R, and a *direction* is ±log W. So latent coordinate =
+radius + direction, and large losses are always the upper tail of the radius.
 """
 
 import dataclasses
@@ -23,6 +23,8 @@ from jaxtail.portfolio.portfolio import Portfolio
 
 
 class LossTables(NamedTuple):
+    """Each risk's shifted loss as a function of its latent coordinate."""
+
     table: Table
     """Of the log of the shifted loss. Each risk has its own panels, `low` and `high`."""
     rows: Numeric
@@ -41,9 +43,9 @@ class Model(Book):
     """Whether the radial law has one."""
     conditional: ConditionalLaw | None = None
     loss_tables: LossTables | None = None
-    """A table of `shifted_loss` that is accurate for the thresholds at hand, and flat beyond them."""
+    """For `shifted_loss`. They are accurate for the thresholds at hand, and flat beyond them."""
     host: Any = None
-    """A `posing.Host`, which a verb's model has until it goes into a kernel."""
+    """A `host.Host`, which a verb's model has until it goes into a kernel."""
 
     def without_host(self) -> "Model":
         return dataclasses.replace(self, host=None)

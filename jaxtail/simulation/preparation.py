@@ -1,4 +1,4 @@
-"""A method made ready for one threshold."""
+"""From a method and one threshold to a kernel for the driver, by running the method's pilot."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -15,7 +15,7 @@ from jaxtail.simulation.driver.chunks import AbstractKernel
 from jaxtail.simulation.driver.workers import compile_ahead
 from jaxtail.simulation.host import problem_at
 from jaxtail.simulation.methods.base import AbstractMethod
-from jaxtail.simulation.methods.pilot import Proposal, fit_proposal
+from jaxtail.simulation.methods.proposal import Proposal, adapt_proposal
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 from jaxtail.simulation.model import Model
 from jaxtail.simulation.problem import Problem
@@ -99,7 +99,7 @@ def piloted(
 
 
 def pilot(problem: Problem, seed: Numeric, ceilings: Numeric) -> Proposal:
-    return fit_proposal(problem, hashed(seed, Purpose.PILOT), ceilings)
+    return adapt_proposal(problem, hashed(seed, Purpose.PILOT), ceilings)
 
 
 def _prepare(method: AbstractMethod, problem: Problem, seed: Numeric) -> tuple[Array, Any]:

@@ -1,4 +1,8 @@
-"""The question "is S above s?", posed to one portfolio."""
+"""One threshold, and the radius at which the sum meets it along a direction.
+
+The sum rises with the radius, so given the direction P(S > s) is the tail of the radial law at that
+root. Every method but plain simulation rests on this.
+"""
 
 from typing import Any, NamedTuple
 
@@ -56,9 +60,9 @@ class Problem(NamedTuple):
 
     def radius_at_threshold(self, direction: Numeric) -> Array:
         """The last radius at which the sum is at most s; the paper's U^X or L^Y."""
-        _, shifted_threshold, alone, shared, *_ = self.located
+        _, shifted_s, alone, shared, *_ = self.located
         low, high = first_radius(shared, direction), first_radius(alone, direction)
-        risks, args = self.model.risks, (self.model, direction, shifted_threshold)
+        risks, args = self.model.risks, (self.model, direction, shifted_s)
         if risks.has_atoms:
             return with_gradient(bisected(args, low, high), args)
         # Heavy tails put the root near `high`. Light ones put it where all have their share.
@@ -84,21 +88,21 @@ def first_radius(latents: Numeric, direction: Numeric) -> Array:
 
 
 def log_overshoot(radius: Numeric, args: tuple[Model, Numeric, Numeric]) -> Array:
-    """log of the sum of the shifted losses over the shifted threshold, which is nearly linear in the radius."""
-    model, direction, shifted_threshold = args
-    return log(model.shifted_loss(radius[None] + direction).sum(0) / shifted_threshold)
+    """log of the shifted sum over the shifted threshold, which is nearly linear in the radius."""
+    model, direction, shifted_s = args
+    return log(model.shifted_loss(radius[None] + direction).sum(0) / shifted_s)
 
 
 def _overshoot_and_slope(
     radius: Numeric, args: tuple[Model, Numeric, Numeric]
 ) -> tuple[Array, Array]:
     # As the two parts of one complex array, values and slopes come from one pass over the risks.
-    model, direction, shifted_threshold = args
+    model, direction, shifted_s = args
     both = value_and_slope(
         lambda radius, _: model.shifted_loss(radius[None] + direction), radius, None
     )
     total = barrier(barrier(lax.complex(*both)).sum(0))
-    return log(total.real / shifted_threshold), total.imag / total.real
+    return log(total.real / shifted_s), total.imag / total.real
 
 
 # Roots and gradients where risks have atoms or gaps.
@@ -119,13 +123,12 @@ def bisected(args: Args, low: Numeric, high: Numeric) -> Array:
 
     Newton's method would stop at the near end of a flat that is tied with the shifted threshold.
     """
-    (model, direction, shifted_threshold), low, high = lax.stop_gradient((args, low, high))
+    (model, direction, shifted_s), low, high = lax.stop_gradient((args, low, high))
 
     def halve(state: tuple[Numeric, Numeric]) -> tuple[Numeric, Numeric]:
         low, width = state[0], state[1] / 2
         is_past = (
-            barrier(model.shifted_loss(barrier((low + width)[None] + direction))).sum(0)
-            > shifted_threshold
+            barrier(model.shifted_loss(barrier((low + width)[None] + direction))).sum(0) > shifted_s
         )
         return jnp.where(is_past, low, low + width), width
 
@@ -152,11 +155,11 @@ def _root_jvp(primals: tuple[Array, Args], tangents: tuple[Array, Args]) -> tupl
 
     def motion(args: Args) -> Array:
         """It has the root's gradient."""
-        model, direction, shifted_threshold = args
+        model, direction, shifted_s = args
         # At a jump the root is where one risk crosses its gap, whatever the others do.
         crossings = model.latent(model.cum_hazard_of_shifted_loss((before + after) / 2)) - direction
         # Elsewhere it is the implicit function theorem, on the far side, where the sum moves.
-        miss = model.shifted_loss((root + _BESIDE)[None] + direction).sum(0) - shifted_threshold
+        miss = model.shifted_loss((root + _BESIDE)[None] + direction).sum(0) - shifted_s
         by_slope = -miss * jnp.where(slope > 0, 1 / jnp.where(slope > 0, slope, 1.0), 0.0)
         return jnp.where(is_jump, jnp.where(is_largest(jumps), crossings, 0.0).sum(0), by_slope)
 

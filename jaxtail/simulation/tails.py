@@ -15,7 +15,7 @@ from jaxtail.simulation.driver.run import run
 from jaxtail.simulation.host import hosted_model_of, range_check_at
 from jaxtail.simulation.maximum import above_least
 from jaxtail.simulation.methods.base import AbstractMethod
-from jaxtail.simulation.methods.pilot import Proposal
+from jaxtail.simulation.methods.proposal import Proposal
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 from jaxtail.simulation.model import Model
 from jaxtail.simulation.preparation import prepare
@@ -40,14 +40,14 @@ def simulate_tails(
 
 
 def _tail(method: AbstractMethod, model: Model, s: Numeric, request: Request) -> Outcome:
-    place = SupportCheck.of(model, s)
-    if place.is_below or place.is_above:
-        return ONE if place.is_below else ZERO
-    if not place.is_traced and place.on_least and is_concrete(model):
+    support = SupportCheck.of(model, s)
+    if support.is_below or support.is_above:
+        return ONE if support.is_below else ZERO
+    if not support.is_traced and support.on_least and is_concrete(model):
         above = above_least(model.without_host())
-        return range_check_at(model, place.inside).exactly(above, 0.0, request.wanted)
-    outcome = _estimate(method, model, place.inside, request)
-    return place.merged(ONE, outcome) if place.is_traced else outcome
+        return range_check_at(model, support.inside).exactly(above, 0.0, request.wanted)
+    outcome = _estimate(method, model, support.inside, request)
+    return support.merged(ONE, outcome) if support.is_traced else outcome
 
 
 def _estimate(method: AbstractMethod, model: Model, s: Numeric, request: Request) -> Outcome:

@@ -1,4 +1,4 @@
-"""A coarse scan of the parameter's range, and then a descent from its best point."""
+"""Minimising the variance of NR3 or NR4 in its parameter: a coarse scan, and then a descent."""
 
 import dataclasses
 import functools
@@ -19,12 +19,10 @@ from jaxtail.numerics.tracing import Numeric, Real, eagerly, xp
 from jaxtail.portfolio.thresholds import RangeCheck
 from jaxtail.simulation.host import problem_at
 from jaxtail.simulation.methods.base import AbstractSplit
-from jaxtail.simulation.methods.pilot import Proposal
+from jaxtail.simulation.methods.proposal import Proposal
 from jaxtail.simulation.model import Model, mass_between
 from jaxtail.simulation.preparation import pilot
 from jaxtail.simulation.problem import Problem, first_radius
-
-# What tuning returns.
 
 
 class History(NamedTuple):
@@ -102,8 +100,8 @@ class Draws(NamedTuple):
 def draws_for(kind: type[AbstractSplit], model: Model, s: Numeric, seed: Numeric) -> Draws:
     """It needs a model with a host."""
     problem, host = problem_at(model, s), model.host.book
-    reach = RangeCheck.of(model, problem.located)
-    reach.check()
+    range_check = RangeCheck.of(model, problem.located)
+    range_check.check()
     ceilings = host.latent_of_loss(np.float64(s))[host.rows()]
     seed = compiled(STEP)(hashed)(seed, np.array(Purpose.TUNING))
     # The square that the pilot covers bounds that of the radial part, whatever the parameter.
@@ -114,7 +112,7 @@ def draws_for(kind: type[AbstractSplit], model: Model, s: Numeric, seed: Numeric
         lambda blank: _draws(kind, problem, blank, ceilings, seed),
     )
     draws = _draws(kind, problem, proposal, ceilings, seed)
-    reach.check(float(draws.probability))
+    range_check.check(float(draws.probability))
     return draws
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxtail as jt
 from jaxtail.fitting.likelihood import generator, margins, slopes
-from jaxtail.fitting.likelihood.dependence import Copula
+from jaxtail.fitting.likelihood.dependence import CopulaTerm
 from jaxtail.fitting.parameters import Parameters, copula_parameters
 from jaxtail.numerics.tracing import tolerating_nan
 from tests.copulas.reference import INVERSES, _series
@@ -39,7 +39,7 @@ def reference(name, theta, hazards, states, survival):
 @tolerating_nan()
 def check(name, parameters, hazards, states, survival):
     theta = parameters.start()
-    found = Copula(parameters, survival, states == ZERO, states == CENSORED).at(theta, hazards)
+    found = CopulaTerm(parameters, survival, states == ZERO, states == CENSORED).at(theta, hazards)
     theta, step = mp.mpf(theta[0]), mp.mpf(10) ** -30
     for row, (own, state) in enumerate(zip(hazards.T, states.T, strict=True)):
         value = reference(name, theta, own, state, survival)
@@ -117,7 +117,7 @@ def test_an_outlier_whose_difference_would_cancel(own):
 @tolerating_nan()
 def test_with_no_frailty_a_row_that_has_cancelled_away_is_no_number():
     is_censored = np.ones((6, 1), bool)
-    copula = Copula(Parameters.of_users(OwnClayton(0.7)), False, ~is_censored, is_censored)
+    copula = CopulaTerm(Parameters.of_users(OwnClayton(0.7)), False, ~is_censored, is_censored)
     assert np.isnan(copula.at(np.array([0.7]), np.full((6, 1), 9.0)).value)
 
 

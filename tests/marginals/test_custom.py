@@ -48,7 +48,7 @@ def test_retyped_family(name):
 
     hazard = np.minimum(HAZARDS, 10.0) if family._width() < np.inf else HAZARDS
     excess = family._shifted_loss(hazard)
-    found = _tables(mine._for_kernels(), hazard, excess)
+    found = _tables(mine._law().for_kernels(), hazard, excess)
     np.testing.assert_allclose(found[0], excess, rtol=1e-8, atol=1e-15 * family._lower())
     np.testing.assert_allclose(found[1], hazard, rtol=1e-8, atol=1e-15)
 
@@ -57,7 +57,7 @@ def test_spliced_risk_with_a_kink():
     mine = jt.Marginal(lambda x: jnp.where(x < 2, jnp.exp(-x), math.exp(-2) * (x / 2) ** -1.5))
     hazard = np.concatenate([np.linspace(1.9, 2.1, 100), np.geomspace(1e-9, 400, 100)])
     excess = np.where(hazard < 2, hazard, 2 * np.exp((hazard - 2) / 1.5))
-    found = _tables(mine._for_kernels(), hazard, excess)
+    found = _tables(mine._law().for_kernels(), hazard, excess)
     assert_close(found, (excess, hazard), 1e-8)
     q = np.exp(-hazard[46:53])
     assert_close(mine.isf(q), excess[46:53])

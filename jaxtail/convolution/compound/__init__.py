@@ -1,1 +1,1 @@
-"""The sum of a random number of claims."""
+"""A compound sum, by its count's generating function at the Fourier transform of one claim."""

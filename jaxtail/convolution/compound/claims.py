@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.law import Law
-from jaxtail.numerics.float64 import EPSILON
+from jaxtail.numerics.float64 import EPSILON, MAX_CUM_HAZARD, TINY
 from jaxtail.numerics.quadrature import gauss_panels
 
 _NODES, _WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 4)
@@ -74,11 +74,9 @@ class Claims:
         points = law.breakpoints()
         places = float(law.start) + points.places
         is_zero = np.abs(places) <= 2 * float(law.above_ties(np.abs(law.start)) - np.abs(law.start))
-        zero = np.array([-1.0, 1.0]) * 1e-300
-        below, above = (
-            np.asarray(law.cum_hazard(zero - float(law.tie_tolerance)))[0],
-            law._cum_hazard(-law.start),
-        )
+        zero = np.array([-1.0, 1.0]) * TINY
+        below = np.asarray(law.cum_hazard(zero - float(law.tie_tolerance)))[0]
+        above = law._cum_hazard(-law.start)
         self.law, self._all_atoms = law, Atoms.rising(places, points.masses)
         self.share = min(float(np.exp(-above) - np.expm1(-below)), 1.0)
         """The probability that a claim is not 0."""
@@ -108,7 +106,9 @@ class Claims:
     def beyond(self, probability: float) -> float:
         """A size that claims pass with at most this probability, or else the last one known."""
         cum_hazard = min(
-            -math.log(min(probability * self.share, 0.5)), self.law.error_bounds.depth, 690.0
+            -math.log(min(probability * self.share, 0.5)),
+            self.law.error_bounds.depth,
+            MAX_CUM_HAZARD,
         )
         return min(float(self.law.value(np.array(cum_hazard))), 1e290)
 

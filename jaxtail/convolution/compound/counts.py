@@ -55,11 +55,11 @@ class Count(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class Panjer(Count):
-    """Poisson, negative binomial or binomial: E[(1 - u)^N] is (1 + dispersion u)^(-mean/dispersion)."""
+    """Poisson, negative binomial or binomial: E[(1 - u)^N] = (1 + d u)^(-mean/d)."""
 
     mean: float
     dispersion: float
-    """The variance over the mean, less 1: 0 for a Poisson count, and -p for a binomial one."""
+    """d, the variance over the mean, less 1: 0 for a Poisson count, and -p for a binomial one."""
 
     @property
     def least(self) -> float:
@@ -208,7 +208,7 @@ def as_frequency(frequency: Any) -> Frequency:
     given = arguments_of(frequency) if name in ("poisson", "nbinom", "binom") else {}
     if not given or any(map(np.ndim, given.values())) or given["loc"]:
         return as_marginal("frequency", frequency)
-    return SciPyCount(str(name), tuple(map(np.float64, given.values()))[:-2])
+    return SciPyCount(str(name), tuple(np.array(list(given.values()), float)[:-2]))
 
 
 def count_of(frequency: Frequency) -> Count:

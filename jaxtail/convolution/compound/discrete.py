@@ -36,10 +36,8 @@ class CompoundAtoms(NamedTuple):
 
         `with_one` takes those of a single claim, however many they are.
         """
-        log_weight, count = (
-            float(count.log_pgf(claims.continuous)),
-            count.given_none(claims.continuous),
-        )
+        log_weight = float(count.log_pgf(claims.continuous))
+        count = count.given_none(claims.continuous)
         weight, (places, masses) = math.exp(log_weight), claims.atoms
         if len(places) and count.mean and weight > _NEGLIGIBLE:
             atoms = Atoms.rising(places, masses / claims.atoms.total)

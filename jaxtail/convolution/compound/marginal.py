@@ -94,8 +94,6 @@ def _law(count: Count, claims: Claims) -> Law:
     return law.with_local_errors(local_errors_of_compound(of_claim, law, count.mean, alone))
 
 
-# A compound sum, as the source of a table.
-
 _FEWEST_CELLS, _CHEAP_CELLS, _MOST_CELLS = 2**8, 2**14, 2**18
 _HEADROOM = 1.03
 _MOST_ATOMS, _MOST_SHIFTS = 2**19, 2**10
@@ -103,7 +101,10 @@ _MOST_KINKS, _SHIFTS_WITH_KNOTS = 256, 32
 
 
 class CompoundSource(SumSource):
-    """The known part has just one claim that is on no atom. The rest has two, and is smoother."""
+    """The lattices of a compound sum.
+
+    Its known part has just one claim that is on no atom. The rest has two or more, and is smoother.
+    """
 
     def __init__(self, all_claims: Count, claims: Claims) -> None:
         self.claims, self.count = claims, all_claims.thinned(claims.share)
@@ -146,7 +147,7 @@ class CompoundSource(SumSource):
         self.narrowest = max(-least / 64, 1e-9 * abs(self.start), 1e-280)
 
     def _inherit(self, count: Count, atom_errors: Numeric) -> None:
-        """An error in the claims' tail counts once for each claim that it takes to get so far out."""
+        """An error in the claims' tail counts once for each claim that it takes to get there."""
         law, claims = self.claims.law, 1 + DEPTHS + np.sqrt(2 * count.mean * DEPTHS)
         factors = np.minimum(count.mean * np.exp(DEPTHS[:, None] - DEPTHS), claims[:, None])
         relative = (

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtail.convolution.cells import on_lattice
 from jaxtail.convolution.compound.claims import Intervals, Side
 from jaxtail.convolution.compound.counts import Count, exactly
-from jaxtail.numerics.float64 import EPSILON
+from jaxtail.numerics.float64 import EPSILON, TINY
 
 _TILTS = np.concatenate([np.arange(-19.0, 80.0, 2.0), np.geomspace(81, 600, 24)])
 """Over the width of the lattice."""
@@ -63,7 +63,7 @@ class Transform:
         step, length = self.width / cells, self.padding * cells
         first, rate = math.trunc(self.start / step), self._tilts[tilt] * step
         log_z = rate - 2j * np.pi / length * np.arange(length // 2 + 1)
-        by_atoms, by_others = np.sum([_shortfalls(side, log_z) for side in self._claims(cells)], 0)
+        by_atoms, by_others = np.sum([_complements(side, log_z) for side in self._claims(cells)], 0)
         spectrum = np.expm1(self.count.log_pgf(by_atoms + by_others) - first * log_z)
         share = sum(side.atoms.total for side in self.sides)
         for weight, atoms, has_other in less:
@@ -77,7 +77,7 @@ class Transform:
     def noise(self, tilt: int, cells: int) -> np.ndarray:
         """A bound on the error that the transform leaves in each of `tails`."""
         distances = np.linspace(0, self.width, 17)
-        logs = np.log(self._errors(distances, cells, [tilt])[0] + 1e-300)
+        logs = np.log(self._errors(distances, cells, [tilt])[0] + TINY)
         return np.exp(np.interp(np.arange(cells) * (self.width / cells), distances, logs))
 
     def _claims(self, cells: int) -> list[Intervals]:
@@ -103,7 +103,7 @@ def _on_cells(side: Side, width: float, cells: int) -> Intervals:
     return side.over(width / cells * np.arange(count + 1.0))
 
 
-def _shortfalls(claims: Intervals, log_z: np.ndarray) -> np.ndarray:
+def _complements(claims: Intervals, log_z: np.ndarray) -> np.ndarray:
     """By part, its weight less its transform, which keeps the digits of a small difference."""
     sign, _, means, moments = claims
     tails = on_lattice(means[None].copy(), (means - 2 * moments)[None], is_corrected=True)[0]

@@ -1,4 +1,8 @@
-"""The law of a sum, which knows its own error and depth."""
+"""From a sum's lattices to its law, with error bounds.
+
+The atoms are listed exactly. The continuous part is interpolated by piecewise polynomials, which
+are checked against the lattices, and the errors of both steps go into the law's `ErrorBounds`.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -21,7 +25,7 @@ from jaxtail.marginals.laws.interpolated import (
 from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.laws.mixed import MixedLaw, SplicedLaw
 from jaxtail.numerics.dispatch import padded
-from jaxtail.numerics.float64 import EPSILON
+from jaxtail.numerics.float64 import EPSILON, TINY
 from jaxtail.numerics.table import NODES, polynomial_at
 from jaxtail.numerics.tracing import Numeric
 
@@ -37,11 +41,8 @@ class NotConverged(Exception):
 
 def tabulate_sum(source: SumSource) -> Law:
     continuous, errors, reached, x, peaks = ContinuousPart.of(source)
-    law = (
-        with_atoms(source.atoms, continuous, source.weight)
-        if continuous or source.atoms.total
-        else None
-    )
+    has_mass = continuous or source.atoms.total
+    law = with_atoms(source.atoms, continuous, source.weight) if has_mass else None
     left, gap_to_end = 0.0 if source.is_whole else DEEPEST, np.inf
     if reached < (source.end if source.is_whole else source.truncation):
         left = max(DEEPEST, float(np.exp(-law.cum_hazard(np.array(reached))))) if law else 1.0
@@ -100,7 +101,7 @@ def completed(
 
 # The continuous parts of a sum as one table, with the whole tail's error at each depth.
 
-_USELESS = 0.05
+_LARGEST_USABLE = 0.05
 """The relative error at which a table stops."""
 
 
@@ -135,9 +136,9 @@ class ContinuousPart(NamedTuple):
         multiscale = Multiscale.of(source)
         ends, errors, sizes = multiscale.blocks()
         if source.has_hidden_atoms:
-            # A block that starts on a large jump has next to none of the tail that is in doubt.
+            # A block that starts on a large jump has next to none of the tail that may be off.
             sizes = np.append(sizes[0], sizes[:-1])
-        good = int(np.argmax(np.append(errors / sizes, 1.0) > _USELESS))
+        good = int(np.argmax(np.append(errors / sizes, 1.0) > _LARGEST_USABLE))
         ends, errors, sizes = (part[: max(good, 1)] for part in (ends, errors, sizes))
 
         law, below, (tail, moved) = None, EXACT.relative, _tail(multiscale, ends, errors)
@@ -154,7 +155,7 @@ class ContinuousPart(NamedTuple):
             below = by_depth(np.append(1.0, tails), misses[block == 0] / (tails + DEEPEST))
         whole = multiscale.at(ends) + source.known(ends) + source.atoms.beyond(ends)
         errors = below + by_depth(np.append(1.0, whole), errors / sizes)
-        # An error is as wide as a lattice's cells, however closely the marks lie within them.
+        # An error is as wide as a lattice's cells, however closely the breakpoints lie within them.
         is_edge = np.isin(tail.x, x) | (tail.x < x[0])
         is_edge[:1] = is_edge[-1:] = True
         peaks = np.maximum.reduceat(peaks, np.flatnonzero(is_edge))
@@ -202,7 +203,7 @@ _MOST_PANELS = 2**15 - 2
 _FIRST_RISE = 2.0
 _LINE = np.eye(NODES)[1]
 _PLACES = np.linspace(-0.5, 0.5, 17)
-_FADE = 40.0
+_EXTRAPOLATED = 40.0
 """How much further the logit goes beyond each end, along a line."""
 
 
@@ -221,7 +222,7 @@ def interpolate_tail(tail: NoisyTail, kinks: np.ndarray) -> tuple[InterpolatedLa
         done.append(panels.rows(~is_open))
         middle = (left + right)[is_open] // 2
         left, right = np.append(left[is_open], middle), np.append(middle, right[is_open])
-    panels = Panels(*map(np.concatenate, zip(*done, *_fading(tail, logits), strict=True)))
+    panels = Panels(*map(np.concatenate, zip(*done, *_extrapolated(tail, logits), strict=True)))
     inside = kinks[(kinks > tail.x[0]) & (kinks < tail.x[-1])]
     shifted = padded(inside - tail.transform.lower, 0.0) if len(inside) else inside
     return law_through(panels.rows(np.argsort(panels.left)), tail.transform, EXACT, shifted), errors
@@ -241,18 +242,11 @@ def _tried(
     panel = np.repeat(np.arange(len(left)), right - left)
     point = np.arange(len(panel)) + (left - firsts)[panel]
     low, high = (np.asarray(tail.transform.place(x))[panel] for x in (panels.left, panels.right))
-    place = (
-        np.clip(
-            (tail.transform.place(tail.x[point]) - low) / np.where(high > low, high - low, 1.0),
-            0,
-            1,
-        )
-        - 0.5
-    )
+    share = (tail.transform.place(tail.x[point]) - low) / np.where(high > low, high - low, 1.0)
+    place = np.clip(share, 0, 1) - 0.5
     rise = (panels.top - panels.bottom)[panel]
-    logit = panels.bottom[panel] + rise * (
-        polynomial_at(panels.forward.ravel(), panel, place) + 0.5
-    )
+    risen = polynomial_at(panels.forward.ravel(), panel, place) + 0.5
+    logit = panels.bottom[panel] + rise * risen
     values = tail.values[point]
     by_inverse = _round_trip(panels)[panel] * np.abs(rise * values * (1 - values))
     errors[point] = np.abs(1 / (1 + np.exp(logit)) - values) + by_inverse
@@ -275,18 +269,20 @@ def _round_trip(panels: Panels) -> np.ndarray:
     return np.abs(back - _PLACES).max(1)
 
 
-def _fading(tail: NoisyTail, logits: np.ndarray) -> list[Panels]:
+def _extrapolated(tail: NoisyTail, logits: np.ndarray) -> list[Panels]:
     """A last panel on each side, in which the law goes on as a power.
 
-    Past its depth a table is not trusted, but a cliff there would hold up any sum that it is in.
+    Past its depth a table is not used, but a cliff there would hold up any sum that it is in.
     """
     transform, panels = tail.transform, []
     places = np.asarray(transform.place(tail.x))
     for side, outer, end in (-1, 0, transform.lower), (1, -1, min(transform.upper, 1e300)):
         inner = np.argmin(np.abs(logits - (logits[outer] - side)))
         slope = (logits[outer] - logits[inner]) / (places[outer] - places[inner])
-        nearest = end - side * max(1e-15 * (abs(end) + abs(transform.lower)), 1e-300)
-        x = side * min(side * transform.x(places[outer] + side * _FADE / slope), side * nearest)
+        nearest = end - side * max(1e-15 * (abs(end) + abs(transform.lower)), TINY)
+        x = side * min(
+            side * transform.x(places[outer] + side * _EXTRAPOLATED / slope), side * nearest
+        )
         if side * (x - tail.x[outer]) > 0:
 
             def line(x: np.ndarray, at: int = outer, slope: float = slope) -> np.ndarray:

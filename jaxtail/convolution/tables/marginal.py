@@ -89,10 +89,8 @@ class TabulatedSum(ComposedMarginal):
 
     def _past_ties(self, x: Numeric) -> Numeric:
         """x, or an atom that only the rounding of its sum has carried past x."""
-        atoms, most = (
-            _atoms_of(self._law()),
-            x + self._law().tie_tolerance + 8 * EPSILON * xp.abs(x),
-        )
+        atoms = _atoms_of(self._law())
+        most = x + self._law().tie_tolerance + 8 * EPSILON * xp.abs(x)
         last = take(atoms, count_below(atoms[1:], most, or_equal=True))
         return xp.where((last > x) & (x > -np.inf), last, x)
 

@@ -1,4 +1,8 @@
-"""A ladder of lattices, from the far tail down. Each serves the upper part of its own range."""
+"""A sum's whole tail, from lattices on a sequence of scales.
+
+One lattice resolves only the upper part of its range. So the first scale reaches the far tail, each
+later one is truncated where the last stops being accurate, and each is doubled until it converges.
+"""
 
 import abc
 import functools
@@ -10,12 +14,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.errors import ErrorBounds
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.quadrature import local_polynomials, stencil_value
-
-# What a sum must provide to be tabulated.
-#
-# Its law has three parts: atoms, a continuous part that is `known`, and the rest, which only lattices
-# give.
 
 DEEPEST = 1e-24
 """A table stops here, which leaves a book of many such risks its probabilities of 1e-16."""
@@ -23,8 +23,8 @@ DEEPEST = 1e-24
 TOLERANCE = 1e-6
 """For the relative change in a tail from one lattice to the next, which overstates its error."""
 
-_RESERVE = 1e-18
-"""Below this probability a table is mostly a reserve, and need not be as exact."""
+_FAR_TAIL = 1e-18
+"""Below this probability a table seldom matters, and need not be as exact."""
 
 STENCIL = 6
 
@@ -56,15 +56,21 @@ def between(values: np.ndarray, position: np.ndarray) -> np.ndarray:
 
 
 class SumSource(abc.ABC):
+    """What a sum must provide to be tabulated.
+
+    Its law has three parts: atoms, a continuous part that is `known`, and the rest, which only
+    lattices give.
+    """
+
     start: float
     truncation: float
-    """All but a negligible probability is above the start, and all but `DEEPEST` below the top."""
+    """All but a negligible probability is above the start, and all but `DEEPEST` below this."""
     lower: float
     """The least value of the continuous parts."""
     end: float
     """The greatest value of the sum."""
     is_whole: bool
-    """Whether the top is at the end, or all but."""
+    """Whether the truncation point is at the end, or all but."""
     narrowest: float
     """The least distance from the start that a lattice may reach."""
     atoms: Atoms
@@ -95,14 +101,14 @@ class SumSource(abc.ABC):
         return knots, self.known(knots)
 
     def origin(self, truncation: float) -> float:
-        """Where the lattices for this top start to hold."""
+        """Where the lattices for this truncation point start to hold."""
         return self.start
 
     @abc.abstractmethod
     def lattices(self, truncation: float, size: float) -> Iterator[LatticeTail]:
-        """At least three, from the origin to a little past `truncation`, where the tail is about `size`.
+        """At least three, each with twice the cells of the last.
 
-        Each has twice the cells of the last.
+        They run from the origin to a little past `truncation`, where the tail is about `size`.
         """
 
     @property
@@ -113,14 +119,14 @@ class SumSource(abc.ABC):
     def allowed(self, continuous: np.ndarray, tail: np.ndarray | float) -> np.ndarray:
         """The error to aim for, given the tail of the continuous parts and that of the whole."""
         below = np.maximum(1 - continuous / self.weight, 0.0)
-        size = np.minimum(np.abs(tail) + _RESERVE, 30 * np.abs(tail)) + 100 * DEEPEST
+        size = np.minimum(np.abs(tail) + _FAR_TAIL, 30 * np.abs(tail)) + 100 * DEEPEST
         return TOLERANCE * size * np.minimum(0.03 + 10 * below, 1.0)
 
 
 _BLOCKS = 64
 
 _FEWEST, _ENOUGH, _MOST = 3, 32, 60
-"""The blocks, from the top, that a lattice must serve, is refined for, and may serve."""
+"""The blocks, from the far end, that a lattice must serve, is refined for, and may serve."""
 
 _BESIDE = 3
 """The cells on each side that a jump is spread over."""
@@ -139,6 +145,8 @@ class Blocks(NamedTuple):
 
 
 class Scale(NamedTuple):
+    """A lattice that has converged, and the range of x that it serves."""
+
     lattice: LatticeTail
     bottom: float
     size: float
@@ -164,7 +172,7 @@ class Multiscale(NamedTuple):
             np.array(truncation - 1e-9 * (truncation - source.start))
         )
         while True:
-            multiscale.scales.insert(0, _settled(source, truncation, float(size)))
+            multiscale.scales.insert(0, _converged(source, truncation, float(size)))
             _, truncation, size, *_ = multiscale.scales[0]
             is_enough = multiscale._mass_below() < source.allowed(np.array(source.weight), size)
             if is_enough or truncation - source.start < source.narrowest:
@@ -178,7 +186,7 @@ class Multiscale(NamedTuple):
         inside = np.maximum(x, bottoms[0])
         own = np.searchsorted(bottoms, inside, "right") - 1
         values = between(np.concatenate(tails), offsets[own] + (inside - firsts[own]) / steps[own])
-        # The little that lies below the ladder goes on as a power.
+        # The little that lies below the least scale goes on as a power.
         share = np.clip((x - self.source.start) / (bottoms[0] - self.source.start), 0.0, 1.0)
         power = np.clip(
             np.log(self._mass_below(1.04) / self._mass_below()) / np.log(1.04), 0.01, 99
@@ -186,21 +194,21 @@ class Multiscale(NamedTuple):
         return values + (self.source.rest_weight - values) * (1 - share**power)
 
     def blocks(self) -> Blocks:
-        """The first is all that lies below the ladder."""
+        """The first is all that lies below the least scale."""
         first = [self.scales[0].bottom], [self._mass_below()], [self.scales[0].size]
         return Blocks(
-            *map(np.concatenate, zip(first, *(r.blocks for r in self.scales), strict=True))
+            *map(np.concatenate, zip(first, *(each.blocks for each in self.scales), strict=True))
         )
 
     def _mass_below(self, factor: float = 1.0) -> float:
-        """That of the rest, up to so many times the ladder's least distance from the start."""
+        """That of the rest, up to so many times the distance at which the least scale starts."""
         (lattice, bottom, *_), start = self.scales[0], self.source.start
         tail = lattice.at(np.array([start + factor * (bottom - start)]))[0]
-        return max(abs(self.source.rest_weight - float(tail)), 1e-300)
+        return max(abs(self.source.rest_weight - float(tail)), TINY)
 
 
-def _settled(source: SumSource, truncation: float, size: float) -> Scale:
-    """Refine a lattice until the upper half of its range has settled, or there is no finer one."""
+def _converged(source: SumSource, truncation: float, size: float) -> Scale:
+    """Refine a lattice until the upper half of its range converges, or there is no finer one."""
     shares = np.arange(_BLOCKS - _MOST, _BLOCKS + 1) / _BLOCKS
     if truncation == source.end:
         # Toward the end of a bounded sum the blocks shrink, as its tail does.
@@ -243,11 +251,9 @@ def _compared(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The finest lattice's values, their errors on average, and those at single points."""
     first, second, last = (each.at(x.ravel()).reshape(x.shape) for each in (coarse, middle, fine))
-    before, latest, hidden_error = (
-        np.abs(second - first),
-        np.abs(last - second),
-        fine.hidden_error[fine.cell(x)],
-    )
+    before = np.abs(second - first)
+    latest = np.abs(last - second)
+    hidden_error = fine.hidden_error[fine.cell(x)]
     # At best a doubling divides the error by 16, so a smaller last change is luck.
     change = np.maximum(latest, before / 16)
     # Where it does far less there is a jump or a kink, and the error is several times the change.

@@ -1,4 +1,8 @@
-"""The copula's part of each row's likelihood, from the marginals' cumulative hazards."""
+"""The copula's part of each row's likelihood, from the marginals' cumulative hazards.
+
+For a row of exact values it is the copula's log density. Zeros and censored values turn derivatives
+into differences, which are taken over subsets, or as an integral over the frailty.
+"""
 
 import functools
 import math
@@ -15,7 +19,7 @@ from jaxtail.fitting.parameters import Parameters
 from jaxtail.numerics.float64 import MAX_CUM_HAZARD, TINY
 
 _SURE = 1e-20
-"""A lower bound with a smaller cumulative hazard says nothing, and is moved here to stay in range."""
+"""A lower bound with a smaller cumulative hazard says nothing, and is moved here, into range."""
 _MOST_BOUNDS = 6
 """A row with more zeros and censored values goes by the frailty, if there is one."""
 _LOSSY, _LOST = 1e7, 1e12
@@ -28,7 +32,7 @@ class Dependence(NamedTuple):
     by_parameter: np.ndarray
 
 
-class Copula:
+class CopulaTerm:
     """One family on one side. It keeps each risk's last t, since often only one marginal moves."""
 
     def __init__(
@@ -78,15 +82,15 @@ class Copula:
         cum_hazards = np.where(
             (cum_hazards > TINY) & (cum_hazards < MAX_CUM_HAZARD), cum_hazards, np.nan
         )
-        level, level_by_cum_hazard = cum_hazards, 1.0
+        minus_log_u, by_cum_hazard = cum_hazards, 1.0
         if not self.survival:
-            level_by_cum_hazard = -1 / np.expm1(cum_hazards)
-            level = np.log1p(-level_by_cum_hazard)
-        log_t = trial.log_t(level)
+            by_cum_hazard = -1 / np.expm1(cum_hazards)
+            minus_log_u = np.log1p(-by_cum_hazard)
+        log_t = trial.log_t(minus_log_u)
         log_phi, log_fall = trial.coefficients(log_t, self._orders(0, 1))[:, :2].swapaxes(0, 1)
-        # By the implicit function theorem, on log Φ(t) = -level.
-        by_rank = np.exp(-level - log_fall[0])
-        slopes = [by_rank * level_by_cum_hazard, *(by_rank[None] * log_phi[2:])]
+        # By the implicit function theorem, on log Φ(t) = log u.
+        by_rank = np.exp(-minus_log_u - log_fall[0])
+        slopes = [by_rank * by_cum_hazard, *(by_rank[None] * log_phi[2:])]
         return np.array([log_t, *slopes, log_fall[0] - log_t, log_fall[1] - 1, *log_fall[2:]])
 
     def _joint(self, trial: Trial, observations: Observations) -> Joint:
@@ -95,10 +99,8 @@ class Copula:
         least = 0 if is_bounded.any() and not can_integrate else max(n - _MOST_BOUNDS, 0)
         orders = self._orders(n if observations.is_exact.all() else least, n)
         if can_integrate and is_bounded.any():
-            joint, loss = (
-                Joint.unknown(observations, len(trial.values)),
-                np.full(len(known), np.inf),
-            )
+            joint = Joint.unknown(observations, len(trial.values))
+            loss = np.full(len(known), np.inf)
             if not is_bounded.all():
                 part, loss[~is_bounded] = by_subsets(trial, observations.rows(~is_bounded), orders)
                 joint.put(~is_bounded, part)
@@ -122,7 +124,7 @@ class Copula:
 # It is the mean of V^k exp(-V Σ t), times 1 - exp(-V t) for each far cell. So its cost does not
 # double with each of those.
 
-_ROWS_AT_ONCE, _SCOUTS = 256, 200
+_ROWS_AT_ONCE, _PILOT_NODES = 256, 200
 _DEPTH, _NEGLIGIBLE = 650.0, 36.0
 
 
@@ -180,14 +182,14 @@ def _piece(rule: Rule, observations: Observations) -> tuple[np.ndarray, np.ndarr
         return own - times_v(nodes, base) + log_gaps @ counts
 
     # The terms have one peak, so a few nodes show where the rest matter.
-    stride = len(rule.log_v) // _SCOUTS + 1
-    scouts = log_terms(slice(None, None, stride))
-    matter = np.flatnonzero(~(scouts < scouts.max(0)[None] - _NEGLIGIBLE).all(1))
+    stride = len(rule.log_v) // _PILOT_NODES + 1
+    pilot = log_terms(slice(None, None, stride))
+    matter = np.flatnonzero(~(pilot < pilot.max(0)[None] - _NEGLIGIBLE).all(1))
     nodes = slice(max(matter[0] - 1, 0) * stride, (matter[-1] + 1) * stride + 1)
     value, weights = log_sum_and_shares(log_terms(nodes))
 
     by_log_t = -shares * (weights * times_v(nodes, base)).sum(0)[None]
-    rates = np.maximum(times_v(nodes, far), 1e-300)
+    rates = np.maximum(times_v(nodes, far), TINY)
     by_log_t[is_far] = ((rates / np.expm1(rates)).T @ weights)[which, owners]
     return value, by_log_t
 

@@ -18,14 +18,15 @@ from jaxtail.numerics.float64 import LOG_ZERO
 from jaxtail.numerics.roots import bracketed_newton
 from jaxtail.numerics.tracing import Numeric
 
-# What is known of each value, as the copula sees it. Arrays have one row a risk.
-#
-# With V the copula's coordinate and t = Φ⁻¹(V), a cell is *exact*, or known only to lie on the side
-# that the copula joins (V <= v), or on the *far* side (V > v). A row with k exact cells has the
-# likelihood |Φ^(k)| at the sum of the t's, differenced once in each far t.
-
 
 class Observations(NamedTuple):
+    """What is known of each value, as the copula sees it. Arrays have one row a risk.
+
+    With V the copula's coordinate and t = Φ⁻¹(V), a cell is *exact*, or known only to lie on the
+    side that the copula joins (V <= v), or on the *far* side (V > v). A row with k exact cells has
+    the likelihood |Φ^(k)| at the sum of the t's, differenced once in each far t.
+    """
+
     log_t: np.ndarray
     is_exact: np.ndarray
     is_far: np.ndarray

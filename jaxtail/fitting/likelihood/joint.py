@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtail.fitting.data import distinct_texts
-from jaxtail.fitting.likelihood.dependence import Copula, Dependence
+from jaxtail.fitting.likelihood.dependence import CopulaTerm, Dependence
 from jaxtail.fitting.likelihood.margins import Margin, MarginTerms, Ranked
 from jaxtail.fitting.optimise import Rows
 from jaxtail.fitting.parameters import Parameters
@@ -62,7 +62,7 @@ class Likelihood:
         self.model, margins = model, model.margins
         is_zero = np.array([margin.is_zero for margin in margins])
         is_censored = np.array([margin.column.is_censored for margin in margins])
-        self._copula = Copula(model.copula, model.survival, is_zero, is_censored)
+        self._copula = CopulaTerm(model.copula, model.survival, is_zero, is_censored)
         self._known: dict[int, tuple[bytes, MarginTerms]] = {}
 
     def rows(self, values: np.ndarray) -> Rows:

@@ -81,10 +81,12 @@ class Parametric:
         if column.intervals is not None:
             rows[:, column.is_interval] = self._within(values, *column.intervals.T)
         if column.thresholds is not None:
-            distinct, place = np.unique(column.thresholds, return_inverse=True)
+            distinct, position = np.unique(column.thresholds, return_inverse=True)
             # A threshold of 0 hides nothing, not even the zeros.
             hides = (distinct > 0) | (not self.has_zeros)
-            rows += np.where(hides[None], self._terms(values, distinct).cum_hazards, 0.0)[:, place]
+            rows += np.where(hides[None], self._terms(values, distinct).cum_hazards, 0.0)[
+                :, position
+            ]
         return Rows(rows[0], rows[1:])
 
     def terms(self, values: np.ndarray) -> MarginTerms:
@@ -92,7 +94,7 @@ class Parametric:
         cum_hazards, log_densities = self._terms(values, self.column.values)
         if isinstance(law, ClosedFormMarginal):
             # A value at the very start of a law, as Pareto's least is, would lie on the copula's
-            # edge, where that has no density. It takes the level of its rank.
+            # edge, where that has no density. It takes the cdf of its rank.
             at_start = is_exact & (self.column.values == law._lower())
             cum_hazards[0, at_start] -= np.log1p(-(at_start.sum() + 1) / 2 / (is_exact.sum() + 1))
         return MarginTerms(cum_hazards, np.where(is_exact[None], log_densities, 0.0))
@@ -160,7 +162,7 @@ class Ranked(NamedTuple):
         )
 
     def influence(self, by_cum_hazard: np.ndarray) -> np.ndarray:
-        """What each row adds to a sum through the others' ranks, given its slope in each cumulative hazard."""
+        """What each row adds to a sum through the others' ranks, from the sum's slopes."""
         by_rank = np.bincount(self.places, by_cum_hazard / (1 - self.pseudo_observations))
         raised = (np.cumsum(by_rank[::-1])[::-1] - by_rank / 2)[self.places]
         return (raised - raised.mean()) / (len(self.places) + 1)

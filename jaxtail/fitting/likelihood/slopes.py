@@ -16,15 +16,15 @@ from jaxtail.numerics.batching import batch_size, pieces
 from jaxtail.numerics.compiling import PILOT, compiled
 from jaxtail.numerics.tracing import Numeric
 
-Function = Callable[..., Numeric]
+LawTerms = Callable[..., Numeric]
 """Of a law, a vector and any static arguments. Its last axis runs along that vector."""
 
 STEP = 1e-5
-"""For differences, in a chart's coordinates."""
+"""For differences, in transformed coordinates."""
 
 
 def by_autodiff(
-    function: Function, parameters: Parameters, values: np.ndarray, x: np.ndarray, *static: Any
+    function: LawTerms, parameters: Parameters, values: np.ndarray, x: np.ndarray, *static: Any
 ) -> np.ndarray:
     """For a built-in family. It compiles once, whatever the data and however many risks use it."""
     law = parameters.at(values)
@@ -38,7 +38,7 @@ def in_blocks(kernel: Callable[[np.ndarray], Numeric], x: np.ndarray) -> np.ndar
 
 
 @compiled(PILOT)
-def _with_slopes(function: Function, law: Any, x: Numeric, static: tuple[Any, ...]) -> Numeric:
+def _with_slopes(function: LawTerms, law: Any, x: Numeric, static: tuple[Any, ...]) -> Numeric:
     leaves, structure = jax.tree.flatten(law)
 
     def moved(by: Numeric) -> tuple[Numeric, Numeric]:
@@ -51,7 +51,7 @@ def _with_slopes(function: Function, law: Any, x: Numeric, static: tuple[Any, ..
 
 
 def by_differences(
-    function: Function, parameters: Parameters, values: np.ndarray, x: np.ndarray, *static: Any
+    function: LawTerms, parameters: Parameters, values: np.ndarray, x: np.ndarray, *static: Any
 ) -> np.ndarray:
     """For a function that runs in NumPy. The argument must be a logarithm, if its slope matters.
 

@@ -75,7 +75,8 @@ ON_SERIES: dict[str, Callable[..., Series | Numeric]] = {
     "tanh": special.tanh,
 }
 
-# JAX's own functions whose bodies are fits or bit tricks that hold only to float64's precision.
+# JAX's own functions whose bodies are approximations or bit tricks that hold only to float64's
+# precision.
 ON_JAX_FUNCTIONS: dict[str, Callable[[Series], Series]] = {
     "log_ndtr": special.log_ndtr,
     "ndtr": special.ndtr,

@@ -1,1 +1,1 @@
-"""Laws with atoms, gaps and kinks, which nest. They run in NumPy while nothing is traced."""
+"""`Law`, the one form in which the routes see a risk, and its kinds."""

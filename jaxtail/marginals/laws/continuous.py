@@ -1,7 +1,7 @@
 """Laws with a density: a family's closed forms, or a table.
 
-Each writes `_cum_hazard` and `_shifted_loss` alone. On the host these run through one small program of a
-fixed shape for each family, so that a new book compiles only for the families that are new.
+Each writes `_cum_hazard` and `_shifted_loss` alone. On the host these run through one small program
+of a fixed shape for each family, so that a new book compiles only for the families that are new.
 """
 
 import abc

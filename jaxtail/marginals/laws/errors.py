@@ -180,10 +180,8 @@ class ErrorBounds(NamedTuple):
         """For a law whose probabilities are these times exp(-shift), which may be above 1."""
         shift = stop_gradient(shift)
         starts, ends = DEPTHS + shift, _NEXT_DEPTHS + shift
-        relative, ends = (
-            self.relative * xp.exp(xp.clip(-ends, 0.0, SAFE_CUM_HAZARD)),
-            xp.maximum(ends, 0.5),
-        )
+        relative = self.relative * xp.exp(xp.clip(-ends, 0.0, SAFE_CUM_HAZARD))
+        ends = xp.maximum(ends, 0.5)
         meets = (starts[None] < _NEXT_DEPTHS[:, None]) & (ends[None] > DEPTHS[:, None])
         relative = xp.where(meets, relative[None], 0.0).max(1)
         local = self.local if self.local.is_empty else self.local.times(xp.exp(-shift))
@@ -199,10 +197,8 @@ class ErrorBounds(NamedTuple):
         stops = xp.where(gaps_to_end == np.inf, depths, np.inf).min()
         gap_to_end = xp.where(gaps_to_end < np.inf, gaps_to_end, -np.inf).max()
         all_end = (stops == np.inf) & (gap_to_end > -np.inf)
-        depth, gap_to_end = (
-            xp.where(all_end, depths.min(), stops),
-            xp.where(all_end, gap_to_end, np.inf),
-        )
+        depth = xp.where(all_end, depths.min(), stops)
+        gap_to_end = xp.where(all_end, gap_to_end, np.inf)
         return ErrorBounds(relative.max(0), depth, gap_to_end, LocalErrors.joined(*local))
 
     # The rest is for the bounds of an event, from `Book.errors_in`. Where a table is wrong on
@@ -256,7 +252,7 @@ EXACT = ErrorBounds(np.zeros(len(DEPTHS)), np.array(np.inf), np.array(np.inf))
 
 def by_depth(tails: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """`ErrorBounds.relative`, from those on the stretches between these falling tails."""
-    cum_hazards = np.maximum.accumulate(-np.log(np.clip(tails, 1e-300, 1.0)))
+    cum_hazards = np.maximum.accumulate(-np.log(np.clip(tails, TINY, 1.0)))
     ranges = np.searchsorted(DEPTHS, cum_hazards, "right") - 1
     meets = ((ranges[:-1] <= k) & (k <= ranges[1:]) for k in range(len(DEPTHS)))
     return np.array([errors[chosen].max(initial=0.0) for chosen in meets])

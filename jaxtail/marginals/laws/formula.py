@@ -45,6 +45,8 @@ from jaxtail.numerics.tracing import (
 
 
 class FormulaLaw(ContinuousLaw):
+    """A continuous survival function, as tables of its cumulative hazard and of the inverse."""
+
     forward: CumHazardTable
     inverse: Table
     """The axis coordinate of the shifted loss, against the log of the cumulative hazard."""
@@ -106,7 +108,7 @@ def support_of(sf: Formula) -> tuple[Numeric, Numeric]:
 
 
 def width_of(log_width: Numeric, error_bounds: ErrorBounds) -> Numeric:
-    """The largest shifted loss, which is infinite if the formula gives 0 only for want of digits."""
+    """The largest shifted loss; infinite if the formula gives 0 only for want of digits."""
     return to_host(jnp.where(error_bounds.gap_to_end < np.inf, jnp.exp(log_width), np.inf))
 
 
@@ -212,15 +214,19 @@ def _check_continuous(sf: Formula, log_x: np.ndarray, values: np.ndarray) -> Non
         )
 
 
-# A user's survival function that jumps at the points which it states.
-#
-# Taking the jumps out of its cumulative hazard leaves a continuous law, which is tabulated as any other is.
+# A user's survival function that has atoms.
 
 _LEAST_JUMP = 1e-10
 """In the cumulative hazard. Anything less is the rounding of a kink."""
 
 
 class StatedLaw(Law):
+    """A survival function that jumps at the points which the user states.
+
+    Taking the jumps out of its cumulative hazard leaves a continuous law, which is tabulated as any
+    other is.
+    """
+
     smooth: ContinuousLaw
     places: Numeric
     """Rising."""
@@ -273,7 +279,7 @@ class StatedLaw(Law):
 
 
 def _jumps(sf: Formula, places: Numeric, margin: Numeric, origin: Numeric) -> Numeric:
-    """Of the cumulative hazard, from values beside each place, since `sf` may take either side at it."""
+    """Of the cumulative hazard, from values beside each place: at it `sf` may take either side."""
     before, after = to_host(sf(xp.stack([xp.maximum(places - margin, origin), places + margin])))
     before = xp.where(places > origin, before, 1.0)
     is_wrong = ~((after >= 0) & (after <= before + 1e-9) & (before <= 1 + 1e-9))

@@ -36,7 +36,7 @@ class SupportTransform(eqx.Module):
 class InterpolatedLaw(ContinuousLaw):
     transform: SupportTransform
     forward: Table
-    """The logit of the cdf, against the stretched loss."""
+    """The logit of the cdf, against the transformed loss."""
     inverse: Table
     ends: Numeric
     """The least and the greatest loss in the tables."""
@@ -89,7 +89,7 @@ def _table(x: np.ndarray, y: np.ndarray, powers: np.ndarray) -> Table:
     return Table.between(x, powers)
 
 
-# Polynomials through a function on some panels, and halving those that fit badly.
+# Polynomials through a function on some panels, and halving those that are inaccurate.
 
 Logit = Callable[[np.ndarray], np.ndarray]
 """log P(X <= x) - log P(X > x), on a vector; not finite where it is not known."""
@@ -117,7 +117,7 @@ class Panels(NamedTuple):
     """The tolerance, with what the rounding of x adds to it."""
     is_too_narrow: np.ndarray
     """Whether it is too narrow to halve."""
-    strikes: np.ndarray
+    failures: np.ndarray
     """How many halvings in a row have helped neither half, as happens with noise."""
 
     @staticmethod
@@ -149,7 +149,7 @@ class Panels(NamedTuple):
     def is_noisy(self) -> np.ndarray:
         # In the bulk, what looks like much noise is many kinks.
         in_bulk = np.minimum(np.abs(self.bottom), np.abs(self.top)) < BULK
-        return (self.strikes >= 2) & ~(in_bulk & (self.error > 1e-6) & (self.error < 1))
+        return (self.failures >= 2) & ~(in_bulk & (self.error > 1e-6) & (self.error < 1))
 
     def short_of(self, is_broken: np.ndarray, centre: float) -> "Panels":
         """The panels about the centre, up to the first broken one on each side."""
@@ -172,7 +172,7 @@ def interpolate_logit(
         middle = transform.x((transform.place(old.left) + transform.place(old.right)) / 2)
         new = Panels.of(logit, transform, np.append(old.left, middle), np.append(middle, old.right))
         is_no_better = new.error.reshape(2, -1).min(0) > old.error / 8
-        new = new._replace(strikes=np.tile(np.where(is_no_better, old.strikes + 1, 0), 2))
+        new = new._replace(failures=np.tile(np.where(is_no_better, old.failures + 1, 0), 2))
         panels = Panels(*map(np.concatenate, zip(panels.rows(~is_open), new, strict=True)))
         panels = panels.short_of(
             panels.is_noisy & (panels.error > np.maximum(NOISE, panels.allowed)), centre

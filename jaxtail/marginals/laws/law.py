@@ -70,7 +70,7 @@ class Law(eqx.Module):
         return x + stop_gradient(self.tie_tolerance + 2 * EPSILON * xp.minimum(xp.abs(x), 1e300))
 
     def quantile(self, cum_hazard: Numeric, rounding: Numeric) -> Numeric:
-        """`value`, but on the near side of a gap if the cumulative hazard is within its rounding of that."""
+        """`value`, but on the near side of a gap that is within `rounding` of the argument."""
         steps = np.arange(3.0).reshape(-1, *[1] * np.ndim(cum_hazard))
         rounding = stop_gradient(xp.minimum(rounding + 8 * EPSILON * cum_hazard, 0.1 * cum_hazard))
         x, nearer, nearest = self.value(cum_hazard[None] - steps * rounding[None])
@@ -88,7 +88,7 @@ class Law(eqx.Module):
         return self.value(cum_hazard) - self.start
 
     def finite_value(self, cum_hazard: Numeric) -> Numeric:
-        """`value`, held where the tables or float64 end."""
+        """`value`, capped where the tables or float64 end."""
         return xp.minimum(self.value(xp.minimum(cum_hazard, self.error_bounds.depth)), 1e290)
 
     def for_kernels(self) -> Self:

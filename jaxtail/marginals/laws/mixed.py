@@ -40,10 +40,10 @@ class _Choice(Law):
         is_unseen = xp.stack([part.has_unseen_slope() for part in self.parts]).any()
         if is_concrete(self.weights) or not may_hold(is_empty := self.weights <= LEAST_WEIGHT):
             return is_unseen
-        still = stop_gradient(self)
-        low, median, high = still.value(np.array([1e-6, np.log(2), _FAR_CUM_HAZARD]))
+        constant = stop_gradient(self)
+        low, median, high = constant.value(np.array([1e-6, np.log(2), _FAR_CUM_HAZARD]))
         ends = xp.stack([low - 0.01 * (median - low), high])
-        below, above = xp.stack([part.cum_hazard(ends) for part in still.parts], 1)
+        below, above = xp.stack([part.cum_hazard(ends) for part in constant.parts], 1)
         is_apart = (below > 0.01) | (above < _FAR_CUM_HAZARD - 5) | self.has_gaps
         return is_unseen | ((is_empty & is_apart).any() & is_differentiated(self.weights))
 
@@ -88,13 +88,13 @@ class MixedLaw(_Choice):
         is_apart = take(starts, order)[1:] > running_maximum(stop_gradient(take(ends, order)))[:-1]
         has_gaps = any(part.has_gaps for part in parts) or may_hold(is_apart)
         common = _common(parts, weights, has_gaps)
-        places, still = _points(parts, weights).places, stop_gradient((parts, weights))
-        quantiles = [xp.minimum(part.value(_KNOT_CUM_HAZARDS), NEVER) for part in still[0]]
+        places, constant = _points(parts, weights).places, stop_gradient((parts, weights))
+        quantiles = [xp.minimum(part.value(_KNOT_CUM_HAZARDS), NEVER) for part in constant[0]]
         knots = xp.sort(xp.concatenate([places, *quantiles, xp.minimum(ends.max(), NEVER)[None]]))
         rounding = (
             2 * sum(part.tie_tolerance for part in parts) + 8 * EPSILON * xp.abs(knots) + TINY
         )
-        before, after = _cum_hazard(*still, stop_gradient(xp.stack([knots - rounding, knots])))
+        before, after = _cum_hazard(*constant, stop_gradient(xp.stack([knots - rounding, knots])))
         return MixedLaw(*common, knots, before, running_maximum(after))
 
     def value(self, cum_hazard: Numeric) -> Numeric:

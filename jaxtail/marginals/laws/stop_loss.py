@@ -71,7 +71,7 @@ def _mean_shifted_loss(
 
 
 def refuse_mean(subject: str, depth: Real) -> NoReturn:
-    """Raise for an error that is too large, in a risk whose tables stop at this cumulative hazard."""
+    """Raise for an error that is too large, in a risk whose tables stop at this depth."""
     if depth < SAFE_CUM_HAZARD:
         cause = (
             "where its formula runs out of float64's range or precision. Write its tail directly, "
@@ -97,7 +97,7 @@ def stop_losses(tails: Tails, gap: Numeric, has_no_mean: Numeric) -> tuple[Numer
     start = stop_gradient(xp.minimum(tails.cum_hazard(gap), end))
     body = _integral_of_tail(tails, gap, start, end)
     if tails.masses is not None:
-        # The quadrature's edges are frozen, so this gives the gradient of an atom that moves.
+        # The quadrature's edges have no gradient, so this gives the gradient of an atom that moves.
         counts = (tails.breaks > gap[:, None]) | (gap[:, None] == 0)
         moves = xp.where(counts, tails.breaks - stop_gradient(tails.breaks), 0.0)
         body = body + (stop_gradient(tails.masses) * moves).sum(1)
@@ -123,8 +123,9 @@ def stop_losses(tails: Tails, gap: Numeric, has_no_mean: Numeric) -> tuple[Numer
 
 
 def _integral_of_tail(tails: Tails, gap: Numeric, start: Numeric, end: Numeric) -> Numeric:
-    """∫ P(shifted loss > x) dx, from `gap`, whose cumulative hazard is `start`, to where the cumulative hazard is `end`."""
-    # Panels are narrow both in the cumulative hazard and in log x, since a spliced law may be steep or flat.
+    """∫ P(shifted loss > x) dx from `gap`, between the cumulative hazards `start` and `end`."""
+    # Panels are narrow both in the cumulative hazard and in log x, since a spliced law may be steep
+    # or flat.
     cum_hazards = start[:, None] + (end - start)[:, None] * _CUM_HAZARD_SHARES[None]
     bulk = xp.minimum(start[:, None] + np.array([[1e-3, 20.0]]), end[:, None])
     # A part of weight 0 adds nothing, but has a slope. It may lie beyond the rest, or below it.

@@ -1,4 +1,4 @@
-"""Drawing in fixed-size chunks, inside a jitted loop."""
+"""What the driver runs: a kernel, drawn in fixed-size chunks in a jitted loop, and its moments."""
 
 import abc
 import math
@@ -15,8 +15,6 @@ from jaxtail.numerics.compiling import KERNEL, PILOT, Role, barrier, compiled
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.random import SCRAMBLES, Points, Purpose, SobolPoints, hashed
 from jaxtail.numerics.tracing import Numeric, Real, stop_gradient, xp
-
-# What the driver runs.
 
 
 class AbstractKernel(eqx.Module):
@@ -38,7 +36,7 @@ class AbstractKernel(eqx.Module):
     @property
     @abc.abstractmethod
     def quasi_random(self) -> bool:
-        """Whether it takes Sobol points. Such a kernel is trusted to have sought out rare draws."""
+        """Whether it takes Sobol points. Such a kernel is taken to have sought out rare draws."""
 
     @property
     @abc.abstractmethod
@@ -75,11 +73,11 @@ class AbstractKernel(eqx.Module):
         """Shape (outputs, points.size)."""
 
 
-# Running moments that neither cancel nor underflow.
-
-
 class Moments(NamedTuple):
-    """Of some draws of several outputs. Deviations from the mean are kept in units of `scale`."""
+    """Running moments of the draws of several outputs, which neither cancel nor underflow.
+
+    Deviations from the mean are kept in units of `scale`.
+    """
 
     draws: Numeric
     scale: Numeric

@@ -36,8 +36,8 @@ def differentiable_moments(kernel: AbstractKernel, seed: Numeric, count: int) ->
         if not is_concrete(primals):  # A second derivative.
             return jax.jvp(plainly, primals, tangents)
         moments, jacobians = _summed(*primals, fixed, seed, count)
-        still = Moments(*map(np.zeros_like, moments))
-        return moments, still._replace(sums=_changes(jacobians, *tangents))
+        constant = Moments(*map(np.zeros_like, moments))
+        return moments, constant._replace(sums=_changes(jacobians, *tangents))
 
     moments = jax.custom_jvp(plainly)
     moments.defjvp(by_jacobian)

@@ -28,6 +28,7 @@ def cap(kernel: AbstractKernel) -> int:
 
 
 def run(kernel: AbstractKernel, request: Request) -> Outcome:
+    """The mean of a kernel's draws: `num_samples` of them, or as many as `rtol` takes."""
     if not is_concrete(kernel, request.seed):
         assert request.num_samples is not None
         moments = differentiable_moments(kernel, request.seed, request.num_samples)
@@ -47,7 +48,7 @@ def run(kernel: AbstractKernel, request: Request) -> Outcome:
             return outcome
 
         watched = outcome.select(slice(kernel.watched))
-        sizes = np.maximum(np.abs(watched.value), max(kernel.least_size, 1e-300))
+        sizes = np.maximum(np.abs(watched.value), max(kernel.least_size, TINY))
         error = np.max(watched.std_error / sizes)
         if error <= request.rtol and not outcome.trouble:
             if before is None or not needs_half or done >= cap(kernel):
@@ -89,7 +90,8 @@ def outcome_of(kernel: AbstractKernel, moments: Moments, count: int) -> Outcome:
     known, moments = stop_gradient((known, moments))
     deviation = moments.scale * xp.sqrt(moments.squares / (count - 1))
     error = _between_scrambles(moments, count) if kernel.quasi_random else deviation / count**0.5
-    # Every scramble may put as many points before a jump, so one draw's worth is always in doubt.
+    # Every scramble may put as many points before a jump, so the error is at least one draw's
+    # worth.
     one_draw = 2 * (xp.abs(moments.mean) + deviation) / count
     error = xp.where(kernel.has_jumps, xp.maximum(error, one_draw), error)
     floor = RESOLUTION * xp.abs(known + moments.mean)

@@ -14,7 +14,7 @@ from jaxtail.numerics.tracing import Numeric, Real, is_concrete, to_host, xp
 from jaxtail.portfolio.thresholds import Threshold
 from jaxtail.simulation.driver.chunks import AbstractKernel
 from jaxtail.simulation.host import problem_at
-from jaxtail.simulation.methods.pilot import Proposal
+from jaxtail.simulation.methods.proposal import Proposal
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 from jaxtail.simulation.model import Model, mass_between
 from jaxtail.simulation.problem import Problem, across_gaps
@@ -56,7 +56,7 @@ class TiltedKernel(AbstractKernel):
         return self.problem.model.risks.has_atoms
 
 
-class SurveyKernel(TiltedKernel):
+class LocalKernel(TiltedKernel):
     """P(S > s) across a window about s, and how fast it falls there.
 
     Its problem has the three thresholds of `window`.
@@ -71,19 +71,19 @@ class SurveyKernel(TiltedKernel):
     """With `has_rows`, that rate times E[X_i | S = s], measured from `Book.origins`."""
 
     width: Numeric
-    """Half the window, in the log of the shifted threshold. A derivative at one point would miss the atoms
-    of the radial law."""
+    """Half the window, in the log of the shifted threshold. A derivative at one point would miss
+    the atoms of the radial law."""
 
     @staticmethod
-    def window(model: Model, s: Numeric, shifted_threshold: Numeric, width: Numeric) -> Problem:
-        thresholds = s + shifted_threshold * xp.expm1(width * np.array([-1.0, 0.0, 1.0]))
+    def window(model: Model, s: Numeric, shifted_s: Numeric, width: Numeric) -> Problem:
+        thresholds = s + shifted_s * xp.expm1(width * np.array([-1.0, 0.0, 1.0]))
         return problem_at(model, thresholds, with_families=False)
 
     @staticmethod
-    def on(window: Problem, proposal: Proposal, width: Numeric, has_rows: bool) -> "SurveyKernel":
+    def on(window: Problem, proposal: Proposal, width: Numeric, has_rows: bool) -> "LocalKernel":
         is_tail = np.arange(4 + has_rows * window.size) < 3
         known = proposal.known * is_tail.astype(float)
-        return SurveyKernel(known, window, proposal, has_rows, width)
+        return LocalKernel(known, window, proposal, has_rows, width)
 
     @staticmethod
     def middle(window: Problem) -> Problem:

@@ -1,4 +1,8 @@
-"""The value at risk by simulation."""
+"""The value at risk by simulation.
+
+`find_centre` solves P(S > s) = 1 - level roughly, on preliminary draws. One Newton step on fresh
+draws then gives the estimate, its error and its gradient, and `interval` checks that step.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -17,16 +21,16 @@ from jaxtail.portfolio.portfolio import Portfolio
 from jaxtail.simulation.driver.entries import measure_each
 from jaxtail.simulation.driver.run import cap, run
 from jaxtail.simulation.host import hosted_model_of, problem_at
-from jaxtail.simulation.measures.kernels import SurveyKernel, TiltedKernel
-from jaxtail.simulation.measures.survey import (
+from jaxtail.simulation.measures.interval import (
     THIN_DRAWS,
+    LocalEstimate,
     Quantile,
-    Survey,
     Target,
     checked_quantile,
     is_least,
     narrowed,
 )
+from jaxtail.simulation.measures.kernels import LocalKernel, TiltedKernel
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.model import Model, mass_between
 from jaxtail.simulation.preparation import piloted
@@ -39,7 +43,7 @@ class Centre(NamedTuple):
     The measures are expanded about it, so where it is regular its error enters only as a square.
     """
 
-    survey: Survey
+    local: LocalEstimate
     quantile: Quantile
     density: Numeric
     """That of S."""
@@ -59,51 +63,52 @@ def _value_at_risk(model: Model, level: Numeric, request: Request) -> Outcome:
 
 
 def _above_least(model: Model, tail: Numeric, request: Request) -> Outcome:
+    """For a level that the atom at the sum's least value, if there is one, does not reach."""
     target = Target.of(model, tail)
     centre = find_centre(target, request, by_risk=False)
-    survey, quantile, newton = centre.survey, centre.quantile, 0.0
+    local, quantile, newton = centre.local, centre.quantile, 0.0
     if not (is_concrete(quantile) and quantile.is_on_atom):
-        survey, quantile, newton = _from_centre(model, target, tail, centre, request)
+        local, quantile, newton = _from_centre(model, target, tail, centre, request)
 
     value = quantile.s + (newton - stop_gradient(newton))
     if may_hold(quantile.is_on_atom) and model.risks.sum_has_atoms:
         atom = Atom.near(model, quantile.s, request, by_risk=False)
         value = xp.where(quantile.is_on_atom & atom.is_found, atom.s, value)
     error = xp.maximum(quantile.error, RESOLUTION * xp.abs(stop_gradient(value)))
-    outcome = survey.outcome.select(slice(1))
+    outcome = local.outcome.select(slice(1))
     outcome = outcome._replace(
         value=value[None],
         std_error=error[None],
         deviation=outcome.deviation * quantile.error / quantile.noise,
     )
     missed = quantile.error / request.wanted > target.scale(value)
-    by_tables = survey.noise > survey.outcome.std_error[SurveyKernel.TAIL]
+    by_tables = local.noise > local.outcome.std_error[LocalKernel.TAIL]
     outcome = outcome.with_trouble(Trouble.IMPRECISE, missed & by_tables)
     outcome = outcome.with_trouble(Trouble.THIN, missed & ~by_tables & ~quantile.is_regular)
-    return survey.range_check.checked(outcome, tail)
+    return local.range_check.checked(outcome, tail)
 
 
 def _from_centre(
     model: Model, target: Target, tail: Numeric, centre: Centre, request: Request
-) -> tuple[Survey, Quantile, Numeric]:
+) -> tuple[LocalEstimate, Quantile, Numeric]:
     """A Newton step on fresh draws, checked against the probability. The step has the gradient."""
     first, density, draws = centre.quantile, centre.density, request
-    s = xp.where(first.is_on_atom, centre.survey.kernel.s, first.s)
+    s = xp.where(first.is_on_atom, centre.local.kernel.s, first.s)
     if request.num_samples is None and first.is_regular:
         # The run watches the probability; the margin is for its distance from `tail`.
         draws = request._replace(rtol=0.95 * request.rtol * target.scale(s) * density / tail)
     elif request.num_samples is None:
         draws = request._replace(num_samples=THIN_DRAWS)
-    survey = Survey.at(model, s, target.width, draws, by_risk=False)
-    newton = s + (survey.probability - tail) / density
+    local = LocalEstimate.at(model, s, target.width, draws, by_risk=False)
+    newton = s + (local.probability - tail) / density
     quantile = checked_quantile(
-        target, survey, stop_gradient(newton), density, survey.noise, first.is_regular
+        target, local, stop_gradient(newton), density, local.noise, first.is_regular
     )
     if request.num_samples is None and not quantile.is_regular:
-        survey, quantile = narrowed(
-            target, survey, quantile, lambda q: q.error / target.scale(q.s), request.rtol
+        local, quantile = narrowed(
+            target, local, quantile, lambda q: q.error / target.scale(q.s), request.rtol
         )
-    return survey, quantile, newton
+    return local, quantile, newton
 
 
 # Finding a threshold close to the value at risk.
@@ -118,40 +123,38 @@ def find_centre(target: Target, request: Request, by_risk: bool) -> Centre:
     """A bracketed root search on a few shared draws, then one Newton step on many."""
     model, tail, low, high, start, width = target
 
-    def miss_and_slope(survey: Survey) -> tuple[Numeric, Numeric]:
+    def miss_and_slope(local: LocalEstimate) -> tuple[Numeric, Numeric]:
         # On the logit scale the equation is nearly linear at both ends.
-        p = xp.clip(survey.probability, 1e-300, 1 - 1e-16)
-        rate = survey.outcome.value[SurveyKernel.RATE]
+        p = xp.clip(local.probability, TINY, 1 - 1e-16)
+        rate = local.outcome.value[LocalKernel.RATE]
         return xp.log(tail / p * (1 - p) / (1 - tail)), rate / (p * (1 - p))
 
-    def evaluate(log_shifted_threshold: Numeric) -> tuple[Numeric, Numeric]:
+    def evaluate(log_shifted_s: Numeric) -> tuple[Numeric, Numeric]:
         quick = request.preliminary(_SEARCH_DRAWS, request.rtol)
         return miss_and_slope(
-            Survey.at(model, target.threshold(log_shifted_threshold), width, quick, False)
+            LocalEstimate.at(model, target.threshold(log_shifted_s), width, quick, False)
         )
 
-    # Draws that are fitted to the near side of an atom cover its far side, but not the reverse.
+    # Draws that are adapted to the near side of an atom cover its far side, but not the reverse.
     narrowest, inputs = width / 4 if model.risks.has_atoms else None, (target, request.seed)
     if narrowest is not None:
         low = low - width
     rough = bracketed_newton(evaluate, low, high, start, _SEARCH_TOLERANCE, inputs, narrowest)
     count = request.num_samples and max(request.num_samples // 4, _SEARCH_DRAWS)
     closer = request.preliminary(count, min(max(4 * request.rtol, 1e-5), 0.004))
-    survey = Survey.at(model, target.threshold(rough), width, closer, by_risk)
-    survey.reach.check_level(tail)
-    miss, slope = miss_and_slope(survey)
+    local = LocalEstimate.at(model, target.threshold(rough), width, closer, by_risk)
+    local.range_check.check_level(tail)
+    miss, slope = miss_and_slope(local)
     slope = xp.maximum(slope, 1e-9)
-    log_shifted_threshold = (
-        rough - xp.where(xp.abs(miss) < xp.minimum(0.25, slope), miss, 0.0) / slope
-    )
+    log_shifted_s = rough - xp.where(xp.abs(miss) < xp.minimum(0.25, slope), miss, 0.0) / slope
     spread = tail * (1 - tail)
-    density = slope * spread / xp.exp(log_shifted_threshold)
-    noise = xp.maximum(survey.noise, _CENTRE_NOISE * spread)
+    density = slope * spread / xp.exp(log_shifted_s)
+    noise = xp.maximum(local.noise, _CENTRE_NOISE * spread)
     quantile = checked_quantile(
-        target, survey, target.threshold(log_shifted_threshold), density, noise, True
+        target, local, target.threshold(log_shifted_s), density, noise, True
     )
     density = xp.where(quantile.is_regular, density, noise / quantile.error)
-    return Centre(survey, quantile, density)
+    return Centre(local, quantile, density)
 
 
 # A value at risk that is an atom of S: its exact place, and each risk's mean on it.
@@ -173,14 +176,14 @@ class _AtomKernel(TiltedKernel):
 
     def draw(self, points: Points) -> Array:
         # The atom keeps its mass as it moves, so only the losses carry a gradient.
-        model, still = self.problem.model, lax.stop_gradient(self.problem.model)
+        model, constant = self.problem.model, lax.stop_gradient(self.problem.model)
         batch = self.proposal.batch(model, points)
         window = lax.stop_gradient(jnp.stack([self.problem.s, self.far]))
         direction = lax.stop_gradient(batch.direction)
-        roots = lax.map(lambda s: Problem.of(still, s).radius_at_threshold(direction), window)
+        roots = lax.map(lambda s: Problem.of(constant, s).radius_at_threshold(direction), window)
         losses = model.losses(roots.mean(0)[None] + direction)
         total = losses.sum(0)
-        mass = batch.weight * mass_between(*still.radial_logit(roots))
+        mass = batch.weight * mass_between(*constant.radial_logit(roots))
         mass = jnp.where((total > window[0]) & (total <= window[1]), lax.stop_gradient(mass), 0.0)
         offsets = model.symmetrised(losses) - self.guesses[:, None]
         rows = jnp.concatenate([jnp.ones((1, points.size)), (total - self.far)[None], offsets])

@@ -76,14 +76,12 @@ class AbstractMethod(eqx.Module):
         return as_call(self)
 
 
-# What NR3 and NR4 share: a parameter that splits the event between two estimators.
-
-
 class AbstractSplit(AbstractMethod):
-    """Given W, the event {S > s, max <= s} is an interval of radii, which the parameter cuts.
+    """What NR3 and NR4 share: a parameter that splits the event between two estimators.
 
-    One side of the cut is integrated exactly. The other is left to n independent terms Z_i, one
-    for each risk that may be the largest. The hooks below are what tuning needs to know of them.
+    Given W, the event {S > s, max <= s} is an interval of radii, which the parameter cuts. One side
+    of the cut is integrated exactly. The other is left to n independent terms Z_i, one for each
+    risk that may be the largest. The hooks below are what tuning needs to know of them.
     """
 
     _compiles_slowly: ClassVar[bool] = True

@@ -1,4 +1,4 @@
-"""Plain simulation."""
+"""The baselines: plain simulation, and Asmussen and Kroese's estimator under a copula."""
 
 from typing import ClassVar
 
@@ -22,9 +22,6 @@ class Crude(AbstractMethod):
 
     def draw(self, problem: Problem, state: None, points: Points) -> Array:
         return (problem.losses(points).sum(0) > problem.s).astype(float)
-
-
-# Asmussen and Kroese's estimator, under a copula.
 
 
 class AsmussenKroese(AbstractMethod):

@@ -31,6 +31,6 @@ class NR2(AbstractMethod):
 
 
 def no_risk_above(problem: Problem, latents: Numeric, direction: Numeric) -> Array:
-    """The chance, given the direction, that S > s while every risk stays under its latent coordinate."""
+    """The chance, given the direction, that S > s while every risk stays under `latents`."""
     root = problem.radius_at_threshold(direction)
     return problem.model.radial_mass(root, first_radius(latents, direction))

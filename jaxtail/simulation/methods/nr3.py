@@ -52,9 +52,8 @@ class NR3(AbstractSplit):
         def add(total: Numeric, index: Numeric) -> tuple[Numeric, None]:
             latents = radial_latents(model, points.fork(index))
             rest_small = (is_row(index, model.size) | (latents <= small)).all(0)
-            return total + jnp.where(
-                rest_small, self._size_of_hit(problem, latents, index), 0
-            ), None
+            hit = jnp.where(rest_small, self._size_of_hit(problem, latents, index), 0)
+            return total + hit, None
 
         # Near independence the second part's steady spread would hide a first that is never hit.
         return jnp.stack([lax.scan(add, two_large, jnp.arange(model.size))[0], two_large])

@@ -10,7 +10,7 @@ from jaxtail.numerics.random import Points
 from jaxtail.numerics.tracing import Numeric, once_per_instance
 from jaxtail.portfolio.portfolio import Portfolio
 from jaxtail.simulation.methods.base import AbstractMethod
-from jaxtail.simulation.methods.pilot import Proposal, fit_proposal
+from jaxtail.simulation.methods.proposal import Proposal, adapt_proposal
 from jaxtail.simulation.problem import Problem
 
 
@@ -30,7 +30,7 @@ class TiltedRadial(AbstractMethod):
     _compiles_slowly: ClassVar[bool] = True
 
     def prepare(self, problem: Problem, seed: Numeric) -> tuple[Numeric, Proposal]:
-        proposal = fit_proposal(problem, seed, np.full(problem.size, -np.inf))
+        proposal = adapt_proposal(problem, seed, np.full(problem.size, -np.inf))
         return proposal.known, proposal
 
     def draw(self, problem: Problem, state: Proposal, points: Points) -> Array:

@@ -1,8 +1,8 @@
 """Draws of all the risks, given that one of them lies in an interval.
 
 The paper finds Z given U_i by a root search on a series of n derivatives. Here the order is
-turned round: W_i given the event has a law in one variable, which is fitted once, and R given W_i
-is the radial law cut to an interval. The rest of W is uniform.
+turned round: W_i given the event has a law in one variable, which is approximated once, and R given
+W_i is the radial law cut to an interval. The rest of W is uniform.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from jaxtail.numerics.elementary import (
     log_logistic_density,
     softplus,
 )
-from jaxtail.numerics.float64 import TINY
+from jaxtail.numerics.float64 import MAX_CUM_HAZARD, TINY
 from jaxtail.numerics.random import Points
 from jaxtail.numerics.rows import is_row
 from jaxtail.numerics.tilt import Tilt, spread_knots
@@ -40,7 +40,7 @@ class Interval(NamedTuple):
     low: Numeric
     high: Numeric
     tilt: Tilt
-    """A close fit to the law of the logit of W_i's cdf, given the event."""
+    """A close approximation of the law of the logit of W_i's cdf, given the event."""
 
     @staticmethod
     def between(model: Model, low_cum_hazard: Numeric, high_cum_hazard: Numeric) -> "Interval":
@@ -56,28 +56,28 @@ class Interval(NamedTuple):
         margin = jnp.minimum(high - low, 1.0)
         latents = jnp.concatenate([latents, jnp.stack([low - margin, high + margin])])
         log_w = model.sign * (latents[np.arange(len(grid)) % 5] - model.radial_quantile(grid))
-        anchors = log_expm1(-(model.size - 1) * log1mexp(jnp.clip(-log_w, TINY, 690.0)))
+        anchors = log_expm1(-(model.size - 1) * log1mexp(jnp.clip(-log_w, TINY, MAX_CUM_HAZARD)))
         knots = jnp.sort(jnp.concatenate([grid, jnp.clip(anchors, -reach, reach)]))
 
-        def fit(knots: Numeric, _: None) -> tuple[Array, Tilt]:
+        def refine(knots: Numeric, _: None) -> tuple[Array, Tilt]:
             mass = mass_between(*_radial_logits(model, low, high, knots))
             log_density = jnp.maximum(log(mass), -2000.0) + log_logistic_density(knots)
             tilt = Tilt.through(knots, log_density, _MAX_DROP)
             return tilt.finer_knots(), tilt
 
-        tilts = lax.scan(fit, knots, length=3)[1]
+        tilts = lax.scan(refine, knots, length=3)[1]
         return Interval(low, high, Tilt(*(part[-1] for part in tilts)))
 
     def weighted_latents(
         self, model: Model, index: Numeric, points: Points
     ) -> tuple[Numeric, Numeric]:
-        """Latent coordinates of all the risks, and weights that stay close to the interval's probability."""
+        """Those of all the risks, and weights that stay close to the interval's probability."""
         u = points.uniforms(model.size + 2)
         logit, weight = self._propose(model, u[0])
         return self._complete(model, index, logit, u[1:]), weight
 
     def latents(self, model: Model, index: Numeric, points: Points) -> Array:
-        """Latent coordinates of all the risks. Metropolis steps remove what error the fit has."""
+        """Latent coordinates of all the risks. Metropolis steps remove what error the tilt has."""
 
         def step(state: tuple[Numeric, Numeric, Numeric]) -> tuple[Numeric, Numeric, Numeric]:
             count, logit, weight = state

@@ -31,43 +31,43 @@ from jaxtail.numerics.rows import is_row, running_sum
 from jaxtail.numerics.tracing import Numeric, Real
 from jaxtail.simulation.model import Model
 
-# Choosing at random which of several unequal risks is the most extreme, and which the next.
 
-
-class Lottery(NamedTuple):
+class DyadicChoice(NamedTuple):
     """A choice of risk whose chances are dyadic, so that Sobol points honour them exactly."""
 
-    tickets: Numeric
+    slots: Numeric
     chance: Numeric
 
     @staticmethod
-    def favouring(log_merit: Numeric) -> "Lottery":
-        """One ticket for each risk, and the others shared out by merit."""
-        n = len(log_merit)
+    def in_proportion(log_weight: Numeric) -> "DyadicChoice":
+        """One equally likely slot for each risk, and the others shared out by weight."""
+        n = len(log_weight)
         total = 4 * 2 ** math.ceil(math.log2(n))
-        merit = jnp.cumsum(jnp.exp(log_merit - log_merit.max()))
-        last = np.arange(1.0, n + 1) + jnp.round(merit / merit[-1] * (total - n))
-        tickets = jnp.searchsorted(last, np.arange(total, dtype=float), side="right")
-        return Lottery(tickets.astype(jnp.int32), jnp.diff(last, prepend=0.0) / total)
+        weight = jnp.cumsum(jnp.exp(log_weight - log_weight.max()))
+        last = np.arange(1.0, n + 1) + jnp.round(weight / weight[-1] * (total - n))
+        slots = jnp.searchsorted(last, np.arange(total, dtype=float), side="right")
+        return DyadicChoice(slots.astype(jnp.int32), jnp.diff(last, prepend=0.0) / total)
 
     def draw(self, u: Numeric) -> Array:
-        return take(self.tickets, (u * len(self.tickets)).astype(jnp.int32))
+        return take(self.slots, (u * len(self.slots)).astype(jnp.int32))
 
 
 class Leaders(NamedTuple):
-    first: Lottery
-    second: Lottery
+    """A random choice of which of several unequal risks is the most extreme, and which the next."""
+
+    first: DyadicChoice
+    second: DyadicChoice
     substitute: Numeric
-    """The second risk, for each first one, when the lottery names that one again."""
+    """The second risk, for each first one, when the second choice is that one again."""
 
     @staticmethod
-    def favouring(as_first: Numeric, as_second: Numeric) -> "Leaders":
-        """From the log of each risk's merit in either place; both rank the risks alike."""
+    def in_proportion(as_first: Numeric, as_second: Numeric) -> "Leaders":
+        """From the log of each risk's weight in either place; both rank the risks alike."""
         best = as_second.argmax().astype(jnp.int32)
         is_best = jnp.arange(len(as_second), dtype=jnp.int32) == best
         runner_up = jnp.where(is_best, -jnp.inf, as_second).argmax().astype(jnp.int32)
-        merits = jnp.stack([as_first, jnp.minimum(as_second, as_second[runner_up])])
-        first, second = map(Lottery, *jax.vmap(Lottery.favouring)(merits))
+        weights = jnp.stack([as_first, jnp.minimum(as_second, as_second[runner_up])])
+        first, second = map(DyadicChoice, *jax.vmap(DyadicChoice.in_proportion)(weights))
         return Leaders(first, second, jnp.where(is_best, runner_up, best))
 
     def draw(self, u: Numeric) -> tuple[Array, Array]:
@@ -99,8 +99,8 @@ def variates(model: Model) -> int:
     return AXES + 2 + model.size
 
 
-class Frame(NamedTuple):
-    """All of a batch of directions but d1 and d2."""
+class Stratum(NamedTuple):
+    """All of a batch of directions but d1 and d2: which risks lead, and the base."""
 
     first: Numeric
     second: Numeric
@@ -111,7 +111,7 @@ class Frame(NamedTuple):
     """The base's share of the Jacobian of any map that the directions go through."""
 
 
-class Mixture(NamedTuple):
+class VertexWeights(NamedTuple):
     """The shares of v1, v2 and the base in W."""
 
     d1: Numeric
@@ -140,28 +140,30 @@ class Strata(eqx.Module):
     def of(cls, model: Model, latents: Numeric, cum_hazard: Numeric) -> Self:
         """`latents` and `cum_hazard` are those at which each risk reaches s."""
 
-    def frame(self, model: Model, points: Points) -> Frame:
+    def stratum(self, model: Model, points: Points) -> Stratum:
         """It leaves the first `AXES` rows of the points unused."""
         leaders, n = self.leaders, model.size
         if leaders is None:
-            return self._sorted_frame(n, points)
+            return self._sorted_stratum(n, points)
         return lax.cond(
             model.exchangeable,
-            lambda: self._sorted_frame(n, points),
-            lambda: self._drawn_frame(n, leaders, points),
+            lambda: self._sorted_stratum(n, points),
+            lambda: self._drawn_stratum(n, leaders, points),
         )
 
-    def direction(self, frame: Frame, logits: Numeric) -> tuple[Numeric, Numeric]:
+    def direction(self, stratum: Stratum, logits: Numeric) -> tuple[Numeric, Numeric]:
         """Directions and their weights, given the logits of the variates behind d1 and d2."""
-        n = len(frame.base)
+        n = len(stratum.base)
         # Each variate breaks a Beta share off what is left of a stick, and keeps exp(-kept) of it.
         kept = barrier(softplus(logits) * (1 / (n - 1.0 - np.arange(len(logits))))[:, None])
         d1, left = -expm1(-kept[0]), jnp.exp(-kept[0])
         if n == 2:
-            return self._mixed(frame, Mixture(d1, left, jnp.zeros_like(left)))
-        return self._mixed(frame, Mixture(d1, -left * expm1(-kept[1]), left * jnp.exp(-kept[1])))
+            return self._mixed(stratum, VertexWeights(d1, left, jnp.zeros_like(left)))
+        return self._mixed(
+            stratum, VertexWeights(d1, -left * expm1(-kept[1]), left * jnp.exp(-kept[1]))
+        )
 
-    def fitted_to(self, n: int, profile: Profile) -> Self:
+    def adapted_to(self, n: int, profile: Profile) -> Self:
         """The strata once the pilot has scanned an axis."""
         return self
 
@@ -173,7 +175,7 @@ class Strata(eqx.Module):
         on the paper's tables 5 and 6.
         """
 
-    def _sorted_frame(self, n: int, points: Points) -> Frame:
+    def _sorted_stratum(self, n: int, points: Points) -> Stratum:
         """Risk 0 leads and risk 1 follows; the gaps between the others are the later sticks."""
         zero, sticks = jnp.zeros((1, points.size)), jnp.zeros((2, points.size))
         if n > 2:
@@ -184,16 +186,16 @@ class Strata(eqx.Module):
             sticks = jnp.concatenate([sticks, left * jnp.concatenate([-expm1(-kept), zero + 1])])
         base, log_jacobian = self._sorted_base(sticks)
         first = zero[0].astype(jnp.int32)
-        return Frame(first, first + 1, base, zero[0] + 1, zero[0] + log_jacobian)
+        return Stratum(first, first + 1, base, zero[0] + 1, zero[0] + log_jacobian)
 
-    def _drawn_frame(self, n: int, leaders: Leaders, points: Points) -> Frame:
+    def _drawn_stratum(self, n: int, leaders: Leaders, points: Points) -> Stratum:
         """The base is a uniform point of the face on which the leaders are 0."""
         u = points.uniforms(2 + n, AXES)
         first, second = barrier(leaders.draw(u))
         spacings = barrier(jnp.where(is_row(first, n) | is_row(second, n), 0.0, -log(u[2:])))
         base = spacings * barrier(1 / (spacings.sum(0) + TINY))[None]
         weight = self._weight_of(leaders, first, second)
-        return barrier(Frame(first, second, base, weight, jnp.zeros_like(weight)))
+        return barrier(Stratum(first, second, base, weight, jnp.zeros_like(weight)))
 
     @abc.abstractmethod
     def _sorted_base(self, sticks: Numeric) -> tuple[Numeric, Real]:
@@ -201,10 +203,10 @@ class Strata(eqx.Module):
 
     @abc.abstractmethod
     def _weight_of(self, leaders: Leaders, first: Numeric, second: Numeric) -> Numeric:
-        """`Frame.weight`."""
+        """`Stratum.weight`."""
 
     @abc.abstractmethod
-    def _mixed(self, frame: Frame, mixture: Mixture) -> tuple[Numeric, Numeric]:
+    def _mixed(self, stratum: Stratum, weights: VertexWeights) -> tuple[Numeric, Numeric]:
         """The direction of W, and its weight."""
 
 

@@ -17,7 +17,7 @@ from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.rows import is_row, running_sum, sum_of_others
 from jaxtail.numerics.tracing import Numeric
 from jaxtail.simulation.model import Model
-from jaxtail.simulation.sampling.strata import Frame, Leaders, Mixture, Strata, latent_gaps
+from jaxtail.simulation.sampling.strata import Leaders, Strata, Stratum, VertexWeights, latent_gaps
 
 
 class CopulaStrata(Strata):
@@ -32,9 +32,9 @@ class CopulaStrata(Strata):
         n = model.size
         if model.risks.repeated:
             return cls(None, np.full(n, 1 / n), np.full(n, 1 - 1 / n))
-        merit = -latent_gaps(latents)
-        t = jax.nn.softmax(merit)
-        return cls(Leaders.favouring(merit, merit), t, sum_of_others(t))
+        weight = -latent_gaps(latents)
+        t = jax.nn.softmax(weight)
+        return cls(Leaders.in_proportion(weight, weight), t, sum_of_others(t))
 
     def flattened(self, ideal: Numeric, axis: Numeric) -> Numeric:
         return ideal**0.6
@@ -47,9 +47,9 @@ class CopulaStrata(Strata):
         density = take(self.t, first) * take(self.t, second) / take(self.others, first)
         return density / leaders.chance(first, second)
 
-    def _mixed(self, frame: Frame, mixture: Mixture) -> tuple[Numeric, Numeric]:
-        scaled = mixture._replace(d2=mixture.d2 / take(self.others, frame.first))
+    def _mixed(self, stratum: Stratum, weights: VertexWeights) -> tuple[Numeric, Numeric]:
+        scaled = weights._replace(d2=weights.d2 / take(self.others, stratum.first))
         d1, d2, rest = (part[None] for part in barrier(scaled))
-        is_first = is_row(frame.first, len(self.t))
-        w = self.t[:, None] * (d1 + jnp.where(is_first, 0.0, d2)) + rest * frame.base
-        return barrier(-log(w + TINY)), frame.weight
+        is_first = is_row(stratum.first, len(self.t))
+        w = self.t[:, None] * (d1 + jnp.where(is_first, 0.0, d2)) + rest * stratum.base
+        return barrier(-log(w + TINY)), stratum.weight

@@ -74,7 +74,7 @@ def kendall_latents(model: Model, generator: AbstractGenerator, points: Points) 
 def _rest_given_first(
     model: Model, generator: AbstractGenerator, log_t: Numeric, cum_hazard: Numeric
 ) -> Array:
-    """The log(R - T_1) at which its law given T_1 = t has this cumulative hazard. Z is then Φ(R)."""
+    """The log(R - T_1) at which its law given T_1 = t has this cumulative hazard. Z is Φ(R)."""
     n = model.size
     k = np.arange(1.0, n + 1)[:, None]
     log_slope = generator._log_coefficients(log_t, range(1, 2))[0]

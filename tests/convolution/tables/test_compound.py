@@ -48,7 +48,7 @@ def by_convolution(frequency, masses, size):
 
 def stated_error(risk, tails):
     """What the table says of its own relative error at these probabilities."""
-    errors = risk._law().error_bounds.errors
+    errors = risk._law().error_bounds.relative
     return np.array([errors[: math.ceil(-math.log(tail)) + 1].max() for tail in tails]) + 1e-9
 
 

@@ -24,7 +24,7 @@ from jaxtail.simulation.sampling.strata_y import SurvivalStrata
         (True, 0.6, 6, True),
     ],
 )
-def test_weighted_directions_are_uniform_on_the_simplex(survival, lean, n, equal):
+def test_weighted_directions_are_uniform_on_the_simplex(survival, decoupling, n, equal):
     marginals = [jt.Lomax(2.0)] * n if equal else [jt.Lomax(2.0 + k) for k in range(n)]
     model = model_of(jt.Portfolio(marginals, jt.Clayton(2), survival))
     levels = np.zeros(n) if equal else np.linspace(0, 1.5, n)
@@ -33,11 +33,11 @@ def test_weighted_directions_are_uniform_on_the_simplex(survival, lean, n, equal
     def draw():
         strata = (SurvivalStrata if survival else CopulaStrata).of(model, levels, levels)
         if survival:
-            boosts = -np.random.default_rng(0).exponential(3, strata.log_boosts.shape)
-            strata = dataclasses.replace(strata, lean=lean, log_boosts=boosts)
+            importance = -np.random.default_rng(0).exponential(3, strata.log_importance.shape)
+            strata = dataclasses.replace(strata, decoupling=decoupling, log_importance=importance)
         points = Points(np.uint64(1), 0, 2**17)
         logits = jax.scipy.special.logit(points.uniforms(axes(model)))
-        return strata.direction(strata.frame(model, points), logits)
+        return strata.direction(strata.stratum(model, points), logits)
 
     direction, weight = map(np.asarray, draw())
     w = np.exp(model.sign * direction)

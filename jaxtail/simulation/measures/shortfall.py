@@ -1,4 +1,9 @@
-"""The measures that are means of an excess: stop-loss, expected shortfall and allocation."""
+"""Stop-loss, expected shortfall and allocation by simulation: each is a mean excess over s.
+
+Each risk's own stop-loss comes from quadrature, and only the bounded rest is drawn. For a
+shortfall, s is the value at risk, whose error then enters only at second order (Rockafellar and
+Uryasev).
+"""
 
 from typing import NamedTuple
 
@@ -19,9 +24,9 @@ from jaxtail.portfolio.thresholds import ZERO, SupportCheck
 from jaxtail.simulation.driver.entries import measure_each
 from jaxtail.simulation.driver.run import run
 from jaxtail.simulation.host import hosted_model_of, problem_at
+from jaxtail.simulation.measures.interval import Target, is_least, narrowed
 from jaxtail.simulation.measures.kernels import ExcessKernel, has_rows
 from jaxtail.simulation.measures.quantile import Atom, find_centre
-from jaxtail.simulation.measures.survey import Target, is_least, narrowed
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.model import Model
 from jaxtail.simulation.preparation import piloted
@@ -88,13 +93,13 @@ def simulate_allocations(
 
 
 def _stop_loss(excess: _Excess, s: Numeric, request: Request) -> Outcome:
-    place, n = SupportCheck.of(excess.model, s), excess.model.size
-    if place.is_above:
+    support, n = SupportCheck.of(excess.model, s), excess.model.size
+    if support.is_above:
         return ZERO
-    if place.is_below or (not place.is_traced and place.on_least):
+    if support.is_below or (not support.is_traced and support.on_least):
         return excess.mean_less(s, request)
-    outcome = excess.estimate(place.inside, place.inside * np.full(n, 1 / n), None, request)
-    return place.merged(excess.mean_less(s, request), outcome) if place.is_traced else outcome
+    outcome = excess.estimate(support.inside, support.inside * np.full(n, 1 / n), None, request)
+    return support.merged(excess.mean_less(s, request), outcome) if support.is_traced else outcome
 
 
 def _shortfall(excess: _Excess, level: Numeric, request: Request) -> Outcome:
@@ -114,14 +119,14 @@ def _above_least(excess: _Excess, tail: Numeric, request: Request) -> Outcome:
     """s + E[(S - s)+]/tail is least at the value at risk, where it is the expected shortfall."""
     model, _, by_risk = excess
     target = Target.of(model, tail)
-    survey, quantile, _ = find_centre(target, request, by_risk)
+    local, quantile, _ = find_centre(target, request, by_risk)
     if request.num_samples is None:
         # A risk's part may be far below its even share of s, hence the margin.
         rtol = request.rtol / (4 * model.size if by_risk else 2)
-        survey, quantile = narrowed(
-            target, survey, quantile, lambda q: q.misplaced(tail, by_risk) / target.scale(q.s), rtol
+        local, quantile = narrowed(
+            target, local, quantile, lambda q: q.misplaced(tail, by_risk) / target.scale(q.s), rtol
         )
-    s, shares, misplaced = quantile.s, survey.shares(quantile.s), quantile.misplaced(tail, by_risk)
+    s, shares, misplaced = quantile.s, local.shares(quantile.s), quantile.misplaced(tail, by_risk)
     if not (model.risks.sum_has_atoms and may_hold(quantile.is_on_atom)):
         sizes = shares - model.origins() if by_risk else quantile.size
         outcome = excess.estimate(s, shares, tail, request)
@@ -131,15 +136,15 @@ def _above_least(excess: _Excess, tail: Numeric, request: Request) -> Outcome:
     atom = Atom.near(model, s, request, by_risk)
     is_on_atom = quantile.is_on_atom & atom.is_found
     shares = xp.where(is_on_atom, atom.shares, shares)
-    place = SupportCheck.of(model, xp.where(is_on_atom, stop_gradient(atom.s), s))
+    support = SupportCheck.of(model, xp.where(is_on_atom, stop_gradient(atom.s), s))
     outcome = either(
-        place.never,
+        support.never,
         lambda: Outcome.exactly(shares if by_risk else shares.sum(keepdims=True)),
-        lambda: excess.estimate(stop_gradient(place.inside), shares, tail, request),
+        lambda: excess.estimate(stop_gradient(support.inside), shares, tail, request),
     )
     if by_risk:
         # The part of the atom that makes up the tail is split as these shares are.
         misplaced = xp.where(
-            is_on_atom & ~place.never, xp.hypot(atom.errors, outcome.std_error), misplaced
+            is_on_atom & ~support.never, xp.hypot(atom.errors, outcome.std_error), misplaced
         )
     return outcome.allowing_for(stop_gradient(misplaced), request.wanted, Trouble.THIN)

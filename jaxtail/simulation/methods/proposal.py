@@ -1,4 +1,9 @@
-"""The pilot, which fits the proposal by scanning the integrand along one axis at a time."""
+"""The importance-sampling proposal for directions, and the pilot that adapts it to a threshold.
+
+Two variates, the *axes*, decide how extreme the two leading risks are (see `sampling.strata`). The
+proposal tilts each of them. The pilot finds those tilts by scanning the integrand along one axis at
+a time, on draws that are no part of the estimate.
+"""
 
 from typing import NamedTuple, TypeVar
 
@@ -9,7 +14,7 @@ from jax import Array, lax
 
 from jaxtail.numerics.compiling import barrier
 from jaxtail.numerics.elementary import log, log_logistic_density, sigmoid, softplus
-from jaxtail.numerics.float64 import TINY
+from jaxtail.numerics.float64 import SAFE_CUM_HAZARD, TINY
 from jaxtail.numerics.random import Points, SobolPoints
 from jaxtail.numerics.rows import is_row
 from jaxtail.numerics.tilt import Tilt, spread_knots
@@ -20,10 +25,10 @@ from jaxtail.simulation.sampling.strata import Profile, Strata, axes
 from jaxtail.simulation.sampling.strata_x import CopulaStrata
 from jaxtail.simulation.sampling.strata_y import SurvivalStrata
 
-# The importance sampler for directions.
-
 
 class Batch(NamedTuple):
+    """Directions drawn from the proposal, with their importance weights."""
+
     direction: Numeric
     weight: Numeric
     noise: Numeric
@@ -38,7 +43,7 @@ class Controls(NamedTuple):
     mean: Numeric
     """The mean of a draw."""
     slope: Numeric
-    """The regression of a draw on its frame's weight."""
+    """The regression of a draw on its stratum's weight."""
 
 
 class Proposal(NamedTuple):
@@ -62,11 +67,11 @@ class Proposal(NamedTuple):
         return xp.where(of_complement, 1 - mean, mean)
 
     def batch(self, model: Model, points: Points) -> Batch:
-        frame, u = self.strata.frame(model, points), points.uniforms(axes(model))
+        stratum, u = self.strata.stratum(model, points), points.uniforms(axes(model))
         logits, weights, guides = jax.vmap(Tilt.draw_beside)(self.tilts, self.guides, u)
         guide, (_, mean, slope) = guides.prod(0), self.controls
-        noise = mean * (guide - 1) + slope * guide * (frame.weight - 1)
-        direction, weight = self.strata.direction(frame, logits)
+        noise = mean * (guide - 1) + slope * guide * (stratum.weight - 1)
+        direction, weight = self.strata.direction(stratum, logits)
         return Batch(direction, *barrier((weights.prod(0) * weight, noise)))
 
     def value(self, batch: Batch, radial_logit: Numeric) -> Array:
@@ -102,7 +107,7 @@ class Scan(NamedTuple):
     """Of `tail` in theta, roughly, where tail dependence is too weak to show in `tail`; else 0."""
     guide: Numeric
     """Each draw's weight under the guides of the other axes."""
-    frame_weight: Numeric
+    stratum_weight: Numeric
 
     @staticmethod
     def along(
@@ -114,12 +119,12 @@ class Scan(NamedTuple):
         ceilings: Numeric,
     ) -> "Scan":
         model, strata = problem.model, proposal.strata
-        frame, u = strata.frame(model, points), points.uniforms(len(on_axis))
+        stratum, u = strata.stratum(model, points), points.uniforms(len(on_axis))
         logits, *weights = jax.vmap(Tilt.draw_beside)(proposal.tilts, proposal.guides, u)
         logits = jnp.where(on_axis[:, :, None], knots[None, :, None], logits[:, None])
         weight, guide = jnp.where(on_axis[None], 1.0, jnp.stack(weights)).prod(1)
-        frames = jax.tree.map(lambda part: jnp.tile(part, len(knots)), frame)
-        direction, jacobian = strata.direction(frames, logits.reshape(len(u), -1))
+        repeated = jax.tree.map(lambda part: jnp.tile(part, len(knots)), stratum)
+        direction, jacobian = strata.direction(repeated, logits.reshape(len(u), -1))
         log_weight = log(jacobian.reshape(len(knots), -1) * weight[None] + TINY)
         log_weight = barrier(log_weight + log_logistic_density(knots)[:, None])
 
@@ -132,16 +137,16 @@ class Scan(NamedTuple):
         is_hidden = model.radial.has_weak_tail_dependence & (not model.survival)
         slope = slope._replace(values=jnp.where(is_hidden, _SLOPE_SHARE * slope.values, 0.0))
         square = square._replace(values=jnp.where(ceilings[0] > -jnp.inf, square.values, 0.0))
-        return Scan(knots, tail, complement, square, slope, guide, frame.weight)
+        return Scan(knots, tail, complement, square, slope, guide, stratum.weight)
 
     def controls(self) -> Controls:
         tail, complement = self._integrals(self.tail), self._integrals(self.complement)
         of_complement = tail.sum() > complement.sum()
         integrals = jnp.where(of_complement, complement, tail)
         mean, share = integrals.sum(), self.guide / self.guide.sum()
-        centre = (self.frame_weight * share).sum()
-        covariance = (integrals * (self.frame_weight - centre)).sum()
-        variance = ((self.frame_weight - centre) ** 2 * share).sum()
+        centre = (self.stratum_weight * share).sum()
+        covariance = (integrals * (self.stratum_weight - centre)).sum()
+        variance = ((self.stratum_weight - centre) ** 2 * share).sum()
         slope = jnp.where(variance > 1e-6, jnp.clip(covariance / variance, 0.0, mean / centre), 0.0)
         return Controls(of_complement, mean - slope * (centre - 1), slope)
 
@@ -172,6 +177,8 @@ def _curves(logs: list[Numeric], log_weight: Numeric) -> list[Curve]:
     return list(map(Curve, jnp.exp(weighted - peaks[:, None, None]), peaks))
 
 
+# The pilot: scans of each axis in turn.
+
 T = TypeVar("T")
 
 _KNOTS = 48
@@ -193,22 +200,22 @@ class _Fall(NamedTuple):
 _TILT_FALL, _GUIDE_FALL = _Fall(1.5, 1.0), _Fall(2.5, 1e9)
 
 
-class _Fit(NamedTuple):
+class _PilotState(NamedTuple):
     knots: Numeric
     """For the next scan of each axis."""
     proposal: Proposal
 
 
-def fit_proposal(problem: Problem, seed: Numeric, ceilings: Numeric) -> Proposal:
-    """No gradient flows into the result.
+def adapt_proposal(problem: Problem, seed: Numeric, ceilings: Numeric) -> Proposal:
+    """The pilot. No gradient flows into its result.
 
-    `ceilings` has a latent coordinate for each risk. Unless they are -inf, the proposal also covers the square
-    of the chance that S > s with every risk under them, which tuning integrates.
+    `ceilings` has a latent coordinate for each risk. Unless they are -inf, the proposal also covers
+    the square of the chance that S > s with every risk under them, which tuning integrates.
     """
     problem, count = lax.stop_gradient(problem), axes(problem.model)
     points = SobolPoints(seed, 0, _DRAWS_A_KNOT, scrambles=1)
 
-    def step(old: _Fit, turn: tuple[Numeric, Numeric]) -> tuple[_Fit, None]:
+    def step(old: _PilotState, turn: tuple[Numeric, Numeric]) -> tuple[_PilotState, None]:
         axis, is_first = turn
         on_axis, strata = is_row(axis, count), old.proposal.strata
         scan = Scan.along(on_axis, old.knots[axis], problem, old.proposal, points, ceilings)
@@ -217,19 +224,19 @@ def fit_proposal(problem: Problem, seed: Numeric, ceilings: Numeric) -> Proposal
         means = scan.means(controls.of_complement)
         tilt, guide = _tilts(scan.knots, strata.flattened(ideal, axis), means)
         profile = Profile(axis, is_first, scan.knots, means, guide.centre())
-        strata = strata.fitted_to(problem.size, profile)
+        strata = strata.adapted_to(problem.size, profile)
         knots, tilts, guides = _where(
             on_axis,
             (tilt.finer_knots(), tilt, guide),
             (old.knots, old.proposal.tilts, old.proposal.guides),
         )
-        return _Fit(knots, Proposal(strata, tilts, guides, controls)), None
+        return _PilotState(knots, Proposal(strata, tilts, guides, controls)), None
 
     turns = np.array(_SCANS[count]), np.arange(len(_SCANS[count])) == 0
     return lax.scan(step, _start(problem), turns)[0].proposal
 
 
-def _start(problem: Problem) -> _Fit:
+def _start(problem: Problem) -> _PilotState:
     model, located = problem
     kind = SurvivalStrata if model.survival else CopulaStrata
     strata = kind.of(model, located.alone, located.alone_cum_hazard)
@@ -238,12 +245,14 @@ def _start(problem: Problem) -> _Fit:
     broad = jax.tree.map(lambda part: np.stack([part] * axes(model)), broad)
     controls = Controls(np.array(False), np.zeros(()), np.zeros(()))
     # The probability is at least that of the heaviest risk, and what lies beyond is exp(-30) of it.
-    knots = spread_knots(30.0 + jnp.minimum(located.alone_cum_hazard.min(), 600.0), _KNOTS)
-    return _Fit(jnp.tile(knots, (axes(model), 1)), Proposal(strata, broad, broad, controls))
+    knots = spread_knots(
+        30.0 + jnp.minimum(located.alone_cum_hazard.min(), SAFE_CUM_HAZARD), _KNOTS
+    )
+    return _PilotState(jnp.tile(knots, (axes(model), 1)), Proposal(strata, broad, broad, controls))
 
 
 def _tilts(knots: Numeric, tilt_shape: Numeric, guide_shape: Numeric) -> tuple[Tilt, Tilt]:
-    # Fitted as one batch, the two compile as one.
+    # Made as one batch, the two compile as one.
     shapes = log(jnp.stack([tilt_shape, guide_shape]) + TINY)
     falls = np.transpose([_TILT_FALL, _GUIDE_FALL])
     tilt, guide = map(Tilt, *jax.vmap(Tilt.through, (None, 0, 0, 0))(knots, shapes, *falls))
