@@ -1,7 +1,9 @@
 """Imports point down the layers, and the public names are the documented ones."""
 
 import ast
+import collections
 import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,28 +12,24 @@ import jaxtail as jt
 
 PACKAGE = Path(jt.__file__).parent
 
-VERBS = {"probability", "measures", "samples", "bounds", "asymptote", "tuning"}
+VERBS = {"probability", "measures", "samples", "tuning"}
 
 # Parts that share a line know nothing of one another.
 LAYERS = [
     {"numerics"},
-    {"taylor", "estimates"},
-    {"formulas"},
-    {"generators", "marginals"},
+    {"formulas", "estimates"},
+    {"copulas", "marginals"},
     {"portfolio"},
-    {"book"},
-    {"lattice"},
-    {"totals"},
-    {"simulation.model"},
-    {"simulation.maximum", "simulation.sampling", "simulation.breaks"},
+    {"convolution", "simulation.model"},
+    {"bounds", "simulation.maximum", "simulation.sampling"},
     {"simulation.problem"},
-    {"simulation.methods", "simulation.driver", "simulation.posing"},
+    {"simulation.methods", "simulation.driver", "simulation.host"},
     {"simulation.preparation"},
     {"simulation.tails", "simulation.measures", "simulation.tuning"},
-    {"routes"},
+    {"routes", "fitting"},
     VERBS,
-    {"fitting"},
     {"plot", "summaries", "fits"},
+    {"_pickles", "_migrations"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
 
@@ -43,7 +41,7 @@ def imports():
         for path in PACKAGE.rglob("*.py")
     }
     paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
-    graph = {module: set() for module in paths if module not in ("jaxtail", "jaxtail._moved")}
+    graph = {module: set() for module in paths if module != "jaxtail"}
     for module, imported in graph.items():
         for node in ast.walk(ast.parse(paths[module].read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
@@ -73,17 +71,26 @@ def test_no_modules_import_one_another_in_a_circle():
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
 
 
-def test_the_top_of_the_package_holds_only_what_users_call():
+def test_the_top_of_the_package_holds_only_the_verbs_and_their_choice_of_a_route():
     modules = {path.stem for path in PACKAGE.glob("[!_]*.py")}
-    assert modules == VERBS | {"portfolio", "plot", "summaries", "fits"}
+    assert modules == VERBS | {"plot", "summaries", "fits", "routes"}
 
 
 def test_the_api_page_lists_every_public_name():
     page = (PACKAGE.parent / "docs" / "api.md").read_text(encoding="utf-8")
-    assert not [name for name in [*jt.__all__, *jt.plot.__all__] if f"`{name}" not in page]
+    listed = set(re.findall(r"`(?:plot\.)?(\w+)[`(]", page))
+    assert not {*jt.__all__, *jt.plot.__all__} - listed
+
+
+def test_no_two_classes_have_one_name():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py"))
+    classes = (node for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    counts = collections.Counter(node.name.lstrip("_") for node in classes)
+    assert counts["Portfolio"] == 1
+    assert not [name for name, count in counts.items() if count > 1]
 
 
 def test_importing_loads_nothing_that_a_first_answer_can_do_without():
-    heavy = {"scipy.stats", "optax", "matplotlib", "tqdm"}
+    heavy = {"scipy.stats", "scipy.optimize", "optax", "matplotlib", "tqdm"}
     code = f"import sys, jaxtail; sys.exit(bool({heavy} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -56,18 +56,18 @@ def _conditional(law, log_r):
 
 
 @jax.jit
-def _link(fast, hazard, log_t):
-    return fast._log_t(hazard), fast._cum_hazard(log_t)
+def _link(fast, cum_hazard, log_t):
+    return fast._log_t(cum_hazard), fast._cum_hazard(log_t)
 
 
 @pytest.mark.parametrize("name", RETYPED | PAIRS_ONLY)
 def test_retyped_family_has_the_same_hazard(name):
     family, phi = (RETYPED | PAIRS_ONLY)[name]
-    hazard = np.geomspace(1e-200, 20 if family._log_end() < np.inf else 460, 400)
-    log_t = family._log_t(hazard)
-    found = _link(jt.Generator(phi)._for_kernels(), hazard, log_t)
+    cum_hazard = np.geomspace(1e-200, 20 if family._log_end() < np.inf else 460, 400)
+    log_t = family._log_t(cum_hazard)
+    found = _link(jt.Generator(phi)._for_kernels(), cum_hazard, log_t)
     np.testing.assert_allclose(found[0], log_t, rtol=0, atol=1e-8)
-    assert_close(found[1], hazard, 1e-8)
+    assert_close(found[1], cum_hazard, 1e-8)
 
 
 @pytest.mark.parametrize(

@@ -85,25 +85,25 @@ def test_drop(family):
 
 @each(ANY_SIZE + PAIRS_ONLY)
 def test_hazard_inverts_over_the_whole_range(family):
-    hazard = np.geomspace(1e-285, 700, 300)
-    assert_close(family._cum_hazard(family._log_t(hazard)), hazard, 1e-11)
+    cum_hazard = np.geomspace(1e-285, 700, 300)
+    assert_close(family._cum_hazard(family._log_t(cum_hazard)), cum_hazard, 1e-11)
 
 
 @each(slow_unless(type(f) in (jt.Clayton, jt.Gumbel), f) for f in ANY_SIZE[1:] + PAIRS_ONLY)
 def test_closed_forms_have_finite_gradients(family):
     far = np.geomspace(1e-3, 4e9, 40)
-    log_t, hazard = np.concatenate([-far, [0.0], far]), np.geomspace(1e-300, 700, 81)
-    for result in jax.tree.leaves(_values_and_gradients(family, log_t, hazard)):
+    log_t, cum_hazard = np.concatenate([-far, [0.0], far]), np.geomspace(1e-300, 700, 81)
+    for result in jax.tree.leaves(_values_and_gradients(family, log_t, cum_hazard)):
         assert np.isfinite(result).all()
 
 
 @jax.jit
-def _values_and_gradients(family, log_t, hazard):
-    def total(family, log_t, hazard):
-        terms = family._cum_hazard(log_t), family._log_t(hazard)
+def _values_and_gradients(family, log_t, cum_hazard):
+    def total(family, log_t, cum_hazard):
+        terms = family._cum_hazard(log_t), family._log_t(cum_hazard)
         return sum(x.sum() for x in (*terms, family._log_coefficients(log_t, range(3))))
 
-    return jax.value_and_grad(total, (0, 1, 2))(family, log_t, hazard)
+    return jax.value_and_grad(total, (0, 1, 2))(family, log_t, cum_hazard)
 
 
 @pytest.mark.parametrize(

@@ -20,8 +20,8 @@ TRANSFORMS = {
 def assert_transforms(generator):
     with np.errstate(all="ignore"), mp.workdps(500):
         log_v, weights = generator._frailty_rule(0.25, 620.0)
-        hazards = np.array([1e-200, 1e-30, 1e-4, 0.1, 1, 3, 20, 150, 550])
-        for log_t in np.asarray(generator._log_t(hazards)):
+        cum_hazards = np.array([1e-200, 1e-30, 1e-4, 0.1, 1, 3, 20, 150, 550])
+        for log_t in np.asarray(generator._log_t(cum_hazards)):
             truth = TRANSFORMS[type(generator)](mp.mpf(float(generator.theta)), mp.exp(log_t))
             exponents = -np.exp(log_v + log_t)
             assert abs(weights @ np.exp(exponents) / truth - 1) < 2e-9

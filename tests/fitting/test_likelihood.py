@@ -18,13 +18,13 @@ from tests.fitting.losses import OwnClayton, OwnGumbel, levels
 EXACT, ZERO, CENSORED = range(3)
 
 
-def reference(name, theta, hazards, states, survival):
+def reference(name, theta, cum_hazards, states, survival):
     """By inclusion and exclusion, with digits to spare for what cancels."""
 
     def derivative(t, k):
         return mp.factorial(k) * _series(name, theta, t, k)[k] / t**k if t else 1
 
-    tails = [mp.exp(-mp.mpf(hazard)) for hazard in hazards]
+    tails = [mp.exp(-mp.mpf(cum_hazard)) for cum_hazard in cum_hazards]
     t = np.array([INVERSES[name](tail if survival else 1 - tail, theta) for tail in tails])
     is_far, k = states == (ZERO if survival else CENSORED), int((states == EXACT).sum())
     total = mp.fsum(
@@ -37,11 +37,13 @@ def reference(name, theta, hazards, states, survival):
 
 @mp.workdps(700)
 @tolerating_nan()
-def check(name, parameters, hazards, states, survival):
+def check(name, parameters, cum_hazards, states, survival):
     theta = parameters.start()
-    found = CopulaTerm(parameters, survival, states == ZERO, states == CENSORED).at(theta, hazards)
+    found = CopulaTerm(parameters, survival, states == ZERO, states == CENSORED).at(
+        theta, cum_hazards
+    )
     theta, step = mp.mpf(theta[0]), mp.mpf(10) ** -30
-    for row, (own, state) in enumerate(zip(hazards.T, states.T, strict=True)):
+    for row, (own, state) in enumerate(zip(cum_hazards.T, states.T, strict=True)):
         value = reference(name, theta, own, state, survival)
         by_theta = (reference(name, theta + step, own, state, survival) - value) / step
         moved = [own[0] + step, *own[1:]]
@@ -109,9 +111,9 @@ def test_a_users_generator(n):
 @pytest.mark.parametrize("own", [False, True])
 def test_an_outlier_whose_difference_would_cancel(own):
     parameters = Parameters.of_users(OwnGumbel(6.0)) if own else copula_parameters(jt.Gumbel(6), 2)
-    hazards = np.array([[0.3, 0.3, 1.0, 25.0], [3.0, 12.0, 200.0, 30.0]])
+    cum_hazards = np.array([[0.3, 0.3, 1.0, 25.0], [3.0, 12.0, 200.0, 30.0]])
     states = np.array([[EXACT, EXACT, ZERO, CENSORED], [CENSORED] * 4])
-    check("Gumbel", parameters, hazards, states, survival=False)
+    check("Gumbel", parameters, cum_hazards, states, survival=False)
 
 
 @tolerating_nan()
@@ -133,5 +135,5 @@ def test_the_kernels_export_for_cuda(function, law, static):
 
 def test_several_far_values_whose_differences_cancel():
     states = np.array([[CENSORED] * 5 + [ZERO] * 3]).T
-    hazards = np.array([[6.0, 7.0, 6.5, 8.0, 7.0, 5.0, 5.0, 5.0]]).T
-    check("Clayton", copula_parameters(jt.Clayton(0.7), 8), hazards, states, survival=False)
+    cum_hazards = np.array([[6.0, 7.0, 6.5, 8.0, 7.0, 5.0, 5.0, 5.0]]).T
+    check("Clayton", copula_parameters(jt.Clayton(0.7), 8), cum_hazards, states, survival=False)

@@ -26,13 +26,13 @@ RETYPED = {
     "bounded": (jt.GeneralizedPareto(-0.5, 2), lambda x: jnp.maximum(1 - x / 4, 0) ** 2),
     "uniform": (jt.GeneralizedPareto(-1, 3, 2), lambda x: jnp.clip((5 - x) / 3, 0, 1)),
 }
-HAZARDS = np.geomspace(1e-12, 460, 200)
+CUM_HAZARDS = np.geomspace(1e-12, 460, 200)
 Q = [0, 1e-200, 1e-20, 0.01, 0.5, 1 - 1e-9, 1]
 
 
 @jax.jit
-def _tables(risk, hazard, excess):
-    return risk._shifted_loss(hazard), risk._cum_hazard(excess)
+def _tables(risk, cum_hazard, shifted_loss):
+    return risk._shifted_loss(cum_hazard), risk._cum_hazard(shifted_loss)
 
 
 @pytest.mark.parametrize("name", RETYPED)
@@ -46,21 +46,21 @@ def test_retyped_family(name):
     assert_close(mine.cdf(x), family.cdf(x))
     assert_close(mine.sf(x), family.sf(x))
 
-    hazard = np.minimum(HAZARDS, 10.0) if family._width() < np.inf else HAZARDS
-    excess = family._shifted_loss(hazard)
-    found = _tables(mine._law().for_kernels(), hazard, excess)
-    np.testing.assert_allclose(found[0], excess, rtol=1e-8, atol=1e-15 * family._lower())
-    np.testing.assert_allclose(found[1], hazard, rtol=1e-8, atol=1e-15)
+    cum_hazard = np.minimum(CUM_HAZARDS, 10.0) if family._width() < np.inf else CUM_HAZARDS
+    shifted_loss = family._shifted_loss(cum_hazard)
+    found = _tables(mine._law().for_kernels(), cum_hazard, shifted_loss)
+    np.testing.assert_allclose(found[0], shifted_loss, rtol=1e-8, atol=1e-15 * family._lower())
+    np.testing.assert_allclose(found[1], cum_hazard, rtol=1e-8, atol=1e-15)
 
 
 def test_spliced_risk_with_a_kink():
     mine = jt.Marginal(lambda x: jnp.where(x < 2, jnp.exp(-x), math.exp(-2) * (x / 2) ** -1.5))
-    hazard = np.concatenate([np.linspace(1.9, 2.1, 100), np.geomspace(1e-9, 400, 100)])
-    excess = np.where(hazard < 2, hazard, 2 * np.exp((hazard - 2) / 1.5))
-    found = _tables(mine._law().for_kernels(), hazard, excess)
-    assert_close(found, (excess, hazard), 1e-8)
-    q = np.exp(-hazard[46:53])
-    assert_close(mine.isf(q), excess[46:53])
+    cum_hazard = np.concatenate([np.linspace(1.9, 2.1, 100), np.geomspace(1e-9, 400, 100)])
+    shifted_loss = np.where(cum_hazard < 2, cum_hazard, 2 * np.exp((cum_hazard - 2) / 1.5))
+    found = _tables(mine._law().for_kernels(), cum_hazard, shifted_loss)
+    assert_close(found, (shifted_loss, cum_hazard), 1e-8)
+    q = np.exp(-cum_hazard[46:53])
+    assert_close(mine.isf(q), shifted_loss[46:53])
 
 
 def test_formula_in_plain_float64():

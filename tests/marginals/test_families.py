@@ -37,13 +37,13 @@ FAMILIES = {
 EXAMPLES = [jt.Lomax(2.5), jt.Pareto(2, 3), jt.Burr(2, 1.2, 3), jt.Frechet(2.2, 2)]
 EXAMPLES += [jt.LogNormal(0.5, 1.2), jt.Weibull(1.5, 2)]
 EXAMPLES += [jt.GeneralizedPareto(xi, 2, 1) for xi in (0.4, 0, -0.01)]
-HAZARDS = np.concatenate([np.geomspace(1e-300, 1e-4, 12), np.geomspace(1e-3, 700, 24)])
+CUM_HAZARDS = np.concatenate([np.geomspace(1e-300, 1e-4, 12), np.geomspace(1e-3, 700, 24)])
 
 
 @jax.jit
 def _round_trip(marginal):
-    excess = marginal._shifted_loss(HAZARDS)
-    return excess, marginal._cum_hazard(excess)
+    shifted_loss = marginal._shifted_loss(CUM_HAZARDS)
+    return shifted_loss, marginal._cum_hazard(shifted_loss)
 
 
 @pytest.mark.parametrize("kind", FAMILIES)
@@ -52,29 +52,29 @@ def _round_trip(marginal):
 def test_both_directions_against_mpmath(kind, data):
     exact, *strategies = FAMILIES[kind]
     parameters = data.draw(st.tuples(*strategies))
-    excess, hazard = map(np.asarray, _round_trip(kind(*parameters)))
-    barrier = (excess > 1e-295) & (excess < 1e295)
-    expected = [float(exact(*map(mp.mpf, (x, *parameters)))) for x in excess[barrier]]
+    shifted_loss, cum_hazard = map(np.asarray, _round_trip(kind(*parameters)))
+    barrier = (shifted_loss > 1e-295) & (shifted_loss < 1e295)
+    expected = [float(exact(*map(mp.mpf, (x, *parameters)))) for x in shifted_loss[barrier]]
     assert barrier.sum() > 10
-    assert_close(HAZARDS[barrier], expected, 1e-10)
-    assert_close(hazard[barrier], expected, 1e-10)
+    assert_close(CUM_HAZARDS[barrier], expected, 1e-10)
+    assert_close(cum_hazard[barrier], expected, 1e-10)
 
 
 @pytest.mark.parametrize("marginal", EXAMPLES, ids=repr)
 def test_slopes_are_finite_and_reciprocal(marginal):
-    forward, backward = _gradients(marginal, HAZARDS)
+    forward, backward = _gradients(marginal, CUM_HAZARDS)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((forward, backward)))
     assert_close(forward[1] * backward[1], 1.0)
 
 
 @jax.jit
-def _gradients(marginal, hazard):
+def _gradients(marginal, cum_hazard):
     def gradient(function, x):
         return jax.vmap(jax.grad(function, (0, 1)), (None, 0))(marginal, x)
 
     kind = type(marginal)
-    return gradient(kind._shifted_loss, hazard), gradient(
-        kind._cum_hazard, marginal._shifted_loss(hazard)
+    return gradient(kind._shifted_loss, cum_hazard), gradient(
+        kind._cum_hazard, marginal._shifted_loss(cum_hazard)
     )
 
 

@@ -27,8 +27,8 @@ def test_curves_against_scipy(theta, shapes, survival):
     laws = [stats.lomax(alpha, scale=3), stats.weibull_min(shape), stats.lognorm(sigma, scale=np.e)]
     curves = curves_at(jt.Portfolio(risks, jt.Gumbel(1 + theta), survival), 100)
     tails = np.geomspace(1e-30, 0.999, 64)
-    hazards = -np.log(tails) if survival else -np.log1p(-tails)
-    levels = (1 if survival else -1) * (1 + theta) * np.log(hazards)
+    cum_hazards = -np.log(tails) if survival else -np.log1p(-tails)
+    levels = (1 if survival else -1) * (1 + theta) * np.log(cum_hazards)
     found = curves.log_shifted_loss(np.tile(levels, (3, 1)))
     truth = np.log([law.isf(tails) for law in laws])
     np.testing.assert_allclose(found, truth, rtol=0, atol=1e-8)
