@@ -15,9 +15,15 @@ from jaxtail.convolution.periodicity import end_of_periodicity
 from jaxtail.convolution.plan import HEADROOM, Effort, GaveUp, Planner, check_range, seconds_for
 from jaxtail.convolution.read import Curves
 from jaxtail.convolution.refine import locate
-from jaxtail.convolution.tables.law import NotConverged, tabulate_sum
+from jaxtail.convolution.tables.law import tabulate_sum
 from jaxtail.convolution.tables.marginal import SumTable, TabulatedSum
-from jaxtail.convolution.tables.scales import DEEPEST, TOLERANCE, LatticeTail, SumSource
+from jaxtail.convolution.tables.scales import (
+    DEEPEST,
+    TOLERANCE,
+    LatticeTail,
+    NotConverged,
+    SumSource,
+)
 from jaxtail.copulas.frailty import TooManyNodes
 from jaxtail.estimates.request import Progress
 from jaxtail.formulas.cum_hazard import DEPTHS

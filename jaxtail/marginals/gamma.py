@@ -40,8 +40,7 @@ class GammaPower(Rescaled):
 
     def _log_density(self, shifted_loss: Numeric) -> Numeric:
         log_y = (xp.log(shifted_loss) - xp.log(self.scale)) * (-1 if self._is_inverse else 1)
-        log_gamma = math.lgamma(self.shape) if is_concrete(self.shape) else gammaln(self.shape)
-        return self.shape * log_y - xp.exp(log_y) - log_gamma - xp.log(shifted_loss)
+        return _log_density_of_log(self.shape, log_y) - xp.log(shifted_loss)
 
 
 class Gamma(GammaPower):
@@ -74,6 +73,18 @@ class InverseGamma(GammaPower):
 
     def _variation(self) -> Real:
         return self.shape
+
+
+def _log_density_of_log(shape: Numeric, log_y: Numeric) -> Numeric:
+    """For a gamma variable y of scale 1."""
+    log_gamma = math.lgamma(shape) if is_concrete(shape) else gammaln(shape)
+    plain = shape * log_y - xp.exp(log_y) - log_gamma
+    # At a large shape those terms cancel, and their rounding would swamp a fit's curvature.
+    is_large = shape > 30
+    a = xp.where(is_large, shape, 30.0)
+    stirling = (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * a**2)) / a**2) / a**2) / a
+    w = log_y - xp.log(a)
+    return xp.where(is_large, a * (w - xp.expm1(w)) + xp.log(a / (2 * np.pi)) / 2 - stirling, plain)
 
 
 @once_per_instance

@@ -157,7 +157,7 @@ def test_a_users_field_may_be_zero_or_change_its_sign(mu):
     assert fitted.converged and fitted.parameters["mu"] == pytest.approx(mu, abs=1e-6)
 
 
-@pytest.mark.parametrize("level", [30, 300])
+@pytest.mark.parametrize("level", [30, 300, 1000])
 def test_the_errors_hold_where_two_parameters_are_almost_one(level):
     fitted = jt.fit_marginal(draws(stats.norm(level), 500), jt.Gamma)
     shape = fitted.parameters["shape"]

@@ -15,6 +15,8 @@ _NODES, _WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 4)
 _LOGITS = np.concatenate([np.arange(-30.0, -8.0), np.arange(-8.0, 100.0, 0.25)])
 _RATIO = 1.25
 _MOST_KINKS = 64
+_LEAST_MASS = 1e-200
+"""A lighter atom, as at a limit far beyond a light tail, would underflow in the transform."""
 
 
 class Intervals(NamedTuple):
@@ -80,9 +82,9 @@ class Claims:
         self.law, self._all_atoms = law, Atoms.rising(places, points.masses)
         self.share = min(float(np.exp(-above) - np.expm1(-below)), 1.0)
         """The probability that a claim is not 0."""
-        self.atoms = Atoms.rising(
-            self._as_decimals(places[~is_zero]), points.masses[~is_zero] / (self.share or 1.0)
-        )
+        masses = points.masses / (self.share or 1.0)
+        is_kept = ~is_zero & (masses > _LEAST_MASS)
+        self.atoms = Atoms.rising(self._as_decimals(places[is_kept]), masses[is_kept])
         self.continuous = 0.0 if law.is_discrete() else max(1 - self.atoms.total, 0.0)
         """The weight of the continuous part."""
         self.kinks = places[:_MOST_KINKS]

@@ -11,9 +11,15 @@ from jaxtail.convolution.compound.claims import Claims
 from jaxtail.convolution.compound.counts import Count, Frequency, SciPyCount, as_frequency, count_of
 from jaxtail.convolution.compound.discrete import CompoundAtoms, common_span
 from jaxtail.convolution.compound.transform import Transform, highest, lowest
-from jaxtail.convolution.tables.law import NotConverged, tabulate_sum
+from jaxtail.convolution.tables.law import tabulate_sum
 from jaxtail.convolution.tables.marginal import SumTable, TabulatedSum
-from jaxtail.convolution.tables.scales import DEEPEST, TOLERANCE, LatticeTail, SumSource
+from jaxtail.convolution.tables.scales import (
+    DEEPEST,
+    TOLERANCE,
+    LatticeTail,
+    NotConverged,
+    SumSource,
+)
 from jaxtail.formulas.cum_hazard import DEPTHS
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.from_scipy import arguments_of, as_marginal
@@ -148,7 +154,8 @@ class CompoundSource(SumSource):
 
     def _inherit(self, count: Count, atom_errors: Numeric) -> None:
         """An error in the claims' tail counts once for each claim that it takes to get there."""
-        law, claims = self.claims.law, 1 + DEPTHS + np.sqrt(2 * count.mean * DEPTHS)
+        law = self.claims.law
+        claims = np.minimum(1 + DEPTHS + np.sqrt(2 * count.mean * DEPTHS), count.most)
         factors = np.minimum(count.mean * np.exp(DEPTHS[:, None] - DEPTHS), claims[:, None])
         relative = (
             (factors * law.error_bounds.relative).max(1) + count.error_bounds.relative + atom_errors

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtail.convolution.tables.scales import DEEPEST, Multiscale, SumSource
+from jaxtail.convolution.tables.scales import DEEPEST, Multiscale, NotConverged, SumSource
 from jaxtail.estimates.outcome import RESOLUTION
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.continuous import ContinuousLaw
@@ -33,10 +33,6 @@ _WELL_ABOVE = 3.0
 
 _SHALLOWEST = 1e-3
 """A table that does not hold to this probability, or nearly to its end, is refused."""
-
-
-class NotConverged(Exception):
-    """The lattices do not converge in the bulk of the law. The message says where."""
 
 
 def tabulate_sum(source: SumSource) -> Law:

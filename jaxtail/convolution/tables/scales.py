@@ -29,6 +29,10 @@ _FAR_TAIL = 1e-18
 STENCIL = 6
 
 
+class NotConverged(Exception):
+    """The lattices do not converge in the bulk of the law. The message says where."""
+
+
 class LatticeTail(NamedTuple):
     """The tail of the rest, on an even grid."""
 
@@ -174,6 +178,8 @@ class Multiscale(NamedTuple):
         while True:
             multiscale.scales.insert(0, _converged(source, truncation, float(size)))
             _, truncation, size, *_ = multiscale.scales[0]
+            if np.isnan(size):
+                raise NotConverged(f"its lattices give no number near x = {truncation:.6g}")
             is_enough = multiscale._mass_below() < source.allowed(np.array(source.weight), size)
             if is_enough or truncation - source.start < source.narrowest:
                 return multiscale

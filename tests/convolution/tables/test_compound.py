@@ -359,3 +359,11 @@ def test_traced_parameters_are_refused():
         jax.grad(lambda mean: jt.Compound(stats.poisson(mean), LOGNORMAL).sf(1.0))(2.0)
     with pytest.raises(TypeError, match=r"severity is traced"):
         jax.grad(lambda alpha: jt.Compound(stats.poisson(1), jt.Lomax(alpha)).sf(1.0))(2.0)
+
+
+@pytest.mark.parametrize("limit", [slow_unless(False, 690.0), 715.0, slow_unless(False, 740.0)])
+def test_a_limit_whose_atom_all_but_underflows(limit):
+    risk, x = jt.Compound(stats.poisson(2), jt.Layer(stats.expon(), limit=limit)), 12.0
+    counts = np.arange(1, 60)
+    truth = stats.poisson.pmf(counts, 2) @ stats.gamma.sf(x, counts)
+    assert_near(jt.tail_probability(risk, x), truth)

@@ -142,12 +142,31 @@ def exact_kink():
     return Exact(jt.Compound(stats.poisson(2), claim), values, masses.ravel(), small[1], rough)
 
 
+@functools.cache
+def exact_smooth():
+    """Exponential claims alone, whose table is rough nowhere, so that any points will do."""
+    values, numbers = np.arange(25_000.0), np.arange(1, 50)
+    tails = stats.gamma.sf(values[:, None], numbers, scale=300) @ stats.poisson(2).pmf(numbers)
+    risk = jt.Compound(stats.poisson(2), stats.expon(scale=300))
+    return Exact(risk, values, -np.diff(tails, prepend=1.0), 1.0, np.array([1200.0, 3000.0]))
+
+
 def test_a_truncation_at_a_kink_can_move_a_quantile_across_a_gap():
     law, at = exact_kink(), 4 * LIMIT + 10
     tail = 0.93
     with unreliable():
         estimate = jt.value_at_risk(jt.Truncated(law.risk, at), 1 - tail)
     assert_near(estimate, law.quantile(tail * law.sf(at)))
+
+
+@pytest.mark.slow
+def test_at_most_one_claim_adds_little_to_the_claims_error():
+    law, s = exact_kink(), 1.5 * LIMIT
+    estimate = jt.tail_probability(
+        jt.Compound(stats.bernoulli(0.5), jt.ZeroInflated(law.risk, 0.75)), s
+    )
+    assert estimate.reliable
+    assert_near(estimate, law.sf(s) / 8)
 
 
 @st.composite
@@ -191,13 +210,15 @@ def wrapped(draw, law, kinds):
 
 
 WRAPPERS = ["layer", "layer", "zeros", "mixture", "truncation", "splice"]
+SUMS = ["aggregate", "one claim or none"]
+ROUGH = [exact_data, exact_kink]
 
 
-def check_a_nesting(draw, wrappers, last):
+def check_a_nesting(draw, laws, last):
     """How many of four verbs gave a reliable result."""
-    law = draw(st.sampled_from([exact_data, exact_kink]))()
+    law = draw(st.sampled_from(laws))()
     for _ in range(draw(st.integers(1, 3))):
-        law = draw(wrapped(law, wrappers))
+        law = draw(wrapped(law, WRAPPERS))
     law = draw(wrapped(law, last))
     s = draw(points(law))
     tail = law.sf(s)
@@ -231,14 +252,16 @@ def check_a_nesting(draw, wrappers, last):
 
 
 @pytest.mark.parametrize(
-    ("last", "examples"),
+    ("laws", "last", "examples", "fewest"),
     [
-        slow_unless(True, WRAPPERS, 12),
-        slow_unless(False, WRAPPERS, 100),
-        slow_unless(False, ["aggregate", "one claim or none"], 8),
+        slow_unless(True, ROUGH, WRAPPERS, 12, 1),
+        slow_unless(False, ROUGH, WRAPPERS, 100, 1),
+        # These tables have errors near the limit of 0.1 % already, which a further sum may pass.
+        slow_unless(False, ROUGH, SUMS, 8, 0),
+        slow_unless(False, [exact_smooth], SUMS, 12, 3),
     ],
 )
-def test_wrappers_around_sums(last, examples):
+def test_wrappers_around_sums(laws, last, examples, fewest):
     reliable = []
 
     # Each example takes seconds, which is too long to shrink a failure.
@@ -247,8 +270,8 @@ def test_wrappers_around_sums(last, examples):
     )
     @given(st.data())
     def check(data):
-        reliable.append(check_a_nesting(data.draw, WRAPPERS, last))
+        reliable.append(check_a_nesting(data.draw, laws, last))
 
     check()
     # Refusing or doubting everything is no way to pass.
-    assert np.mean(reliable) > 1
+    assert np.mean(reliable) > fewest

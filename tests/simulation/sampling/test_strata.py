@@ -14,7 +14,7 @@ from jaxtail.simulation.sampling.strata_y import SurvivalStrata
 
 
 @pytest.mark.parametrize(
-    ("survival", "lean", "n", "equal"),
+    ("survival", "decoupling", "n", "equal"),
     [
         (False, 0.0, 4, False),
         (False, 0.0, 4, True),
