@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxtail.convolution.method import Convolution
 from jaxtail.convolution.read import ALLOCATION, SHORTFALL, STOP_LOSS, VALUE_AT_RISK
-from jaxtail.estimates.estimate import Estimate, labelled
+from jaxtail.estimates.estimate import Estimate, to_estimate
 from jaxtail.estimates.request import Request, checked_levels
 from jaxtail.numerics.arguments import some_reals
 from jaxtail.numerics.sealing import sealed
@@ -34,9 +34,10 @@ def value_at_risk(
     key: Any = None,
     progress: bool | None = None,
 ) -> Estimate:
-    """The least s at which P(S <= s) reaches `level`, which may be an array.
+    """The least s at which P(S <= s) reaches `level`, where S is the sum of the risks.
 
-    The other arguments are those of `tail_probability`.
+    `level` may be an array. The other arguments are those of `tail_probability`, though of the
+    methods only `Convolution` and `TiltedRadial` serve a risk measure.
 
     >>> book = jt.Portfolio([jt.Lomax(2.5, scale) for scale in (1, 2, 4)], jt.Clayton(0.4), True)
     >>> print(f"{jt.value_at_risk(book, 0.999, rtol=1e-4):.1f}")
@@ -46,7 +47,7 @@ def value_at_risk(
     _check_method(method)
     levels, request = checked_levels(level), Request.of(num_samples, rtol, key, progress)
     results = Routes(VALUE_AT_RISK, simulate_values_at_risk).run(portfolio, method, levels, request)
-    return labelled(results, "level", levels)
+    return to_estimate(results, "level", levels)
 
 
 @naming_risks
@@ -74,7 +75,7 @@ def expected_shortfall(
     _check_method(method)
     levels, request = checked_levels(level), Request.of(num_samples, rtol, key, progress)
     results = Routes(SHORTFALL, simulate_shortfalls).run(portfolio, method, levels, request)
-    return labelled(results, "level", levels)
+    return to_estimate(results, "level", levels)
 
 
 @naming_risks
@@ -103,7 +104,7 @@ def allocate(
     _check_method(method)
     levels, request = checked_levels(level), Request.of(num_samples, rtol, key, progress)
     results = Routes(ALLOCATION, simulate_allocations).run(portfolio, method, levels, request)
-    return labelled(results, "level", levels, portfolio.names)
+    return to_estimate(results, "level", levels, portfolio.names)
 
 
 @naming_risks
@@ -129,7 +130,7 @@ def stop_loss(
     _check_method(method)
     thresholds, request = some_reals("s", s), Request.of(num_samples, rtol, key, progress)
     results = Routes(STOP_LOSS, simulate_stop_losses).run(portfolio, method, thresholds, request)
-    return labelled(results, "s", thresholds)
+    return to_estimate(results, "s", thresholds)
 
 
 def _check_method(method: Any) -> None:

@@ -12,7 +12,7 @@ from jaxtail.bounds.lattice import choose_lattice
 from jaxtail.bounds.result import Bounds
 from jaxtail.convolution.method import Convolution
 from jaxtail.convolution.read import PROBABILITY
-from jaxtail.estimates.estimate import Estimate, labelled
+from jaxtail.estimates.estimate import Estimate, to_estimate
 from jaxtail.estimates.request import Progress, Request
 from jaxtail.numerics.arguments import (
     instance,
@@ -73,7 +73,7 @@ def tail_probability(
         instance("method", method, AbstractMethod, "jt.Convolution() or jt.NR2()")
     request = Request.of(num_samples, rtol, key, progress)
     results = Routes(PROBABILITY, simulate_tails).run(portfolio, method, thresholds, request)
-    return labelled(results, "s", thresholds)
+    return to_estimate(results, "s", thresholds)
 
 
 @naming_risks

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtail.convolution.method import Convolution, convolve_portfolio, obstacle
-from jaxtail.convolution.plan import ALL_OUT, Effort, GaveUp
+from jaxtail.convolution.plan import MAX_EFFORT, Effort, GaveUp
 from jaxtail.convolution.read import PROBABILITY, Measure
 from jaxtail.copulas.frailty import TooManyNodes
-from jaxtail.estimates.outcome import NORMAL, RESOLUTION, Outcome, Results, Trouble
+from jaxtail.estimates.outcome import INFINITE_DOF, RESOLUTION, Outcome, Results, Trouble
 from jaxtail.estimates.request import DEFAULT_RTOL, Request, nan_if_invalid, tail_beyond
 from jaxtail.estimates.warning import UnreliableEstimateWarning, callers_stacklevel
 from jaxtail.marginals.laws.law import Law
@@ -37,7 +37,7 @@ from jaxtail.portfolio.portfolio import Portfolio, has_valid_parameters
 from jaxtail.portfolio.stand_alone import OwnStopLosses, declared_infinite
 from jaxtail.simulation.driver.entries import for_each, measure_each
 from jaxtail.simulation.methods.base import AbstractMethod
-from jaxtail.simulation.methods.tilted_radial import TiltedRadial, on_easier_side
+from jaxtail.simulation.methods.tilted_radial import TiltedRadial, as_survival_if_independent
 from jaxtail.simulation.tails import simulate_tails
 
 _CHECK_DRAWS = 2**13
@@ -61,13 +61,13 @@ class Routes(NamedTuple):
         outcome = results.outcome.nan_unless(has_valid_parameters(portfolio))
         if not all(risk._local_errors().is_empty for risk in portfolio.marginals):
             error = self._local_error(portfolio, outcome, xp.ravel(values), request)
-            outcome = outcome.allowing_for(error, request.wanted)
+            outcome = outcome.with_error_at_least(error, request.required_rtol)
         return results._replace(outcome=outcome)
 
     def _local_error(
         self, portfolio: Portfolio, outcome: Outcome, values: Numeric, request: Request
     ) -> Numeric:
-        """By entry and output. Both routes take a table as it is, so this is in neither's error."""
+        """By entry and output: a table's error near its kinks. A route covers only its average."""
         found, measure = outcome.value[:, 0], self.measure
         if not measure.with_means and measure.at_levels:
             return local_errors_of(portfolio).of_quantile(found, 1 - values)[:, None]
@@ -88,7 +88,7 @@ class Routes(NamedTuple):
         values: Numeric,
         request: Request,
     ) -> Results:
-        """With no method and no word of draws, try the lattice, and simulate if it gives up."""
+        """With no method, key or num_samples, try the lattice, and simulate if it gives up."""
         if len(portfolio.marginals) == 1:
             return answer_one_risk(portfolio, self.measure, values, request)
         if isinstance(method, Convolution):
@@ -99,7 +99,7 @@ class Routes(NamedTuple):
                 return self._convolve(portfolio, values, request, effort)
         method = (TiltedRadial() if method is None else method)._for_size(len(portfolio.marginals))
         if isinstance(method, TiltedRadial):
-            portfolio = on_easier_side(portfolio)
+            portfolio = as_survival_if_independent(portfolio)
         results = self.simulate(portfolio, method, values, request)._replace(method=method)
         if not is_concrete(portfolio):
             results = _checked_for_slopes(results, portfolio)
@@ -133,7 +133,7 @@ class Routes(NamedTuple):
             )
         if not reason:
             try:
-                return self._convolve(portfolio, values, request, ALL_OUT)
+                return self._convolve(portfolio, values, request, MAX_EFFORT)
             except (GaveUp, TooManyNodes) as error:
                 reason = str(error)
         raise ValueError(
@@ -180,7 +180,7 @@ def answer_one_risk(
     each = measure_each if measure.with_means or measure.at_levels else for_each
     # With no draws, a traced call need not say how many.
     results = each(at, (law, book), values, request._replace(num_samples=1))
-    return Results(results.outcome, 0, NORMAL, "Ask for a larger rtol.", Convolution())
+    return Results(results.outcome, 0, INFINITE_DOF, "Ask for a larger rtol.", Convolution())
 
 
 def _outcome(
@@ -224,7 +224,7 @@ def _outcome(
     else:
         outcome = Outcome.exactly(tail[None])
     error = to_host(stop_gradient(xp.maximum(error, RESOLUTION * xp.abs(outcome.value))))
-    outcome = outcome.allowing_for(error, request.wanted)
+    outcome = outcome.with_error_at_least(error, request.required_rtol)
     outcome = outcome.with_trouble(Trouble.OUT_OF_RANGE, is_beyond)
     outcome = outcome.with_trouble(Trouble.NOT_A_NUMBER, xp.isnan(outcome.value).any())
     return nan_if_invalid(outcome, value) if measure.at_levels else outcome

@@ -19,7 +19,7 @@ from jaxtail.numerics.tracing import Real
 from jaxtail.portfolio.book import Book, book_of
 from jaxtail.portfolio.host import HostBook, host_book_of
 from jaxtail.portfolio.portfolio import Portfolio
-from jaxtail.portfolio.thresholds import RangeCheck, SupportCheck
+from jaxtail.portfolio.thresholds import PrecisionCheck, SupportCheck
 
 
 def brackets(
@@ -29,7 +29,7 @@ def brackets(
     lower, upper, uncertain = sure_brackets(book, s)
     s = np.array(book.above_ties(s))
     for each in s[uncertain]:
-        RangeCheck.at(book, each).check()
+        PrecisionCheck.at(book, each).check()
     bar.expect(int(lattice.cells()) * int(uncertain.sum()))
     for at in map(tuple, np.argwhere(uncertain)):
         if book.risks.sum_has_atoms:
@@ -52,7 +52,7 @@ def _bracket(
     book: Book, generator: AbstractGenerator, lattice: Lattice, s: float, bar: Progress
 ) -> tuple[Real, Real]:
     # The marginals alone give a first bracket, which holds for any copula.
-    _, error_bounds, lower, upper, _ = RangeCheck.at(book, s)
+    _, error_bounds, lower, upper, _ = PrecisionCheck.at(book, s)
     while True:
         sums = lattice_sums(book, generator, lattice, float(s - book.support()[0]), bar)
         if not np.isfinite(sums).all():
@@ -96,22 +96,22 @@ def bounds_of_one(portfolio: Portfolio, s: np.ndarray) -> Bounds:
 
 def _by_rounding(portfolio: Portfolio, s: np.ndarray, rtol: float, bar: Progress) -> Bounds:
     return _at_each(
-        portfolio, s, lambda book, range_check: rounded_bracket(book, range_check, rtol, bar)
+        portfolio, s, lambda book, precision: rounded_bracket(book, precision, rtol, bar)
     )
 
 
 def _at_each(
     portfolio: Portfolio,
     s: np.ndarray,
-    bracket: Callable[[HostBook, RangeCheck], tuple[float, float]],
+    bracket: Callable[[HostBook, PrecisionCheck], tuple[float, float]],
 ) -> Bounds:
     book = host_book_of(portfolio)
     lower, upper, is_open = sure_brackets(book, s)
-    range_checks = book.range_checks(np.asarray(book.above_ties(s))[is_open])
-    for range_check in range_checks:
-        range_check.check()
-    for at, range_check in zip(map(tuple, np.argwhere(is_open)), range_checks, strict=True):
-        lower[at], upper[at] = bracket(book, range_check)
+    precision_checks = book.precision_checks(np.asarray(book.above_ties(s))[is_open])
+    for precision in precision_checks:
+        precision.check()
+    for at, precision in zip(map(tuple, np.argwhere(is_open)), precision_checks, strict=True):
+        lower[at], upper[at] = bracket(book, precision)
     return Bounds(lower[()], upper[()], None)
 
 

@@ -13,16 +13,16 @@ import numpy as np
 from jaxtail.bounds.lattice import MOST_SECONDS
 from jaxtail.convolution.discrete import AtomSums, DiscretePart, above_least, most_pairs
 from jaxtail.convolution.nodes import Nodes, PilotNodes, factor_step
-from jaxtail.convolution.plan import HEADROOM, check_range, count_sums
+from jaxtail.convolution.plan import HEADROOM, check_truncation, count_sums
 from jaxtail.convolution.sums import LANES, add, masses_of, with_copies
-from jaxtail.copulas.factor_model import GumbelNoise
+from jaxtail.copulas.factor_model import IdiosyncraticNoise
 from jaxtail.estimates.request import Progress
 from jaxtail.marginals.laws.errors import ErrorBounds
 from jaxtail.numerics.compiling import ARITHMETIC, KERNEL, compiled
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Numeric, Real
 from jaxtail.portfolio.host import HostBook
-from jaxtail.portfolio.thresholds import RangeCheck
+from jaxtail.portfolio.thresholds import PrecisionCheck
 
 _MOST_CELLS = 2**21
 _CELLS_IN_LANES = 2**19
@@ -34,21 +34,21 @@ _SHARE = 1e-3
 _TABLE_ERROR = 1e-9
 """The relative error of a cumulative hazard on an axis. All cells share it, so it does not grow."""
 
-_tail_given = compiled(KERNEL)(GumbelNoise.tail)
+_tail_given = compiled(KERNEL)(IdiosyncraticNoise.tail)
 
 
 def rounded_bracket(
-    book: HostBook, range_check: RangeCheck, rtol: float, bar: Progress
+    book: HostBook, precision: PrecisionCheck, rtol: float, bar: Progress
 ) -> tuple[float, float]:
     """Its width is at most `rtol` of its lower end."""
-    n, shifted_s = book.whole.size, float(range_check.s - book.support()[0])
-    is_least = range_check.s <= book.above_ties(book.above_ties(book.support()[0]))
+    n, shifted_s = book.whole.size, float(precision.s - book.support()[0])
+    is_least = precision.s <= book.above_ties(book.above_ties(book.support()[0]))
     if is_least and book.risks.sum_has_atoms:
         value, error = above_least(book)
-        return widened(value - 2 * error, value + 2 * error, range_check.error_bounds)
-    check_range(shifted_s)
+        return widened(value - 2 * error, value + 2 * error, precision.error_bounds)
+    check_truncation(shifted_s)
     pilot = PilotNodes.up_to(book, HEADROOM * shifted_s)
-    lower, upper = widened(range_check.least, range_check.most, range_check.error_bounds)
+    lower, upper = widened(precision.least, precision.most, precision.error_bounds)
     cells, size = (2 ** math.ceil(math.log2(max(256, 8 * n))), pilot.probability(shifted_s, lower))
     while upper - lower > rtol * lower:
         allowed, span = _SHARE * rtol * size, shifted_s * np.array([1 - n / cells, 1])
@@ -56,25 +56,25 @@ def rounded_bracket(
         by_cell = _CELL_SECONDS * (book.size + count_sums(book)) * sum(r.used for r in rules)
         most = min(_MOST_CELLS, _MOST_CELLS_IN_ALL / book.size, MOST_SECONDS / by_cell)
         if cells > most:
-            _refuse(range_check, rtol, f"it would take a lattice of {cells:,} cells")
+            _refuse(precision, rtol, f"it would take a lattice of {cells:,} cells")
         try:
             rough, (low, high) = _both_ends(book, shifted_s, cells, rules, allowed, bar)
         except TooDeep:
-            _refuse(range_check, rtol, f"a lattice of {cells:,} cells is too slow this far out")
-        if high < range_check.error_bounds.floor:
-            range_check.error_bounds.refuse(f"s = {range_check.s:g}")
+            _refuse(precision, rtol, f"a lattice of {cells:,} cells is too slow this far out")
+        if high < precision.error_bounds.floor:
+            precision.error_bounds.refuse(f"s = {precision.s:g}")
         by_step, dropped = np.abs(rough - (low, high)).max(), rules[1].dropped.at(span).max()
         allowance = 2 * by_step + 10 * dropped + 2 * allowed
-        ends = widened(low - allowance, high + allowance, range_check.error_bounds)
+        ends = widened(low - allowance, high + allowance, precision.error_bounds)
         lower, upper = max(lower, ends[0]), min(upper, ends[1])
         if lower > upper:
             raise FloatingPointError(
-                f"The bounds at s = {range_check.s:g} contradict each other, so the copula's "
+                f"The bounds at s = {precision.s:g} contradict each other, so the copula's "
                 "frailty was not integrated well. Give m in place of rtol, or use "
                 "jt.tail_probability with method=jt.TiltedRadial()."
             )
-        if range_check.error_bounds.error(high) > rtol * high / 4:
-            _refuse(range_check, rtol, "a custom formula has too few digits there")
+        if precision.error_bounds.error(high) > rtol * high / 4:
+            _refuse(precision, rtol, "a custom formula has too few digits there")
         # The log of the ratio of the two ends is in proportion to the size of a cell.
         growth = math.log(high / low) / math.log1p(0.95 * rtol) if low > 0 else 8.0
         cells, size = cells * 2 ** math.ceil(math.log2(max(growth, 2))), max(lower, 1e-3 * size)
@@ -117,9 +117,9 @@ def _total(
     return total[0]
 
 
-def _refuse(range_check: RangeCheck, rtol: float, cause: str) -> NoReturn:
+def _refuse(precision: PrecisionCheck, rtol: float, cause: str) -> NoReturn:
     raise ValueError(
-        f"rtol = {rtol:g} is out of reach for the bounds at s = {range_check.s:g}: {cause}. "
+        f"rtol = {rtol:g} is out of reach for the bounds at s = {precision.s:g}: {cause}. "
         "Ask for a larger rtol, or use jt.tail_probability, whose error falls much faster."
     )
 

@@ -12,9 +12,16 @@ from jaxtail.convolution.evaluate import evaluate
 from jaxtail.convolution.method import obstacle
 from jaxtail.convolution.nodes import Dropped, Nodes, factor_step
 from jaxtail.convolution.periodicity import end_of_periodicity
-from jaxtail.convolution.plan import HEADROOM, Effort, GaveUp, Planner, check_range, seconds_for
+from jaxtail.convolution.plan import (
+    HEADROOM,
+    Effort,
+    GaveUp,
+    Planner,
+    check_truncation,
+    seconds_for,
+)
 from jaxtail.convolution.read import Curves
-from jaxtail.convolution.refine import locate
+from jaxtail.convolution.refine import rough_quantiles
 from jaxtail.convolution.tables.law import tabulate_sum
 from jaxtail.convolution.tables.marginal import SumTable, TabulatedSum
 from jaxtail.convolution.tables.scales import (
@@ -119,7 +126,7 @@ class PortfolioSource(SumSource):
         self.start, self.end = map(float, book.support())
         self.lower, width = self.start, self.end - self.start
         self.narrowest = max(1e-9 * abs(self.start), 1e-280)
-        reach = 1.05 * locate(book, np.array([DEEPEST]), self.bar)[0] if width else 0.0
+        reach = 1.05 * rough_quantiles(book, np.array([DEEPEST]), self.bar)[0] if width else 0.0
         self.is_whole = bool(1.2 * reach >= width)
         self.truncation = self.end if self.is_whole else self.start + reach
 
@@ -142,7 +149,7 @@ class PortfolioSource(SumSource):
 
     def lattices(self, truncation: float, size: float) -> Iterator[LatticeTail]:
         book, start = self._book_from(origin := self.origin(truncation))
-        check_range(reach := HEADROOM * (truncation - start))
+        check_truncation(reach := HEADROOM * (truncation - start))
         planner = Planner(book, reach, _discrete_part(book, reach), TOLERANCE, with_means=False)
         span = np.array([origin + (truncation - origin) / 16, truncation]) - start
         for made in itertools.count(1):

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtail.convolution.sums import LANES
-from jaxtail.copulas.factor_model import GumbelNoise
+from jaxtail.copulas.factor_model import IdiosyncraticNoise
 from jaxtail.numerics.batching import pieces
 from jaxtail.numerics.compiling import KERNEL, barrier, compiled, loop_sizes
 from jaxtail.numerics.dispatch import add_at
@@ -23,7 +23,7 @@ from jaxtail.numerics.tracing import Numeric, once_per_instance, to_host, xp
 from jaxtail.portfolio.book import Book
 from jaxtail.portfolio.host import HostBook
 
-_NODES, _WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 3)
+_GAUSS_POINTS, _GAUSS_WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 3)
 _PANELS, _BLOCK = 1024, 64
 """The panels that the kernel takes in one call, and in one step of its loop."""
 _QUANTILES = 256
@@ -46,11 +46,12 @@ class Grid(NamedTuple):
         """
         step, extra = truncation / size, min(size // 4, _QUANTILES)
         quantiles = _quantiles(book) / step
-        # Far out the first cell holds the whole body of the law, and a power tail beyond it.
+        # Far out the first cell holds the whole body of the law, and a power tail beyond it. So
+        # panels shrink geometrically from the fourth cell to well below the median.
         least = np.clip(quantiles[:, _QUANTILES // 2, None], TINY, 1.0) * (8 / extra) ** 2 / 30
         graded = 4 * (least / 4) ** ((np.arange(1, extra + 1) / extra) ** 1.5)[None]
-        points = [own.places[own.places < truncation] for own in book.risks.breakpoints()]
-        points = in_rows([own[: _POINTS_A_CELL * size] for own in points])
+        points = [part.places[part.places < truncation] for part in book.risks.breakpoints()]
+        points = in_rows([part[: _POINTS_A_CELL * size] for part in points])
         breaks = np.column_stack([book.risks.kinks, book.risks.width, points]) / step
         breaks = breaks[:, ((breaks > 0) & (breaks < size)).any(0)]
         even = np.tile(np.arange(size + 1.0), (book.size, 1))
@@ -61,7 +62,7 @@ class Grid(NamedTuple):
     def points(self) -> np.ndarray:
         """The shifted losses at which the quadrature looks, by risk, panel and point."""
         left, width = self.edges[:, :-1, None], np.diff(self.edges)[:, :, None]
-        return (left + width * _NODES) * (self.truncation / self.size)
+        return (left + width * _GAUSS_POINTS) * (self.truncation / self.size)
 
 
 class _Piece(NamedTuple):
@@ -79,7 +80,7 @@ class _Piece(NamedTuple):
 
 class Cells(NamedTuple):
     grid: Grid
-    noise: GumbelNoise
+    noise: IdiosyncraticNoise
     latent: Any
     """At the grid's points."""
     pieces: list[_Piece]
@@ -93,36 +94,36 @@ class Cells(NamedTuple):
         cells = (left.astype(np.int32) + grid.size * rows)[used]
         columns = xp.column_stack([latent[used], left[used] % 1, width[used]])
         parts = []
-        for k, own in enumerate(pieces(columns, _PANELS)):
+        for k, part in enumerate(pieces(columns, _PANELS)):
             cell = cells[k * _PANELS : (k + 1) * _PANELS]
             within = np.pad(cell - cell[0], (0, _PANELS - len(cell)), "edge")
-            parts.append(_Piece(own, int(cell[0]), within, -(-len(cell) // _BLOCK)))
+            parts.append(_Piece(part, int(cell[0]), within, -(-len(cell) // _BLOCK)))
         return Cells(grid, book.factor_model.noise, latent, parts)
 
     def tails(self, nodes: np.ndarray, is_corrected: bool) -> Any:
-        """By risk, row of `nodes`, cell and lane. See `on_lattice`."""
+        """By risk, row of `nodes`, cell and lane. See `discretise`."""
         risks, size = len(self.grid.edges), self.grid.size
         started = [
             (
                 row,
                 first,
                 cell[-1] + 1,
-                _integrals(own, cell, loop_sizes(blocks, own), lanes, self.noise),
+                _integrals(part, cell, loop_sizes(blocks, part), lanes, self.noise),
             )
             for row, lanes in enumerate(nodes)
-            for own, first, cell, blocks in self.pieces
+            for part, first, cell, blocks in self.pieces
         ]
         sums = np.zeros((2, len(nodes), risks * size, LANES))
         while started:
             row, first, used, integrals = started.pop()
             integrals = to_host(integrals)[:used].transpose(1, 0, 2)
             sums = add_at(sums, np.s_[:, row, first : first + used], integrals)
-        tails, spread = sums.reshape(2, len(nodes), risks, size, LANES).swapaxes(1, 2)
-        return on_lattice(tails, spread, is_corrected)
+        tails, added_variance = sums.reshape(2, len(nodes), risks, size, LANES).swapaxes(1, 2)
+        return discretise(tails, added_variance, is_corrected)
 
 
-def on_lattice(tails: Any, spread: Any, is_corrected: bool) -> Any:
-    """From the two `_integrals` over each cell; it writes over `tails`.
+def discretise(tails: Any, added_variance: Any, is_corrected: bool) -> Any:
+    """Local moment matching, from the two `_integrals` over each cell; it overwrites `tails`.
 
     Each risk is split between its two nearest points of the lattice so as to keep its mean. That
     adds some variance, which the moment correction takes out again with small negative masses.
@@ -130,9 +131,10 @@ def on_lattice(tails: Any, spread: Any, is_corrected: bool) -> Any:
     if is_corrected:
         # Half of a cell's variance is taken out at each of its ends, by a second difference.
         # None can be at 0, and none is at the last point, so that the mean beyond it stays exact.
-        at_points = (spread[:, :, :-1] + spread[:, :, 1:]) / 4
-        at_points = add_at(at_points, np.s_[:, :, 0], spread[:, :, 0] / 4)
+        at_points = (added_variance[:, :, :-1] + added_variance[:, :, 1:]) / 4
+        at_points = add_at(at_points, np.s_[:, :, 0], added_variance[:, :, 0] / 4)
         tails = add_at(add_at(tails, np.s_[:, :, :-1], at_points), np.s_[:, :, 1:], -at_points)
+    # The copy is contiguous, as the kernel that adds risks wants.
     return tails.copy()
 
 
@@ -163,19 +165,19 @@ def _quantiles(book: HostBook) -> np.ndarray:
 
 @compiled(KERNEL)
 def _integrals(
-    columns: Numeric, cell: Numeric, blocks: Any, nodes: Numeric, noise: GumbelNoise
+    columns: Numeric, cell: Numeric, blocks: Any, nodes: Numeric, noise: IdiosyncraticNoise
 ) -> Array:
     """Over each cell, with u the place in it: ∫ P(X > x) du, and E[u (1 - u)] = ∫ (1 - 2u) P du."""
 
     def add_block(block: Numeric, totals: Array) -> Array:
-        own, at = (lax.dynamic_slice_in_dim(x, block * _BLOCK, _BLOCK) for x in (columns, cell))
-        latent, start, width = own[:, :3], own[:, 3:4], own[:, 4:]
+        part, at = (lax.dynamic_slice_in_dim(x, block * _BLOCK, _BLOCK) for x in (columns, cell))
+        latent, start, width = part[:, :3], part[:, 3:4], part[:, 4:]
         tails = barrier(noise.tail(latent, nodes))
-        weights = width * _WEIGHTS[None]
+        weights = width * _GAUSS_WEIGHTS[None]
         weights = barrier(
-            jnp.stack([weights, weights * (1 - 2 * (start + width * _NODES[None]))], 1)
+            jnp.stack([weights, weights * (1 - 2 * (start + width * _GAUSS_POINTS[None]))], 1)
         )
-        sums = sum(weights[:, :, k, None] * tails[:, None, k] for k in range(len(_NODES)))
+        sums = sum(weights[:, :, k, None] * tails[:, None, k] for k in range(len(_GAUSS_POINTS)))
         return totals.at[at].add(sums, indices_are_sorted=True, mode="promise_in_bounds")
 
     return lax.fori_loop(0, blocks, add_block, jnp.zeros((len(cell), 2, len(nodes))))

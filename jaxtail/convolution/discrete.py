@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtail.convolution.nodes import MOST_DEPTH, Nodes, factor_step
-from jaxtail.copulas.factor_model import GumbelNoise
+from jaxtail.copulas.factor_model import IdiosyncraticNoise
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.numerics.float64 import NEVER
 from jaxtail.portfolio.host import HostBook
@@ -124,7 +124,7 @@ class DiscretePart(NamedTuple):
         return sums and DiscretePart(sums, _latent_beside(book, atoms), np.inf)
 
     def given(
-        self, noise: GumbelNoise, counts: np.ndarray, nodes: np.ndarray
+        self, noise: IdiosyncraticNoise, counts: np.ndarray, nodes: np.ndarray
     ) -> tuple[list[np.ndarray], np.ndarray]:
         """At a vector of nodes: each row's chances given that it is on an atom, and P(all are)."""
         masses = [-np.diff(noise.tail(sides, nodes), axis=0)[0] for sides in self.latent]
@@ -133,7 +133,7 @@ class DiscretePart(NamedTuple):
         return chances, (sums ** counts[:, None]).prod(0)
 
     def by_node(
-        self, noise: GumbelNoise, counts: np.ndarray, nodes: Nodes
+        self, noise: IdiosyncraticNoise, counts: np.ndarray, nodes: Nodes
     ) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
         """The arguments of `AtomSums.masses`, for a few nodes at a time."""
         for values, weights in zip(nodes.values, nodes.weights, strict=True):
@@ -141,7 +141,7 @@ class DiscretePart(NamedTuple):
             yield chances, weights[weights > 0] * chance
 
     def atoms(
-        self, noise: GumbelNoise, counts: np.ndarray, nodes: Nodes, with_means: bool
+        self, noise: IdiosyncraticNoise, counts: np.ndarray, nodes: Nodes, with_means: bool
     ) -> Atoms:
         """Their masses are by curve: the probability, and then `with_means` each risk's mean."""
         masses = np.zeros((1 + with_means * len(counts), len(self.sums.values)))

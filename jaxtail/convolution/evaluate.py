@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxtail.convolution.cells import Cells, integrals_of_atoms, on_lattice
+from jaxtail.convolution.cells import Cells, discretise, integrals_of_atoms
 from jaxtail.convolution.discrete import DiscretePart
 from jaxtail.convolution.plan import Plan
 from jaxtail.convolution.sums import add, all_but_one, convolve, masses_of, total_of, with_copies
-from jaxtail.copulas.factor_model import GumbelNoise
+from jaxtail.copulas.factor_model import IdiosyncraticNoise
 from jaxtail.estimates.request import Progress
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.numerics.dispatch import add_at
@@ -46,7 +46,7 @@ def evaluate(
             rows = rows - _weighted_curves(plan, tails, own_weights * chance)
         bar.advance(nodes.size * size)
     if plan.is_corrected:
-        # A sum of masses is a midpoint rule for the tail, and this is its leading error.
+        # A sum of masses is a midpoint rule for the tail; this is its Euler-Maclaurin correction.
         rows = add_at(rows, np.s_[:, 1:-1], xp.diff(rows, 2) / 24)
     if not plan.discrete:
         return rows, Atoms(np.zeros(0), np.zeros((len(rows), 0)))
@@ -72,12 +72,12 @@ def _with_means(plan: Plan, tails: Any, groups: Any) -> Any:
 
 
 def _smoothed_atoms(
-    plan: Plan, discrete: DiscretePart, noise: GumbelNoise, nodes: np.ndarray
+    plan: Plan, discrete: DiscretePart, noise: IdiosyncraticNoise, nodes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """`Cells.tails` given that every risk is on an atom, and the probability of that."""
     truncation, size, _ = plan.grid
     chances, chance = discrete.given(noise, plan.counts, nodes.ravel())
     by_risk = zip(discrete.sums.shifted_loss, chances, strict=True)
     sums = np.stack([integrals_of_atoms(x * (size / truncation), p, size) for x, p in by_risk], 1)
-    tails, spread = sums.reshape(*sums.shape[:3], *nodes.shape).swapaxes(2, 3)
-    return on_lattice(tails, spread, plan.is_corrected), chance.reshape(nodes.shape)
+    tails, added_variance = sums.reshape(*sums.shape[:3], *nodes.shape).swapaxes(2, 3)
+    return discretise(tails, added_variance, plan.is_corrected), chance.reshape(nodes.shape)

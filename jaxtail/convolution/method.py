@@ -1,7 +1,7 @@
 """`Convolution`: any verb on a lattice, and where that applies.
 
-Thresholds or levels that are close share their lattices. `refine` gives each group's values, and
-the errors of the risks' own tables are added here.
+Thresholds or levels that are close share their lattices. `refine` gives each group's values and
+errors, and an error is raised here to that of the risks' own tables, if theirs is larger.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -10,18 +10,18 @@ import equinox as eqx
 import numpy as np
 
 from jaxtail.convolution.discrete import above_least
-from jaxtail.convolution.plan import HEADROOM, Effort, GaveUp, check_range
+from jaxtail.convolution.plan import HEADROOM, Effort, GaveUp, check_truncation
 from jaxtail.convolution.read import Measure
 from jaxtail.convolution.refine import (
     Group,
     Refined,
-    is_out_of_range,
-    locate,
+    needs_new_truncation,
     quantile_bounds,
     refine,
+    rough_quantiles,
 )
 from jaxtail.copulas.family import ClosedFormGenerator
-from jaxtail.estimates.outcome import NORMAL, RESOLUTION, Outcome, Results, Trouble
+from jaxtail.estimates.outcome import INFINITE_DOF, RESOLUTION, Outcome, Results, Trouble
 from jaxtail.estimates.request import Request, with_ties
 from jaxtail.numerics.float64 import MAX_CUM_HAZARD
 from jaxtail.numerics.printing import as_call
@@ -34,12 +34,12 @@ from jaxtail.portfolio.stand_alone import (
     mean_less,
     shortfall_from_least,
 )
-from jaxtail.portfolio.thresholds import ONE, ZERO, RangeCheck, SupportCheck
+from jaxtail.portfolio.thresholds import ONE, ZERO, PrecisionCheck, SupportCheck
 
 _SPAN = 2.5
 """Shifted thresholds within this factor share their lattices."""
 
-_MOST_MOVES = 4
+_MOST_RESTARTS = 4
 
 _ADVICE = "Ask for a larger rtol, or use method=jt.TiltedRadial()."
 
@@ -93,7 +93,7 @@ def convolve_portfolio(
     with request.progress:
         outcomes = (_at_levels if measure.at_levels else _at_thresholds)(job, values)
     outcome = Outcome(*map(np.stack, zip(*(outcomes[i] for i in range(len(values))), strict=True)))
-    return Results(outcome, int(outcome.num_samples.max()), NORMAL, _ADVICE)
+    return Results(outcome, int(outcome.num_samples.max()), INFINITE_DOF, _ADVICE)
 
 
 def _at_thresholds(job: _Job, thresholds: np.ndarray) -> dict[int, Outcome]:
@@ -108,25 +108,27 @@ def _at_thresholds(job: _Job, thresholds: np.ndarray) -> dict[int, Outcome]:
         else:
             outcomes[index] = ONE if support.sure[index] else _above_least(book, request)
     inside = np.flatnonzero(~(support.sure | support.on_least | support.never))
-    range_checks = dict(zip(inside, book.range_checks(support.inside[inside]), strict=True))
-    for range_check in range_checks.values():
-        range_check.check()
+    precision_checks = dict(zip(inside, book.precision_checks(support.inside[inside]), strict=True))
+    for precision in precision_checks.values():
+        precision.check()
     while len(inside):
         members, inside = _next_group(inside, shifted_s)
-        own, refined = _refined(
+        stop_losses, refined = _run_group(
             job,
             shifted_s[members],
             shifted_s[members],
             HEADROOM,
-            float(range_checks[members[0]].least),
+            float(precision_checks[members[0]].least),
         )
         for k, index in enumerate(members):
-            outcomes[index] = _outcome(job, refined, k, range_checks[index], own)
+            outcomes[index] = _outcome(job, refined, k, precision_checks[index], stop_losses)
     return outcomes
 
 
 def _above_least(book: HostBook, request: Request) -> Outcome:
-    return book.range_checks(book.support()[0][None])[0].exactly(*above_least(book), request.rtol)
+    return book.precision_checks(book.support()[0][None])[0].exactly(
+        *above_least(book), request.rtol
+    )
 
 
 def _at_levels(job: _Job, levels: np.ndarray) -> dict[int, Outcome]:
@@ -144,32 +146,36 @@ def _at_levels(job: _Job, levels: np.ndarray) -> dict[int, Outcome]:
             )
         outcomes[index] = outcome.select(book.risks.position) if measure.by_risk else outcome
     if len(rest := np.flatnonzero(~is_least)):
-        outcomes |= {int(rest[k]): each for k, each in _on_lattices(job, tails[rest]).items()}
+        outcomes |= {int(rest[k]): each for k, each in _at_inner_levels(job, tails[rest]).items()}
     return outcomes
 
 
-def _on_lattices(job: _Job, tails: np.ndarray) -> dict[int, Outcome]:
+def _at_inner_levels(job: _Job, tails: np.ndarray) -> dict[int, Outcome]:
     """Levels are grouped by a rough value at risk, and regrouped if that was far off."""
     book, outcomes = job.book, {}
-    least, _, most = quantile_bounds(book, tails)
-    check_range(most.max())
-    _checked_ranges(book, least, tails)
-    shifted_s = locate(book, tails, job.request.progress)
-    pending, moves = np.arange(len(tails)), np.zeros(len(tails))
+    lower_bound, _, upper_bound = quantile_bounds(book, tails)
+    check_truncation(upper_bound.max())
+    _checked_precisions(book, lower_bound, tails)
+    shifted_s = rough_quantiles(book, tails, job.request.progress)
+    pending, restarts = np.arange(len(tails)), np.zeros(len(tails))
     while len(pending):
         members, pending = _next_group(pending, shifted_s)
+        # A tenth more, since the value at risk may be above its rough value.
         headroom = 1.1 * HEADROOM
         truncation = headroom * shifted_s[members].max()
-        own, refined = _refined(job, tails[members], shifted_s[members], headroom, 0.0)
+        stop_losses, refined = _run_group(job, tails[members], shifted_s[members], headroom, 0.0)
+        # Off the lattice a value says only which way to move, so the move is limited.
         shifted_s[members] = np.clip(refined.shifted_s, truncation / 16, 1.5 * truncation)
-        range_checks = _checked_ranges(book, shifted_s[members], tails[members])
+        precision_checks = _checked_precisions(book, shifted_s[members], tails[members])
         # If one level left the lattice's range, those that are unfinished start again.
-        is_over = refined.has_converged | ~is_out_of_range(refined.shifted_s, truncation).any()
+        is_final = (
+            refined.has_converged | ~needs_new_truncation(refined.shifted_s, truncation).any()
+        )
         for k, index in enumerate(members):
-            if is_over[k] or moves[index] == _MOST_MOVES:
-                outcomes[index] = _outcome(job, refined, k, range_checks[k], own)
+            if is_final[k] or restarts[index] == _MOST_RESTARTS:
+                outcomes[index] = _outcome(job, refined, k, precision_checks[k], stop_losses)
             else:
-                pending, moves[index] = np.append(pending, index), moves[index] + 1
+                pending, restarts[index] = np.append(pending, index), restarts[index] + 1
     return outcomes
 
 
@@ -180,32 +186,36 @@ def _next_group(pending: np.ndarray, shifted_s: np.ndarray) -> tuple[np.ndarray,
     return pending[is_member], pending[~is_member]
 
 
-def _checked_ranges(book: HostBook, shifted_s: np.ndarray, tails: np.ndarray) -> list[RangeCheck]:
-    range_checks = book.range_checks(shifted_s + float(book.support()[0]))
-    for range_check, tail in zip(range_checks, tails, strict=True):
-        range_check.check_level(tail)
-    return range_checks
+def _checked_precisions(
+    book: HostBook, shifted_s: np.ndarray, tails: np.ndarray
+) -> list[PrecisionCheck]:
+    precision_checks = book.precision_checks(shifted_s + float(book.support()[0]))
+    for precision, tail in zip(precision_checks, tails, strict=True):
+        precision.check_level(tail)
+    return precision_checks
 
 
-def _refined(
-    job: _Job, entries: np.ndarray, shifted_s: np.ndarray, headroom: float, least: float
+def _run_group(
+    job: _Job, entries: np.ndarray, shifted_s: np.ndarray, headroom: float, least_probability: float
 ) -> tuple[OwnStopLosses, Refined]:
     """One group's lattices, with each risk's mean beyond them, which no lattice holds."""
     book, has_no_mean, measure, request, effort = job
     truncation = headroom * shifted_s.max()
-    check_range(truncation)
-    own = OwnStopLosses(np.zeros(book.size), np.zeros(book.size), book)
+    check_truncation(truncation)
+    stop_losses = OwnStopLosses(np.zeros(book.size), np.zeros(book.size), book)
     if measure.with_means:
         # The lattice caps a risk at its truncation point, or where its table ends if that is
         # sooner.
         ends = book.risks.shifted_loss(np.minimum(book.risks.error_bounds.depth, MAX_CUM_HAZARD))
-        own = OwnStopLosses.of(book, book.risks.lower + np.minimum(ends, truncation), has_no_mean)
-    group = Group(truncation, entries, shifted_s, least, np.asarray(own.values))
-    return own, refine(book, measure, group, request, effort)
+        stop_losses = OwnStopLosses.of(
+            book, book.risks.lower + np.minimum(ends, truncation), has_no_mean
+        )
+    group = Group(truncation, entries, shifted_s, least_probability, np.asarray(stop_losses.values))
+    return stop_losses, refine(book, measure, group, request, effort)
 
 
 def _outcome(
-    job: _Job, refined: Refined, k: int, range_check: RangeCheck, own: OwnStopLosses
+    job: _Job, refined: Refined, k: int, precision: PrecisionCheck, stop_losses: OwnStopLosses
 ) -> Outcome:
     """For entry k of a group, with the errors that no lattice would reduce."""
     book, _, measure, request, effort = job
@@ -213,19 +223,22 @@ def _outcome(
     if effort.has_fallback and not has_converged:
         raise GaveUp
     value, error, sensitivity, _ = (part[:, k] for part in np.broadcast_arrays(*refined.reading))
-    probability, own_error = refined.probability.value[0, k], refined.probability.error[0, k]
+    probability, probability_error = (
+        refined.probability.value[0, k],
+        refined.probability.error[0, k],
+    )
     error = np.where(np.isinf(value), 0.0, np.maximum(error, RESOLUTION * np.abs(value)))
     outcome = Outcome.exactly(value)._replace(std_error=error, num_samples=np.array(refined.points))
     outcome = outcome.with_trouble(
         Trouble.NOT_CONVERGED, ~has_converged | (request.rtol < RESOLUTION)
     )
     if not measure.at_levels:
-        range_check.check(probability if has_converged else probability + 5 * own_error)
+        precision.check(probability if has_converged else probability + 5 * probability_error)
     if measure.with_means:
         factor = 1 / probability if measure.at_levels else 1.0
-        outcome = own.allowed_for(outcome, factor, request, measure.by_risk)
+        outcome = stop_losses.allowed_for(outcome, factor, request, measure.by_risk)
         sensitivity = np.abs(value) / probability
-    outcome = outcome.allowing_for(
-        sensitivity * range_check.error_bounds.error(probability), request.rtol
+    outcome = outcome.with_error_at_least(
+        sensitivity * precision.error_bounds.error(probability), request.rtol
     )
     return outcome.select(book.risks.position) if measure.by_risk else outcome

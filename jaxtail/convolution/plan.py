@@ -110,7 +110,7 @@ _PANEL_SECONDS = 4e-7
 _CELL_SECONDS = 3e-8
 _TERM_SECONDS = 7e-11
 _BEST_GAIN = 20.0
-"""The most by which one doubling can be hoped to divide the error."""
+"""The most by which one doubling can be hoped to divide the error: fourth order, with a margin."""
 
 
 class GaveUp(Exception):
@@ -132,12 +132,12 @@ class Effort(NamedTuple):
         fits = cells <= min(_MOST_CELLS, MOST_CELLS_IN_ALL // book.size)
         return fits and seconds_for(book, cells, nodes, with_means) <= self.seconds
 
-    def doublings_ahead(self, miss: float) -> int:
+    def doublings_ahead(self, error_ratio: float) -> int:
         """Those that must be affordable to go on, when the error is so many times too large."""
-        return 1 + sum(self.has_fallback and miss > _BEST_GAIN**k for k in (1, 2))
+        return 1 + sum(self.has_fallback and error_ratio > _BEST_GAIN**k for k in (1, 2))
 
 
-ALL_OUT = Effort(30.0, False)
+MAX_EFFORT = Effort(30.0, False)
 
 
 def seconds_for(book: HostBook, cells: int, nodes: int, with_means: bool) -> float:
@@ -153,6 +153,6 @@ def count_sums(book: HostBook) -> float:
     return book.size - 1 + 1.5 * float(np.log2(book.counts).sum())
 
 
-def check_range(shifted_s: float) -> None:
+def check_truncation(shifted_s: float) -> None:
     if not 1e-280 < shifted_s < 1e300:
         raise GaveUp("its lattice would reach the end of float64's range")

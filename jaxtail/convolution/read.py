@@ -13,7 +13,7 @@ from jaxtail.convolution.plan import Plan
 from jaxtail.estimates.request import with_ties
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.numerics.float64 import TINY
-from jaxtail.numerics.quadrature import local_polynomials, stencil_value
+from jaxtail.numerics.quadrature import local_polynomials, polynomial_value
 from jaxtail.portfolio.host import HostBook
 
 _ROUNDING = 1e-14
@@ -32,7 +32,7 @@ class Curves(NamedTuple):
     plan: Plan
     rows: np.ndarray
     atoms: Atoms
-    """Of the methods here, only `crossing` and `means_at` count them."""
+    """Of the methods here, only `quantile` and `means_at` count them."""
 
     @property
     def truncation(self) -> float:
@@ -45,9 +45,9 @@ class Curves(NamedTuple):
 
     def at(self, shifted_s: np.ndarray) -> np.ndarray:
         """By row and shifted threshold."""
-        cell, place = self._locate(shifted_s)
+        cell, place = self._cell_and_offset(shifted_s)
         logs = np.log(np.maximum(self.rows, TINY))
-        value = stencil_value(local_polynomials(logs, cell, _STENCIL), place[None])
+        value = polynomial_value(local_polynomials(logs, cell, _STENCIL), place[None])
         # Beside a point at which the lattice has failed, a polynomial could give anything.
         return np.exp(np.minimum(np.maximum(value, logs[:, cell + 1]), logs[:, cell]))
 
@@ -55,32 +55,33 @@ class Curves(NamedTuple):
         """The error that a feature of about a cell's size, or less, may leave in `mix(at)`.
 
         Every lattice smooths a steep step in the same way, so they agree about it however wrong.
+        A fourth difference shows such a feature: a spike in one cell gives six times its height.
         """
-        cell, place = self._locate(shifted_s)
+        cell, place = self._cell_and_offset(shifted_s)
         fourths = np.diff(self.rows[:, :-2], 4)
         near = np.clip(cell[None] + np.arange(-3, 1)[:, None], 0, fourths.shape[1] - 1)
         # Where a curve drops to about 0, its logarithm is no polynomial.
-        plain = stencil_value(local_polynomials(self.rows, cell, _STENCIL), place[None])
+        plain = polynomial_value(local_polynomials(self.rows, cell, _STENCIL), place[None])
         hidden = self.plan.unresolved_shift * (self.rows[:, cell] - self.rows[:, cell + 1])
         others = np.stack([plain - self.at(shifted_s), hidden], 1)
         return np.abs(mix(fourths[:, near])).max(1) / 6 + np.abs(mix(others)).sum(1)
 
     def density(self, shifted_s: np.ndarray) -> np.ndarray:
         """That of S, on average over the cell about each shifted threshold."""
-        cell, tails = self._locate(shifted_s)[0], self.rows[0]
+        cell, tails = self._cell_and_offset(shifted_s)[0], self.rows[0]
         return np.maximum(tails[cell] - tails[cell + 1], TINY) * (len(tails) / self.truncation)
 
     def means_at(self, shifted_s: np.ndarray) -> np.ndarray:
         """Each risk's mean shifted loss given S: on the atom at each point, or else near it."""
-        cell, on = self._locate(shifted_s)[0], self.atoms.at(shifted_s)
+        cell, on = self._cell_and_offset(shifted_s)[0], self.atoms.at(shifted_s)
         masses = np.where(on[0] > 0, on, self.rows[:, cell - 2] - self.rows[:, cell + 3])
         return np.clip(masses[1:] / np.where(masses[0] > 0, masses[0], np.inf), 0.0, shifted_s)
 
-    def crossing(self, tails: np.ndarray) -> np.ndarray:
+    def quantile(self, tails: np.ndarray) -> np.ndarray:
         """The shifted thresholds at which P(S > s) falls to these; infinite if off the lattice."""
         atoms, onward = self.atoms.places, self.atoms.onward
         if not len(atoms):
-            return self._smooth_crossing(tails)
+            return self._smooth_quantile(tails)
         # By bisection, the first atom beyond which no more than the tail is left.
         tails = np.asarray(with_ties(tails))
         low, high = np.zeros(len(tails), int), np.full(len(tails), len(atoms))
@@ -91,11 +92,11 @@ class Curves(NamedTuple):
             low = np.where(is_open & ~is_past, middle + 1, low)
         before, atom = np.concatenate([[0.0], atoms, [np.inf]])[np.stack([low, low + 1])]
         is_on_atom = self.at(atom)[0] + onward[0, low] > tails
-        between = np.clip(self._smooth_crossing(tails - onward[0, low]), before, atom)
+        between = np.clip(self._smooth_quantile(tails - onward[0, low]), before, atom)
         shifted_s = np.minimum(np.where(is_on_atom, atom, between), self.plan.greatest)
         return np.where(shifted_s > self.shifted_s[-_STENCIL], np.inf, shifted_s)
 
-    def _smooth_crossing(self, tails: np.ndarray) -> np.ndarray:
+    def _smooth_quantile(self, tails: np.ndarray) -> np.ndarray:
         logs, targets = np.log(np.maximum(self.rows[0], TINY)), np.log(np.maximum(tails, 2 * TINY))
         # The last crossing counts, since far out the first cells are swamped by negative masses.
         last = np.searchsorted(-np.maximum.accumulate(logs[-3::-1])[::-1], -targets) - 1
@@ -103,14 +104,14 @@ class Curves(NamedTuple):
         powers = local_polynomials(logs, cell, _STENCIL)
         slopes, place = powers[1:] * np.arange(1.0, _STENCIL)[:, None], np.full(len(cell), 0.5)
         for _ in range(6):
-            slope = np.minimum(stencil_value(slopes, place), -TINY)
-            place = np.clip(place - (stencil_value(powers, place) - targets) / slope, 0.0, 1.0)
+            slope = np.minimum(polynomial_value(slopes, place), -TINY)
+            place = np.clip(place - (polynomial_value(powers, place) - targets) / slope, 0.0, 1.0)
         shifted_s = (
             (np.where(last < cell, last + 1.0, cell + place) + 0.5) * self.truncation / len(logs)
         )
         return np.where(last > cell, np.inf, shifted_s)
 
-    def _locate(self, shifted_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _cell_and_offset(self, shifted_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         position = np.minimum(shifted_s / self.truncation, 1.0) * self.rows.shape[1] - 0.5
         cell = self._within(np.floor(position).astype(int))
         return cell, np.clip(position - cell, 0.0, 1.0)
@@ -128,7 +129,7 @@ class Reading(NamedTuple):
     sensitivity: np.ndarray | float
     """The most that it moves with a unit of probability."""
     scale: np.ndarray
-    """The probability that would move it by its own size, or move a probability to 1."""
+    """The probability that the dropped nodes must be small beside: about value / sensitivity."""
 
     @staticmethod
     def of(value: np.ndarray, error: np.ndarray, sensitivity: np.ndarray | float) -> "Reading":
@@ -141,7 +142,7 @@ class Reader(NamedTuple):
     book: HostBook
     lattices: list[Curves]
     """Up to three, each with twice the cells of the last."""
-    own: np.ndarray
+    stop_loss_beyond: np.ndarray
     """Each distinct risk's mean beyond the truncation point."""
 
     def probability(self, shifted_s: np.ndarray) -> Reading:
@@ -152,17 +153,22 @@ class Reader(NamedTuple):
         return Reading(np.minimum(value, 1.0), error, 1.0, np.clip(1 - value, 1e-6 * value, value))
 
     def value_at_risk(self, tails: np.ndarray) -> Reading:
-        """Two errors span every threshold that has this tail, as they must where S has a gap."""
+        """The error is the probability's over the density, or more where S has a gap.
+
+        There value ± 2 error covers the quantiles at the tail ± 2 errors of the probability.
+        """
         finest = self.lattices[-1]
-        shifted_s = np.minimum(finest.crossing(tails), finest.truncation)
-        noise = self.probability(shifted_s).error[0] + _ROUNDING * tails
-        high, low = finest.crossing(np.append(tails - 2 * noise, tails + 2 * noise)).reshape(2, -1)
-        band = np.maximum(high - shifted_s, shifted_s - low) / 2
+        shifted_s = np.minimum(finest.quantile(tails), finest.truncation)
+        tail_error = self.probability(shifted_s).error[0] + _ROUNDING * tails
+        high, low = finest.quantile(
+            np.append(tails - 2 * tail_error, tails + 2 * tail_error)
+        ).reshape(2, -1)
+        by_inversion = np.maximum(high - shifted_s, shifted_s - low) / 2
         is_on_atom = finest.atoms.at(shifted_s)[0] > 0
-        by_density = np.where(is_on_atom, 0.0, noise / finest.density(shifted_s))
-        error = np.minimum(np.maximum(band, by_density), finest.truncation)
+        by_density = np.where(is_on_atom, 0.0, tail_error / finest.density(shifted_s))
+        error = np.minimum(np.maximum(by_inversion, by_density), finest.truncation)
         value = float(self.book.support()[0]) + shifted_s
-        reading = Reading.of(value[None], error[None], error[None] / noise)
+        reading = Reading.of(value[None], error[None], error[None] / tail_error)
         return reading._replace(
             scale=np.where(is_on_atom, np.minimum(tails, 1 - tails), reading.scale)
         )
@@ -180,7 +186,7 @@ class Reader(NamedTuple):
         atoms = [stop_losses(curves.atoms.beyond(shifted_s), shifted_s) for curves in lattices]
         largest = self.book.whole.size * lattices[-1].truncation
         value, error = _read(lattices, [shifted_s] * len(lattices), atoms, largest)
-        return Reading.of(value + total(self.own), error, largest)
+        return Reading.of(value + total(self.stop_loss_beyond), error, largest)
 
     def shortfall(self, tails: np.ndarray) -> Reading:
         return self._means_beyond(tails, self.book.counts[None])
@@ -199,7 +205,7 @@ class Reader(NamedTuple):
 
         # The part of an atom that makes up the tail counts at the atom's own means. Measured from
         # those, the curves also lose most of the kinks and steps that atoms give them.
-        shifted_s = [curves.crossing(tails) for curves in self.lattices]
+        shifted_s = [curves.quantile(tails) for curves in self.lattices]
         lattices, atoms, mixes = [], [], []
         for curves, at in zip(self.lattices, shifted_s, strict=True):
             shares = summed(curves.means_at(at)) * self.book.risks.has_atoms
@@ -212,11 +218,12 @@ class Reader(NamedTuple):
         largest = summed(np.full((self.book.size, 1), lattices[-1].truncation))
         value, error = _read(lattices, shifted_s, atoms, largest, mixes)
         risks, finest = self.book.risks, lattices[-1]
-        own, lower, width = map(summed, np.array([self.own, risks.lower, risks.width])[:, :, None])
+        by_risk = np.array([self.stop_loss_beyond, risks.lower, risks.width])
+        stop_loss, lower, width = map(summed, by_risk[:, :, None])
         is_at_end = (finest.atoms.at(np.array(finest.plan.greatest))[0] >= tails)[None] | (
             width == 0
         )
-        value = lower + np.where(is_at_end, width, (value + own) / tails)
+        value = lower + np.where(is_at_end, width, (value + stop_loss) / tails)
         return Reading.of(value, np.where(is_at_end, 0.0, error / tails), largest / tails)
 
 
@@ -248,8 +255,8 @@ def _read(
     shifts = _BESIDE[:, None] * (finest.truncation / finest.rows.shape[1])
     values = np.stack(
         [
-            mix(curves.at(np.ravel(own[None] + shifts)).reshape(-1, len(shifts), len(at)))
-            for curves, own, mix in zip(lattices, shifted_s, mixes, strict=True)
+            mix(curves.at(np.ravel(points[None] + shifts)).reshape(-1, len(shifts), len(at)))
+            for curves, points, mix in zip(lattices, shifted_s, mixes, strict=True)
         ]
     )
     values += np.stack(atoms)[:, :, None]
@@ -265,9 +272,12 @@ def _error_of_last(values: np.ndarray) -> np.ndarray:
     """
     value = values[-1, :, 0]
     if len(values) < 3:
+        # Nothing is known of the error yet, so it counts as 100 %.
         return value
     # Where the curve is higher, a change counts in proportion.
     weights = np.minimum(value[:, None] / values[-1], 1.0)
     before, last = (np.abs(np.diff(values, axis=0)) * weights[None]).max(2)
-    # At best a doubling divides the error by 16, so a smaller last change is luck.
+    # If the changes at least halve, all those to come sum to less than the last. The scheme is of
+    # fourth order, so a last change below a sixteenth of the one before is luck. If they do not
+    # halve, three times the last covers changes that each fall by a quarter.
     return np.where(2 * last < before, np.maximum(last, before / 16), 3 * last)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtail.convolution.discrete import DiscretePart
 from jaxtail.convolution.evaluate import evaluate
 from jaxtail.convolution.nodes import PilotNodes, factor_step
-from jaxtail.convolution.plan import HEADROOM, Effort, GaveUp, Plan, Planner, check_range
+from jaxtail.convolution.plan import HEADROOM, Effort, GaveUp, Plan, Planner, check_truncation
 from jaxtail.convolution.read import Curves, Measure, Reader, Reading
 from jaxtail.convolution.sums import BLOCK
 from jaxtail.estimates.outcome import RESOLUTION
@@ -32,9 +32,9 @@ class Group(NamedTuple):
     """Shifted thresholds, or for levels the probabilities beyond them."""
     shifted_s: np.ndarray
     """For levels these are rough."""
-    least: float
+    least_probability: float
     """A lower bound on the smallest probability."""
-    own: np.ndarray
+    stop_loss_beyond: np.ndarray
     """Each distinct risk's mean beyond the truncation point, if the measure has means."""
 
 
@@ -58,11 +58,11 @@ def refine(
     discrete = DiscretePart.of(book, truncation, measure.with_means)
     planner = Planner(book, truncation, discrete, rtol, measure.with_means)
     # The nodes that are left out must be negligible beside a probability of this size.
-    size = last_seen = _rough_probability(planner, measure, group)
+    probability_scale = last_seen = _rough_probability(planner, measure, group)
     shifted_s = span = group.shifted_s
     lattices: list[Curves] = []
     while True:
-        plan = planner.next(span, size)
+        plan = planner.next(span, probability_scale)
         cells, nodes = plan.grid.size, plan.nodes.values.size
         # No error is known before the third lattice, so that one must be affordable.
         is_affordable = effort.allows(book, max(cells, 4 * BLOCK), nodes, measure.with_means)
@@ -72,20 +72,20 @@ def refine(
         curves = Curves(plan, *evaluate(book, plan, planner.cells, request.progress))
         lattices = [*lattices[-2:], curves]
 
-        reader = Reader(book, lattices, group.own)
+        reader = Reader(book, lattices, group.stop_loss_beyond)
         reading = measure.read(reader, group.entries)
         if measure.at_levels:
-            shifted_s = curves.crossing(group.entries)
+            shifted_s = curves.quantile(group.entries)
             span = np.append(shifted_s, group.shifted_s)
             span = np.clip(span, _LEAST_SHARE * truncation, truncation / HEADROOM)
 
         if len(lattices) == 3:
-            misses = _errors_over_allowed(book, measure, reading, rtol)
-            is_outside = is_out_of_range(shifted_s, truncation)
+            error_ratios = _errors_over_allowed(book, measure, reading, rtol)
+            is_outside = needs_new_truncation(shifted_s, truncation)
             # In the first cells a value at risk may seem to be on an atom, and so exact.
-            is_unread = is_outside if discrete else shifted_s == np.inf
-            has_converged = (misses <= 1) & ~is_unread
-            cells_needed = cells << effort.doublings_ahead(misses.max())
+            is_off_lattice = is_outside if discrete else shifted_s == np.inf
+            has_converged = (error_ratios <= 1) & ~is_off_lattice
+            cells_needed = cells << effort.doublings_ahead(error_ratios.max())
             can_go_on = effort.allows(book, cells_needed, nodes, measure.with_means)
             if has_converged.all() or is_outside.any() or not can_go_on:
                 probability = reader.probability(shifted_s)
@@ -96,26 +96,27 @@ def refine(
 
         # A lattice that is too coarse may give next to 0, so a large fall must be seen twice.
         seen = max(reading.scale.min(), 1e-10 * SMALLEST_PROBABILITY)
-        size, last_seen = np.clip(seen, 1e-3 * min(size, last_seen), 10 * size), seen
+        lowest = 1e-3 * min(probability_scale, last_seen)
+        probability_scale, last_seen = np.clip(seen, lowest, 10 * probability_scale), seen
 
 
 def _rough_probability(planner: Planner, measure: Measure, group: Group) -> float:
     """The smallest that matters in the group, before any lattice has been read."""
     if measure.at_levels:
         return 0.1 * np.minimum(group.entries, 1 - group.entries).min()
-    return planner.pilot.probability(group.shifted_s.max(), group.least)
+    return planner.pilot.probability(group.shifted_s.max(), group.least_probability)
 
 
 def _errors_over_allowed(
     book: HostBook, measure: Measure, reading: Reading, rtol: float
 ) -> np.ndarray:
     """By entry, for its worst output. An entry meets `rtol` if this is at most 1."""
-    least_size = book.least_size() if measure.at_levels else 0.0
-    allowed = rtol * np.maximum(np.abs(reading.value), least_size)
+    rtol_floor = book.rtol_floor() if measure.at_levels else 0.0
+    allowed = rtol * np.maximum(np.abs(reading.value), rtol_floor)
     return np.where(reading.error == 0, 0.0, reading.error / allowed).max(0)
 
 
-def is_out_of_range(shifted_s: np.ndarray, truncation: float) -> np.ndarray:
+def needs_new_truncation(shifted_s: np.ndarray, truncation: float) -> np.ndarray:
     """Whether each value at risk turned out to need another truncation point."""
     return (shifted_s == np.inf) | (shifted_s < _LEAST_SHARE * truncation)
 
@@ -128,7 +129,7 @@ def quantile_bounds(book: HostBook, tails: np.ndarray) -> tuple[np.ndarray, np.n
     return shifted_loss[:, :, 0].max(0), together, high
 
 
-def locate(book: HostBook, tails: np.ndarray, bar: Progress) -> np.ndarray:
+def rough_quantiles(book: HostBook, tails: np.ndarray, bar: Progress) -> np.ndarray:
     """Rough shifted values at risk, by a search on the coarsest lattice from the largest down."""
     low, guesses, high = quantile_bounds(book, tails)
     # Zeros can leave comonotone risks with nothing at a level that their sum is above.
@@ -136,12 +137,12 @@ def locate(book: HostBook, tails: np.ndarray, bar: Progress) -> np.ndarray:
     step, pending = factor_step(book.whole.size, 1e-3, 0), np.ones(len(tails), bool)
     while pending.any():
         truncation = 1.3 * HEADROOM * guesses[pending].max()
-        check_range(truncation)
+        check_truncation(truncation)
         near = pending & (guesses > truncation / 8)
         pilot, size = PilotNodes.up_to(book, truncation), np.minimum(tails, 1 - tails)[near].min()
         nodes = pilot.nodes(step, np.array([truncation / 8, truncation / HEADROOM]), 0.01 * size)
         plan = Plan(pilot.cells.grid, nodes, book.counts, is_corrected=False)
-        found = Curves(plan, *evaluate(book, plan, pilot.cells, bar)).crossing(tails[near])
+        found = Curves(plan, *evaluate(book, plan, pilot.cells, bar)).quantile(tails[near])
         # So coarse a lattice spreads the sum, which matters least in its upper half.
         too_high, too_low = found < truncation / 2, found == np.inf
         # Each pass that misses narrows the bounds, so the search ends.

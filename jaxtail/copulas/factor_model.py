@@ -15,8 +15,8 @@ from jaxtail.numerics.dispatch import expm1
 from jaxtail.numerics.tracing import Numeric, xp
 
 
-class GumbelNoise(NamedTuple):
-    """It goes into kernels, which then serve every family and both sides."""
+class IdiosyncraticNoise(NamedTuple):
+    """A risk's own part of its latent coordinate. Its law is the same for every family."""
 
     survival: Numeric
 
@@ -36,8 +36,8 @@ class FactorModel(NamedTuple):
     survival: bool
 
     @property
-    def noise(self) -> GumbelNoise:
-        return GumbelNoise(np.array(self.survival))
+    def noise(self) -> IdiosyncraticNoise:
+        return IdiosyncraticNoise(np.array(self.survival))
 
     def rule(self, step: float, depth: float) -> tuple[np.ndarray, np.ndarray]:
         """Rising nodes of the factor and their weights, which leave out about exp(-depth)."""

@@ -20,7 +20,7 @@ from jaxtail.numerics.arguments import Domain, parameter
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import expm1, log, softplus
 from jaxtail.numerics.float64 import LOG_ZERO, TINY
-from jaxtail.numerics.quadrature import half_line, local_polynomials, stencil_value
+from jaxtail.numerics.quadrature import half_line, local_polynomials, polynomial_value
 from jaxtail.numerics.tracing import Numeric, Real
 
 
@@ -112,7 +112,7 @@ def stable_rule(theta: float, step: float, depth: float) -> Rule:
     is_far = log_v > theta * _SERIES_FROM
     start, spacing, table = _table(theta)
     cell, place = np.divmod((u[~is_far] - start) / spacing, 1.0)
-    near = stencil_value(local_polynomials(table, cell.astype(int), _STENCIL), place)
+    near = polynomial_value(local_polynomials(table, cell.astype(int), _STENCIL), place)
     log_density = np.append(near, _log_series(theta, log_v[is_far]))
     return Rule.in_proportion(log_v, log_density + np.log(slope))
 
@@ -177,4 +177,4 @@ def _log_series(theta: float, log_v: np.ndarray) -> np.ndarray:
         math.exp(math.lgamma(k / theta + 1) - math.lgamma(k + 1)) * math.sin(math.pi * k * tau)
         for k in range(1, _TERMS)
     ]
-    return np.log(stencil_value(np.array(terms), np.exp(-log_v / theta)) / np.pi) - log_v / theta
+    return np.log(polynomial_value(np.array(terms), np.exp(-log_v / theta)) / np.pi) - log_v / theta

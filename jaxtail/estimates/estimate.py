@@ -217,15 +217,15 @@ _EXPLANATIONS = {
         "a custom formula, or the table of a sum, has too few digits there for rtol, and more "
         "draws would not help"
     ),
-    Trouble.THIN: (
+    Trouble.LOW_DENSITY: (
         "rtol was not reached, since S has little or no density at that level; the error bar spans "
         "the values that fit it"
     ),
 }
-_BEYOND_DRAWS = Trouble.IMPRECISE, Trouble.THIN
+_BEYOND_DRAWS = Trouble.IMPRECISE, Trouble.LOW_DENSITY
 
 
-def labelled(
+def to_estimate(
     results: Results, argument: str, values: Numeric, risks: Sequence[Hashable] = ()
 ) -> Estimate:
     """An estimate shaped like the `values` of the user's `argument`, then like any `risks`."""

@@ -13,7 +13,7 @@ from jaxtail.numerics.tracing import Numeric, is_concrete, may_hold, nan_unless,
 RESOLUTION = 1e-9
 """The relative error of the tables and roots, below which no standard error is reported."""
 
-NORMAL = 10**9
+INFINITE_DOF = 10**9
 """Degrees of freedom at which Student's t is the normal law."""
 
 
@@ -23,7 +23,7 @@ class Trouble(enum.IntEnum):
     NONE = 0
     CAPPED = 1
     IMPRECISE = 2
-    THIN = 3
+    LOW_DENSITY = 3
     NOT_CONVERGED = 4
     FEW_DRAWS = 5
     NO_SPREAD = 6
@@ -62,7 +62,7 @@ class Outcome(NamedTuple):
         outcome = self._replace(value=nan_unless(is_valid, self.value))
         return outcome.with_trouble(Trouble.NOT_A_NUMBER, is_invalid)
 
-    def allowing_for(
+    def with_error_at_least(
         self, error: Numeric, rtol: float, trouble: Trouble = Trouble.IMPRECISE
     ) -> "Outcome":
         """With a standard error of at least `error`, which no number of draws would reduce."""

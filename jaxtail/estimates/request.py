@@ -20,15 +20,15 @@ class Progress:
     """A bar that `progress=None` shows after `DELAY` seconds, True at once, and False never."""
 
     def __init__(self, progress: bool | None, unit: str) -> None:
-        self._wanted = None if progress is None else flag("progress", progress)
-        self._delay = {None: DELAY, True: 0.0, False: float("inf")}[self._wanted]
+        self._setting = None if progress is None else flag("progress", progress)
+        self._delay = {None: DELAY, True: 0.0, False: float("inf")}[self._setting]
         self._unit, self._bar = unit, None
         self._done, self._total = 0, 0
         self._elapsed, self._last = 0.0, time.monotonic()
 
     def counting(self, unit: str) -> "Progress":
         """A new bar with the same setting, for another kind of work."""
-        return Progress(self._wanted, unit)
+        return Progress(self._setting, unit)
 
     def expect(self, count: int) -> None:
         """Add to the work that is known to lie ahead."""
@@ -93,8 +93,8 @@ class Request(NamedTuple):
         return Request(num_samples, rtol, seed_of(key), Progress(progress, "draws"), asks_for_draws)
 
     @property
-    def wanted(self) -> float:
-        """The relative error that the result must reach to count as reliable."""
+    def required_rtol(self) -> float:
+        """What the result must reach to count as reliable: anything, if `num_samples` was given."""
         return math.inf if self.num_samples else self.rtol
 
     def preliminary(self, num_samples: int | None, rtol: float) -> "Request":
@@ -112,11 +112,14 @@ def checked_levels(level: Any) -> Numeric:
     levels = some_reals("level", level)
     wrong = levels[~_is_valid(levels)] if is_concrete(levels) else ()
     for value in wrong:
+        if 0 < value < 1:
+            raise ValueError(
+                f"level = {value:.12g} is too close to 0. The lowest that can be computed is "
+                f"{_LOWEST_LEVEL:g}."
+            )
         hint = "It is a probability, such as 0.995; beyond 1 - 1e-16 use tail_probability."
         if 1 < value < 100:
             hint = f"For {value:.12g} % write {value / 100:.12g}."
-        elif 0 < value < 1:
-            hint = f"The lowest that can be computed is {_LOWEST_LEVEL:g}."
         raise ValueError(f"level must lie strictly between 0 and 1, but got {value:.12g}. {hint}")
     return levels
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtail.fitting.data import Column
-from jaxtail.formulas.taylor.recurrences import Tail
 from jaxtail.portfolio.portfolio import Portfolio
 
 
@@ -20,7 +19,7 @@ class KaplanMeier(NamedTuple):
     """P(X >= x) at each, and then what is left beyond the last."""
 
     @staticmethod
-    def of(column: Column) -> "Tail":
+    def of(column: Column) -> "KaplanMeier":
         x, counts = np.unique(column.values[~column.is_censored], return_counts=True)
         return KaplanMeier(x, np.append(1.0, np.cumprod(1 - counts / at_risk(column, x))))
 

@@ -165,7 +165,7 @@ def _round(objective: Objective, start: Point, is_free: np.ndarray) -> Point:
         # Near the optimum a gain is lost in rounding, and the trapezoidal rule is more accurate.
         if abs(gain) < max(1e-6, best.rounding):
             gain = (point.gradient + best.gradient) @ step / 2
-        loss = best_loss - gain
+        loss = float(best_loss - gain)
         if gain > 0:
             best, best_loss = point, loss
         return loss, -basis.T @ point.gradient

@@ -21,7 +21,7 @@ from jaxtail.numerics.devices import platform
 from jaxtail.numerics.tracing import eagerly, is_concrete, to_host
 
 T = TypeVar("T")
-Compiled = TypeVar("Function", bound=Callable[..., Any])
+Compiled = TypeVar("Compiled", bound=Callable[..., Any])
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -52,7 +52,7 @@ _FEW_PASSES = ("xla_backend_optimization_level", 1), ("xla_llvm_disable_expensiv
 KERNEL = Role((_WIDE_VECTORS, *_KEEP_BARRIERS, *_FEW_PASSES), is_large=True)
 """A loop over draws, or anything else that uses `barrier`."""
 
-PILOT = Role((*KERNEL.cpu_options, ("xla_cpu_use_fusion_emitters", False)), is_large=True)
+BRIEF = Role((*KERNEL.cpu_options, ("xla_cpu_use_fusion_emitters", False)), is_large=True)
 """A kernel that runs briefly, and gives up some speed to compile sooner."""
 
 ARITHMETIC = Role((_WIDE_VECTORS,), is_large=True)

@@ -36,7 +36,7 @@ def local_polynomials(values: np.ndarray, cell: np.ndarray, points: int) -> np.n
     return np.moveaxis(powers, -1, 0)
 
 
-def stencil_value(powers: np.ndarray, place: np.ndarray) -> np.ndarray:
+def polynomial_value(powers: np.ndarray, place: np.ndarray) -> np.ndarray:
     return np.polynomial.polynomial.polyval(place, powers, tensor=False)
 
 

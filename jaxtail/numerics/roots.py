@@ -63,9 +63,9 @@ def bracketed_newton(
         newton = x - value / slope
         close = (xp.abs(value) < tolerance) & (xp.abs(value) < tolerance * slope)
         # Later on every other step bisects, which bounds the count even where Newton crawls.
-        trusted = (count < _FREE_NEWTON_STEPS) | (count % 2 == 0)
+        may_use_newton = (count < _FREE_NEWTON_STEPS) | (count % 2 == 0)
         middle = 0.5 * (low + high)
-        usable = (newton > low) & (newton < high) & trusted
+        usable = (newton > low) & (newton < high) & may_use_newton
         ahead = xp.where(close, xp.clip(newton, low, high), xp.where(usable, newton, middle))
         ahead = xp.where(finished | (value == 0), x, xp.where(xp.isnan(value), value, ahead))
         going = ~(close | finished) & (xp.abs(value) > 0) & (middle > low) & (middle < high)

@@ -2,7 +2,7 @@
 
 Inside `jax.set_mesh` or `jax.shard_map` an array's type says how it is sharded and along which axes
 it varies. Every loop, branch and custom derivative would have to keep those types in step, a user's
-own included. So a call leaves the mesh at the door.
+own included. So a call runs outside the mesh, on its devices.
 """
 
 import functools

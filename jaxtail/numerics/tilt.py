@@ -40,9 +40,9 @@ class Tilt(NamedTuple):
 
     def draw(self, u: Numeric) -> tuple[Array, Array]:
         """The logit for each uniform u, and the weight that makes it count as untilted."""
-        return self.draw_beside(self, u)[:2]
+        return self.draw_with_ratio_to(self, u)[:2]
 
-    def draw_beside(self, other: "Tilt", u: Numeric) -> tuple[Array, Array, Array]:
+    def draw_with_ratio_to(self, other: "Tilt", u: Numeric) -> tuple[Array, Array, Array]:
         """Also the weight that makes it count as drawn from `other`, which has the same knots."""
         cell = barrier((self.cdf[1:-1, None] <= u[None]).sum(0, dtype=jnp.int32))
         low, rise = take(self.cdf, cell), take(self.rise, cell)

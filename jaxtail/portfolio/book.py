@@ -1,4 +1,4 @@
-"""A portfolio as arrays that kernels take. This is where X and Y become one.
+"""A portfolio as arrays that kernels take, in one form for copulas and survival copulas.
 
 With T_i = Φ⁻¹(U_i), risk i rises with T_i under a survival copula (the paper's Y) and falls with it
 under a copula (its X). A *latent coordinate* is log T_i, negated for X, so that every risk rises
@@ -45,6 +45,7 @@ class Book(eqx.Module):
 
     @property
     def size(self) -> int:
+        """The number of rows: one for each risk, or in a `HostBook` for each distinct law."""
         return len(self.risks.lower)
 
     @property
@@ -127,7 +128,7 @@ class Book(eqx.Module):
         origins = self.origins()
         return s - (origins.sum() - origins)
 
-    def least_size(self) -> Numeric:
+    def rtol_floor(self) -> Numeric:
         """Where risks can be negative an amount may be 0, so `rtol` takes it as at least this."""
         return -0.01 * self.origins().min()
 

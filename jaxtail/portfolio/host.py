@@ -14,12 +14,12 @@ from jaxtail.marginals.laws.atoms import NO_ATOMS, Atoms
 from jaxtail.marginals.laws.continuous import COLUMNS, ROWS, ContinuousLaw, LawFunction, by_row
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.batching import pieces
-from jaxtail.numerics.compiling import PILOT, compiled
+from jaxtail.numerics.compiling import BRIEF, compiled
 from jaxtail.numerics.tracing import Numeric, once_per_instance, to_host
 from jaxtail.portfolio.book import Book, book_of
 from jaxtail.portfolio.portfolio import Portfolio
 from jaxtail.portfolio.stack import Stack
-from jaxtail.portfolio.thresholds import RangeCheck, Threshold
+from jaxtail.portfolio.thresholds import PrecisionCheck, Threshold
 
 _AT_ONCE = 2**20
 """Larger arrays go in slices, since the steps on the way make several copies."""
@@ -151,12 +151,12 @@ class HostBook(Book):
         located = np.concatenate([self.latent(cum_hazards), cum_hazards], 2)[self.rows()]
         return Threshold(thresholds, shifted_s, *located.T)
 
-    def range_checks(self, thresholds: Numeric) -> list[RangeCheck]:
-        """`RangeCheck.at` for each of the thresholds."""
+    def precision_checks(self, thresholds: Numeric) -> list[PrecisionCheck]:
+        """`PrecisionCheck.at` for each of the thresholds."""
         if not len(thresholds):
             return []
         by_threshold = zip(*self.located(thresholds), strict=True)
-        return [RangeCheck.of(self.whole, Threshold(*located)) for located in by_threshold]
+        return [PrecisionCheck.of(self.whole, Threshold(*located)) for located in by_threshold]
 
 
 @once_per_instance
@@ -164,4 +164,4 @@ def host_book_of(portfolio: Portfolio) -> HostBook:
     return HostBook.copy_of(book_of(portfolio), Stack.of_distinct(portfolio.marginals))
 
 
-_cum_hazard, _latent = map(compiled(PILOT), (Book.cum_hazard, Book.latent))
+_cum_hazard, _latent = map(compiled(BRIEF), (Book.cum_hazard, Book.latent))

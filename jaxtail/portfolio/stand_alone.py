@@ -69,11 +69,11 @@ class OwnStopLosses(NamedTuple):
     ) -> Outcome:
         """An outcome that holds `factor` times these, with their errors in its own."""
         errors = stop_gradient(factor) * (self.errors if by_risk else self.book.total(self.errors))
-        is_lost = errors > LARGEST_ERROR * xp.maximum(abs(outcome.value), self.book.least_size())
+        is_lost = errors > LARGEST_ERROR * xp.maximum(abs(outcome.value), self.book.rtol_floor())
         if is_concrete(is_lost) and is_lost.any():
             self._refuse(int(np.argmax(is_lost if by_risk else self.errors)))
         outcome = outcome.with_trouble(Trouble.OUT_OF_RANGE, is_lost.any())
-        return outcome.allowing_for(errors, request.wanted)
+        return outcome.with_error_at_least(errors, request.required_rtol)
 
     def _refuse(self, row: int) -> NoReturn:
         risks = to_host(self.book.risks)
@@ -167,7 +167,7 @@ def stand_alone(portfolio: Portfolio, level: float, request: Request) -> StandAl
         by_mean, by_shortfall = local.of_mean(tails) / tails
         by_quantile = local.of_quantile(values[1, k, None], tails[1:])[0]
         errors[:, k] = np.maximum(errors[:, k], [by_mean, by_quantile, by_shortfall])
-    is_met = errors <= request.wanted * np.maximum(np.abs(values), book.least_size())
+    is_met = errors <= request.required_rtol * np.maximum(np.abs(values), book.rtol_floor())
     return StandAlone._make([*values, errors.max(0), is_met.all(0)])
 
 

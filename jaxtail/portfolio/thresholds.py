@@ -99,7 +99,7 @@ ZERO, ONE = Outcome.exactly(np.zeros(1)), Outcome.exactly(np.ones(1))
 _locate = jax.jit(Threshold.of)
 
 
-class RangeCheck(NamedTuple):
+class PrecisionCheck(NamedTuple):
     """Whether float64, and the user's formulas, have anything left to give at a threshold."""
 
     s: Numeric
@@ -110,15 +110,15 @@ class RangeCheck(NamedTuple):
     first_latent: Numeric
 
     @staticmethod
-    def at(book: Book, s: Real) -> "RangeCheck":
-        return RangeCheck.of(book, eagerly(_locate, book, np.float64(s)))
+    def at(book: Book, s: Real) -> "PrecisionCheck":
+        return PrecisionCheck.of(book, eagerly(_locate, book, np.float64(s)))
 
     @staticmethod
-    def of(book: Book, located: Threshold) -> "RangeCheck":
+    def of(book: Book, located: Threshold) -> "PrecisionCheck":
         s, _, alone, _, cum_hazard, shared_cum_hazard = to_host(stop_gradient(located))
         error_bounds = book.errors_in(cum_hazard, book.support()[1] - s)
         least, most = xp.exp(-cum_hazard.min()), xp.exp(-shared_cum_hazard).sum()
-        return RangeCheck(s, error_bounds, least, most, xp.abs(alone.min()))
+        return PrecisionCheck(s, error_bounds, least, most, xp.abs(alone.min()))
 
     def check(self, probability: Real = 1.0, is_credible: Numeric | bool = True) -> Numeric:
         """Refuse a threshold that is out of reach; under a caller's trace, return whether it is.
@@ -156,7 +156,7 @@ class RangeCheck(NamedTuple):
         errors = np.maximum(
             RESOLUTION * value, max(error, float(self.error_bounds.error(value[0])))
         )
-        return Outcome.exactly(value).allowing_for(errors, rtol)
+        return Outcome.exactly(value).with_error_at_least(errors, rtol)
 
     def checked(
         self, outcome: Outcome, probability: Real, is_credible: Numeric | bool = True

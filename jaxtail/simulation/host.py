@@ -19,7 +19,7 @@ from jaxtail.marginals.laws.continuous import ClosedFormLaw
 from jaxtail.marginals.lomax import Lomax
 from jaxtail.marginals.weibull import Weibull
 from jaxtail.numerics.adapt import AnyMesh, adapt
-from jaxtail.numerics.compiling import PILOT, compiled
+from jaxtail.numerics.compiling import BRIEF, compiled
 from jaxtail.numerics.float64 import FORMULA_CUM_HAZARD, TINY
 from jaxtail.numerics.table import PANELS, TOLERANCE, Table, panel_error, seam_error
 from jaxtail.numerics.tracing import (
@@ -36,7 +36,7 @@ from jaxtail.numerics.tracing import (
 from jaxtail.portfolio.book import Book
 from jaxtail.portfolio.host import HostBook, host_book_of
 from jaxtail.portfolio.portfolio import Portfolio
-from jaxtail.portfolio.thresholds import RangeCheck, Threshold
+from jaxtail.portfolio.thresholds import PrecisionCheck, Threshold
 from jaxtail.simulation.model import LossTables, Model, model_of
 from jaxtail.simulation.problem import Problem
 
@@ -181,8 +181,8 @@ def _beats_tables(model: Model) -> bool:
     )
 
 
-def range_check_at(model: Model, s: Numeric) -> RangeCheck:
-    return RangeCheck.of(model, locate_threshold(model, s))
+def precision_at(model: Model, s: Numeric) -> PrecisionCheck:
+    return PrecisionCheck.of(model, locate_threshold(model, s))
 
 
 def locate_threshold(model: Model, s: Numeric) -> Threshold:
@@ -198,6 +198,6 @@ def locate_threshold(model: Model, s: Numeric) -> Threshold:
     return located._replace(s=s, shifted_s=s - model.support()[0])
 
 
-@compiled(PILOT)
+@compiled(BRIEF)
 def _locate(model: Model, thresholds: Numeric) -> Threshold:
     return jax.vmap(Threshold.of, (None, 0))(model, thresholds)

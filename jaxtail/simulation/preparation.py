@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtail.numerics.compiling import PILOT, overlapped
+from jaxtail.numerics.compiling import BRIEF, overlapped
 from jaxtail.numerics.random import Points, Purpose, hashed
 from jaxtail.numerics.tracing import Numeric, is_concrete, stop_gradient, to_host
-from jaxtail.portfolio.thresholds import RangeCheck
+from jaxtail.portfolio.thresholds import PrecisionCheck
 from jaxtail.simulation.driver.chunks import AbstractKernel
 from jaxtail.simulation.driver.workers import compile_ahead
 from jaxtail.simulation.host import problem_at
@@ -71,11 +71,11 @@ class ProbabilityKernel(AbstractKernel):
 
 def prepare(
     method: AbstractMethod, model: Model, s: Numeric, seed: Numeric
-) -> tuple[ProbabilityKernel, RangeCheck]:
+) -> tuple[ProbabilityKernel, PrecisionCheck]:
     """The method's kernel at s, which is refused if the marginals alone put it out of reach."""
     if type(method) is TiltedRadial:
         problem = problem_at(model, s, with_families=False)
-        return piloted(
+        return adapted_kernel(
             model, problem, seed, lambda p: ProbabilityKernel(p.known[None], method, problem, p)
         )
     problem = problem_at(model, s)
@@ -83,19 +83,19 @@ def prepare(
     def kernel_of(prepared: tuple[Numeric, Any]) -> ProbabilityKernel:
         return ProbabilityKernel(to_host(prepared[0]), method, problem, prepared[1])
 
-    range_check = _checked_range(model, problem)
-    return _assembled(kernel_of, _prepare, (method, problem, seed), seed), range_check
+    precision = _checked_precision(model, problem)
+    return _assembled(kernel_of, _prepare, (method, problem, seed), seed), precision
 
 
-def piloted(
+def adapted_kernel(
     model: Model, problem: Problem, seed: Numeric, kernel_of: Callable[[Proposal], Kernel]
-) -> tuple[Kernel, RangeCheck]:
+) -> tuple[Kernel, PrecisionCheck]:
     """The same for any kernel that draws from the proposal of `TiltedRadial`."""
     if not is_concrete(problem) and is_concrete(known := stop_gradient(problem)):
         problem = problem_at(stop_gradient(model), known.s, with_families=False)
     problem = stop_gradient(problem)
-    range_check, no_ceilings = _checked_range(model, problem), np.full(model.size, -np.inf)
-    return _assembled(kernel_of, pilot, (problem, seed, no_ceilings), seed), range_check
+    precision, no_ceilings = _checked_precision(model, problem), np.full(model.size, -np.inf)
+    return _assembled(kernel_of, pilot, (problem, seed, no_ceilings), seed), precision
 
 
 def pilot(problem: Problem, seed: Numeric, ceilings: Numeric) -> Proposal:
@@ -107,10 +107,10 @@ def _prepare(method: AbstractMethod, problem: Problem, seed: Numeric) -> tuple[A
     return jnp.full(method._outputs, known, float), state
 
 
-def _checked_range(model: Model, problem: Problem) -> RangeCheck:
-    range_check = RangeCheck.of(model, problem.located)
-    range_check.check()
-    return range_check
+def _checked_precision(model: Model, problem: Problem) -> PrecisionCheck:
+    precision = PrecisionCheck.of(model, problem.located)
+    precision.check()
+    return precision
 
 
 def _assembled(
@@ -122,4 +122,4 @@ def _assembled(
         if is_concrete(kernel := kernel_of(blank)):
             compile_ahead(kernel, seed)
 
-    return kernel_of(overlapped(step, PILOT, args, meanwhile))
+    return kernel_of(overlapped(step, BRIEF, args, meanwhile))

@@ -12,7 +12,7 @@ from jaxtail.portfolio.portfolio import Portfolio
 from jaxtail.portfolio.thresholds import ONE, ZERO, SupportCheck
 from jaxtail.simulation.driver.entries import for_each
 from jaxtail.simulation.driver.run import run
-from jaxtail.simulation.host import hosted_model_of, range_check_at
+from jaxtail.simulation.host import hosted_model_of, precision_at
 from jaxtail.simulation.maximum import above_least
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.proposal import Proposal
@@ -45,21 +45,23 @@ def _tail(method: AbstractMethod, model: Model, s: Numeric, request: Request) ->
         return ONE if support.is_below else ZERO
     if not support.is_traced and support.on_least and is_concrete(model):
         above = above_least(model.without_host())
-        return range_check_at(model, support.inside).exactly(above, 0.0, request.wanted)
+        return precision_at(model, support.inside).exactly(above, 0.0, request.required_rtol)
     outcome = _estimate(method, model, support.inside, request)
     return support.merged(ONE, outcome) if support.is_traced else outcome
 
 
 def _estimate(method: AbstractMethod, model: Model, s: Numeric, request: Request) -> Outcome:
-    kernel, range_check = prepare(method, model, s, request.seed)
+    kernel, precision = prepare(method, model, s, request.seed)
     if isinstance(kernel.state, Proposal):
-        range_check.check_pilot(kernel.state.probability)
+        precision.check_pilot(kernel.state.probability)
     outcome = run(kernel, request).select(slice(1))
     probability = outcome.value[0]
     # Plain draws that saw too little do not show that the probability is tiny.
     saw_enough = method._quasi_random | (outcome.trouble <= Trouble.CAPPED.value)
-    outcome = range_check.checked(outcome, probability, is_credible=saw_enough)
-    return outcome.allowing_for(range_check.error_bounds.error(probability), request.wanted)
+    outcome = precision.checked(outcome, probability, is_credible=saw_enough)
+    return outcome.with_error_at_least(
+        precision.error_bounds.error(probability), request.required_rtol
+    )
 
 
 def _without_gradient(method: AbstractMethod, inputs: T) -> T:

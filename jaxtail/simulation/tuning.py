@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtail.estimates.request import Progress
-from jaxtail.numerics.compiling import PILOT, STEP, barrier, compiled, overlapped
+from jaxtail.numerics.compiling import BRIEF, STEP, barrier, compiled, overlapped
 from jaxtail.numerics.printing import html_table
 from jaxtail.numerics.random import Purpose, SobolPoints, hashed
 from jaxtail.numerics.tracing import Numeric, Real, eagerly, xp
-from jaxtail.portfolio.thresholds import RangeCheck
+from jaxtail.portfolio.thresholds import PrecisionCheck
 from jaxtail.simulation.host import problem_at
 from jaxtail.simulation.methods.base import AbstractSplit
 from jaxtail.simulation.methods.proposal import Proposal
@@ -100,23 +100,23 @@ class Draws(NamedTuple):
 def draws_for(kind: type[AbstractSplit], model: Model, s: Numeric, seed: Numeric) -> Draws:
     """It needs a model with a host."""
     problem, host = problem_at(model, s), model.host.book
-    range_check = RangeCheck.of(model, problem.located)
-    range_check.check()
+    precision = PrecisionCheck.of(model, problem.located)
+    precision.check()
     ceilings = host.latent_of_loss(np.float64(s))[host.rows()]
     seed = compiled(STEP)(hashed)(seed, np.array(Purpose.TUNING))
     # The square that the pilot covers bounds that of the radial part, whatever the parameter.
     proposal = overlapped(
         pilot,
-        PILOT,
+        BRIEF,
         (problem_at(model, s, with_families=False), seed, ceilings),
         lambda blank: _draws(kind, problem, blank, ceilings, seed),
     )
     draws = _draws(kind, problem, proposal, ceilings, seed)
-    range_check.check(float(draws.probability))
+    precision.check(float(draws.probability))
     return draws
 
 
-@compiled(PILOT)
+@compiled(BRIEF)
 def _draws(
     kind: type[AbstractSplit],
     problem: Problem,
@@ -216,7 +216,7 @@ def descend(
         yield np.asarray(rows)[int(done == 0) : count]
 
 
-@compiled(PILOT)
+@compiled(BRIEF)
 def _block(
     kind: Kind, optimizer: Any, draws: Draws, state: Any, count: Numeric
 ) -> tuple[Any, Array]:

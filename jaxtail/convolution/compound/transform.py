@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtail.convolution.cells import on_lattice
+from jaxtail.convolution.cells import discretise
 from jaxtail.convolution.compound.claims import Intervals, Side
 from jaxtail.convolution.compound.counts import Count, exactly
 from jaxtail.numerics.float64 import EPSILON, TINY
@@ -106,7 +106,7 @@ def _on_cells(side: Side, width: float, cells: int) -> Intervals:
 def _complements(claims: Intervals, log_z: np.ndarray) -> np.ndarray:
     """By part, its weight less its transform, which keeps the digits of a small difference."""
     sign, _, means, moments = claims
-    tails = on_lattice(means[None].copy(), (means - 2 * moments)[None], is_corrected=True)[0]
+    tails = discretise(means[None].copy(), (means - 2 * moments)[None], is_corrected=True)[0]
     numbers, length = sign * np.arange(tails.shape[1]), 2 * (len(log_z) - 1)
     factor, results = -np.expm1(sign * log_z), np.zeros((2, len(log_z)), complex)
     for result, own in zip(results, tails * np.exp(log_z[0].real * numbers), strict=True):

@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.errors import ErrorBounds
 from jaxtail.numerics.float64 import TINY
-from jaxtail.numerics.quadrature import local_polynomials, stencil_value
+from jaxtail.numerics.quadrature import local_polynomials, polynomial_value
 
 DEEPEST = 1e-24
 """A table stops here, which leaves a book of many such risks its probabilities of 1e-16."""
@@ -56,7 +56,7 @@ class LatticeTail(NamedTuple):
 def between(values: np.ndarray, position: np.ndarray) -> np.ndarray:
     """Values at positions that need not be whole numbers."""
     cell = np.clip(position.astype(int), STENCIL // 2 - 1, len(values) - STENCIL // 2 - 1)
-    return stencil_value(local_polynomials(values, cell, STENCIL), position - cell)
+    return polynomial_value(local_polynomials(values, cell, STENCIL), position - cell)
 
 
 class SumSource(abc.ABC):

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtail.fitting.parameters import Parameters
 from jaxtail.formulas.taylor import expand
 from jaxtail.numerics.batching import batch_size, pieces
-from jaxtail.numerics.compiling import PILOT, compiled
+from jaxtail.numerics.compiling import BRIEF, compiled
 from jaxtail.numerics.tracing import Numeric
 
 LawTerms = Callable[..., Numeric]
@@ -37,7 +37,7 @@ def in_blocks(kernel: Callable[[np.ndarray], Numeric], x: np.ndarray) -> np.ndar
     return np.concatenate(started, -1)[..., : len(x)]
 
 
-@compiled(PILOT)
+@compiled(BRIEF)
 def _with_slopes(function: LawTerms, law: Any, x: Numeric, static: tuple[Any, ...]) -> Numeric:
     leaves, structure = jax.tree.flatten(law)
 

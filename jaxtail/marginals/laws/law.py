@@ -16,7 +16,7 @@ import numpy as np
 from jaxtail.formulas.cum_hazard import DEPTHS
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.errors import ErrorBounds, LocalErrors
-from jaxtail.numerics.compiling import PILOT, compiled
+from jaxtail.numerics.compiling import BRIEF, compiled
 from jaxtail.numerics.dispatch import cdf_of, log1p
 from jaxtail.numerics.float64 import EPSILON, NEVER, TINY
 from jaxtail.numerics.tracing import (
@@ -186,7 +186,7 @@ def log_density_by_slope(law: Law, shifted_loss: Numeric) -> Numeric:
     )
 
 
-@compiled(PILOT)
+@compiled(BRIEF)
 def _by_slope(law: Law, shifted_loss: Numeric) -> Numeric:
     # The slope in the log of the shifted loss stays in range where the rate itself would not.
     cum_hazard, slope = jax.jvp(law._cum_hazard, (shifted_loss,), (shifted_loss,))

@@ -12,7 +12,7 @@ from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.continuous import ContinuousLaw
 from jaxtail.marginals.laws.errors import ErrorBounds
 from jaxtail.marginals.laws.law import LEAST_WEIGHT, Law
-from jaxtail.numerics.compiling import PILOT, compiled
+from jaxtail.numerics.compiling import BRIEF, compiled
 from jaxtail.numerics.float64 import SAFE_CUM_HAZARD, TINY
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.table import BULK
@@ -46,7 +46,7 @@ def mean_shifted_loss(law: Law, has_no_mean: Numeric) -> tuple[Numeric, Numeric]
     """`stop_losses` from 0 for one law."""
     is_continuous = isinstance(law, ContinuousLaw)
     integrate = (
-        compiled(PILOT)(_mean_shifted_loss)
+        compiled(BRIEF)(_mean_shifted_loss)
         if is_continuous or not is_concrete(law)
         else _mean_shifted_loss
     )

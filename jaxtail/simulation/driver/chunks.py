@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtail.numerics.batching import batch_size, is_accelerator, speed_up
-from jaxtail.numerics.compiling import KERNEL, PILOT, Role, barrier, compiled
+from jaxtail.numerics.compiling import BRIEF, KERNEL, Role, barrier, compiled
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.random import SCRAMBLES, Points, Purpose, SobolPoints, hashed
 from jaxtail.numerics.tracing import Numeric, Real, stop_gradient, xp
@@ -64,7 +64,7 @@ class AbstractKernel(eqx.Module):
         return False
 
     @property
-    def least_size(self) -> Real:
+    def rtol_floor(self) -> Real:
         """`rtol` takes an output as at least this large."""
         return 0.0
 
@@ -156,7 +156,7 @@ class Shape(NamedTuple):
 
     @property
     def role(self) -> Role:
-        return PILOT if self.is_brief else KERNEL
+        return BRIEF if self.is_brief else KERNEL
 
 
 def chunk_moments(

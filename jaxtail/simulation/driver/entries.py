@@ -84,15 +84,17 @@ def measure_each(
     results = for_each(function, inputs, values, request)
     if is_concrete(value := results.outcome.value):
         return results
-    return results._replace(outcome=results.outcome._replace(value=_watched(value)))
+    return results._replace(
+        outcome=results.outcome._replace(value=_warn_on_second_derivative(value))
+    )
 
 
 @jax.custom_jvp
-def _watched(value: Numeric) -> Numeric:
+def _warn_on_second_derivative(value: Numeric) -> Numeric:
     return value
 
 
-@_watched.defjvp
+@_warn_on_second_derivative.defjvp
 def _first_derivative(primals: tuple[Numeric], tangents: tuple[Numeric]) -> tuple[Numeric, Numeric]:
     return primals[0], tangents[0] * _ones_like(*primals)
 

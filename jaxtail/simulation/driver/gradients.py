@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxtail.numerics.batching import batch_size
-from jaxtail.numerics.compiling import PILOT, compiled
+from jaxtail.numerics.compiling import BRIEF, compiled
 from jaxtail.numerics.random import SCRAMBLES
 from jaxtail.numerics.tracing import Numeric, is_concrete, on_device, stop_gradient, to_host
 from jaxtail.simulation.driver.chunks import AbstractKernel, Moments, chunk_moments, traced_moments
@@ -54,7 +54,7 @@ def _summed(moving: Any, fixed: Any, seed: Numeric, count: int) -> tuple[Moments
     return Moments.unpack(np.stack(rows)).merged(), total
 
 
-@compiled(PILOT)
+@compiled(BRIEF)
 def _chunk(moving: Any, fixed: Any, *where: Any) -> tuple[Any, Numeric]:
     def sums(moving: Any) -> tuple[Numeric, Numeric]:
         row = chunk_moments(eqx.combine(moving, fixed), *where)

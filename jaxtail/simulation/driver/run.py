@@ -22,7 +22,7 @@ _MOST_CHANGE = 1.0
 that alone would stop when it happens to look small, and its interval would be too short."""
 
 
-def cap(kernel: AbstractKernel) -> int:
+def max_draws(kernel: AbstractKernel) -> int:
     """The most draws that `rtol` may take: a few minutes' worth on one core, at most."""
     return 2 ** min(max(round(math.log2(_CAP_NANOSECONDS / kernel.cost)), 12), 26)
 
@@ -37,7 +37,7 @@ def run(kernel: AbstractKernel, request: Request) -> Outcome:
     # Kinks skew the means of short scrambles, whose spread then understates the error.
     is_smooth = kernel.quasi_random and not kernel.has_kinks
     first = _FIRST_SOBOL_DRAWS if is_smooth else _FIRST_RANDOM_DRAWS
-    target = request.num_samples or min(first, cap(kernel))
+    target = request.num_samples or min(first, max_draws(kernel))
     needs_half = kernel.quasi_random and not request.num_samples
     done = target // 2 if needs_half else 0
     moments = _extended(None, kernel, request, 0, done) if done else None
@@ -48,20 +48,20 @@ def run(kernel: AbstractKernel, request: Request) -> Outcome:
             return outcome
 
         watched = outcome.select(slice(kernel.watched))
-        sizes = np.maximum(np.abs(watched.value), max(kernel.least_size, TINY))
+        sizes = np.maximum(np.abs(watched.value), max(kernel.rtol_floor, TINY))
         error = np.max(watched.std_error / sizes)
         if error <= request.rtol and not outcome.trouble:
-            if before is None or not needs_half or done >= cap(kernel):
+            if before is None or not needs_half or done >= max_draws(kernel):
                 return outcome
             change = change_since(before, moments)[: kernel.watched]
             if np.max(change / sizes) <= _MOST_CHANGE * request.rtol:
                 return outcome
-        elif done >= cap(kernel) or (error <= 1.01 * RESOLUTION and not outcome.trouble):
+        elif done >= max_draws(kernel) or (error <= 1.01 * RESOLUTION and not outcome.trouble):
             return outcome.with_trouble(Trouble.CAPPED)
         # Sobol points are at their best in powers of two.
         doubles = kernel.quasi_random or outcome.trouble
         growth = 2 if doubles else np.clip(1.05 * min(error / request.rtol, 10) ** 2, 1.1, 16)
-        target = min(math.ceil(done * growth), cap(kernel))
+        target = min(math.ceil(done * growth), max_draws(kernel))
 
 
 def _extended(
@@ -72,7 +72,7 @@ def _extended(
     for more in blocks(kernel, request.seed, start, stop):
         request.progress.advance(int(more.draws[0]))
         moments = more if moments is None else moments.joined_by(more)
-        if np.isnan(moments.sums).any():
+        if np.isnan(moments.sums[: kernel.watched]).any():
             break
     assert moments is not None
     return moments

@@ -21,18 +21,18 @@ from jaxtail.simulation.problem import Problem, across_gaps
 from jaxtail.simulation.sampling.strata import variates
 
 _NODES = 4
-_MOST_SPARE_ROWS = 64
+_MOST_SPARE_OUTPUTS = 64
 
 
-def has_rows(problem: Problem, by_risk: bool, *others: Numeric) -> bool:
-    """For a few risks and no gradient rows cost little, and let the measures share kernels."""
-    return by_risk or (is_concrete(problem, others) and problem.size <= _MOST_SPARE_ROWS)
+def has_risk_outputs(problem: Problem, by_risk: bool, *others: Numeric) -> bool:
+    """For a small book that is not traced they are cheap, and all measures then share a kernel."""
+    return by_risk or (is_concrete(problem, others) and problem.size <= _MOST_SPARE_OUTPUTS)
 
 
 class TiltedKernel(AbstractKernel):
     problem: Problem
     proposal: Proposal
-    has_rows: bool = eqx.field(static=True)
+    has_risk_outputs: bool = eqx.field(static=True)
     """Whether some outputs are by risk."""
 
     @property
@@ -56,7 +56,7 @@ class TiltedKernel(AbstractKernel):
         return self.problem.model.risks.has_atoms
 
 
-class LocalKernel(TiltedKernel):
+class WindowKernel(TiltedKernel):
     """P(S > s) across a window about s, and how fast it falls there.
 
     Its problem has the three thresholds of `window`.
@@ -68,7 +68,7 @@ class LocalKernel(TiltedKernel):
     RATE: ClassVar = 3
     """The rate at which the probability falls with the log of the shifted threshold."""
     SHARES: ClassVar = slice(4, None)
-    """With `has_rows`, that rate times E[X_i | S = s], measured from `Book.origins`."""
+    """With `has_risk_outputs`, that rate times E[X_i | S = s], measured from `Book.origins`."""
 
     width: Numeric
     """Half the window, in the log of the shifted threshold. A derivative at one point would miss
@@ -80,10 +80,12 @@ class LocalKernel(TiltedKernel):
         return problem_at(model, thresholds, with_families=False)
 
     @staticmethod
-    def on(window: Problem, proposal: Proposal, width: Numeric, has_rows: bool) -> "LocalKernel":
-        is_tail = np.arange(4 + has_rows * window.size) < 3
+    def on(
+        window: Problem, proposal: Proposal, width: Numeric, has_risk_outputs: bool
+    ) -> "WindowKernel":
+        is_tail = np.arange(4 + has_risk_outputs * window.size) < 3
         known = proposal.known * is_tail.astype(float)
-        return LocalKernel(known, window, proposal, has_rows, width)
+        return WindowKernel(known, window, proposal, has_risk_outputs, width)
 
     @staticmethod
     def middle(window: Problem) -> Problem:
@@ -110,7 +112,7 @@ class LocalKernel(TiltedKernel):
         tails = [self.proposal.value(batch, logit) for logit in (logits[1], low, high)]
         rate = batch.weight * mass_between(low, high) / (2 * self.width)
         outputs = jnp.stack([*tails, rate])
-        if not self.has_rows:
+        if not self.has_risk_outputs:
             return outputs
         # A direction may reach the near side of the window, and never reach s itself.
         caps = lax.stop_gradient(model.caps(self.s))[:, None]
@@ -141,8 +143,8 @@ class ExcessKernel(TiltedKernel):
         return self.has_kinks
 
     @property
-    def least_size(self) -> Real:
-        return self.problem.model.least_size() if self.factor > 1 else 0.0
+    def rtol_floor(self) -> Real:
+        return self.problem.model.rtol_floor() if self.factor > 1 else 0.0
 
     def draw(self, points: Points) -> Numeric:
         problem, model = self.problem, self.problem.model
@@ -164,5 +166,5 @@ class ExcessKernel(TiltedKernel):
         total = lax.scan(add, jnp.zeros_like(batch.direction), jnp.arange(float(_NODES)))[0]
         if model.risks.has_gaps:
             total = total + across_gaps(model, batch.direction, threshold, caps, shift)
-        outputs = [total.sum(0, keepdims=True)] + [model.symmetrised(total)] * self.has_rows
+        outputs = [total.sum(0, keepdims=True)] + [model.symmetrised(total)] * self.has_risk_outputs
         return (self.factor * batch.weight * sigmoid(-logit))[None] * jnp.concatenate(outputs)

@@ -1,7 +1,12 @@
 """The value at risk by simulation.
 
-`find_centre` solves P(S > s) = 1 - level roughly, on preliminary draws. One Newton step on fresh
-draws then gives the estimate, its error and its gradient, and `interval` checks that step.
+1. `initial_estimate` solves P(S > s) = 1 - level roughly, on preliminary draws.
+2. `_newton_step` estimates P(S > s) there on fresh draws. One Newton step gives the value and its
+   gradient, and the error is that of the probability over the density of S.
+3. `interval.checked_quantile` checks that step, and replaces it where the density is not constant.
+
+The draws are those of `kernels.WindowKernel`. No `method` is run: it could only be `TiltedRadial`,
+whose proposal the kernel uses.
 """
 
 import dataclasses
@@ -19,31 +24,31 @@ from jaxtail.numerics.roots import bracketed_newton
 from jaxtail.numerics.tracing import Numeric, is_concrete, may_hold, stop_gradient, xp
 from jaxtail.portfolio.portfolio import Portfolio
 from jaxtail.simulation.driver.entries import measure_each
-from jaxtail.simulation.driver.run import cap, run
+from jaxtail.simulation.driver.run import max_draws, run
 from jaxtail.simulation.host import hosted_model_of, problem_at
 from jaxtail.simulation.measures.interval import (
-    THIN_DRAWS,
-    LocalEstimate,
+    LOW_DENSITY_DRAWS,
     Quantile,
     Target,
+    WindowEstimate,
     checked_quantile,
-    is_least,
     narrowed,
+    reaches_minimum,
 )
-from jaxtail.simulation.measures.kernels import LocalKernel, TiltedKernel
+from jaxtail.simulation.measures.kernels import TiltedKernel, WindowKernel
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.model import Model, mass_between
-from jaxtail.simulation.preparation import piloted
+from jaxtail.simulation.preparation import adapted_kernel
 from jaxtail.simulation.problem import Problem
 
 
-class Centre(NamedTuple):
+class InitialEstimate(NamedTuple):
     """A threshold close to the value at risk, found on draws of its own.
 
     The measures are expanded about it, so where it is regular its error enters only as a square.
     """
 
-    local: LocalEstimate
+    estimate: WindowEstimate
     quantile: Quantile
     density: Numeric
     """That of S."""
@@ -56,83 +61,87 @@ def simulate_values_at_risk(
 
 
 def _value_at_risk(model: Model, level: Numeric, request: Request) -> Outcome:
-    at_least, tail = is_least(model, tail_beyond(level))
-    least = Outcome.exactly(model.support()[0][None])
-    outcome = either(at_least, lambda: least, lambda: _above_least(model, tail, request))
+    is_at_minimum, tail = reaches_minimum(model, tail_beyond(level))
+    minimum = Outcome.exactly(model.support()[0][None])
+    outcome = either(
+        is_at_minimum, lambda: minimum, lambda: _quantile_by_newton(model, tail, request)
+    )
     return nan_if_invalid(outcome, level)
 
 
-def _above_least(model: Model, tail: Numeric, request: Request) -> Outcome:
-    """For a level that the atom at the sum's least value, if there is one, does not reach."""
+def _quantile_by_newton(model: Model, tail: Numeric, request: Request) -> Outcome:
+    """The usual case: a level above any atom at the sum's least value."""
     target = Target.of(model, tail)
-    centre = find_centre(target, request, by_risk=False)
-    local, quantile, newton = centre.local, centre.quantile, 0.0
+    initial = initial_estimate(target, request, by_risk=False)
+    estimate, quantile, newton = initial.estimate, initial.quantile, 0.0
     if not (is_concrete(quantile) and quantile.is_on_atom):
-        local, quantile, newton = _from_centre(model, target, tail, centre, request)
+        estimate, quantile, newton = _newton_step(model, target, tail, initial, request)
 
     value = quantile.s + (newton - stop_gradient(newton))
     if may_hold(quantile.is_on_atom) and model.risks.sum_has_atoms:
         atom = Atom.near(model, quantile.s, request, by_risk=False)
         value = xp.where(quantile.is_on_atom & atom.is_found, atom.s, value)
     error = xp.maximum(quantile.error, RESOLUTION * xp.abs(stop_gradient(value)))
-    outcome = local.outcome.select(slice(1))
+    outcome = estimate.outcome.select(slice(1))
     outcome = outcome._replace(
         value=value[None],
         std_error=error[None],
-        deviation=outcome.deviation * quantile.error / quantile.noise,
+        deviation=outcome.deviation * quantile.error / quantile.tail_error,
     )
-    missed = quantile.error / request.wanted > target.scale(value)
-    by_tables = local.noise > local.outcome.std_error[LocalKernel.TAIL]
-    outcome = outcome.with_trouble(Trouble.IMPRECISE, missed & by_tables)
-    outcome = outcome.with_trouble(Trouble.THIN, missed & ~by_tables & ~quantile.is_regular)
-    return local.range_check.checked(outcome, tail)
+    exceeds_rtol = quantile.error / request.required_rtol > target.scale(value)
+    by_tables = estimate.tail_error > estimate.outcome.std_error[WindowKernel.TAIL]
+    outcome = outcome.with_trouble(Trouble.IMPRECISE, exceeds_rtol & by_tables)
+    outcome = outcome.with_trouble(
+        Trouble.LOW_DENSITY, exceeds_rtol & ~by_tables & ~quantile.is_regular
+    )
+    return estimate.precision.checked(outcome, tail)
 
 
-def _from_centre(
-    model: Model, target: Target, tail: Numeric, centre: Centre, request: Request
-) -> tuple[LocalEstimate, Quantile, Numeric]:
+def _newton_step(
+    model: Model, target: Target, tail: Numeric, initial: InitialEstimate, request: Request
+) -> tuple[WindowEstimate, Quantile, Numeric]:
     """A Newton step on fresh draws, checked against the probability. The step has the gradient."""
-    first, density, draws = centre.quantile, centre.density, request
-    s = xp.where(first.is_on_atom, centre.local.kernel.s, first.s)
+    first, density, main_request = initial.quantile, initial.density, request
+    s = xp.where(first.is_on_atom, initial.estimate.kernel.s, first.s)
     if request.num_samples is None and first.is_regular:
         # The run watches the probability; the margin is for its distance from `tail`.
-        draws = request._replace(rtol=0.95 * request.rtol * target.scale(s) * density / tail)
+        main_request = request._replace(rtol=0.95 * request.rtol * target.scale(s) * density / tail)
     elif request.num_samples is None:
-        draws = request._replace(num_samples=THIN_DRAWS)
-    local = LocalEstimate.at(model, s, target.width, draws, by_risk=False)
-    newton = s + (local.probability - tail) / density
+        main_request = request._replace(num_samples=LOW_DENSITY_DRAWS)
+    estimate = WindowEstimate.at(model, s, target.width, main_request, by_risk=False)
+    newton = s + (estimate.probability - tail) / density
     quantile = checked_quantile(
-        target, local, stop_gradient(newton), density, local.noise, first.is_regular
+        target, estimate, stop_gradient(newton), density, estimate.tail_error, first.is_regular
     )
     if request.num_samples is None and not quantile.is_regular:
-        local, quantile = narrowed(
-            target, local, quantile, lambda q: q.error / target.scale(q.s), request.rtol
+        estimate, quantile = narrowed(
+            target, estimate, quantile, lambda q: q.error / target.scale(q.s), request.rtol
         )
-    return local, quantile, newton
+    return estimate, quantile, newton
 
 
 # Finding a threshold close to the value at risk.
 
 _SEARCH_DRAWS = 2048
 _SEARCH_TOLERANCE = 0.02
-_CENTRE_NOISE = 1e-4
-"""A centre need be no closer than this, in the logit of its probability."""
+_LEAST_INITIAL_ERROR = 1e-4
+"""An initial estimate need be no closer than this, in the logit of its probability."""
 
 
-def find_centre(target: Target, request: Request, by_risk: bool) -> Centre:
+def initial_estimate(target: Target, request: Request, by_risk: bool) -> InitialEstimate:
     """A bracketed root search on a few shared draws, then one Newton step on many."""
     model, tail, low, high, start, width = target
 
-    def miss_and_slope(local: LocalEstimate) -> tuple[Numeric, Numeric]:
+    def residual_and_slope(estimate: WindowEstimate) -> tuple[Numeric, Numeric]:
         # On the logit scale the equation is nearly linear at both ends.
-        p = xp.clip(local.probability, TINY, 1 - 1e-16)
-        rate = local.outcome.value[LocalKernel.RATE]
+        p = xp.clip(estimate.probability, TINY, 1 - 1e-16)
+        rate = estimate.outcome.value[WindowKernel.RATE]
         return xp.log(tail / p * (1 - p) / (1 - tail)), rate / (p * (1 - p))
 
     def evaluate(log_shifted_s: Numeric) -> tuple[Numeric, Numeric]:
         quick = request.preliminary(_SEARCH_DRAWS, request.rtol)
-        return miss_and_slope(
-            LocalEstimate.at(model, target.threshold(log_shifted_s), width, quick, False)
+        return residual_and_slope(
+            WindowEstimate.at(model, target.threshold(log_shifted_s), width, quick, False)
         )
 
     # Draws that are adapted to the near side of an atom cover its far side, but not the reverse.
@@ -141,26 +150,28 @@ def find_centre(target: Target, request: Request, by_risk: bool) -> Centre:
         low = low - width
     rough = bracketed_newton(evaluate, low, high, start, _SEARCH_TOLERANCE, inputs, narrowest)
     count = request.num_samples and max(request.num_samples // 4, _SEARCH_DRAWS)
-    closer = request.preliminary(count, min(max(4 * request.rtol, 1e-5), 0.004))
-    local = LocalEstimate.at(model, target.threshold(rough), width, closer, by_risk)
-    local.range_check.check_level(tail)
-    miss, slope = miss_and_slope(local)
+    finer_request = request.preliminary(count, min(max(4 * request.rtol, 1e-5), 0.004))
+    estimate = WindowEstimate.at(model, target.threshold(rough), width, finer_request, by_risk)
+    estimate.precision.check_level(tail)
+    residual, slope = residual_and_slope(estimate)
     slope = xp.maximum(slope, 1e-9)
-    log_shifted_s = rough - xp.where(xp.abs(miss) < xp.minimum(0.25, slope), miss, 0.0) / slope
-    spread = tail * (1 - tail)
-    density = slope * spread / xp.exp(log_shifted_s)
-    noise = xp.maximum(local.noise, _CENTRE_NOISE * spread)
-    quantile = checked_quantile(
-        target, local, target.threshold(log_shifted_s), density, noise, True
+    log_shifted_s = (
+        rough - xp.where(xp.abs(residual) < xp.minimum(0.25, slope), residual, 0.0) / slope
     )
-    density = xp.where(quantile.is_regular, density, noise / quantile.error)
-    return Centre(local, quantile, density)
+    variance = tail * (1 - tail)
+    density = slope * variance / xp.exp(log_shifted_s)
+    tail_error = xp.maximum(estimate.tail_error, _LEAST_INITIAL_ERROR * variance)
+    quantile = checked_quantile(
+        target, estimate, target.threshold(log_shifted_s), density, tail_error, True
+    )
+    density = xp.where(quantile.is_regular, density, tail_error / quantile.error)
+    return InitialEstimate(estimate, quantile, density)
 
 
 # A value at risk that is an atom of S: its exact place, and each risk's mean on it.
 
 _WINDOW = 4 * RESOLUTION
-"""As a share of the shifted threshold. A band that has closed on an atom is narrower than this."""
+"""As a share of the shifted threshold. An interval that has shrunk to an atom is narrower."""
 
 
 class _AtomKernel(TiltedKernel):
@@ -204,21 +215,21 @@ class Atom(NamedTuple):
         margin = stop_gradient(_WINDOW * (s - model.support()[0]) + (model.above_ties(s) - s))
         problem, known = problem_at(model, s - margin), np.zeros(model.size + 2)
         parts = True, xp.asarray(s + margin), np.zeros(model.size)
-        kernel, _ = piloted(
+        kernel, _ = adapted_kernel(
             model, problem, request.seed, lambda p: _AtomKernel(known, problem, p, *parts)
         )
-        count = request.num_samples or THIN_DRAWS // 4
-        atom = _measured(kernel, request._replace(num_samples=count))
-        while by_risk and not request.num_samples and count < cap(kernel) // 32:
+        count = request.num_samples or LOW_DENSITY_DRAWS // 4
+        atom = _atom_from_draws(kernel, request._replace(num_samples=count))
+        while by_risk and not request.num_samples and count < max_draws(kernel) // 32:
             count, kernel = 4 * count, dataclasses.replace(kernel, guesses=atom.shares)
-            atom = _measured(kernel, request._replace(num_samples=count))
-            sizes = np.maximum(np.abs(atom.shares), model.least_size())
+            atom = _atom_from_draws(kernel, request._replace(num_samples=count))
+            sizes = np.maximum(np.abs(atom.shares), model.rtol_floor())
             if (atom.errors <= request.rtol / 2 * sizes).all():
                 break
         return atom
 
 
-def _measured(kernel: _AtomKernel, request: Request) -> Atom:
+def _atom_from_draws(kernel: _AtomKernel, request: Request) -> Atom:
     outcome = run(kernel, request)
     mass = xp.maximum(stop_gradient(outcome.value[0]), TINY)
     means = outcome.value[1:] / mass

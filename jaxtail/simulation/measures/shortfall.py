@@ -24,12 +24,12 @@ from jaxtail.portfolio.thresholds import ZERO, SupportCheck
 from jaxtail.simulation.driver.entries import measure_each
 from jaxtail.simulation.driver.run import run
 from jaxtail.simulation.host import hosted_model_of, problem_at
-from jaxtail.simulation.measures.interval import Target, is_least, narrowed
-from jaxtail.simulation.measures.kernels import ExcessKernel, has_rows
-from jaxtail.simulation.measures.quantile import Atom, find_centre
+from jaxtail.simulation.measures.interval import Target, narrowed, reaches_minimum
+from jaxtail.simulation.measures.kernels import ExcessKernel, has_risk_outputs
+from jaxtail.simulation.measures.quantile import Atom, initial_estimate
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.model import Model
-from jaxtail.simulation.preparation import piloted
+from jaxtail.simulation.preparation import adapted_kernel
 
 
 class _Excess(NamedTuple):
@@ -54,21 +54,23 @@ class _Excess(NamedTuple):
         offset, factor = (0.0, 1.0) if tail is None else (shares, 1 / tail)
         model, has_no_mean, by_risk = self
         problem = problem_at(model, s, with_families=False)
-        rows = has_rows(problem, by_risk, shares, xp.asarray(factor))
+        rows = has_risk_outputs(problem, by_risk, shares, xp.asarray(factor))
         own = OwnStopLosses.of(model, model.caps(s), has_no_mean)
         known = offset + factor * own.values
         known = xp.concatenate([known.sum(keepdims=True)] + [known] * rows)
         parts = xp.asarray(shares, float), xp.asarray(factor, float), np.array(by_risk)
-        kernel, range_check = piloted(
+        kernel, precision = adapted_kernel(
             model, problem, request.seed, lambda p: ExcessKernel(known, problem, p, rows, *parts)
         )
         probability = kernel.proposal.probability if tail is None else stop_gradient(tail)
-        range_check.check_pilot(probability)
+        precision.check_pilot(probability)
         outcome = run(kernel, request).select(slice(1, None) if by_risk else slice(1))
-        outcome = range_check.checked(outcome, probability)
+        outcome = precision.checked(outcome, probability)
         outcome = own.allowed_for(outcome, factor, request, by_risk)
-        share = range_check.error_bounds.error(probability) / (probability + TINY)
-        return outcome.allowing_for(share * abs(stop_gradient(outcome.value)), request.wanted)
+        share = precision.error_bounds.error(probability) / (probability + TINY)
+        return outcome.with_error_at_least(
+            share * abs(stop_gradient(outcome.value)), request.required_rtol
+        )
 
     def mean_less(self, s: Numeric, request: Request) -> Outcome:
         return mean_less(self.model, s, self.has_no_mean, request)
@@ -104,34 +106,46 @@ def _stop_loss(excess: _Excess, s: Numeric, request: Request) -> Outcome:
 
 def _shortfall(excess: _Excess, level: Numeric, request: Request) -> Outcome:
     (model, has_no_mean, by_risk), tail = excess, tail_beyond(level)
-    at_least, tail_above = is_least(model, tail)
+    is_at_minimum, tail_above = reaches_minimum(model, tail)
     outcome = either(
-        at_least,
+        is_at_minimum,
         lambda: shortfall_from_least(model, tail, has_no_mean, request, by_risk),
-        lambda: _above_least(excess, tail_above, request),
+        lambda: _shortfall_at_quantile(excess, tail_above, request),
     )
     if by_risk:
         outcome = outcome.select(to_host(model.risks.position))
     return nan_if_invalid(outcome, level)
 
 
-def _above_least(excess: _Excess, tail: Numeric, request: Request) -> Outcome:
+def _shortfall_at_quantile(excess: _Excess, tail: Numeric, request: Request) -> Outcome:
     """s + E[(S - s)+]/tail is least at the value at risk, where it is the expected shortfall."""
     model, _, by_risk = excess
     target = Target.of(model, tail)
-    local, quantile, _ = find_centre(target, request, by_risk)
+    estimate, quantile, _ = initial_estimate(target, request, by_risk)
     if request.num_samples is None:
         # A risk's part may be far below its even share of s, hence the margin.
         rtol = request.rtol / (4 * model.size if by_risk else 2)
-        local, quantile = narrowed(
-            target, local, quantile, lambda q: q.misplaced(tail, by_risk) / target.scale(q.s), rtol
+        estimate, quantile = narrowed(
+            target,
+            estimate,
+            quantile,
+            lambda q: q.misplaced(tail, by_risk) / target.scale(q.s),
+            rtol,
         )
-    s, shares, misplaced = quantile.s, local.shares(quantile.s), quantile.misplaced(tail, by_risk)
+    s, shares, misplaced = (
+        quantile.s,
+        estimate.shares(quantile.s),
+        quantile.misplaced(tail, by_risk),
+    )
     if not (model.risks.sum_has_atoms and may_hold(quantile.is_on_atom)):
-        sizes = shares - model.origins() if by_risk else quantile.size
+        sizes = shares - model.origins() if by_risk else quantile.magnitude
         outcome = excess.estimate(s, shares, tail, request)
-        outcome = outcome.allowing_for(stop_gradient(sizes * quantile.second_order(tail)), np.inf)
-        return outcome.allowing_for(stop_gradient(misplaced), request.wanted, Trouble.THIN)
+        outcome = outcome.with_error_at_least(
+            stop_gradient(sizes * quantile.second_order(tail)), np.inf
+        )
+        return outcome.with_error_at_least(
+            stop_gradient(misplaced), request.required_rtol, Trouble.LOW_DENSITY
+        )
 
     atom = Atom.near(model, s, request, by_risk)
     is_on_atom = quantile.is_on_atom & atom.is_found
@@ -147,4 +161,6 @@ def _above_least(excess: _Excess, tail: Numeric, request: Request) -> Outcome:
         misplaced = xp.where(
             is_on_atom & ~support.never, xp.hypot(atom.errors, outcome.std_error), misplaced
         )
-    return outcome.allowing_for(stop_gradient(misplaced), request.wanted, Trouble.THIN)
+    return outcome.with_error_at_least(
+        stop_gradient(misplaced), request.required_rtol, Trouble.LOW_DENSITY
+    )

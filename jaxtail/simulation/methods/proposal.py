@@ -22,8 +22,8 @@ from jaxtail.numerics.tracing import Numeric, to_host, xp
 from jaxtail.simulation.model import Model, mass_between
 from jaxtail.simulation.problem import Problem, first_radius
 from jaxtail.simulation.sampling.strata import Profile, Strata, axes
-from jaxtail.simulation.sampling.strata_x import CopulaStrata
-from jaxtail.simulation.sampling.strata_y import SurvivalStrata
+from jaxtail.simulation.sampling.strata_copula import CopulaStrata
+from jaxtail.simulation.sampling.strata_survival import SurvivalStrata
 
 
 class Batch(NamedTuple):
@@ -31,7 +31,7 @@ class Batch(NamedTuple):
 
     direction: Numeric
     weight: Numeric
-    noise: Numeric
+    control_variate: Numeric
     """The part of a draw of the probability that the pilot can predict. Its mean is 0."""
 
 
@@ -68,16 +68,16 @@ class Proposal(NamedTuple):
 
     def batch(self, model: Model, points: Points) -> Batch:
         stratum, u = self.strata.stratum(model, points), points.uniforms(axes(model))
-        logits, weights, guides = jax.vmap(Tilt.draw_beside)(self.tilts, self.guides, u)
+        logits, weights, guides = jax.vmap(Tilt.draw_with_ratio_to)(self.tilts, self.guides, u)
         guide, (_, mean, slope) = guides.prod(0), self.controls
-        noise = mean * (guide - 1) + slope * guide * (stratum.weight - 1)
+        control_variate = mean * (guide - 1) + slope * guide * (stratum.weight - 1)
         direction, weight = self.strata.direction(stratum, logits)
-        return Batch(direction, *barrier((weights.prod(0) * weight, noise)))
+        return Batch(direction, *barrier((weights.prod(0) * weight, control_variate)))
 
     def value(self, batch: Batch, radial_logit: Numeric) -> Array:
         """Unbiased for P(S > s) - `known`, given the radial logit at each direction's root."""
         side = jnp.where(self.controls.of_complement, -1.0, 1.0)
-        return side * (batch.weight * sigmoid(-side * radial_logit) - batch.noise)
+        return side * (batch.weight * sigmoid(-side * radial_logit) - batch.control_variate)
 
 
 # One scan of the pilot: the integrand along one axis, for a few draws of all the rest.
@@ -120,7 +120,7 @@ class Scan(NamedTuple):
     ) -> "Scan":
         model, strata = problem.model, proposal.strata
         stratum, u = strata.stratum(model, points), points.uniforms(len(on_axis))
-        logits, *weights = jax.vmap(Tilt.draw_beside)(proposal.tilts, proposal.guides, u)
+        logits, *weights = jax.vmap(Tilt.draw_with_ratio_to)(proposal.tilts, proposal.guides, u)
         logits = jnp.where(on_axis[:, :, None], knots[None, :, None], logits[:, None])
         weight, guide = jnp.where(on_axis[None], 1.0, jnp.stack(weights)).prod(1)
         repeated = jax.tree.map(lambda part: jnp.tile(part, len(knots)), stratum)
@@ -222,7 +222,7 @@ def adapt_proposal(problem: Problem, seed: Numeric, ceilings: Numeric) -> Propos
         controls = scan.controls()
         ideal = scan.root_mean_squares(controls.of_complement)
         means = scan.means(controls.of_complement)
-        tilt, guide = _tilts(scan.knots, strata.flattened(ideal, axis), means)
+        tilt, guide = _tilts(scan.knots, strata.tempered(ideal, axis), means)
         profile = Profile(axis, is_first, scan.knots, means, guide.centre())
         strata = strata.adapted_to(problem.size, profile)
         knots, tilts, guides = _where(

@@ -42,8 +42,8 @@ class TiltedRadial(AbstractMethod):
         return 70.0 + 35.0 * n
 
 
-def on_easier_side(portfolio: Portfolio) -> Portfolio:
-    """The same law. Independent risks are as much Y as X, and only X has books that are hard."""
+def as_survival_if_independent(portfolio: Portfolio) -> Portfolio:
+    """The same law. Independence is its own survival copula, and that side needs fewer draws."""
     is_either = isinstance(portfolio.copula, Independence)
     return _as_survival(portfolio) if is_either and not portfolio.survival else portfolio
 

@@ -8,8 +8,8 @@ For equal marginals this is Rényi's representation of sorted spacings, and the 
 sorted too, which keeps the integrand smooth. Otherwise the two leaders are drawn at random, with
 a weight. Either way a draw costs in proportion to n.
 
-This file has the steps that X and Y share. Their vertices v1 and v2 differ, and are in
-`strata_x.py` and `strata_y.py`.
+A *stratum* is one such piece. It is drawn, and not given a fixed share of the draws. The vertices
+v1 and v2 depend on the side, and are in `strata_copula.py` and `strata_survival.py`.
 """
 
 import abc
@@ -168,7 +168,7 @@ class Strata(eqx.Module):
         return self
 
     @abc.abstractmethod
-    def flattened(self, ideal: Numeric, axis: Numeric) -> Numeric:
+    def tempered(self, ideal: Numeric, axis: Numeric) -> Numeric:
         """The tilt's shape on an axis, from the one that would be ideal if the pilot saw all.
 
         It is that to a power below 1, which keeps the error bar honest. The constants were chosen

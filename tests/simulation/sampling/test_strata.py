@@ -9,8 +9,8 @@ import jaxtail as jt
 from jaxtail.numerics.random import Points
 from jaxtail.simulation.model import model_of
 from jaxtail.simulation.sampling.strata import axes
-from jaxtail.simulation.sampling.strata_x import CopulaStrata
-from jaxtail.simulation.sampling.strata_y import SurvivalStrata
+from jaxtail.simulation.sampling.strata_copula import CopulaStrata
+from jaxtail.simulation.sampling.strata_survival import SurvivalStrata
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ class CopulaStrata(Strata):
         t = jax.nn.softmax(weight)
         return cls(Leaders.in_proportion(weight, weight), t, sum_of_others(t))
 
-    def flattened(self, ideal: Numeric, axis: Numeric) -> Numeric:
+    def tempered(self, ideal: Numeric, axis: Numeric) -> Numeric:
         return ideal**0.6
 
     def _sorted_base(self, sticks: Numeric) -> tuple[Numeric, float]:

@@ -71,7 +71,7 @@ class SurvivalStrata(Strata):
             )
         return dataclasses.replace(self, decoupling=decoupling, log_importance=importance)
 
-    def flattened(self, ideal: Numeric, axis: Numeric) -> Array:
+    def tempered(self, ideal: Numeric, axis: Numeric) -> Array:
         # The larger the decoupling, the more the axes interact, and the heavier their tails should
         # be. With none the second axis matters little, and heavy tails there would add noise.
         share = jnp.where(
