@@ -131,7 +131,14 @@ def test_an_infinite_mean_is_found_from_a_formula(route):
 @pytest.mark.parametrize("measure", MEASURES)
 @pytest.mark.parametrize(
     ("level", "words"),
-    [(99.5, r"write 0\.995"), (1, "level"), (0, "level"), ([0.9, -1], "level"), (np.nan, "level")],
+    [
+        (99.5, r"write 0\.995"),
+        (1, "level"),
+        (0, "level"),
+        (1e-12, "too close to 0"),
+        ([0.9, -1], "level"),
+        (np.nan, "level"),
+    ],
 )
 def test_bad_level(measure, level, words):
     with pytest.raises(ValueError, match=words):
