@@ -1,7 +1,7 @@
 """The stored form of everything that a user can hold.
 
 An object is pickled as a call `restore(FORMAT, kind, arguments)`. The kind is its public name, or a
-plain description if it has none, and the arguments are its constructor's, by name. A table that
+plain description if it has none, and the arguments are those that define it, by name. A table that
 is costly to make rides along as plain arrays. So a pickle names no class, and the package's inside
 can change without breaking one. A user's own subclass is pickled as any Python object is.
 

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtail.convolution.method import Convolution, convolve_portfolio, obstacle
 from jaxtail.convolution.plan import MAX_EFFORT, Effort, GaveUp
 from jaxtail.convolution.read import PROBABILITY, Measure
+from jaxtail.convolution.tables.marginal import with_known_sums
 from jaxtail.copulas.frailty import TooManyNodes
 from jaxtail.estimates.outcome import INFINITE_DOF, RESOLUTION, Outcome, Results, Trouble
 from jaxtail.estimates.request import DEFAULT_RTOL, Request, nan_if_invalid, tail_beyond
@@ -57,7 +58,7 @@ class Routes(NamedTuple):
         request: Request,
     ) -> Results:
         """A route's results, with the checks and errors that are the same for every route."""
-        results = self._by_best_route(portfolio, method, values, request)
+        results = self._by_best_route(with_known_sums(portfolio), method, values, request)
         outcome = results.outcome.nan_unless(has_valid_parameters(portfolio))
         if not all(risk._local_errors().is_empty for risk in portfolio.marginals):
             error = self._local_error(portfolio, outcome, xp.ravel(values), request)

@@ -23,7 +23,7 @@ from jaxtail.convolution.plan import (
 from jaxtail.convolution.read import Curves
 from jaxtail.convolution.refine import rough_quantiles
 from jaxtail.convolution.tables.law import tabulate_sum
-from jaxtail.convolution.tables.marginal import SumTable, TabulatedSum
+from jaxtail.convolution.tables.marginal import SumTable, TabulatedSum, with_known_sums
 from jaxtail.convolution.tables.scales import (
     DEEPEST,
     TOLERANCE,
@@ -40,7 +40,7 @@ from jaxtail.marginals.laws.atoms import NO_ATOMS, Atoms
 from jaxtail.marginals.laws.errors import EXACT, ErrorBounds
 from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.layer import LayeredLaw
-from jaxtail.numerics.tracing import Numeric, eagerly, tolerating_nan
+from jaxtail.numerics.tracing import Numeric, eagerly, is_concrete, tolerating_nan
 from jaxtail.portfolio.book import Book, local_errors_of
 from jaxtail.portfolio.host import HostBook, host_book_of
 from jaxtail.portfolio.portfolio import Portfolio, PortfolioLike, as_portfolio
@@ -58,7 +58,7 @@ def aggregate(portfolio: PortfolioLike, *, progress: bool | None = None) -> Abst
     portfolio = as_portfolio(portfolio)
     if len(portfolio.marginals) == 1:
         return portfolio.marginals[0]
-    table = eagerly(_table, portfolio, Progress(progress, "points"))
+    table = eagerly(_table, with_known_sums(portfolio), Progress(progress, "points"))
     return Aggregate(portfolio=portfolio, table=table)
 
 
@@ -69,7 +69,9 @@ class Aggregate(TabulatedSum):
     table: SumTable = eqx.field(static=True)
 
     def __repr__(self) -> str:
-        return self.table.label if self.table.inputs is None else f"aggregate({self.portfolio!r})"
+        if self.table.inputs is None or not is_concrete(self):
+            return self.table.label
+        return f"aggregate({self.portfolio!r})"
 
     def _inputs(self) -> Portfolio:
         return self.portfolio

@@ -222,8 +222,8 @@ class AbstractMarginal(DefinedByFunction):
     def _local_errors(self) -> LocalErrors:
         return self._law().error_bounds.local if self._holds_sum() else NO_ERRORS
 
-    # A risk is its lower end plus a shifted loss, which is a function of the cumulative hazard -log
-    # P(X > x). A family overrides what follows only to be more exact or faster.
+    # A risk is its lower end plus a shifted loss, which is a function of the cumulative hazard,
+    # -log P(X > x). A family overrides what follows only to be more exact or faster.
 
     def _lower(self) -> Real:
         """The lower end of the support."""

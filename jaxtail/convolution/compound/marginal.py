@@ -12,7 +12,7 @@ from jaxtail.convolution.compound.counts import Count, Frequency, SciPyCount, as
 from jaxtail.convolution.compound.discrete import CompoundAtoms, common_span
 from jaxtail.convolution.compound.transform import Transform, highest, lowest
 from jaxtail.convolution.tables.law import tabulate_sum
-from jaxtail.convolution.tables.marginal import SumTable, TabulatedSum
+from jaxtail.convolution.tables.marginal import SumTable, TabulatedSum, with_known_sums
 from jaxtail.convolution.tables.scales import (
     DEEPEST,
     TOLERANCE,
@@ -52,41 +52,47 @@ class Compound(TabulatedSum):
 
     def __init__(self, frequency: Any, severity: Any) -> None:
         severity = as_marginal("severity", severity)
-        arguments = arguments_of(frequency) if hasattr(frequency, "kwds") else frequency
-        for name, value in ("frequency", arguments), ("severity", severity):
+        count, claim = with_known_sums(frequency), with_known_sums(severity)
+        arguments = arguments_of(count) if hasattr(count, "kwds") else count
+        for name, value in ("frequency", arguments), ("severity", claim):
             if not is_concrete(value):
                 raise TypeError(
                     f"{name} is traced by jit, vmap or grad, but Compound tabulates it from "
                     "concrete values. Build the Compound outside the traced function."
                 )
-        self.frequency, self.severity = eagerly(lambda: as_frequency(frequency)), severity
-        self.table = eagerly(self._tabulate)
+        count = eagerly(lambda: as_frequency(count))
+        self.frequency, self.severity = count if is_concrete(frequency) else frequency, severity
+        self.table = eagerly(_table, count, claim)
 
     def __repr__(self) -> str:
-        if self.table.inputs is None:
+        if self.table.inputs is None or not is_concrete(self):
             return self.table.label
         return f"Compound({self.frequency!r}, {self.severity!r})"
 
     def _inputs(self) -> tuple[Frequency, AbstractMarginal]:
         return self.frequency, self.severity
 
-    @tolerating_nan()
     def _tabulate(self) -> SumTable:
-        frequency, severity = inputs = self._inputs()
-        severity._check_parameters("severity.")
-        count, label = count_of(frequency), f"Compound({frequency!r}, {severity!r})"
-        try:
-            law = _law(count, Claims(severity._law()))
-        except NotConverged as error:
-            raise ValueError(
-                f"{label} cannot be tabulated: {error}. That happens if the claims are mostly "
-                "negative, if the mean count is in the millions, or if they are data that should "
-                "be rounded to a coarser unit."
-            ) from None
-        if isinstance(frequency, SciPyCount):
-            return SumTable(law, (severity,), (count.mean,), label, inputs)
-        # It adds nothing to the mean, but a heavy-tailed count can set the tail index.
-        return SumTable(law, (severity, frequency), (float(frequency.mean()), 0.0), label, inputs)
+        return _table(self.frequency, self.severity)
+
+
+@tolerating_nan()
+def _table(frequency: Frequency, severity: AbstractMarginal) -> SumTable:
+    inputs = frequency, severity
+    severity._check_parameters("severity.")
+    count, label = count_of(frequency), f"Compound({frequency!r}, {severity!r})"
+    try:
+        law = _law(count, Claims(severity._law()))
+    except NotConverged as error:
+        raise ValueError(
+            f"{label} cannot be tabulated: {error}. That happens if the claims are mostly "
+            "negative, if the mean count is in the millions, or if they are data that should "
+            "be rounded to a coarser unit."
+        ) from None
+    if isinstance(frequency, SciPyCount):
+        return SumTable(law, (severity,), (count.mean,), label, inputs)
+    # It adds nothing to the mean, but a heavy-tailed count can set the tail index.
+    return SumTable(law, (severity, frequency), (float(frequency.mean()), 0.0), label, inputs)
 
 
 def _law(count: Count, claims: Claims) -> Law:
@@ -113,8 +119,9 @@ class CompoundSource(SumSource):
     """
 
     def __init__(self, all_claims: Count, claims: Claims) -> None:
-        self.claims, self.count = claims, all_claims.thinned(claims.share)
-        """That of the claims that are not 0."""
+        self.claims = claims
+        self.count = all_claims.thinned(claims.share)
+        """The number of claims that are not 0."""
         count = self.count
         self.sides = claims.sides(claims.beyond(1e-8 * DEEPEST / count.mean))
         self._place_ends()

@@ -8,8 +8,9 @@ That needs concrete values, so under `jit` or `vmap` such a risk gives NaN.
 import abc
 import dataclasses
 import warnings
+import weakref
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -36,6 +37,8 @@ from jaxtail.numerics.tracing import (
     tolerating_nan,
     xp,
 )
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -131,6 +134,9 @@ class TabulatedSum(ComposedMarginal):
         return is_concrete(inputs) or _are_equal(inputs, self.table.inputs)
 
 
+_newer_tables: weakref.WeakKeyDictionary[SumTable, SumTable] = weakref.WeakKeyDictionary()
+
+
 @once_per_instance
 def _current_table(risk: TabulatedSum) -> SumTable:
     if not is_concrete(risk):
@@ -138,7 +144,31 @@ def _current_table(risk: TabulatedSum) -> SumTable:
     known, table = stop_gradient(risk), risk.table
     if table.inputs is None or not is_concrete(known) or _are_equal(known._inputs(), table.inputs):
         return table
-    return eagerly(known._tabulate)
+    # Under `grad` the risk is a new object at each call, so the old table remembers the new one.
+    newer = _newer_tables.get(table)
+    if newer is None or not _are_equal(known._inputs(), newer.inputs):
+        newer = _newer_tables[table] = eagerly(known._tabulate)
+    return newer
+
+
+def with_known_sums(tree: T) -> T:
+    """A concrete copy, if all that is traced in it are sums, whose tables know their inputs.
+
+    Any other tree comes back as it is. `_check_parameters` says whether those inputs still hold.
+    """
+
+    def is_sum(part: Any) -> bool:
+        return isinstance(part, TabulatedSum)
+
+    def known(part: Any) -> Any:
+        if is_concrete(part):
+            return part
+        return eqx.tree_at(lambda risk: risk._inputs(), part, _current_table(part).inputs)
+
+    others = [part for part in jax.tree.leaves(tree, is_sum) if not is_sum(part)]
+    if is_concrete(tree) or not is_concrete(others):
+        return tree
+    return jax.tree.map(known, tree, is_leaf=is_sum)
 
 
 def _are_equal(first: Any, second: Any) -> Numeric | bool:

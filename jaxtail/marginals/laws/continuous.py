@@ -29,7 +29,7 @@ from jaxtail.numerics.tracing import (
 
 MOST_KINKS = 64
 ROWS, COLUMNS = 16, 256
-"""The shape of that program: so many members of the family, each at so many values."""
+"""The shape of a family's program: so many members of the family, each at so many values."""
 
 LawFunction = Callable[[Law, Numeric], Numeric]
 

@@ -251,7 +251,7 @@ EXACT = ErrorBounds(np.zeros(len(DEPTHS)), np.array(np.inf), np.array(np.inf))
 
 
 def by_depth(tails: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """`ErrorBounds.relative`, from those on the stretches between these falling tails."""
+    """`ErrorBounds.relative`, from the errors on the stretches between these falling tails."""
     cum_hazards = np.maximum.accumulate(-np.log(np.clip(tails, TINY, 1.0)))
     ranges = np.searchsorted(DEPTHS, cum_hazards, "right") - 1
     meets = ((ranges[:-1] <= k) & (k <= ranges[1:]) for k in range(len(DEPTHS)))

@@ -85,8 +85,8 @@ def errors_of(cum_hazard: CumHazardTable) -> ErrorBounds:
 
 
 def _kinks(cum_hazard: CumHazardTable) -> Numeric:
-    """Where the mesh has closed in on one. Spare entries are 1, since a kink there would fall on
-    an edge of every mesh, and so go unnoticed."""
+    """The kinks that the mesh has closed in on. Spare entries are 1, since a kink there would fall
+    on an edge of every mesh, and so go unnoticed."""
     axis, table, _ = to_host(stop_gradient(cum_hazard))
     widths = xp.diff(table.knots)
     widths = xp.where(widths > 0, widths, np.inf)
@@ -117,7 +117,7 @@ _solve = jax.jit(RisingTable.solve)
 
 def _inverse_at(cum_hazard: CumHazardTable, targets: Numeric) -> tuple[Numeric, Numeric]:
     forward = cum_hazard.log_cum_hazard
-    # Where the formula has lost digits the panels do not meet, which is no break of the risk's.
+    # Where the formula has lost digits the panels do not meet, which is no kink of the risk's.
     noisy_from = DEPTHS[(cum_hazard.errors > 0) & (DEPTHS >= BULK)].min(initial=np.inf)
     highest = np.minimum(forward.heights[-1], np.log(noisy_from))
     wanted = (targets > forward.heights[0]) & (targets < highest)

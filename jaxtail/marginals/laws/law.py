@@ -176,7 +176,7 @@ _MARGIN = 1e-12
 
 
 def log_density_by_slope(law: Law, shifted_loss: Numeric) -> Numeric:
-    """At a shifted loss."""
+    """The log density at a shifted loss, from the derivative of the cumulative hazard."""
     lower, width = law.start, law.end - law.start
     least = _MARGIN * abs(lower) + 1e-280
     most = width * (1 - _MARGIN) - least

@@ -146,7 +146,7 @@ def _integral_of_tail(tails: Tails, gap: Numeric, start: Numeric, end: Numeric) 
     nodes = (edges[:, :-1, None] + widths * _NODES[None, None]).reshape(len(gap), -1)
     heights = xp.exp(nodes - tails.cum_hazard(xp.exp(nodes)))
     panels = (heights * (widths * _WEIGHTS[None, None]).reshape(len(gap), -1)).sum(1)
-    # Up to the first edge the tail is flat, which is a long way in a gap.
+    # Up to the first edge the tail is flat, which is far if the support has a gap there.
     height = xp.exp(-(start if tails.masses is None else tails.cum_hazard(stop_gradient(gap))))
     return xp.where(start < end, (xp.exp(edges[:, 0]) - gap) * height + panels, 0.0)
 

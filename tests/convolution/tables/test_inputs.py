@@ -62,3 +62,38 @@ def test_a_derivative_that_does_not_reach_the_inputs_warns(yearly):
         slopes = jax.grad(lambda risk: risk.sf(40.0))(layer)
     density = (poisson_gamma_tail(3, 5, 49.99) - poisson_gamma_tail(3, 5, 50.01)) / 0.02
     assert slopes.deductible == pytest.approx(-density, rel=1e-4, abs=0)
+
+
+def test_a_sum_that_is_an_argument_of_jit_is_as_good_as_a_constant(yearly):
+    @jax.jit
+    def tails(risk):
+        pair = jt.Portfolio([risk, risk], jt.Independence())
+        twice = jt.Compound(stats.binom(2, 1), risk)
+        return jt.tail_probability(pair, 90.0).value, twice.sf(90.0), jt.aggregate(pair).sf(90.0)
+
+    np.testing.assert_allclose(tails(yearly), poisson_gamma_tail(6, 5, 90), rtol=1e-3, atol=0)
+    stale = eqx.tree_at(lambda risk: risk.severity.scale, yearly, np.float64(6))
+    assert np.isnan(tails(stale)).all()
+
+
+def test_a_sum_that_is_an_argument_of_jit_can_be_a_count():
+    count = jt.Compound(stats.binom(2, 0.5), jt.Empirical([1.0]))
+    tail = jax.jit(lambda count: jt.Compound(count, stats.expon()).sf(3.0))(count)
+    assert tail == pytest.approx(np.exp(-3) / 2 + stats.gamma.sf(3, 2) / 4, rel=1e-5, abs=0)
+
+
+def test_a_refusal_under_jit_names_the_sum():
+    bounded = jt.Compound(stats.poisson(3), stats.beta(2, 3))
+    with pytest.raises(FloatingPointError, match=r"Compound\(poisson\(3\), beta\(2, 3\)\)"):
+        jax.jit(lambda risk: risk.sf(1e4))(bounded)
+
+
+@pytest.mark.filterwarnings("ignore:No derivative reaches")
+def test_a_changed_sum_is_tabulated_once_under_grad(yearly, monkeypatch):
+    calls, tabulate = [], jt.Compound._tabulate
+    monkeypatch.setattr(jt.Compound, "_tabulate", lambda risk: calls.append(1) or tabulate(risk))
+    moved = eqx.tree_at(lambda risk: risk.severity.scale, yearly, np.float64(8))
+    for _ in range(2):
+        tail, _ = jax.value_and_grad(lambda risk: risk.sf(40.0))(moved)
+    assert tail == pytest.approx(poisson_gamma_tail(3, 8, 40), rel=1e-5, abs=0)
+    assert len(calls) == 1
