@@ -149,13 +149,14 @@ def test_kinks_far_out_in_the_tail(route):
 
 
 @slow
-@pytest.mark.parametrize("level", [0.5, 0.9, 0.99])
-def test_a_perfect_hedge_whose_sum_is_one_point(level):
+@pytest.mark.parametrize("key", range(6))
+@pytest.mark.parametrize("level", [0.5, 0.9, 0.99, 0.999])
+def test_a_perfect_hedge_whose_sum_is_one_point(level, key):
     risks = [jt.GeneralizedPareto(-1, 1), jt.GeneralizedPareto(-1, 1, loc=2)]
     book = jt.Portfolio(risks, jt.Clayton(-1))
-    assert_near(jt.value_at_risk(book, level, num_samples=4096), 3)
-    assert_near(jt.expected_shortfall(book, level, num_samples=4096), 3)
-    assert_near(jt.allocate(book, level, num_samples=4096), np.array([0.5, 2.5]))
+    assert_near(jt.value_at_risk(book, level, num_samples=4096, key=key), 3)
+    assert_near(jt.expected_shortfall(book, level, num_samples=4096, key=key), 3)
+    assert_near(jt.allocate(book, level, num_samples=4096, key=key), np.array([0.5, 2.5]))
 
 
 @slow

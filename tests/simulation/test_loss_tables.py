@@ -12,7 +12,7 @@ from jaxtail.simulation.host import hosted_model_of, problem_at
 from tests.cases import assert_near, exact_tail, scaled_book
 
 
-def curves_at(book, s):
+def tables_at(book, s):
     return problem_at(hosted_model_of(book), np.float64(s)).model.loss_tables
 
 
@@ -21,42 +21,42 @@ def curves_at(book, s):
     shapes=st.tuples(st.floats(0.3, 8), st.floats(0.2, 4), st.floats(0.05, 3)),
     survival=st.booleans(),
 )
-def test_curves_against_scipy(theta, shapes, survival):
+def test_tables_against_scipy(theta, shapes, survival):
     alpha, shape, sigma = shapes
     risks = [jt.Lomax(alpha, 3), jt.Weibull(shape), jt.LogNormal(1, sigma)]
     laws = [stats.lomax(alpha, scale=3), stats.weibull_min(shape), stats.lognorm(sigma, scale=np.e)]
-    curves = curves_at(jt.Portfolio(risks, jt.Gumbel(1 + theta), survival), 100)
+    tables = tables_at(jt.Portfolio(risks, jt.Gumbel(1 + theta), survival), 100)
     tails = np.geomspace(1e-30, 0.999, 64)
     cum_hazards = -np.log(tails) if survival else -np.log1p(-tails)
-    levels = (1 if survival else -1) * (1 + theta) * np.log(cum_hazards)
-    found = curves.log_shifted_loss(np.tile(levels, (3, 1)))
+    latents = (1 if survival else -1) * (1 + theta) * np.log(cum_hazards)
+    found = tables.log_shifted_loss(np.tile(latents, (3, 1)))
     truth = np.log([law.isf(tails) for law in laws])
     np.testing.assert_allclose(found, truth, rtol=0, atol=1e-8)
 
 
-def test_curves_stop_at_a_kink():
+def test_tables_stop_at_a_kink():
     spliced = jt.Spliced(jt.Weibull(1.0), jt.Pareto(2.0, 5.0), 5.0)
     book = jt.Portfolio([spliced, jt.Weibull(1.0)], jt.Gumbel(2))
-    assert curves_at(book, 2) is not None
-    assert curves_at(book, 6) is None
+    assert tables_at(book, 2) is not None
+    assert tables_at(book, 6) is None
 
 
-def test_curves_leave_the_end_of_the_sum_to_the_formulas():
+def test_tables_leave_the_end_of_the_sum_to_the_formulas():
     book = jt.Portfolio([jt.GeneralizedPareto(-1.0, 1.0)] * 2, jt.Gumbel(2))
-    assert curves_at(book, 1.9) is not None
-    assert curves_at(book, 2 - 1e-6) is None
+    assert tables_at(book, 1.9) is not None
+    assert tables_at(book, 2 - 1e-6) is None
 
 
 @pytest.mark.parametrize("s", [1e-200, 1e200])
-def test_curves_stop_far_from_the_median(s):
+def test_tables_stop_far_from_the_median(s):
     book = jt.Portfolio([jt.Lomax(0.2), jt.Weibull(0.2)], jt.Gumbel(2))
-    assert curves_at(book, 1e20) is not None
-    assert curves_at(book, s) is None
+    assert tables_at(book, 1e20) is not None
+    assert tables_at(book, s) is None
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("s", [1e125, 1e135, 1e290])
-def test_answers_on_both_sides_of_the_last_curve(s):
+def test_answers_on_both_sides_of_the_last_table(s):
     truth = exact_tail(lambda t: (1 + t) ** -0.3, (1, 2, 4), s)
     assert_near(jt.tail_probability(scaled_book(0.3), s, key=0), truth)
 
@@ -68,7 +68,7 @@ def test_answers_on_both_sides_of_the_last_curve(s):
     [jt.Clayton(-0.2), jt.Frank(5), jt.Joe(3), jt.Generator(lambda t: (1 + t**0.7) ** -1.5)],
     ids=["Clayton", "Frank", "Joe", "custom"],
 )
-def test_roots_on_curves_are_those_of_the_formulas(copula, survival):
+def test_roots_on_tables_are_those_of_the_formulas(copula, survival):
     bounded = jt.Marginal(lambda x: jnp.maximum(1 - x / 40, 0) ** 3)
     mixture = jt.Mixture([jt.Gamma(2), jt.Lomax(3)], [0.7, 0.3])
     risks = [bounded, mixture, jt.Frechet(2.5), jt.GeneralizedPareto(0.3, 1, -3)]
@@ -76,6 +76,6 @@ def test_roots_on_curves_are_those_of_the_formulas(copula, survival):
     direction = model.sign * np.log(np.random.default_rng(0).dirichlet(np.ones(4), 256).T)
     for s in 10.0, 1e4:
         problem = problem_at(model, np.float64(s))
-        exact = problem._replace(model=dataclasses.replace(problem.model, curves=None))
+        exact = problem._replace(model=dataclasses.replace(problem.model, loss_tables=None))
         found, truth = problem.tail_given(direction), exact.tail_given(direction)
         np.testing.assert_allclose(found, truth, rtol=1e-6, atol=1e-12 * truth.max())

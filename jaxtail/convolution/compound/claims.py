@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtail.convolution.tables.scales import DEEPEST, TOLERANCE
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.float64 import EPSILON, MAX_CUM_HAZARD, TINY
@@ -14,7 +15,7 @@ from jaxtail.numerics.quadrature import gauss_panels
 _NODES, _WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 4)
 _LOGITS = np.concatenate([np.arange(-30.0, -8.0), np.arange(-8.0, 100.0, 0.25)])
 _RATIO = 1.25
-_MOST_KINKS = 64
+_MOST_KINKS, _MOST_ADDED = 64, 2048
 _LEAST_MASS = 1e-200
 """A lighter atom, as at a limit far beyond a light tail, would underflow in the transform."""
 
@@ -92,7 +93,10 @@ class Claims:
         cum_hazards = (
             np.append(cum_hazards, min(float(above), 500.0) + cum_hazards) if above else cum_hazards
         )
-        self.quantiles = np.unique(law.value(np.minimum(cum_hazards, law.error_bounds.depth)))
+        self.knots = np.unique(law.value(np.minimum(cum_hazards, law.error_bounds.depth)))
+        """Its quantiles, and as many more points as make `tail` smooth between any two."""
+        if self.continuous:
+            self.knots = np.union1d(self.knots, self._bisected(np.union1d(self.knots, self.kinks)))
 
     def tail(self, x: np.ndarray) -> np.ndarray:
         """That of the continuous part."""
@@ -121,9 +125,29 @@ class Claims:
             if end > 0:
                 atoms = Atoms.rising(sign * places, masses * (sign * places > 0))
                 tail = self.tail if sign > 0 else self._below
-                edges = _graded(sign * np.append(self.quantiles, self.kinks), end)
+                edges = _graded(sign * np.append(self.knots, self.kinks), end)
                 sides.append(Side(sign, atoms, tail if self.continuous else None, edges))
         return sides
+
+    def _bisected(self, points: np.ndarray) -> np.ndarray:
+        """More points, where a gap or a narrow mode of the law lies between two of these."""
+        points = points[np.abs(points) < 1e290]
+        low, high, added = points[:-1], points[1:], np.zeros(0)
+        while len(low) and len(added) < _MOST_ADDED:
+            x = np.linspace(low, high, 9)
+            tails = self.tail(x.ravel()).reshape(x.shape)
+            # This is how far the middle value is from the polynomial through the other eight.
+            error = np.abs(np.diff(tails, 8, axis=0)[0]) / 70
+            # Where the density all but vanishes, the quantile function is no polynomial.
+            drops = -np.diff(tails, axis=0)
+            is_uneven = drops.max(0) > 4 * drops.min(0)
+            error = np.maximum(error, is_uneven * drops.max(0))
+            whole = tails[0] + self.atoms.beyond(low) + DEEPEST
+            is_split = (error > TOLERANCE * whole) & (high - low > 1e3 * self._rounding(x[4]))
+            low, middle, high = x[::4, is_split]
+            low, high = np.append(low, middle), np.append(middle, high)
+            added = np.append(added, middle)
+        return added
 
     def _as_decimals(self, places: np.ndarray) -> np.ndarray:
         """The user's own numbers, where arithmetic such as a deductible's has rounded them."""

@@ -142,7 +142,7 @@ class CompoundSource(SumSource):
         self.rest_weight = max(listed.left_out - self.known_weight, 0.0)
         heaviest = self.shifts.places[np.argsort(-self.shifts.masses)[:_SHIFTS_WITH_KNOTS], None]
         self.kinks = np.unique(np.ravel(heaviest + claims.kinks)[:_MOST_KINKS])
-        self.knots = np.ravel(heaviest + claims.quantiles)
+        self.knots = np.ravel(heaviest + claims.knots)
 
     def _place_ends(self) -> None:
         count, claims = self.count, self.claims

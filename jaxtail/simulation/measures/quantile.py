@@ -21,7 +21,7 @@ from jaxtail.estimates.request import Request, nan_if_invalid, tail_beyond
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.random import Points
 from jaxtail.numerics.roots import bracketed_newton
-from jaxtail.numerics.tracing import Numeric, is_concrete, may_hold, stop_gradient, xp
+from jaxtail.numerics.tracing import Numeric, is_concrete, may_hold, stop_gradient, to_host, xp
 from jaxtail.portfolio.portfolio import Portfolio
 from jaxtail.simulation.driver.entries import measure_each
 from jaxtail.simulation.driver.run import max_draws, run
@@ -145,9 +145,9 @@ def initial_estimate(target: Target, request: Request, by_risk: bool) -> Initial
         )
 
     # Draws that are adapted to the near side of an atom cover its far side, but not the reverse.
-    narrowest, inputs = width / 4 if model.risks.has_atoms else None, (target, request.seed)
-    if narrowest is not None:
-        low = low - width
+    # An atom of the radial law can give S one too, as in a perfect hedge.
+    margin = xp.where(to_host(model.has_atom) | model.risks.has_atoms, width, 0.0)
+    low, narrowest, inputs = low - margin, margin / 4, (target, request.seed)
     rough = bracketed_newton(evaluate, low, high, start, _SEARCH_TOLERANCE, inputs, narrowest)
     count = request.num_samples and max(request.num_samples // 4, _SEARCH_DRAWS)
     finer_request = request.preliminary(count, min(max(4 * request.rtol, 1e-5), 0.004))

@@ -367,3 +367,13 @@ def test_a_limit_whose_atom_all_but_underflows(limit):
     counts = np.arange(1, 60)
     truth = stats.poisson.pmf(counts, 2) @ stats.gamma.sf(x, counts)
     assert_near(jt.tail_probability(risk, x), truth)
+
+
+@pytest.mark.parametrize("count", [stats.bernoulli(0.5), stats.poisson(1e-9)], ids=["one", "rare"])
+def test_a_single_claim_keeps_the_gaps_between_its_modes(count):
+    weights = [0.9, 0.01, 0.09]
+    modes = [stats.gamma(2), stats.lognorm(1e-3, scale=1e3), stats.lognorm(1e-2, scale=1e5)]
+    x = np.append(np.geomspace(0.01, 1e5, 300), np.linspace(995, 1005, 21))
+    truth = count.sf(0) * np.dot(weights, [mode.sf(x) for mode in modes])
+    risk = jt.Compound(count, jt.Mixture(modes, weights))
+    np.testing.assert_allclose(risk.sf(x), truth, rtol=1e-5, atol=0)
