@@ -13,6 +13,7 @@ import pytest
 from scipy import special, stats
 
 import jaxtail as jt
+from tests.cases import slow_unless
 
 ROWS = json.loads((Path(__file__).parent / "log_density.json").read_text())
 GROUPS = {
@@ -237,3 +238,13 @@ def test_a_density_that_underflows_is_not_taken_for_0():
     ):
         with pytest.raises(FloatingPointError, match="float64's range"):
             call()
+
+
+@pytest.mark.parametrize(
+    "law", [stats.norm(), slow_unless(False, stats.invgauss(2))], ids=["norm", "invgauss"]
+)
+def test_a_plain_density_is_0_where_it_underflows(law):
+    x = np.array([-1e3, -50, -30, 1e-9, 1, 30, 50, 1e5])
+    risk = jt.Portfolio([law], jt.Independence()).marginals[0]
+    for pdf in risk.pdf, jax.jit(risk.pdf), jt.Mixture([law, law], [0.5, 0.5]).pdf:
+        np.testing.assert_allclose(pdf(x), law.pdf(x), rtol=1e-6, atol=0)

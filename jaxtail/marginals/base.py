@@ -1,6 +1,7 @@
 """A risk, and everything that follows from its survival function."""
 
 import abc
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -20,7 +21,8 @@ from jaxtail.marginals.laws.formula import FormulaLaw, StatedLaw, errors_of, sup
 from jaxtail.marginals.laws.law import Law, refuse_atoms
 from jaxtail.marginals.laws.stop_loss import mean_shifted_loss, refuse_mean
 from jaxtail.numerics.arguments import finite_vector, real_array, regular_variation_index
-from jaxtail.numerics.elementary import expm1, log, log1p
+from jaxtail.numerics.dispatch import log
+from jaxtail.numerics.elementary import expm1, log1p
 from jaxtail.numerics.float64 import EPSILON, NEVER, TINY
 from jaxtail.numerics.sealing import sealed
 from jaxtail.numerics.tracing import (
@@ -123,6 +125,18 @@ class AbstractMarginal(DefinedByFunction):
         0.25
         """
         return jnp.exp(self.logpdf(x))
+
+    @tolerating_nan()
+    def _pdf_past_tables(self, x: Any) -> Array:
+        """`pdf`, with 0 where `logpdf` would refuse only because the density has underflowed."""
+        x, law = real_array("x", x), self._with_whole_lower_tail()._law()
+        low, median, high = stop_gradient(law.value(np.array([1e-290, np.log(2), 667.0])))
+        is_zero = np.zeros(np.shape(x), bool)
+        for edge, is_beyond in (low, x < low), (high, x > high):
+            with contextlib.suppress(FloatingPointError):
+                at_edge = self.logpdf(edge) if may_hold(is_beyond) else 0.0
+                is_zero = is_zero | (is_beyond & (at_edge < np.log(1e-280)) & (at_edge > -np.inf))
+        return jnp.where(is_zero, 0.0, jnp.exp(self.logpdf(xp.where(is_zero, median, x))))
 
     @tolerating_nan()
     def ppf(self, q: Any) -> Array:

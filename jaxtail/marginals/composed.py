@@ -29,6 +29,9 @@ class ComposedMarginal(AbstractMarginal):
     def sf(self, x: Any) -> Array:
         return jnp.exp(self.logsf(x))
 
+    def pdf(self, x: Any) -> Array:
+        return self._pdf_past_tables(x)
+
     def atoms_and_kinks(self) -> Numeric:
         places = self._law().points().places
         return np.unique(places) if is_concrete(places) else jnp.sort(places)

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
+from jax import Array
 
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
@@ -82,6 +83,9 @@ class SciPyContinuous(Rescaled):
 
     def __repr__(self) -> str:
         return self.table.label + f" * {self.scale:.6g}" * bool(self.scale != 1)
+
+    def pdf(self, x: Any) -> Array:
+        return self._pdf_past_tables(x)
 
     def _standard(self) -> TabulatedMarginal:
         return self.table.standard
