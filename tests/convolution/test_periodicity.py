@@ -1,4 +1,4 @@
-"""Many risks with two narrow humps each, whose sum is a comb."""
+"""Many risks with two narrow modes each, whose sum has regular peaks."""
 
 import warnings
 
@@ -16,7 +16,7 @@ from tests.cases import assert_near
 LATTICE = jt.Convolution()
 
 
-def comb(n, share, width):
+def two_modes(n, share, width):
     """Normal humps at 1 and 2, and the tail of the sum: a binomial mixture of normal laws."""
     risk = jt.Marginal(
         lambda x: (1 - share) * ndtr((1 - x) / width) + share * ndtr((2 - x) / width)
@@ -40,10 +40,10 @@ def quantile(tail, level):
         pytest.param(307, 0.125, 0.01, 0.5, marks=pytest.mark.slow),
         pytest.param(43, 0.065, 0.0174, 0.883, marks=pytest.mark.slow),
     ],
-    ids=["teeth within a cell", "teeth that many sums wear down", "one hump far lower"],
+    ids=["peaks within a cell", "peaks that many sums wear down", "one mode far lower"],
 )
-def test_lattices_that_hide_the_teeth_are_not_believed(n, share, width, level):
-    book, tail = comb(n, share, width)
+def test_lattices_that_hide_the_peaks_are_not_believed(n, share, width, level):
+    book, tail = two_modes(n, share, width)
     estimate = jt.value_at_risk(book, level, method=LATTICE)
     assert estimate.reliable
     assert_near(estimate, quantile(tail, level), 2)
@@ -69,8 +69,8 @@ def test_two_wide_humps_cost_no_finer_lattice_than_one():
     decades=st.floats(1, 3),
     level=st.floats(0.5, 0.999),
 )
-def test_any_comb_is_within_its_error(n, share, decades, level):
-    book, tail = comb(n, share, 10**-decades)
+def test_any_periodic_law_is_within_its_error(n, share, decades, level):
+    book, tail = two_modes(n, share, 10**-decades)
     s = quantile(tail, level)
     assert_near(jt.value_at_risk(book, level, method=LATTICE, progress=False), s, 3)
     # The finest combs need more cells than a lattice has, and the error must say so.

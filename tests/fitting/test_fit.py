@@ -168,7 +168,10 @@ def test_the_std_error_of_a_value_at_risk_is_its_spread_over_samples():
         return jt.value_at_risk(book, 0.99, progress=False)
 
     samples = (lomax_losses(levels("Gumbel", 1.5, 3000, 2, seed))[0] for seed in range(200))
-    fits = [fit(x, jt.Lomax, jt.Gumbel, survival=False) for x in samples]
+    # One of these 1.2 million losses has a chance of 7e-9, and its fit rightly points it out.
+    with pytest.warns(jt.UnreliableEstimateWarning, match="too light a tail") as caught:
+        fits = [fit(x, jt.Lomax, jt.Gumbel, survival=False) for x in samples]
+    assert len(caught) == 1
     spread = np.std([float(capital(fitted.portfolio)) for fitted in fits], ddof=1)
     stated = np.mean([fitted.std_error_of(capital, progress=False) for fitted in fits[:30]])
     # The spread of 200 values is known to 5 %.
