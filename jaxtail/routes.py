@@ -33,7 +33,7 @@ from jaxtail.numerics.tracing import (
     tolerating_nan,
     xp,
 )
-from jaxtail.portfolio.book import Book, book_of, local_errors_of
+from jaxtail.portfolio.book import Book, book_of, has_local_errors, local_errors_of
 from jaxtail.portfolio.portfolio import Portfolio, has_valid_parameters
 from jaxtail.portfolio.stand_alone import OwnStopLosses, declared_infinite
 from jaxtail.simulation.driver.entries import for_each, measure_each
@@ -60,7 +60,7 @@ class Routes(NamedTuple):
         """A route's results, with the checks and errors that are the same for every route."""
         results = self._by_best_route(with_known_sums(portfolio), method, values, request)
         outcome = results.outcome.nan_unless(has_valid_parameters(portfolio))
-        if not all(risk._local_errors().is_empty for risk in portfolio.marginals):
+        if has_local_errors(portfolio):
             error = self._local_error(portfolio, outcome, xp.ravel(values), request)
             outcome = outcome.with_error_at_least(error, request.required_rtol)
         return results._replace(outcome=outcome)

@@ -178,6 +178,12 @@ def book_of(portfolio: Portfolio) -> Book:
 
 
 @once_per_instance
+def has_local_errors(portfolio: Portfolio) -> bool:
+    distinct = {id(risk): risk for risk in portfolio.marginals}.values()
+    return not all(risk._local_errors().is_empty for risk in distinct)
+
+
+@once_per_instance
 def local_errors_of(portfolio: Portfolio) -> LocalErrors:
     """Those of P(S > s)."""
     errors = [risk._local_errors() for risk in portfolio.marginals]
