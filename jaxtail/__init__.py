@@ -29,6 +29,7 @@ from jaxtail.fits import fit, fit_marginal
 from jaxtail.fitting.result import Fit
 from jaxtail.marginals.base import AbstractMarginal, Marginal
 from jaxtail.marginals.burr import Burr
+from jaxtail.marginals.counts import Binomial, NegativeBinomial, Poisson
 from jaxtail.marginals.empirical import Empirical
 from jaxtail.marginals.frechet import Frechet
 from jaxtail.marginals.gamma import Gamma, InverseGamma
@@ -41,6 +42,7 @@ from jaxtail.marginals.spliced import Spliced
 from jaxtail.marginals.truncated import Truncated
 from jaxtail.marginals.weibull import Weibull
 from jaxtail.measures import allocate, expected_shortfall, stop_loss, value_at_risk
+from jaxtail.plans import plan
 from jaxtail.portfolio.portfolio import Portfolio
 from jaxtail.probability import max_tail_probability, tail_asymptote, tail_bounds, tail_probability
 from jaxtail.samples import sample, sample_conditional
@@ -65,6 +67,7 @@ __all__ = [
     "AbstractMarginal",
     "AbstractMethod",
     "AsmussenKroese",
+    "Binomial",
     "Bounds",
     "Burr",
     "Clayton",
@@ -88,7 +91,9 @@ __all__ = [
     "Lomax",
     "Marginal",
     "Mixture",
+    "NegativeBinomial",
     "Pareto",
+    "Poisson",
     "Portfolio",
     "Spliced",
     "TiltedRadial",
@@ -104,6 +109,7 @@ __all__ = [
     "fit",
     "fit_marginal",
     "max_tail_probability",
+    "plan",
     "sample",
     "sample_conditional",
     "stop_loss",

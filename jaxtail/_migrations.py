@@ -21,8 +21,7 @@ from jaxtail.estimates.row_labels import NO_LABELS
 from jaxtail.fitting.likelihood.joint import JointModel
 from jaxtail.fitting.transform import ParameterTransform, Range
 from jaxtail.formulas.formula import restored_formula
-from jaxtail.marginals.base import Marginal
-from jaxtail.marginals.family import Shifted
+from jaxtail.marginals.base import Affine, Marginal
 from jaxtail.marginals.laws.atoms import NO_ATOMS, Atoms
 from jaxtail.marginals.laws.errors import EXACT, ErrorBounds
 from jaxtail.marginals.laws.interpolated import InterpolatedLaw, SupportTransform
@@ -88,7 +87,7 @@ _PRIVATE = {
     "marginals.scipy_steps.DiscreteLaw": SciPyDiscrete,
     "marginals.scipy_steps.Floored": Floored,
     "marginals.scipy_steps._Table": DiscreteTable,
-    "marginals.shifted.Shifted": Shifted,
+    "marginals.shifted.Shifted": Affine,
     "marginals.trust.Trust": _OldTuple,
     "numerics.formula._restore": restored_formula,
     "simulation.tuning.result.History": History,
@@ -111,6 +110,7 @@ def register(public: dict[str, Any]) -> None:
     _converts(Portfolio, lambda old: {"_names": None} | old)
     _converts(Estimate, lambda old: {"_source": MethodRecord(None), "_labels": NO_LABELS} | old)
     _converts(Marginal, lambda old: {"_atoms_and_kinks": None} | old)
+    _converts(Affine, lambda old: {"scale": None} | old)
     _converts(Compound, lambda old: {"frequency": None, "severity": None} | old)
     _converts(Aggregate, lambda old: {"portfolio": None} | old)
     _converts(SumTable, _sum_table)

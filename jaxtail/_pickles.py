@@ -21,7 +21,6 @@ from typing import Any, cast
 import numpy as np
 
 from jaxtail.convolution.aggregate import Aggregate
-from jaxtail.convolution.compound.counts import SciPyCount
 from jaxtail.convolution.tables.law import completed, with_atoms
 from jaxtail.convolution.tables.marginal import SumTable
 from jaxtail.estimates.estimate import MethodRecord
@@ -35,7 +34,8 @@ from jaxtail.fitting.result import Fit
 from jaxtail.fitting.scipy_family import SciPyFamily
 from jaxtail.fitting.transform import ParameterTransform, Range
 from jaxtail.formulas.formula import Formula, restored_formula
-from jaxtail.marginals.family import Shifted
+from jaxtail.marginals.base import Affine
+from jaxtail.marginals.from_scipy import COUNTS
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.discrete import DiscreteLaw
 from jaxtail.marginals.laws.errors import EXACT, ErrorBounds, LocalErrors
@@ -84,12 +84,16 @@ def _stores(
 
 
 def _stores_fields(cls: Any, kind: str) -> None:
-    """For a dataclass whose fields are its arguments, perhaps with a leading underscore."""
+    """For a dataclass whose fields are its arguments, perhaps with a leading underscore.
+
+    A field that is newer than a pickle takes its default.
+    """
     fields = {field.name.lstrip("_"): field.name for field in dataclasses.fields(cls)}
+    defaults = {field.name: field.default for field in dataclasses.fields(cls)}
 
     def read(**arguments: Any) -> Any:
         thing = object.__new__(cls)
-        vars(thing).update({fields[name]: value for name, value in arguments.items()})
+        vars(thing).update(defaults | {fields[name]: value for name, value in arguments.items()})
         return thing
 
     _stores(cls, kind, lambda thing: {k: getattr(thing, f) for k, f in fields.items()}, read)
@@ -104,9 +108,9 @@ def register(public: Iterable[Any]) -> None:
     _stores_fields(Summary, "summary")
     _stores_fields(SciPyContinuous, "continuous scipy law")
     _stores_fields(SciPyDiscrete, "discrete scipy law")
-    _stores_fields(SciPyCount, "scipy count")
+    _readers["scipy count"] = lambda name, shapes: COUNTS[name](*shapes)
     _stores_fields(SciPyFamily, "scipy family")
-    _stores_fields(Shifted, "shifted law")
+    _stores_fields(Affine, "shifted law")
     _stores_fields(Floored, "floored law")
     _stores(Fit, "Fit", _write_fit, _read_fit)
     _stores(Candidate, "candidate", Candidate._asdict, Candidate)

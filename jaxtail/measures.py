@@ -6,6 +6,7 @@ Each checks its arguments, has `Routes` choose a route and run it, and labels th
 from typing import Any
 
 from jaxtail.convolution.method import Convolution
+from jaxtail.convolution.planned.method import PlannedConvolution
 from jaxtail.convolution.read import ALLOCATION, SHORTFALL, STOP_LOSS, VALUE_AT_RISK
 from jaxtail.estimates.estimate import Estimate, to_estimate
 from jaxtail.estimates.request import Request, checked_levels
@@ -21,6 +22,8 @@ from jaxtail.simulation.measures.shortfall import (
 )
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 
+Method = Convolution | PlannedConvolution | TiltedRadial | None
+
 
 @naming_risks
 @sealed
@@ -28,7 +31,7 @@ def value_at_risk(
     portfolio: PortfolioLike,
     level: Any,
     *,
-    method: Convolution | TiltedRadial | None = None,
+    method: Method = None,
     num_samples: float | None = None,
     rtol: float | None = None,
     key: Any = None,
@@ -56,7 +59,7 @@ def expected_shortfall(
     portfolio: PortfolioLike,
     level: Any,
     *,
-    method: Convolution | TiltedRadial | None = None,
+    method: Method = None,
     num_samples: float | None = None,
     rtol: float | None = None,
     key: Any = None,
@@ -84,7 +87,7 @@ def allocate(
     portfolio: PortfolioLike,
     level: Any,
     *,
-    method: Convolution | TiltedRadial | None = None,
+    method: Method = None,
     num_samples: float | None = None,
     rtol: float | None = None,
     key: Any = None,
@@ -113,7 +116,7 @@ def stop_loss(
     portfolio: PortfolioLike,
     s: Any,
     *,
-    method: Convolution | TiltedRadial | None = None,
+    method: Method = None,
     num_samples: float | None = None,
     rtol: float | None = None,
     key: Any = None,
@@ -134,8 +137,8 @@ def stop_loss(
 
 
 def _check_method(method: Any) -> None:
-    if method is not None and type(method) not in (Convolution, TiltedRadial):
+    if method is not None and type(method) not in (Convolution, PlannedConvolution, TiltedRadial):
         raise TypeError(
-            f"method must be None, jt.Convolution() or jt.TiltedRadial() for a risk measure, not "
+            f"method must be None, jt.Convolution(), a plan or jt.TiltedRadial() for a risk measure, not "
             f"{method!r}. The other methods serve tail_probability alone."
         )

@@ -11,6 +11,7 @@ from jaxtail.bounds.bracket import bounds_of_one, brackets, narrow_bounds
 from jaxtail.bounds.lattice import choose_lattice
 from jaxtail.bounds.result import Bounds
 from jaxtail.convolution.method import Convolution
+from jaxtail.convolution.planned.method import PlannedConvolution
 from jaxtail.convolution.read import PROBABILITY
 from jaxtail.estimates.estimate import Estimate, to_estimate
 from jaxtail.estimates.request import Progress, Request
@@ -45,7 +46,7 @@ def tail_probability(
     portfolio: PortfolioLike,
     s: Any,
     *,
-    method: AbstractMethod | Convolution | None = None,
+    method: AbstractMethod | Convolution | PlannedConvolution | None = None,
     num_samples: float | None = None,
     rtol: float | None = None,
     key: Any = None,
@@ -58,7 +59,7 @@ def tail_probability(
         s: a threshold, or an array of them, which then share their lattices or draws.
         method: by default `Convolution()` where that applies and is quick, and otherwise, or
             with `num_samples` or `key`, `TiltedRadial()`. The result's `.method` says which.
-        num_samples: a fixed number of draws. It is needed under `jit`, `vmap` and `grad`.
+        num_samples: a fixed number of draws. Under `jit` or `vmap`, give it or a `plan` as method.
         rtol: the relative standard error at which to stop; 1e-3 if neither is given.
         key: a JAX key or an int for the draws; 0 by default. The same key gives the same result.
         progress: whether to show a bar; by default one appears after about two seconds.
@@ -69,7 +70,7 @@ def tail_probability(
     """
     portfolio = as_portfolio(portfolio)
     thresholds = some_reals("s", s)
-    if not isinstance(method, Convolution | None):
+    if not isinstance(method, Convolution | PlannedConvolution | None):
         instance("method", method, AbstractMethod, "jt.Convolution() or jt.NR2()")
     request = Request.of(num_samples, rtol, key, progress)
     results = Routes(PROBABILITY, simulate_tails).run(portfolio, method, thresholds, request)

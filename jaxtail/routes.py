@@ -11,10 +11,12 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from jaxtail.convolution.method import Convolution, convolve_portfolio, obstacle
 from jaxtail.convolution.plan import MAX_EFFORT, Effort, GaveUp
+from jaxtail.convolution.planned.method import PlannedConvolution, differentiated
 from jaxtail.convolution.read import PROBABILITY, Measure
 from jaxtail.convolution.tables.marginal import with_known_sums
 from jaxtail.copulas.frailty import TooManyNodes
@@ -26,6 +28,7 @@ from jaxtail.numerics.dispatch import log1p
 from jaxtail.numerics.float64 import EPSILON, NEVER, TINY
 from jaxtail.numerics.tracing import (
     Numeric,
+    change_of,
     eagerly,
     is_concrete,
     stop_gradient,
@@ -42,6 +45,12 @@ from jaxtail.simulation.methods.tilted_radial import TiltedRadial, as_survival_i
 from jaxtail.simulation.tails import simulate_tails
 
 _CHECK_DRAWS = 2**13
+_GRADIENT_DRAWS = 2**16
+"""The fewest for a derivative, which is noisier than its value."""
+
+
+def traced_once(f, *args):
+    return f(*args)
 
 
 class Routes(NamedTuple):
@@ -53,14 +62,17 @@ class Routes(NamedTuple):
     def run(
         self,
         portfolio: Portfolio,
-        method: AbstractMethod | Convolution | None,
+        method: AbstractMethod | Convolution | PlannedConvolution | None,
         values: Numeric,
         request: Request,
     ) -> Results:
         """A route's results, with the checks and errors that are the same for every route."""
-        results = self._by_best_route(with_known_sums(portfolio), method, values, request)
+        if isinstance(method, PlannedConvolution):
+            results, portfolio = self._by_plan(portfolio, method, values, request)
+        else:
+            results = self._by_best_route(with_known_sums(portfolio), method, values, request)
         outcome = results.outcome.nan_unless(has_valid_parameters(portfolio))
-        if has_local_errors(portfolio):
+        if has_local_errors(portfolio := stop_gradient(portfolio)):
             error = self._local_error(portfolio, outcome, xp.ravel(values), request)
             outcome = outcome.with_error_at_least(error, request.required_rtol)
         return results._replace(outcome=outcome)
@@ -82,6 +94,31 @@ class Routes(NamedTuple):
         by_risk = xp.stack([r._local_errors().of_mean(tails) for r in portfolio.marginals], 1)
         return factor[:, None] * (by_risk if measure.by_risk else by_risk.sum(1, keepdims=True))
 
+    def _by_plan(
+        self, portfolio: Portfolio, plan: PlannedConvolution, values: Numeric, request: Request
+    ) -> tuple[Results, Portfolio]:
+        """With the portfolio as it ran, in which no table stands for a traced sum."""
+        if request.asks_for_draws or request.rtol not in (DEFAULT_RTOL, plan.rtol):
+            raise ValueError(
+                "A plan draws nothing and has its own rtol, so with one as method leave out key, "
+                "num_samples and rtol. Give rtol to jt.plan."
+            )
+        if len(portfolio.marginals) == 1 and (
+            is_concrete(portfolio) or not portfolio.marginals[0]._holds_sum()
+        ):
+            return self._by_best_route(
+                portfolio, None, values, request._replace(rtol=plan.rtol)
+            ), portfolio
+        try:
+            lattices = plan.prepared(portfolio, self.measure)
+        except (GaveUp, TooManyNodes) as error:
+            raise ValueError(f"method is a plan, which does not apply: {error}.") from None
+        pairs = zip(portfolio.marginals, lattices[-1].portfolio.marginals, strict=True)
+        risks = tuple(given if is_concrete(given) else traced for given, traced in pairs)
+        return plan.run(lattices, self.measure, values), eqx.tree_at(
+            lambda x: x.marginals, portfolio, risks
+        )
+
     def _by_best_route(
         self,
         portfolio: Portfolio,
@@ -91,14 +128,33 @@ class Routes(NamedTuple):
     ) -> Results:
         """With no method, key or num_samples, try the lattice, and simulate if it gives up."""
         if len(portfolio.marginals) == 1:
-            return answer_one_risk(portfolio, self.measure, values, request)
+            return traced_once(answer_one_risk, portfolio, self.measure, values, request)
         if isinstance(method, Convolution):
             return self._by_convolution_only(portfolio, values, request)
-        if method is None and not request.asks_for_draws and not obstacle(portfolio, values):
-            effort = Effort.before_simulating(request.rtol, self.measure.with_means)
+        known = stop_gradient((portfolio, values))
+        if not (request.num_samples or is_concrete(known, request.seed)):
+            raise ValueError(
+                "Under jax.jit or jax.vmap the size of the work must be fixed. Give "
+                "method=jt.plan(book, level=...) or jt.plan(book, s=...), made from a concrete "
+                "book, or simulate with num_samples, such as num_samples=2**16, and no rtol."
+            )
+        if method is None and not request.asks_for_draws and not obstacle(*known):
+            effort = Effort.before_simulating(request.rtol, self.measure.has_curves_of_means)
             with contextlib.suppress(GaveUp, TooManyNodes):
                 return self._convolve(portfolio, values, request, effort)
         method = (TiltedRadial() if method is None else method)._for_size(len(portfolio.marginals))
+        if request.num_samples or is_concrete(portfolio, method, values):
+            return traced_once(self._by_simulation, portfolio, method, values, request)
+        # Under `grad` alone, the same call on the known values says how many draws it takes.
+        results = self._by_simulation(known[0], stop_gradient(method), known[1], request)
+        count = max(_GRADIENT_DRAWS, results.num_samples)
+        traced = self._by_simulation(portfolio, method, values, request._replace(num_samples=count))
+        value = results.outcome.value + change_of(traced.outcome.value)
+        return results._replace(outcome=results.outcome._replace(value=value), is_from_known=True)
+
+    def _by_simulation(
+        self, portfolio: Portfolio, method: AbstractMethod, values: Numeric, request: Request
+    ) -> Results:
         if isinstance(method, TiltedRadial):
             portfolio = as_survival_if_independent(portfolio)
         results = self.simulate(portfolio, method, values, request)._replace(method=method)
@@ -126,7 +182,7 @@ class Routes(NamedTuple):
     def _by_convolution_only(
         self, portfolio: Portfolio, values: Numeric, request: Request
     ) -> Results:
-        reason = obstacle(portfolio, values)
+        reason = obstacle(*stop_gradient((portfolio, values)))
         if not reason and request.asks_for_draws:
             raise ValueError(
                 "method=Convolution() draws nothing, so it takes no key and no num_samples. Leave "
@@ -139,16 +195,19 @@ class Routes(NamedTuple):
                 reason = str(error)
         raise ValueError(
             f"method=Convolution() does not apply: {reason}. Use method=jt.TiltedRadial(), or "
-            "leave method out."
+            "leave method out. Under jit or vmap, use jt.plan or num_samples."
         )
 
     def _convolve(
         self, portfolio: Portfolio, values: Numeric, request: Request, effort: Effort
     ) -> Results:
-        results = eagerly(
-            convolve_portfolio, portfolio, self.measure, np.asarray(values), request, effort
+        known, at = stop_gradient((portfolio, values))
+        results, finest = eagerly(
+            convolve_portfolio, known, self.measure, np.asarray(at), request, effort
         )
-        return results._replace(method=Convolution())
+        if is_concrete(portfolio, values):
+            return results
+        return differentiated(results, finest, portfolio, self.measure, values, request.rtol)
 
 
 def _checked_for_slopes(results: Results, portfolio: Portfolio) -> Results:

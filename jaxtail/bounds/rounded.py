@@ -204,7 +204,8 @@ def unrounding(
     if not rounded:
         return gains
     counts = rounded.values[None] > cells - np.array([[1], [book.whole.size]])
-    for chances, weights in discrete.by_node(book.factor_model.noise, book.counts, rule):
-        gains += exact.masses(chances, weights) @ (exact.values > shifted_s)
-        gains -= counts @ rounded.masses(chances, weights)
+    for row in zip(rule.values, rule.weights, strict=True):
+        chances, weights = discrete.at_nodes(book.factor_model.noise, book.counts, *row)
+        gains += exact.masses(chances, weights)[0] @ (exact.values > shifted_s)
+        gains -= counts @ rounded.masses(chances, weights)[0]
     return gains

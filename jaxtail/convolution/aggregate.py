@@ -20,6 +20,8 @@ from jaxtail.convolution.plan import (
     check_truncation,
     seconds_for,
 )
+from jaxtail.convolution.planned.groups import GroupLayout
+from jaxtail.convolution.planned.sums import Accuracy
 from jaxtail.convolution.read import Curves
 from jaxtail.convolution.refine import rough_quantiles
 from jaxtail.convolution.tables.law import tabulate_sum
@@ -36,11 +38,19 @@ from jaxtail.estimates.request import Progress
 from jaxtail.formulas.cum_hazard import DEPTHS
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
+from jaxtail.marginals.from_scipy import as_one_risk
 from jaxtail.marginals.laws.atoms import NO_ATOMS, Atoms
 from jaxtail.marginals.laws.errors import EXACT, ErrorBounds
 from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.layer import LayeredLaw
-from jaxtail.numerics.tracing import Numeric, eagerly, is_concrete, tolerating_nan
+from jaxtail.numerics.tracing import (
+    Numeric,
+    Real,
+    eagerly,
+    is_concrete,
+    stop_gradient,
+    tolerating_nan,
+)
 from jaxtail.portfolio.book import Book, local_errors_of
 from jaxtail.portfolio.host import HostBook, host_book_of
 from jaxtail.portfolio.portfolio import Portfolio, PortfolioLike, as_portfolio
@@ -49,7 +59,8 @@ from jaxtail.portfolio.portfolio import Portfolio, PortfolioLike, as_portfolio
 def aggregate(portfolio: PortfolioLike, *, progress: bool | None = None) -> AbstractMarginal:
     """The law of the sum S, as a marginal: the whole curve at once, or a risk of another portfolio.
 
-    It is tabulated by `Convolution`, so it takes the same copulas, and has no gradient.
+    It is tabulated by `Convolution`, so it takes the same copulas. A `Portfolio` that is given
+    where a risk is wanted becomes this.
 
     >>> lines = jt.Portfolio([jt.Lomax(2.5, scale) for scale in (1, 2, 4)], jt.Clayton(0.4), True)
     >>> round(float(jt.aggregate(lines).ppf(0.999)), 2)
@@ -58,18 +69,21 @@ def aggregate(portfolio: PortfolioLike, *, progress: bool | None = None) -> Abst
     portfolio = as_portfolio(portfolio)
     if len(portfolio.marginals) == 1:
         return portfolio.marginals[0]
-    table = eagerly(_table, with_known_sums(portfolio), Progress(progress, "points"))
-    return Aggregate(portfolio=portfolio, table=table)
+    known, bar = stop_gradient(with_known_sums(portfolio)), Progress(progress, "points")
+    return Aggregate(portfolio, eagerly(_table, known, bar) if is_concrete(known) else None)
+
+
+as_one_risk.register(Portfolio, aggregate)
 
 
 class Aggregate(TabulatedSum):
     """What `aggregate` gives: a group of risks, which keeps its portfolio and so their names."""
 
     portfolio: Portfolio
-    table: SumTable = eqx.field(static=True)
+    table: SumTable | None = eqx.field(static=True)
 
     def __repr__(self) -> str:
-        if self.table.inputs is None or not is_concrete(self):
+        if self.table and (self.table.inputs is None or not is_concrete(self)):
             return self.table.label
         return f"aggregate({self.portfolio!r})"
 
@@ -78,6 +92,15 @@ class Aggregate(TabulatedSum):
 
     def _tabulate(self) -> SumTable:
         return _table(as_portfolio(self.portfolio), Progress(False, "points"))
+
+    def _lattice_inputs(self) -> Portfolio:
+        return self.portfolio
+
+    def _layout_for(self, law: Law, accuracy: Accuracy) -> GroupLayout:
+        return GroupLayout.of(self.portfolio, law, accuracy)
+
+    def _mean_of_inputs(self) -> Real:
+        return sum(risk._expectation() for risk in self.portfolio.marginals)
 
 
 @tolerating_nan()
@@ -156,7 +179,7 @@ class PortfolioSource(SumSource):
         span = np.array([origin + (truncation - origin) / 16, truncation]) - start
         for made in itertools.count(1):
             plan = planner.next(span, size)
-            curves = Curves(plan, *evaluate(book, plan, planner.cells, self.bar))
+            curves = Curves(plan, *evaluate(plan, planner.cells, self.bar))
             yield self._lattice(book, curves, start)
             can_go_on = _EFFORT.allows(book, 2 * plan.grid.size, plan.nodes.values.size, False)
             if made >= 3 and not can_go_on:

@@ -15,15 +15,14 @@ from jax import Array, lax
 from jaxtail.convolution.sums import LANES
 from jaxtail.copulas.factor_model import IdiosyncraticNoise
 from jaxtail.numerics.batching import pieces
-from jaxtail.numerics.compiling import KERNEL, barrier, compiled, loop_sizes
-from jaxtail.numerics.dispatch import add_at
+from jaxtail.numerics.compiling import KERNEL, barrier, compiled
+from jaxtail.numerics.dispatch import add_at, sums_by
 from jaxtail.numerics.float64 import SAFE_CUM_HAZARD, TINY
 from jaxtail.numerics.quadrature import gauss_panels
-from jaxtail.numerics.tracing import Numeric, once_per_instance, to_host, xp
-from jaxtail.portfolio.book import Book
+from jaxtail.numerics.tracing import Numeric, Real, once_per_instance, xp
 from jaxtail.portfolio.host import HostBook
 
-_GAUSS_POINTS, _GAUSS_WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 3)
+GAUSS_POINTS, GAUSS_WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 3)
 _PANELS, _BLOCK = 1024, 64
 """The panels that the kernel takes in one call, and in one step of its loop."""
 _QUANTILES = 256
@@ -44,25 +43,48 @@ class Grid(NamedTuple):
         Their number grows with that of the cells, so that their error shows as the lattice is
         refined.
         """
-        step, extra = truncation / size, min(size // 4, _QUANTILES)
-        quantiles = _quantiles(book) / step
-        # Far out the first cell holds the whole body of the law, and a power tail beyond it. So
-        # panels shrink geometrically from the fourth cell to well below the median.
-        least = np.clip(quantiles[:, _QUANTILES // 2, None], TINY, 1.0) * (8 / extra) ** 2 / 30
-        graded = 4 * (least / 4) ** ((np.arange(1, extra + 1) / extra) ** 1.5)[None]
+        step = truncation / size
+        quantiles = _quantiles(book)[:, :: _QUANTILES // quantile_count(size)] / step
         points = [part.places[part.places < truncation] for part in book.risks.breakpoints()]
         points = in_rows([part[: _POINTS_A_CELL * size] for part in points])
         breaks = np.column_stack([book.risks.kinks, book.risks.width, points]) / step
         breaks = breaks[:, ((breaks > 0) & (breaks < size)).any(0)]
-        even = np.tile(np.arange(size + 1.0), (book.size, 1))
-        edges = [even, graded, quantiles[:, :: _QUANTILES // extra], breaks]
-        edges += [] if more is None else [more / step]
-        return Grid(truncation, size, np.sort(np.minimum(np.column_stack(edges), size)))
+        breaks = breaks if more is None else np.column_stack([breaks, more / step])
+        return Grid(truncation, size, panel_edges(size, quantiles, breaks))
 
     def points(self) -> np.ndarray:
         """The shifted losses at which the quadrature looks, by risk, panel and point."""
         left, width = self.edges[:, :-1, None], np.diff(self.edges)[:, :, None]
-        return (left + width * _GAUSS_POINTS) * (self.truncation / self.size)
+        return (left + width * GAUSS_POINTS) * (self.truncation / self.size)
+
+
+def quantile_count(size: int) -> int:
+    return min(size // 4, _QUANTILES)
+
+
+def bulk_cum_hazards(count: int) -> np.ndarray:
+    """Those of the quantiles at which panels end, beyond any atom at the risk's lower end."""
+    return np.logaddexp(0.0, 3 * np.sinh(2.5 * (2 * np.arange(count) / count - 1)))
+
+
+def panel_edges(size: int, quantiles: Numeric, breaks: Numeric, start: Real = 0.0) -> Any:
+    """By risk and in cells, from its quantiles at `bulk_cum_hazards` and its other breakpoints.
+
+    Those are measured from its lower end, which is at `start`.
+    """
+    risks, count = quantiles.shape
+    # Far out the first cell holds the whole body of the law, and a power tail beyond it. So
+    # panels shrink geometrically from the fourth cell to well below the median.
+    least = xp.clip(quantiles[:, count // 2, None], TINY, 1.0) * (8 / count) ** 2 / 30
+    graded = 4 * (least / 4) ** ((np.arange(1, count + 1) / count) ** 1.5)[None]
+    even = np.tile(np.arange(size + 1.0), (risks, 1))
+    return xp.sort(
+        xp.clip(
+            xp.concatenate([even, start + xp.concatenate([graded, quantiles, breaks], 1)], 1),
+            0.0,
+            size,
+        )
+    )
 
 
 class _Piece(NamedTuple):
@@ -86,13 +108,12 @@ class Cells(NamedTuple):
     pieces: list[_Piece]
 
     @staticmethod
-    def of(book: Book, grid: Grid) -> "Cells":
-        """The book may be traced."""
+    def of(book: HostBook, grid: Grid) -> "Cells":
         latent = book.latent(book.cum_hazard_of_shifted_loss(grid.points()))
         left, width = grid.edges[:, :-1], np.diff(grid.edges)
         used, rows = width > 0, np.arange(len(left), dtype=np.int32)[:, None]
         cells = (left.astype(np.int32) + grid.size * rows)[used]
-        columns = xp.column_stack([latent[used], left[used] % 1, width[used]])
+        columns = np.column_stack([latent[used], left[used] % 1, width[used]])
         parts = []
         for k, part in enumerate(pieces(columns, _PANELS)):
             cell = cells[k * _PANELS : (k + 1) * _PANELS]
@@ -108,7 +129,7 @@ class Cells(NamedTuple):
                 row,
                 first,
                 cell[-1] + 1,
-                _integrals(part, cell, loop_sizes(blocks, part), lanes, self.noise),
+                _integrals(part, cell, np.array(blocks), lanes, self.noise),
             )
             for row, lanes in enumerate(nodes)
             for part, first, cell, blocks in self.pieces
@@ -116,8 +137,8 @@ class Cells(NamedTuple):
         sums = np.zeros((2, len(nodes), risks * size, LANES))
         while started:
             row, first, used, integrals = started.pop()
-            integrals = to_host(integrals)[:used].transpose(1, 0, 2)
-            sums = add_at(sums, np.s_[:, row, first : first + used], integrals)
+            integrals = np.asarray(integrals)[:used].transpose(1, 0, 2)
+            sums[:, row, first : first + used] += integrals
         tails, added_variance = sums.reshape(2, len(nodes), risks, size, LANES).swapaxes(1, 2)
         return discretise(tails, added_variance, is_corrected)
 
@@ -138,15 +159,15 @@ def discretise(tails: Any, added_variance: Any, is_corrected: bool) -> Any:
     return tails.copy()
 
 
-def integrals_of_atoms(places: np.ndarray, masses: np.ndarray, count: int) -> np.ndarray:
+def integrals_of_atoms(places: Numeric, masses: Numeric, count: int) -> Any:
     """`_integrals` for atoms at these numbers of cells, whose masses have a last axis of nodes."""
-    cell = np.minimum(places.astype(int), count - 1)
+    cell = xp.minimum(xp.floor(places), count - 1)
     u = places - cell
-    sums = np.zeros((3, count, masses.shape[1]))
-    for total, factor in zip(sums, (u, u * (1 - u), np.ones(len(u))), strict=True):
-        np.add.at(total, cell, factor[:, None] * masses)
-    sums[0, :-1] += np.cumsum(sums[2, :0:-1], 0)[::-1]
-    return sums[:2]
+    factors = xp.stack([u, u * (1 - u), np.ones(len(u))], 1)
+    means, variances, inside = sums_by(
+        cell.astype(int), factors[:, :, None] * masses[:, None], count
+    ).swapaxes(0, 1)
+    return xp.stack([add_at(means, np.s_[:-1], xp.cumsum(inside[:0:-1], 0)[::-1]), variances])
 
 
 def in_rows(parts: list[np.ndarray]) -> np.ndarray:
@@ -158,14 +179,15 @@ def in_rows(parts: list[np.ndarray]) -> np.ndarray:
 @once_per_instance
 def _quantiles(book: HostBook) -> np.ndarray:
     """Of each risk's shifted loss, given that it has one."""
-    logits = 3 * np.sinh(2.5 * (2 * np.arange(_QUANTILES) / _QUANTILES - 1))
     at_lower = np.minimum(book.risks.at_lower, SAFE_CUM_HAZARD)
-    return np.asarray(book.risks.shifted_loss(at_lower[:, None] + np.logaddexp(0.0, logits)[None]))
+    return np.asarray(
+        book.risks.shifted_loss(at_lower[:, None] + bulk_cum_hazards(_QUANTILES)[None])
+    )
 
 
 @compiled(KERNEL)
 def _integrals(
-    columns: Numeric, cell: Numeric, blocks: Any, nodes: Numeric, noise: IdiosyncraticNoise
+    columns: Numeric, cell: Numeric, blocks: Numeric, nodes: Numeric, noise: IdiosyncraticNoise
 ) -> Array:
     """Over each cell, with u the place in it: ∫ P(X > x) du, and E[u (1 - u)] = ∫ (1 - 2u) P du."""
 
@@ -173,11 +195,11 @@ def _integrals(
         part, at = (lax.dynamic_slice_in_dim(x, block * _BLOCK, _BLOCK) for x in (columns, cell))
         latent, start, width = part[:, :3], part[:, 3:4], part[:, 4:]
         tails = barrier(noise.tail(latent, nodes))
-        weights = width * _GAUSS_WEIGHTS[None]
+        weights = width * GAUSS_WEIGHTS[None]
         weights = barrier(
-            jnp.stack([weights, weights * (1 - 2 * (start + width * _GAUSS_POINTS[None]))], 1)
+            jnp.stack([weights, weights * (1 - 2 * (start + width * GAUSS_POINTS[None]))], 1)
         )
-        sums = sum(weights[:, :, k, None] * tails[:, None, k] for k in range(len(_GAUSS_POINTS)))
+        sums = sum(weights[:, :, k, None] * tails[:, None, k] for k in range(len(GAUSS_POINTS)))
         return totals.at[at].add(sums, indices_are_sorted=True, mode="promise_in_bounds")
 
     return lax.fori_loop(0, blocks, add_block, jnp.zeros((len(cell), 2, len(nodes))))

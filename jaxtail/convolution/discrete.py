@@ -4,15 +4,16 @@ A lattice would smooth them. So they are listed with their exact places, and the
 taken out of the lattice's curves.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxtail.convolution.nodes import MOST_DEPTH, Nodes, factor_step
 from jaxtail.copulas.factor_model import IdiosyncraticNoise
 from jaxtail.marginals.laws.atoms import Atoms
+from jaxtail.numerics.dispatch import count_below, sums_by, take
 from jaxtail.numerics.float64 import NEVER
+from jaxtail.numerics.tracing import is_concrete, xp
 from jaxtail.portfolio.host import HostBook
 
 _MOST_ATOMS = 2**12
@@ -27,23 +28,29 @@ _LEAST_MASSES = 0.0, 1e-3, 0.05
 """Where the sums are too many, atoms that are lighter than these are left to the lattice."""
 
 
-class _Addition(NamedTuple):
+class Addition(NamedTuple):
     """One more risk: each pair of a partial sum and an atom, in the order of their totals."""
 
     row: int
-    sum: np.ndarray
-    atom: np.ndarray
-    firsts: np.ndarray
+    sum: Any
+    atom: Any
+    firsts: Any
     """The first pair of each distinct total."""
+
+    def by_total(self, by_pair: Any) -> Any:
+        if is_concrete(by_pair):
+            return np.add.reduceat(by_pair, self.firsts)
+        totals = count_below(self.firsts[1:], np.arange(len(by_pair)), or_equal=True)
+        return sums_by(totals, by_pair, len(self.firsts))
 
 
 class AtomSums(NamedTuple):
     """The distinct values of a sum of atoms, and how they come about."""
 
-    values: np.ndarray
+    values: Any
     """Rising. Those beyond the truncation point count as at it."""
-    additions: list[_Addition]
-    shifted_loss: list[np.ndarray]
+    additions: list[Addition]
+    shifted_loss: list[Any]
     """By row, the atoms."""
 
     @staticmethod
@@ -62,36 +69,37 @@ class AtomSums(NamedTuple):
             order = np.argsort(totals, kind="stable")
             totals = totals[order]
             firsts = np.flatnonzero(np.append(True, totals[1:] > book.above_ties(totals[:-1])))
-            additions.append(_Addition(row, *np.divmod(order, len(shifted_loss[row])), firsts))
+            additions.append(Addition(row, *np.divmod(order, len(shifted_loss[row])), firsts))
             values = totals[firsts]
         return AtomSums(values, additions, shifted_loss)
 
-    def masses(self, chances: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
-        """From each row's `chances` by atom and node, which sum to 1."""
-        masses = weights[None]
-        for row, old, atom, firsts in self.additions:
-            masses = np.add.reduceat(masses[old] * chances[row][atom], firsts)
-        return masses.sum(1)
+    def masses(self, chances: list[Any], weights: Any, with_means: bool = False) -> Any:
+        """By curve and value, from each row's `chances` by atom and node, which sum to 1.
 
-    def means(self, chances: list[np.ndarray], weights: np.ndarray, row: int) -> np.ndarray:
-        """The masses, times the mean shifted loss there of a risk in this row.
-
-        Equal risks are alike, so the last one serves for all.
+        The first curve has the masses. `with_means`, one follows for each row: the masses times
+        the mean shifted loss there of a risk in that row.
         """
-        if len(self.shifted_loss[row]) == 1:
-            return self.shifted_loss[row][0] * self.masses(chances, weights)
-        last = max(k for k, addition in enumerate(self.additions) if addition.row == row)
-        additions = list(self.additions)
-        additions[last] = additions[last]._replace(row=len(chances))
-        weighted = chances[row] * self.shifted_loss[row][:, None]
-        return self._replace(additions=additions).masses([*chances, weighted], weights)
+        # Equal risks are alike, so the last one serves for all.
+        last = {addition.row: addition for addition in self.additions if with_means}
+        masses = weights[None, None]
+        for addition in self.additions:
+            row, old, atom, _ = addition
+            pairs = take(masses, old) * take(chances[row], atom)[:, None]
+            if last.get(row) is addition:
+                own = pairs[:, :1] * take(self.shifted_loss[row], atom)[:, None, None]
+                pairs = xp.concatenate([pairs, own], 1)
+            masses = addition.by_total(pairs)
+        masses, *means = masses.sum(2).T
+        varying = dict(zip(last, means, strict=True))
+        rows = enumerate(self.shifted_loss if with_means else ())
+        return xp.stack([masses, *(varying.get(row, own[0] * masses) for row, own in rows)])
 
 
 class DiscretePart(NamedTuple):
     """The atoms of the sum below a truncation point, whose masses depend on the factor."""
 
     sums: AtomSums
-    latent: list[np.ndarray]
+    latent: list[Any]
     """By row, on each side of each of the risk's atoms."""
     least_mass: float
     """A risk's atoms that are no heavier may be left out."""
@@ -124,32 +132,35 @@ class DiscretePart(NamedTuple):
         return sums and DiscretePart(sums, _latent_beside(book, atoms), np.inf)
 
     def given(
-        self, noise: IdiosyncraticNoise, counts: np.ndarray, nodes: np.ndarray
-    ) -> tuple[list[np.ndarray], np.ndarray]:
+        self, noise: IdiosyncraticNoise, counts: np.ndarray, nodes: Any
+    ) -> tuple[list[Any], Any]:
         """At a vector of nodes: each row's chances given that it is on an atom, and P(all are)."""
-        masses = [-np.diff(noise.tail(sides, nodes), axis=0)[0] for sides in self.latent]
-        sums = np.stack([own.sum(0) for own in masses])
-        chances = [own / np.where(t > 0, t, 1.0)[None] for own, t in zip(masses, sums, strict=True)]
-        return chances, (sums ** counts[:, None]).prod(0)
+        masses = [-xp.diff(noise.tail(sides, nodes), axis=0)[0] for sides in self.latent]
+        sums = xp.stack([own.sum(0) for own in masses])
+        # A smaller divisor would overflow in a derivative.
+        least = 0.0 if is_concrete(sums) else 1e-150
+        chances = [
+            own / xp.where(t > least, t, 1.0)[None] for own, t in zip(masses, sums, strict=True)
+        ]
+        return chances, (sums ** counts[:, None] if counts.max() > 1 else sums).prod(0)
 
-    def by_node(
-        self, noise: IdiosyncraticNoise, counts: np.ndarray, nodes: Nodes
-    ) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
-        """The arguments of `AtomSums.masses`, for a few nodes at a time."""
-        for values, weights in zip(nodes.values, nodes.weights, strict=True):
-            chances, chance = self.given(noise, counts, values[weights > 0])
-            yield chances, weights[weights > 0] * chance
+    def at_nodes(
+        self, noise: IdiosyncraticNoise, counts: np.ndarray, values: Any, weights: Any
+    ) -> tuple[list[Any], Any]:
+        """The arguments of `AtomSums.masses`, for a row of nodes."""
+        used = weights > 0 if is_concrete(weights) else ...
+        chances, chance = self.given(noise, counts, values[used].ravel())
+        return chances, weights[used].ravel() * chance
 
     def atoms(
         self, noise: IdiosyncraticNoise, counts: np.ndarray, nodes: Nodes, with_means: bool
     ) -> Atoms:
         """Their masses are by curve: the probability, and then `with_means` each risk's mean."""
-        masses = np.zeros((1 + with_means * len(counts), len(self.sums.values)))
-        for chances, weights in self.by_node(noise, counts, nodes):
-            masses[0] += self.sums.masses(chances, weights)
-            for row in range(len(masses) - 1):
-                masses[1 + row] += self.sums.means(chances, weights, row)
-        return Atoms(self.sums.values, masses)
+
+        def masses(values: Any, weights: Any) -> Any:
+            return self.sums.masses(*self.at_nodes(noise, counts, values, weights), with_means)
+
+        return Atoms(self.sums.values, nodes.summed(masses))
 
 
 def most_pairs(book: HostBook) -> int:

@@ -2,16 +2,15 @@
 
 Given the factor the risks are independent, so at each node their tails are convolved, and the
 results are summed with the nodes' weights. This is a pure function. On concrete values it runs in
-NumPy and two kernels of fixed shape, so that a new book compiles nothing. It can also be traced in
-the risks' parameters, unless the plan has a discrete part, which is computed in NumPy alone. The
-weights are the plan's, so they do not move with the copula's parameter.
+NumPy and two kernels of fixed shape, so that a new book compiles nothing. `planned/` traces it.
 """
 
-from typing import Any
+from typing import Any, Protocol
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxtail.convolution.cells import Cells, discretise, integrals_of_atoms
+from jaxtail.convolution.cells import discretise, integrals_of_atoms
 from jaxtail.convolution.discrete import DiscretePart
 from jaxtail.convolution.plan import Plan
 from jaxtail.convolution.sums import add, all_but_one, convolve, masses_of, total_of, with_copies
@@ -19,32 +18,40 @@ from jaxtail.copulas.factor_model import IdiosyncraticNoise
 from jaxtail.estimates.request import Progress
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.numerics.dispatch import add_at
-from jaxtail.numerics.tracing import xp
-from jaxtail.portfolio.book import Book
+from jaxtail.numerics.tracing import may_hold, xp
 
 _CELLS_A_BATCH = 2**14
+_DAMPING = 8.0
+"""Over the lattice. What wraps around is damped by twice this, and rounding grows by it."""
 
 
-def evaluate(
-    book: Book, plan: Plan, cells: Cells | None = None, bar: Progress | None = None
-) -> tuple[Any, Atoms]:
+class BookOnCells(Protocol):
+    """The risks on a grid, as `Cells` holds them."""
+
+    @property
+    def noise(self) -> IdiosyncraticNoise: ...
+
+    def tails(self, nodes: Any, is_corrected: bool) -> Any: ...
+
+
+def evaluate(plan: Plan, cells: BookOnCells, bar: Progress | None = None) -> tuple[Any, Atoms]:
     """The curves at the middles of the cells, and what the discrete part adds to them.
 
     The first curve is P(S > s). If the plan has means, E[min(X, truncation point); S > s] follows
-    for each distinct risk's shifted loss X. `cells` spares computing `Cells.of(book, plan.grid)`.
+    for each distinct risk's shifted loss X.
     """
-    cells, bar = cells or Cells.of(book, plan.grid), bar or Progress(False, "points")
-    (values, weights, _), risks, size = plan.nodes, len(plan.counts), plan.grid.size
-    rows = np.zeros((1 + plan.with_means * risks, size))
-    batch = max(_CELLS_A_BATCH // (risks * size), 1)
-    bar.expect(values.size * size)
-    for start in range(0, len(values), batch):
-        nodes, own_weights = values[start : start + batch], weights[start : start + batch]
-        rows = rows + _weighted_curves(plan, cells.tails(nodes, plan.is_corrected), own_weights)
-        if plan.discrete and plan.discrete.sums.values[-1] > 0:
-            tails, chance = _smoothed_atoms(plan, plan.discrete, cells.noise, nodes)
-            rows = rows - _weighted_curves(plan, tails, own_weights * chance)
+    bar, size, discrete = bar or Progress(False, "points"), plan.grid.size, plan.discrete
+
+    def curves(nodes: Any, weights: Any) -> Any:
+        rows = _weighted_curves(plan, cells.tails(nodes, plan.is_corrected), weights)
+        if discrete and may_hold(discrete.sums.values[-1] > 0):
+            tails, chance = _smoothed_atoms(plan, discrete, cells.noise, nodes)
+            rows = rows - _weighted_curves(plan, tails, weights * chance)
         bar.advance(nodes.size * size)
+        return rows
+
+    bar.expect(plan.nodes.values.size * size)
+    rows = plan.nodes.summed(curves, max(_CELLS_A_BATCH // (len(plan.counts) * size), 1))
     if plan.is_corrected:
         # A sum of masses is a midpoint rule for the tail; this is its Euler-Maclaurin correction.
         rows = add_at(rows, np.s_[:, 1:-1], xp.diff(rows, 2) / 24)
@@ -53,8 +60,10 @@ def evaluate(
     return rows, plan.discrete.atoms(cells.noise, plan.counts, plan.nodes, plan.with_means)
 
 
-def _weighted_curves(plan: Plan, tails: Any, weights: np.ndarray) -> Any:
+def _weighted_curves(plan: Plan, tails: Any, weights: Any) -> Any:
     """From the risks' tails given some nodes, the sum of the curves with these weights."""
+    if plan.by_transform:
+        return _by_transform(plan, tails[:, 0].swapaxes(1, 2), weights[0])
     groups = with_copies(tails, tails, plan.counts - 1)
     given = _with_means(plan, tails, groups) if plan.with_means else total_of(groups)[None]
     return (given @ weights[None, :, :, None]).sum((1, 3))
@@ -64,20 +73,38 @@ def _with_means(plan: Plan, tails: Any, groups: Any) -> Any:
     """`groups` are the tails of the sums of equal risks."""
     others = with_copies(all_but_one(groups), tails, plan.counts - 1)
     truncation, size, _ = plan.grid
-    moments = masses_of(tails) * (np.arange(size) * (truncation / size))[None, None, :, None]
+    moments = masses_of(tails) * (np.arange(float(size)) * (truncation / size))[None, None, :, None]
     means = convolve(others, moments) + truncation * tails[:, :, -1:]
     # A risk that is beyond the threshold needs no help from the others.
     means = add_at(means, np.s_[:, :, :-1], xp.cumsum(moments[:, :, :0:-1], 2)[:, :, ::-1])
     return xp.concatenate([add(others[:1], tails[:1]), means])
 
 
+def _by_transform(plan: Plan, tails: Any, weights: Any) -> Any:
+    """The same for one row of nodes and no equal risks. `tails` are by risk, node and cell."""
+    truncation, size, _ = plan.grid
+    damping = np.exp(-_DAMPING * np.arange(size) / size)
+    factors = np.stack([damping, damping * np.arange(size)][: 1 + plan.with_means])
+    masses = -jnp.diff(tails, prepend=1.0)
+    # A risk that is sure to be beyond the lattice must not leave 0/0.
+    spectra = jnp.fft.rfft(masses[None] * factors[:, None, None], 2 * size) + 1e-30
+    total = spectra[0].prod(0, keepdims=True) * weights.astype(complex)[None, :, None]
+    whole = weights.sum(keepdims=True)
+    if plan.with_means:
+        total = jnp.concatenate([total, total * spectra[1] / spectra[0]])
+        whole = jnp.concatenate([whole, tails.sum(2) @ weights])
+    below = jnp.cumsum(jnp.fft.irfft(total.sum(1))[:, :size] / damping[None], 1)
+    units = jnp.where(np.arange(len(whole)) > 0, truncation / size, 1.0)
+    return units[:, None] * (whole[:, None] - below)
+
+
 def _smoothed_atoms(
-    plan: Plan, discrete: DiscretePart, noise: IdiosyncraticNoise, nodes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    plan: Plan, discrete: DiscretePart, noise: IdiosyncraticNoise, nodes: Any
+) -> tuple[Any, Any]:
     """`Cells.tails` given that every risk is on an atom, and the probability of that."""
     truncation, size, _ = plan.grid
     chances, chance = discrete.given(noise, plan.counts, nodes.ravel())
     by_risk = zip(discrete.sums.shifted_loss, chances, strict=True)
-    sums = np.stack([integrals_of_atoms(x * (size / truncation), p, size) for x, p in by_risk], 1)
+    sums = xp.stack([integrals_of_atoms(x * (size / truncation), p, size) for x, p in by_risk], 1)
     tails, added_variance = sums.reshape(*sums.shape[:3], *nodes.shape).swapaxes(2, 3)
     return discretise(tails, added_variance, plan.is_corrected), chance.reshape(nodes.shape)

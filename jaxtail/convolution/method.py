@@ -65,7 +65,7 @@ def obstacle(portfolio: Portfolio, values: Any) -> str | None:
     """Why the lattice cannot serve this portfolio at these thresholds or levels, if it cannot."""
     copula = portfolio.copula
     if not is_concrete(portfolio, values):
-        return "it chooses its lattice from concrete values, and jit, vmap or grad is tracing these"
+        return "it chooses its lattice from concrete values, and jit or vmap is tracing these"
     if not isinstance(copula, ClosedFormGenerator):
         return "it needs the law of the copula's frailty, which only the built-in families give"
     if not copula._has_frailty():
@@ -79,26 +79,35 @@ class _Job(NamedTuple):
     measure: Measure
     request: Request
     effort: Effort
+    headroom: float
+    finest: list[Refined]
 
 
 @tolerating_nan()
 def convolve_portfolio(
-    portfolio: Portfolio, measure: Measure, values: np.ndarray, request: Request, effort: Effort
-) -> Results:
-    """`values` are thresholds or levels."""
+    portfolio: Portfolio,
+    measure: Measure,
+    values: np.ndarray,
+    request: Request,
+    effort: Effort,
+    headroom: float = HEADROOM,
+) -> tuple[Results, list[Refined]]:
+    """The results at these thresholds or levels, and the lattices that gave them."""
     book, values = host_book_of(portfolio), np.ravel(values)
     request = request._replace(progress=request.progress.counting("points"))
     has_no_mean = declared_infinite(portfolio, book) if measure.with_means else np.zeros(0, bool)
-    job = _Job(book, has_no_mean, measure, request, effort)
+    job = _Job(book, has_no_mean, measure, request, effort, headroom, [])
     with request.progress:
         outcomes = (_at_levels if measure.at_levels else _at_thresholds)(job, values)
     outcome = Outcome(*map(np.stack, zip(*(outcomes[i] for i in range(len(values))), strict=True)))
-    return Results(outcome, int(outcome.num_samples.max()), INFINITE_DOF, _ADVICE)
+    return Results(
+        outcome, int(outcome.num_samples.max()), INFINITE_DOF, _ADVICE, Convolution()
+    ), job.finest
 
 
 def _at_thresholds(job: _Job, thresholds: np.ndarray) -> dict[int, Outcome]:
     """By index. Those inside the support of the sum go to lattices, in groups."""
-    book, has_no_mean, measure, request, _ = job
+    book, has_no_mean, measure, request, *_ = job
     support = SupportCheck.of(book, thresholds)
     shifted_s = np.asarray(support.inside - book.support()[0])
     outcomes = dict.fromkeys(np.flatnonzero(support.never).tolist(), ZERO)
@@ -117,7 +126,7 @@ def _at_thresholds(job: _Job, thresholds: np.ndarray) -> dict[int, Outcome]:
             job,
             shifted_s[members],
             shifted_s[members],
-            HEADROOM,
+            job.headroom,
             float(precision_checks[members[0]].least),
         )
         for k, index in enumerate(members):
@@ -133,13 +142,13 @@ def _above_least(book: HostBook, request: Request) -> Outcome:
 
 def _at_levels(job: _Job, levels: np.ndarray) -> dict[int, Outcome]:
     """By index. A level that the atom at the sum's least value reaches needs no lattice."""
-    book, has_no_mean, measure, request, _ = job
+    book, has_no_mean, measure, request, *_ = job
     tails, outcomes = 1 - levels, {}
     is_least = np.exp(-book.risks.at_lower.min()) <= with_ties(tails)
     if is_least.any():
         is_least = above_least(book)[0] <= with_ties(tails)
     for index in np.flatnonzero(is_least).tolist():
-        outcome = Outcome.exactly(book.support()[0][None])
+        outcome = Outcome.exactly(book.risks.lower if measure.by_risk else book.support()[0][None])
         if measure.with_means:
             outcome = shortfall_from_least(
                 book, tails[index], has_no_mean, request, measure.by_risk
@@ -161,7 +170,7 @@ def _at_inner_levels(job: _Job, tails: np.ndarray) -> dict[int, Outcome]:
     while len(pending):
         members, pending = _next_group(pending, shifted_s)
         # A tenth more, since the value at risk may be above its rough value.
-        headroom = 1.1 * HEADROOM
+        headroom = 1.1 * job.headroom
         truncation = headroom * shifted_s[members].max()
         stop_losses, refined = _run_group(job, tails[members], shifted_s[members], headroom, 0.0)
         # Off the lattice a value says only which way to move, so the move is limited.
@@ -199,7 +208,7 @@ def _run_group(
     job: _Job, entries: np.ndarray, shifted_s: np.ndarray, headroom: float, least_probability: float
 ) -> tuple[OwnStopLosses, Refined]:
     """One group's lattices, with each risk's mean beyond them, which no lattice holds."""
-    book, has_no_mean, measure, request, effort = job
+    book, has_no_mean, measure, request, effort, *_ = job
     truncation = headroom * shifted_s.max()
     check_truncation(truncation)
     stop_losses = OwnStopLosses(np.zeros(book.size), np.zeros(book.size), book)
@@ -218,17 +227,21 @@ def _outcome(
     job: _Job, refined: Refined, k: int, precision: PrecisionCheck, stop_losses: OwnStopLosses
 ) -> Outcome:
     """For entry k of a group, with the errors that no lattice would reduce."""
-    book, _, measure, request, effort = job
+    book, _, measure, request, effort, *_ = job
     has_converged = refined.has_converged[k]
     if effort.has_fallback and not has_converged:
         raise GaveUp
+    if not any(refined is other for other in job.finest):
+        job.finest.append(refined)
     value, error, sensitivity, _ = (part[:, k] for part in np.broadcast_arrays(*refined.reading))
     probability, probability_error = (
         refined.probability.value[0, k],
         refined.probability.error[0, k],
     )
     error = np.where(np.isinf(value), 0.0, np.maximum(error, RESOLUTION * np.abs(value)))
-    outcome = Outcome.exactly(value)._replace(std_error=error, num_samples=np.array(refined.points))
+    outcome = Outcome.exactly(value)._replace(
+        std_error=error, num_samples=np.array(refined.plan.nodes.used * refined.plan.grid.size)
+    )
     outcome = outcome.with_trouble(
         Trouble.NOT_CONVERGED, ~has_converged | (request.rtol < RESOLUTION)
     )
@@ -237,6 +250,7 @@ def _outcome(
     if measure.with_means:
         factor = 1 / probability if measure.at_levels else 1.0
         outcome = stop_losses.allowed_for(outcome, factor, request, measure.by_risk)
+    if measure.has_curves_of_means:
         sensitivity = np.abs(value) / probability
     outcome = outcome.with_error_at_least(
         sensitivity * precision.error_bounds.error(probability), request.rtol

@@ -6,13 +6,16 @@ a coarse lattice, bracket it at all the others.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax import lax
 
 from jaxtail.convolution.cells import Cells, Grid
 from jaxtail.convolution.sums import BLOCK, LANES, total_of, with_copies
 from jaxtail.numerics.float64 import MAX_CUM_HAZARD, SMALLEST_PROBABILITY
+from jaxtail.numerics.tracing import Numeric, is_concrete, xp
 from jaxtail.portfolio.host import HostBook
 
 _ENOUGH_PILOT_NODES = 8
@@ -24,24 +27,32 @@ class Dropped(NamedTuple):
     """About how much probability the nodes that were left out can account for."""
 
     truncation: float
-    by_cell: np.ndarray
+    by_cell: Any
     """From the middle of each of the pilot's cells to that of the next."""
 
-    def at(self, shifted_s: np.ndarray) -> np.ndarray:
-        return self.by_cell[_cell_below(shifted_s, self.truncation, len(self.by_cell))]
+    def at(self, shifted_s: Numeric) -> Any:
+        return xp.take(self.by_cell, _cell_below(shifted_s, self.truncation, len(self.by_cell)))
 
 
 class Nodes(NamedTuple):
     """Rising values of the factor, in rows of `LANES`."""
 
-    values: np.ndarray
-    weights: np.ndarray
+    values: Any
+    weights: Any
     dropped: Dropped
 
     @property
     def used(self) -> int:
         """How many there are, without those that fill up the last row."""
         return int(np.count_nonzero(self.weights))
+
+    def summed(self, function: Callable[[Any, Any], Any], batch: int = 1) -> Any:
+        """The sum of `function(values, weights)` over so many rows at a time, or one if traced."""
+        rows = self.values, self.weights
+        if is_concrete(rows):
+            starts = range(0, len(self.values), batch)
+            return sum(function(*(part[k : k + batch] for part in rows)) for k in starts)
+        return lax.map(lambda row: function(row[0][None], row[1][None]), rows).sum(0)
 
     @staticmethod
     def in_rows(values: np.ndarray, weights: np.ndarray, dropped: Dropped) -> "Nodes":
@@ -139,7 +150,7 @@ class PilotNodes:
         return True
 
 
-def _cell_below(shifted_s: np.ndarray, truncation: float, count: int) -> np.ndarray:
+def _cell_below(shifted_s: Numeric, truncation: float, count: int) -> Any:
     """The last of `count` cells whose middle is at most each shifted threshold."""
-    cells = np.floor(shifted_s / truncation * count - 0.5)
-    return np.clip(cells, 0, count - 1).astype(int)
+    cells = xp.floor(shifted_s / truncation * count - 0.5)
+    return xp.clip(cells, 0, count - 1).astype(int)

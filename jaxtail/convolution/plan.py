@@ -20,7 +20,7 @@ HEADROOM = 1.2
 """A lattice reaches this many times as far as it is read, which leaves room to interpolate."""
 _MANY_NODES = 96
 """Beyond this it pays to run the pilot again on a finer lattice, which spreads the sum less."""
-_PANEL_STEPS = 2.0
+PANEL_STEPS = 2.0
 """The most that the latent coordinate moves across a panel, in steps of one risk's rule."""
 _DROPPED_SHARE = 0.01
 """Of the error that is allowed, what may go to nodes that are left out."""
@@ -42,6 +42,8 @@ class Plan(NamedTuple):
     """How far, in cells, periodicity that the lattice misses may shift the curves."""
     greatest: float = np.inf
     """The last atom of the discrete part, if the sum never passes that."""
+    by_transform: bool = False
+    """Whether to add traced risks by FFT, which compiles sooner but loses what is below 1e-12."""
 
 
 class Planner:
@@ -88,7 +90,7 @@ class Planner:
         small part of a cell.
         """
         book, (grid, noise, latent, _) = self.book, self.cells
-        spacing = _PANEL_STEPS * factor_step(1, self.rtol, self._doublings)
+        spacing = PANEL_STEPS * factor_step(1, self.rtol, self._doublings)
         ends = np.add(noise.bulk(), [nodes.min(), nodes.max()])
         low, high = np.clip(ends, latent.min(), latent.max())
         if (high - low) / spacing * book.size > MOST_CELLS_IN_ALL:

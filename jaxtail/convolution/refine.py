@@ -12,7 +12,7 @@ from jaxtail.convolution.discrete import DiscretePart
 from jaxtail.convolution.evaluate import evaluate
 from jaxtail.convolution.nodes import PilotNodes, factor_step
 from jaxtail.convolution.plan import HEADROOM, Effort, GaveUp, Plan, Planner, check_truncation
-from jaxtail.convolution.read import Curves, Measure, Reader, Reading
+from jaxtail.convolution.read import Curves, Measure, Reader, Reading, Summands
 from jaxtail.convolution.sums import BLOCK
 from jaxtail.estimates.outcome import RESOLUTION
 from jaxtail.estimates.request import Progress, Request
@@ -46,8 +46,8 @@ class Refined(NamedTuple):
     shifted_s: np.ndarray
     """Infinite for a level that turned out to be beyond the lattice."""
     probability: Reading
-    points: int
-    """Cells times nodes, on the finest lattice."""
+    plan: Plan
+    """That of the finest lattice."""
 
 
 def refine(
@@ -55,8 +55,8 @@ def refine(
 ) -> Refined:
     """It stops at `rtol`, at the limit of `effort`, or when a level leaves the lattice's range."""
     rtol, truncation = max(request.rtol, RESOLUTION), group.truncation
-    discrete = DiscretePart.of(book, truncation, measure.with_means)
-    planner = Planner(book, truncation, discrete, rtol, measure.with_means)
+    discrete = DiscretePart.of(book, truncation, measure.has_curves_of_means)
+    planner = Planner(book, truncation, discrete, rtol, measure.has_curves_of_means)
     # The nodes that are left out must be negligible beside a probability of this size.
     probability_scale = last_seen = _rough_probability(planner, measure, group)
     shifted_s = span = group.shifted_s
@@ -65,14 +65,16 @@ def refine(
         plan = planner.next(span, probability_scale)
         cells, nodes = plan.grid.size, plan.nodes.values.size
         # No error is known before the third lattice, so that one must be affordable.
-        is_affordable = effort.allows(book, max(cells, 4 * BLOCK), nodes, measure.with_means)
+        is_affordable = effort.allows(
+            book, max(cells, 4 * BLOCK), nodes, measure.has_curves_of_means
+        )
         if effort.has_fallback and not is_affordable:
             raise GaveUp
 
-        curves = Curves(plan, *evaluate(book, plan, planner.cells, request.progress))
+        curves = Curves(plan, *evaluate(plan, planner.cells, request.progress))
         lattices = [*lattices[-2:], curves]
 
-        reader = Reader(book, lattices, group.stop_loss_beyond)
+        reader = Reader(lattices, Summands.of(book, group.stop_loss_beyond))
         reading = measure.read(reader, group.entries)
         if measure.at_levels:
             shifted_s = curves.quantile(group.entries)
@@ -86,13 +88,12 @@ def refine(
             is_off_lattice = is_outside if discrete else shifted_s == np.inf
             has_converged = (error_ratios <= 1) & ~is_off_lattice
             cells_needed = cells << effort.doublings_ahead(error_ratios.max())
-            can_go_on = effort.allows(book, cells_needed, nodes, measure.with_means)
+            can_go_on = effort.allows(book, cells_needed, nodes, measure.has_curves_of_means)
             if has_converged.all() or is_outside.any() or not can_go_on:
                 probability = reader.probability(shifted_s)
                 if measure.at_levels:
                     probability = probability._replace(value=group.entries[None])
-                points = plan.nodes.used * cells
-                return Refined(reading, has_converged, shifted_s, probability, points)
+                return Refined(reading, has_converged, shifted_s, probability, plan)
 
         # A lattice that is too coarse may give next to 0, so a large fall must be seen twice.
         seen = max(reading.scale.min(), 1e-10 * SMALLEST_PROBABILITY)
@@ -142,7 +143,7 @@ def rough_quantiles(book: HostBook, tails: np.ndarray, bar: Progress) -> np.ndar
         pilot, size = PilotNodes.up_to(book, truncation), np.minimum(tails, 1 - tails)[near].min()
         nodes = pilot.nodes(step, np.array([truncation / 8, truncation / HEADROOM]), 0.01 * size)
         plan = Plan(pilot.cells.grid, nodes, book.counts, is_corrected=False)
-        found = Curves(plan, *evaluate(book, plan, pilot.cells, bar)).quantile(tails[near])
+        found = Curves(plan, *evaluate(plan, pilot.cells, bar)).quantile(tails[near])
         # So coarse a lattice spreads the sum, which matters least in its upper half.
         too_high, too_low = found < truncation / 2, found == np.inf
         # Each pass that misses narrows the bounds, so the search ends.

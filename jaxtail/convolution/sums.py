@@ -7,14 +7,15 @@ some nodes of the factor. Tails are added, not masses, so a small one keeps its 
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxtail.numerics.batching import pieces
-from jaxtail.numerics.compiling import KERNEL, barrier, compiled, loop_sizes
+from jaxtail.numerics.compiling import KERNEL, barrier, compiled
 from jaxtail.numerics.dispatch import set_at
-from jaxtail.numerics.tracing import Numeric, xp
+from jaxtail.numerics.tracing import Numeric, is_concrete, xp
 
 LANES = 16
 """Nodes of the factor that a kernel takes side by side."""
@@ -34,14 +35,35 @@ def masses_of(tails: Any) -> Any:
 
 def convolve(first: Any, second: Any) -> Any:
     """The convolution along the cells, cut to their number, term by term."""
+    if not is_concrete(first, second):
+        return _traced_convolve(first, second)
     cells, lanes = first.shape[-2:]
     rows, total = max(cells, _ROWS), first.size // lanes
     pairs = (pieces(part.reshape(total, lanes), rows) for part in (first, second))
     started = [
-        _convolve(a, b, loop_sizes([cells // BLOCK, min(rows, total - start) // BLOCK], a, b))
+        _convolve(a, b, np.array([cells // BLOCK, min(rows, total - start) // BLOCK]))
         for start, a, b in zip(range(0, total, rows), *pairs, strict=True)
     ]
-    return xp.concatenate(started)[:total].reshape(first.shape)
+    return np.concatenate(started)[:total].reshape(first.shape)
+
+
+@jax.custom_vjp
+def _traced_convolve(first: Any, second: Any) -> Any:
+    cells, lanes = first.shape[-2:]
+    sizes = np.array([cells // BLOCK, first.size // lanes // BLOCK])
+    return _convolve(first.reshape(-1, lanes), second.reshape(-1, lanes), sizes).reshape(
+        first.shape
+    )
+
+
+def _transposed(factors: tuple[Any, Any], cotangent: Any) -> tuple[Any, Any]:
+    """The transpose of a convolution is one with the cells reversed."""
+    backward = jnp.stack([jnp.flip(cotangent, -2)] * 2)
+    first, second = jnp.flip(_traced_convolve(backward, jnp.stack(factors[::-1])), -2)
+    return first, second
+
+
+_traced_convolve.defvjp(lambda *factors: (_traced_convolve(*factors), factors), _transposed)
 
 
 def add(first: Any, second: Any) -> Any:
@@ -89,7 +111,7 @@ def _in_pairs(tails: Any) -> Any:
 
 
 @compiled(KERNEL)
-def _convolve(first: Numeric, second: Numeric, sizes: Any) -> Array:
+def _convolve(first: Numeric, second: Numeric, sizes: Numeric) -> Array:
     """The rows hold lattices end to end. `sizes` are the blocks in one of them, and in all."""
     blocks_a_lattice, blocks = sizes
     first = jnp.pad(first, ((BLOCK, 0), (0, 0)))
@@ -114,8 +136,7 @@ def _convolve(first: Numeric, second: Numeric, sizes: Any) -> Array:
                 total = lax.add(total, lax.mul(shifted, lax.slice_in_dim(factors, k, k + 1)))
             return total
 
-        count = blocks_a_lattice if isinstance(blocks, int) else place + 1
-        total = lax.fori_loop(0, count, gather, jnp.zeros((BLOCK, second.shape[1])))
+        total = lax.fori_loop(0, place + 1, gather, jnp.zeros((BLOCK, second.shape[1])))
         return lax.dynamic_update_slice_in_dim(result, total, block * BLOCK, 0)
 
     return lax.fori_loop(0, blocks, fill, jnp.zeros_like(second))

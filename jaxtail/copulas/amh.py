@@ -16,7 +16,7 @@ from jaxtail.copulas.family import (
     solve_tau,
     t_of,
 )
-from jaxtail.copulas.frailty import CONSTANT, Rule, count_rule
+from jaxtail.copulas.frailty import Rule, count_grid
 from jaxtail.numerics.arguments import Domain, parameter
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import expm1, log, log1p
@@ -82,11 +82,12 @@ class AMH(PolylogFamily):
         step = t_of(log_step)
         return jnp.exp(-self._cum_hazard(log_t)) * (-expm1(-step) / self._gap(t_of(log_t) + step))
 
-    def _frailty_rule(self, step: float, depth: float) -> Rule:
-        if self.theta == 0:
-            return CONSTANT
-        rate = -math.log(self.theta)
-        return count_rule(lambda log_v: -rate * np.exp(log_v), math.log1p(depth / rate), step)
+    def _frailty_grid(self, step: float, depth: float) -> np.ndarray:
+        return count_grid(math.log1p(depth / -math.log(self.theta)), step)
+
+    def _frailty_on(self, points: Numeric) -> Rule:
+        log_v, log_spacing = points.T
+        return Rule.in_proportion(log_v, xp.log(self.theta) * xp.expm1(log_v) + log_spacing)
 
     def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:
         return log_geometric(key, jnp.full(shape, log(-log(self.theta))))

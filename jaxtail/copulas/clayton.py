@@ -11,7 +11,7 @@ from jax import lax
 from jaxtail.copulas import distributions
 from jaxtail.copulas.core import Terms
 from jaxtail.copulas.family import Family, by_order
-from jaxtail.copulas.frailty import CONSTANT, Rule, gamma_rule
+from jaxtail.copulas.frailty import CONSTANT, Rule, grid
 from jaxtail.numerics.arguments import Domain, parameter
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import NEAR, expm1, log1mexp, log1p_ratio, log_near_one
@@ -157,7 +157,18 @@ class Clayton(Family):
         # Here V's spread about its mean moves no probability by as much as rounding would.
         if theta < 1e-14:
             return CONSTANT._replace(log_v=-np.log([theta]))
-        return gamma_rule(1 / theta, step, depth)
+        return super()._frailty_rule(step, depth)
+
+    def _frailty_grid(self, step: float, depth: float) -> np.ndarray:
+        # V has a gamma law. Its logarithm is measured from that of its mean, in units of its spread.
+        theta = float(self.theta)
+        reach, unit = depth * theta + np.sqrt(2 * depth * theta), np.sqrt(min(theta, 1.0))
+        return grid(-reach / unit, np.log1p(reach) / unit, step)
+
+    def _frailty_on(self, points: Numeric) -> Rule:
+        spread = points * xp.sqrt(xp.minimum(self.theta, 1.0))
+        log_density = (spread - xp.expm1(spread)) / self.theta
+        return Rule.in_proportion(spread - xp.log(self.theta), log_density)
 
     def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:
         theta = self._regular()[0]

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxtail.copulas import distributions
 from jaxtail.copulas.base import AbstractGenerator, Generator
 from jaxtail.copulas.core import Terms, without_slope
+from jaxtail.copulas.frailty import CONSTANT, Rule
 from jaxtail.numerics.arguments import refuse_override
 from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.elementary import log, log1p, log_sum_exp
@@ -72,6 +73,8 @@ class Family(ClosedFormGenerator):
     """A built-in family with one parameter."""
 
     theta: Numeric
+    _independent_at: ClassVar[float] = 0.0
+    """The theta that gives independence."""
 
     def __init__(self, theta: Real) -> None:
         self.theta = self._parameter("theta", theta)
@@ -80,6 +83,19 @@ class Family(ClosedFormGenerator):
     @abc.abstractmethod
     def from_tau(cls, tau: Real) -> Self:
         """The member of the family with this Kendall's tau."""
+
+    @abc.abstractmethod
+    def _frailty_grid(self, step: float, depth: float) -> np.ndarray:
+        """The points of `_frailty_rule`, along a first axis, for a theta above independence."""
+
+    @abc.abstractmethod
+    def _frailty_on(self, points: Numeric) -> Rule:
+        """The rule on those points, which may have been chosen for a theta near this one."""
+
+    def _frailty_rule(self, step: float, depth: float) -> Rule:
+        if self.theta == self._independent_at:
+            return CONSTANT
+        return self._frailty_on(self._frailty_grid(step, depth))
 
     def _evaluate(self, law: Callable[..., Numeric], x: Numeric, *sizes: int) -> Numeric:
         if is_concrete(self):
@@ -101,6 +117,7 @@ class UpperTailFamily(Family):
     """
 
     _sums_cheaply: ClassVar[bool] = False
+    _independent_at: ClassVar[float] = 1.0
 
     @abc.abstractmethod
     def _log_parts(self, log_t: Numeric, orders: range) -> tuple[Numeric, Numeric]:

@@ -1,13 +1,16 @@
 """Quadrature rules for the frailty V, whose Laplace transform is Φ.
 
 Each is a trapezoid rule in a coordinate along which the law is smooth, and log V moves no faster
-than the coordinate does. So its error falls exponentially as the step shrinks.
+than the coordinate does. So its error falls exponentially as the step shrinks. A family chooses the
+*grid* of that coordinate on the host. On a given grid, nodes and weights are smooth in theta, which
+may be traced.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from jaxtail.numerics.tracing import Numeric, stop_gradient, xp
 
 _MOST_NODES = 2**21
 
@@ -17,14 +20,14 @@ class TooManyNodes(Exception):
 
 
 class Rule(NamedTuple):
-    log_v: np.ndarray
+    log_v: Any
     """Increasing."""
-    weights: np.ndarray
+    weights: Any
     """They sum to 1."""
 
     @staticmethod
-    def in_proportion(log_v: np.ndarray, log_weights: np.ndarray) -> "Rule":
-        weights = np.exp(log_weights - log_weights.max())
+    def in_proportion(log_v: Numeric, log_weights: Numeric) -> "Rule":
+        weights = xp.exp(log_weights - stop_gradient(log_weights).max())
         return Rule(log_v, weights / weights.sum())
 
 
@@ -39,14 +42,8 @@ def grid(low: float, high: float, step: float) -> np.ndarray:
     return low + step * np.arange(np.ceil((high - low) / step) + 1)
 
 
-def gamma_rule(shape: float, step: float, depth: float) -> Rule:
-    reach = depth / shape + np.sqrt(2 * depth / shape)
-    spread = grid(-reach, np.log1p(reach), step / np.sqrt(max(shape, 1.0)))
-    return Rule.in_proportion(np.log(shape) + spread, shape * (spread - np.expm1(spread)))
-
-
-def count_rule(log_mass: Callable[[np.ndarray], np.ndarray], largest: float, step: float) -> Rule:
-    """For V = 1, 2, ..., given the log of its mass function of log V, and the `largest` log V.
+def count_grid(largest: float, step: float) -> np.ndarray:
+    """For V = 1, 2, ... up to the `largest` log V: rows of log V, and the log of their spacing.
 
     The nodes start as the whole numbers themselves, and then draw apart smoothly until they are
     `step` apart in log V. By then the sum that they stand for equals its integral.
@@ -54,5 +51,4 @@ def count_rule(log_mass: Callable[[np.ndarray], np.ndarray], largest: float, ste
     x = grid(-4.0, max(largest + np.log(step) + 1, 0.0), step)
     log_growth = x - np.exp(-x)
     log_v = np.logaddexp(np.log1p(np.arange(len(x))), log_growth - np.log(step))
-    log_spacing = np.logaddexp(0.0, log_growth + np.log1p(np.exp(-x)))
-    return Rule.in_proportion(log_v, log_mass(log_v) + log_spacing)
+    return np.column_stack([log_v, np.logaddexp(0.0, log_growth + np.log1p(np.exp(-x)))])

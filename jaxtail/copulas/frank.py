@@ -17,7 +17,7 @@ from jaxtail.copulas.family import (
     solve_tau,
     t_of,
 )
-from jaxtail.copulas.frailty import CONSTANT, Rule, count_rule
+from jaxtail.copulas.frailty import Rule, count_grid
 from jaxtail.formulas.cum_hazard import log_opposite_cum_hazard
 from jaxtail.numerics.arguments import Domain, parameter
 from jaxtail.numerics.compiling import STEP, compiled
@@ -114,15 +114,20 @@ class Frank(PolylogFamily):
         exact = _log1p_over(jnp.where(large, 0.0, self.theta), log_x, shrinkage)
         return jnp.where(large, plain, exact)
 
-    def _frailty_rule(self, step: float, depth: float) -> Rule:
-        theta = float(self.theta)
-        if theta == 0:
-            return CONSTANT
-        # P(V = k) is in proportion to exp(-k rate)/k, where exp(-rate) = 1 - exp(-θ).
-        log_gap = math.log(-math.expm1(-theta)) if theta < 1 else math.log1p(-math.exp(-theta))
-        log_rate = math.log(-log_gap) if theta < _LOG_LARGE else -theta
-        largest = float(np.logaddexp(0.0, math.log(depth) - log_rate))
-        return count_rule(lambda log_v: -np.exp(log_v + log_rate) - log_v, largest, step)
+    def _log_rate(self) -> Numeric:
+        """P(V = k) is in proportion to exp(-k rate)/k, where exp(-rate) = 1 - exp(-θ)."""
+        theta = xp.minimum(self.theta, _LOG_LARGE)
+        log_gap = xp.where(
+            theta < 1, xp.log(-xp.expm1(-theta)), xp.log1p(-xp.exp(-xp.maximum(theta, 0.5)))
+        )
+        return xp.log(-log_gap) - (self.theta - theta)
+
+    def _frailty_grid(self, step: float, depth: float) -> np.ndarray:
+        return count_grid(float(np.logaddexp(0.0, math.log(depth) - self._log_rate())), step)
+
+    def _frailty_on(self, points: Numeric) -> Rule:
+        log_v, log_spacing = points.T
+        return Rule.in_proportion(log_v, log_spacing - xp.exp(log_v + self._log_rate()) - log_v)
 
     def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:
         # The logarithmic law is geometric with a chance of success of exp(-θ U) (Kemp).

@@ -1,7 +1,5 @@
 """Joe's family."""
 
-import functools
-import math
 from typing import ClassVar, Self
 
 import jax
@@ -18,14 +16,15 @@ from jaxtail.copulas.family import (
     solve_tau,
     t_of,
 )
-from jaxtail.copulas.frailty import CONSTANT, Rule, count_rule
+from jaxtail.copulas.frailty import Rule, count_grid
 from jaxtail.formulas.cum_hazard import log_opposite_cum_hazard, opposite_cum_hazard
 from jaxtail.numerics.arguments import Domain, parameter
 from jaxtail.numerics.compiling import STEP, compiled
+from jaxtail.numerics.dispatch import lgamma
 from jaxtail.numerics.elementary import expm1, log, log1mexp, log_sum_exp, softplus
 from jaxtail.numerics.float64 import LOG_ZERO
 from jaxtail.numerics.quadrature import gauss_panels
-from jaxtail.numerics.tracing import Numeric, Real
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete, xp
 
 _LINEAR = 100.0
 """Beyond this the cumulative hazard and t differ by the constant log(theta)."""
@@ -96,11 +95,12 @@ class Joe(UpperTailFamily):
         far = opposite_cum_hazard(jnp.logaddexp(log_t, log_step))
         return -jnp.exp(far * (-1 / self.theta)) * expm1(widening * (-1 / self.theta))
 
-    def _frailty_rule(self, step: float, depth: float) -> Rule:
-        theta = float(self.theta)
-        if theta == 1:
-            return CONSTANT
-        return count_rule(functools.partial(_log_sibuya, theta), theta * depth, step)
+    def _frailty_grid(self, step: float, depth: float) -> np.ndarray:
+        return count_grid(float(self.theta) * depth, step)
+
+    def _frailty_on(self, points: Numeric) -> Rule:
+        log_v, log_spacing = points.T
+        return Rule.in_proportion(log_v, _log_sibuya(self.theta, log_v) + log_spacing)
 
     def _log_frailty(self, key: Numeric, shape: tuple[int, ...]) -> Numeric:
         # Sibuya's law is geometric with a Beta(1/θ, 1 - 1/θ) chance of success.
@@ -112,15 +112,14 @@ class Joe(UpperTailFamily):
         return jnp.where(self.theta == 1, 0.0, log_geometric(third, log_rate))
 
 
-def _log_sibuya(theta: float, log_v: np.ndarray) -> np.ndarray:
+def _log_sibuya(theta: Numeric, log_v: Numeric) -> Numeric:
     """log of Γ(V - 1/θ)/Γ(V + 1), to which Sibuya's masses are in proportion."""
-    is_small, power = log_v < 10, 1 + 1 / theta
-    small = [
-        math.lgamma(less_one + (theta - 1) / theta) - math.lgamma(less_one + 2)
-        for less_one in np.expm1(log_v[is_small])
-    ]
-    large = log_v[~is_small]
-    return np.append(small, -power * (large + np.log1p(-np.exp(-large) / (2 * theta))))
+    # On the host only the small ones are worked out, since a rule may have a million nodes.
+    count = int((log_v < 10).sum()) if is_concrete(log_v) else len(log_v)
+    less_one = xp.expm1(xp.minimum(log_v[:count], 10.0))
+    small = lgamma(less_one + (theta - 1) / theta) - lgamma(less_one + 2)
+    large = -(1 + 1 / theta) * (log_v + xp.log1p(-xp.exp(-log_v) / (2 * theta)))
+    return xp.where(log_v < 10, xp.pad(small, (0, len(log_v) - count)), large)
 
 
 def _tau_rule(terms: int = 1000) -> tuple[np.ndarray, np.ndarray]:

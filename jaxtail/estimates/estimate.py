@@ -210,6 +210,7 @@ _EXPLANATIONS = {
         "the lattice had not converged to rtol at its largest size, so the error bar may be too "
         f"small, or rtol is below the resolution of {RESOLUTION:g}"
     ),
+    Trouble.OFF_PLAN: "its plan does not reach rtol there, or does not cover it, which gives NaN",
     Trouble.FEW_DRAWS: "a few draws carry most of the variance, so the error bar may be too small",
     Trouble.NO_SPREAD: "nothing was hit (every draw gave the same value), so there is no error bar",
     Trouble.CONTRADICTED: "another method finds mass that these draws missed",
@@ -230,8 +231,10 @@ def to_estimate(
 ) -> Estimate:
     """An estimate shaped like the `values` of the user's `argument`, then like any `risks`."""
     outcome = results.outcome
-    if is_concrete(outcome, values):
-        _report(results, argument, np.ravel(values))
+    # Under `grad` alone the values are known. A call that fixes its draws is traced all the same.
+    known = stop_gradient((outcome, values)) if results.is_from_known else (outcome, values)
+    if is_concrete(known):
+        _report(results._replace(outcome=known[0]), argument, np.ravel(known[1]))
     reliable = xp.broadcast_to(outcome.trouble[:, None] == 0, outcome.value.shape)
     cv = ratio_to(stop_gradient(outcome.value), outcome.deviation, reliable)
     shape = values.shape + (outcome.value.shape[1:] if risks else ())
@@ -245,8 +248,8 @@ def to_estimate(
 
 def _report(results: Results, argument: str, values: np.ndarray) -> None:
     troubles = results.outcome.trouble
-    lost = values[(troubles == Trouble.NOT_A_NUMBER) | np.isnan(results.outcome.value).any(1)]
-    if lost.size:
+    is_nan = np.isnan(results.outcome.value).any(1) & (troubles != Trouble.OFF_PLAN)
+    if (lost := values[(troubles == Trouble.NOT_A_NUMBER) | is_nan]).size:
         raise FloatingPointError(
             f"The result at {argument} = {lost[0]:g} was NaN: a formula or a parameter has run "
             "out of float64's range. Rescale the risks, or write a custom formula with log1p and "

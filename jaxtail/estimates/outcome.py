@@ -30,6 +30,7 @@ class Trouble(enum.IntEnum):
     CONTRADICTED = 7
     OUT_OF_RANGE = 8
     NOT_A_NUMBER = 9
+    OFF_PLAN = 10
 
 
 class Outcome(NamedTuple):
@@ -92,3 +93,5 @@ class Results(NamedTuple):
     """What to try if one is unreliable."""
     method: Any = None
     """What ran."""
+    is_from_known: bool = False
+    """Whether its values are those of the same call on concrete arguments, with a gradient added."""

@@ -86,7 +86,7 @@ class DefinedByFunction(eqx.Module):
 
     def _parameter(self, name: str, value: Any) -> Numeric:
         """A constructor's argument, as one float64 in its domain."""
-        return self._domains[name].checked(name, value)
+        return self._domains[name].checked(name.lstrip("_"), value)
 
     def _check_parameters(self, path: str = "") -> Numeric | bool:
         """Refuse a field that is out of range, here or in a part; `path` starts its name.
@@ -98,7 +98,7 @@ class DefinedByFunction(eqx.Module):
         for name, field in vars(self).items():
             if name in self._domains and field is not None:
                 domain, value = self._domains[name], stop_gradient(field)
-                domain._replace(hint=_MOVED).check(path + name, value)
+                domain._replace(hint=_MOVED).check(path + name.lstrip("_"), value)
                 is_valid &= is_concrete(value) or domain.contains(value).all()
             for k, part in enumerate(field) if type(field) is tuple else [(None, field)]:
                 if isinstance(part, DefinedByFunction):

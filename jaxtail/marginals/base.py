@@ -4,7 +4,7 @@ import abc
 import contextlib
 import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,23 @@ from jaxtail.formulas.cum_hazard import CumHazardTable, log_cum_hazard
 from jaxtail.formulas.defined import DefinedByFunction, unless_a_field
 from jaxtail.formulas.formula import Formula, in_range
 from jaxtail.formulas.taylor import expand
+from jaxtail.marginals.laws.affine import affine_law, times
+from jaxtail.marginals.laws.discrete import DiscreteLaw
 from jaxtail.marginals.laws.errors import LARGEST_ERROR, NO_ERRORS, LocalErrors
 from jaxtail.marginals.laws.formula import FormulaLaw, StatedLaw, errors_of, support_of, width_of
 from jaxtail.marginals.laws.law import Law, refuse_atoms
-from jaxtail.marginals.laws.stop_loss import mean_shifted_loss, refuse_mean
-from jaxtail.numerics.arguments import finite_vector, real_array, regular_variation_index
+from jaxtail.marginals.laws.stop_loss import refuse_mean, shifted_moment
+from jaxtail.numerics.arguments import (
+    FINITE,
+    Domain,
+    finite_vector,
+    real_array,
+    regular_variation_index,
+)
 from jaxtail.numerics.dispatch import log
 from jaxtail.numerics.elementary import expm1, log1p
 from jaxtail.numerics.float64 import EPSILON, NEVER, TINY
+from jaxtail.numerics.printing import shown
 from jaxtail.numerics.sealing import sealed
 from jaxtail.numerics.tracing import (
     Numeric,
@@ -54,6 +63,8 @@ class AbstractMarginal(DefinedByFunction):
     """
 
     _users_method: ClassVar[str | None] = "sf"
+    __array_ufunc__: ClassVar = None
+    """So that a NumPy number leaves arithmetic with a risk to the operators below."""
 
     @abc.abstractmethod
     def sf(self, x: Any) -> Any:
@@ -165,13 +176,55 @@ class AbstractMarginal(DefinedByFunction):
         5.0
         """
         is_valid = self._check_parameters()
-        mean, index = jnp.asarray(self._lower() + self._mean_shifted_loss()), self._variation()
+        mean, index = jnp.asarray(self._expectation()), self._variation()
         if index is not None and is_concrete(mean, index) and index > 1 and mean == np.inf:
             raise ValueError(
                 f"The mean of {self!r} is finite, but too much of it lies beyond float64's range. "
                 "Check the parameters, or use larger units."
             )
         return nan_unless(is_valid, mean)
+
+    @unless_a_field
+    @tolerating_nan()
+    def var(self) -> Array:
+        """The variance, which is infinite for a tail index of at most 2.
+
+        >>> float(jt.Lomax(3.0, scale=10).var())
+        75.0
+        """
+        return nan_unless(self._check_parameters(), jnp.asarray(self._variance()))
+
+    @unless_a_field
+    def std(self) -> Array:
+        """The standard deviation."""
+        return jnp.sqrt(AbstractMarginal.var(self))
+
+    def __mul__(self, factor: Real) -> "Affine":
+        """The risk times a number that is not negative.
+
+        >>> float((2 * jt.Lomax(3.0, scale=10) + 1).mean())
+        11.0
+        """
+        return Affine(self, scale=_operand("The factor of a risk", factor, _FACTOR))
+
+    def __truediv__(self, divisor: Real) -> "Affine":
+        return self * (
+            1 / _operand("The divisor of a risk", divisor, _FACTOR._replace(include_low=False))
+        )
+
+    def __add__(self, amount: Real) -> "Affine":
+        return Affine(self, loc=_operand("What is added to a risk", amount, FINITE))
+
+    def __sub__(self, amount: Real) -> "Affine":
+        return self + -_operand("What is taken from a risk", amount, FINITE)
+
+    def __neg__(self) -> NoReturn:
+        raise TypeError(f"A risk cannot be negated or taken from a number. {_FACTOR.hint}")
+
+    def __rsub__(self, amount: Real) -> NoReturn:
+        self.__neg__()
+
+    __rmul__, __radd__ = __mul__, __add__
 
     def _quantile(self, cum_hazard: Numeric, rounding: Numeric) -> Numeric:
         """`rounding` is the error that the user's rounded probability leaves in `cum_hazard`."""
@@ -266,17 +319,34 @@ class AbstractMarginal(DefinedByFunction):
             - log_shifted_loss
         )
 
+    def _expectation(self) -> Real:
+        return self._lower() + self._mean_shifted_loss()
+
     def _mean_shifted_loss(self) -> Real:
-        """By quadrature. Where that fails it raises, or under a trace gives NaN."""
-        index, law = self._variation(), self._law()
-        mean, error = mean_shifted_loss(law, xp.asarray(index is not None and index <= 1))
+        (mean, error), law = self._moment(1), self._law()
         error = error + law.error_bounds.local.of_mean(np.ones(1))[0]
-        # A mean has no error bar, so it is refused if it may be off by more than this share.
-        tolerance = LARGEST_ERROR if self._holds_sum() else 1e-6
-        is_lost = ~(error <= tolerance * (abs(law.start) + mean))
+        return self._if_accurate("mean", mean, error, abs(law.start) + mean)
+
+    def _variance(self) -> Real:
+        square, error = self._moment(2)
+        if is_concrete(square) and square == np.inf:
+            return np.inf
+        mean = xp.where(square < np.inf, self._mean_shifted_loss(), 0.0)
+        variance = xp.maximum(square - mean**2, 0.0)
+        # The difference cancels where a law is narrow and far above its lower end.
+        return self._if_accurate("variance", variance, error + 1e-14 * square, variance)
+
+    def _moment(self, power: int) -> tuple[Numeric, Numeric]:
+        """That of the shifted loss, by quadrature, and its error."""
+        index = self._variation()
+        return shifted_moment(self._law(), power, xp.asarray(index is not None and index <= power))
+
+    def _if_accurate(self, name: str, moment: Numeric, error: Numeric, size: Numeric) -> Numeric:
+        """A moment has no error bar, so one that may be off raises, or under a trace is NaN."""
+        is_lost = ~(error <= (LARGEST_ERROR if self._holds_sum() else 1e-6) * size)
         if is_concrete(is_lost) and is_lost:
-            refuse_mean("This risk's mean", law.error_bounds.depth)
-        return jnp.where(is_lost, np.nan, mean)
+            refuse_mean(f"This risk's {name}", self._law().error_bounds.depth)
+        return jnp.where(is_lost, np.nan, moment)
 
     def _variation(self) -> Real | None:
         """The α of P(X > x) ~ x^-α, infinite for a lighter tail; None if it is not known."""
@@ -307,6 +377,105 @@ def _table_of(marginal: AbstractMarginal) -> CumHazardTable:
 @sealed
 def _formula_law(marginal: AbstractMarginal) -> FormulaLaw:
     return FormulaLaw.of_table(_table_of(marginal), *_support_of(marginal))
+
+
+# Arithmetic on a risk.
+
+_FACTOR = Domain(
+    0, include_low=True, hint="Losses count as positive, and their tail is the upper one."
+)
+_LEAST_FACTOR = 1e-40
+"""What a traced factor of 0 counts as, so that it keeps its slope."""
+
+
+def _operand(name: str, value: Any, domain: Domain) -> Numeric:
+    if is_marginal(value) or hasattr(value, "cdf") or hasattr(value, "marginals"):
+        raise TypeError(
+            "Two risks cannot be combined by arithmetic, since that says nothing of their "
+            "dependence. For their sum use jt.Portfolio([first, second], copula)."
+        )
+    return domain.checked(name, value)
+
+
+class Affine(AbstractMarginal):
+    """scale * marginal + loc. A term that is left out is None, and so is no parameter."""
+
+    _users_method: ClassVar[str | None] = None
+    marginal: AbstractMarginal
+    loc: Numeric | None = None
+    scale: Numeric | None = None
+    _domains: ClassVar = {"loc": FINITE, "scale": _FACTOR}
+
+    def __repr__(self) -> str:
+        text = repr(self.marginal)
+        if self.scale is not None:
+            is_sum = isinstance(self.marginal, Affine) and self.marginal.loc is not None
+            text = f"{shown(self.scale)} * {f'({text})' if is_sum else text}"
+        return text if self.loc is None else f"{text} + {shown(self.loc)}".replace("+ -", "- ")
+
+    def sf(self, x: Any) -> Array:
+        return jnp.exp(self.logsf(x))
+
+    def atoms_and_kinks(self) -> Any:
+        if self._is_constant:
+            return xp.reshape(self._shift, 1)
+        return self._factor * xp.asarray(self.marginal.atoms_and_kinks(), float) + self._shift
+
+    @property
+    def _factor(self) -> Real:
+        if self.scale is None or is_concrete(self.scale):
+            return 1.0 if self.scale is None else self.scale
+        return self.scale + xp.where(self.scale > 0, 0.0, _LEAST_FACTOR)
+
+    @property
+    def _shift(self) -> Real:
+        return 0.0 if self.loc is None else self.loc
+
+    @property
+    def _is_constant(self) -> bool:
+        return is_concrete(self.scale) and bool(self._factor == 0)
+
+    def _build_law(self) -> Law:
+        if self._is_constant:
+            return DiscreteLaw.at(self._shift)
+        scale = None if self.scale is None else self._factor
+        return affine_law(self.marginal._law(), scale, self._shift)
+
+    def _has_breakpoints(self) -> bool:
+        return self._is_constant or self.marginal._has_breakpoints()
+
+    def _with_whole_lower_tail(self) -> "Affine":
+        whole = self.marginal._with_whole_lower_tail()
+        return self if whole is self.marginal else Affine(whole, self.loc, self.scale)
+
+    def _has_lower_end(self) -> Numeric | bool:
+        return self._is_constant or self.marginal._has_lower_end()
+
+    def _lower(self) -> Real:
+        return self._factor * self.marginal._lower() + self._shift
+
+    def _width(self) -> Real:
+        return 0.0 if self._is_constant else times(self._factor, self.marginal._width())
+
+    def _cum_hazard(self, shifted_loss: Numeric) -> Numeric:
+        return self.marginal._cum_hazard(shifted_loss / self._factor)
+
+    def _shifted_loss(self, cum_hazard: Numeric) -> Numeric:
+        return self._factor * self.marginal._shifted_loss(cum_hazard)
+
+    def _log_density(self, shifted_loss: Numeric) -> Numeric:
+        return self.marginal._log_density(shifted_loss / self._factor) - xp.log(self._factor)
+
+    def _expectation(self) -> Real:
+        return self._shift + (
+            0.0 if self._is_constant else times(self._factor, self.marginal._expectation())
+        )
+
+    def _variance(self) -> Real:
+        return 0.0 if self._is_constant else times(self._factor**2, self.marginal._variance())
+
+    def _variation(self) -> Real | None:
+        return np.inf if self._is_constant else self.marginal._variation()
 
 
 class Marginal(AbstractMarginal):

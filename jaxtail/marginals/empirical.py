@@ -38,3 +38,7 @@ class Empirical(ComposedMarginal):
     def _mean_shifted_loss(self) -> Real:
         values, masses = self._law().points()
         return (values - self._lower()) @ masses
+
+    def _variance(self) -> Real:
+        values, masses = self._law().points()
+        return (values - values @ masses) ** 2 @ masses

@@ -4,6 +4,7 @@ SciPy's objects are recognised by their attributes, since importing `scipy.stats
 """
 
 import contextlib
+import functools
 import math
 import sys
 from collections.abc import Callable, Iterator
@@ -11,15 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.base import AbstractMarginal, Affine
 from jaxtail.marginals.burr import Burr
-from jaxtail.marginals.family import ClosedFormMarginal, Shifted
+from jaxtail.marginals.counts import Binomial, NegativeBinomial, PanjerCount, Poisson
+from jaxtail.marginals.family import ClosedFormMarginal
 from jaxtail.marginals.frechet import Frechet
 from jaxtail.marginals.gamma import Gamma, InverseGamma
 from jaxtail.marginals.generalized_pareto import GeneralizedPareto
 from jaxtail.marginals.lognormal import LogNormal
 from jaxtail.marginals.lomax import Lomax, Pareto
 from jaxtail.marginals.scipy_tables import (
+    ByDifferences,
     Floored,
     NoLowerEnd,
     SciPyContinuous,
@@ -28,9 +31,9 @@ from jaxtail.marginals.scipy_tables import (
 )
 from jaxtail.marginals.tabulation import CannotTabulate
 from jaxtail.marginals.weibull import Weibull
-from jaxtail.numerics.arguments import instance, parameter
+from jaxtail.numerics.arguments import Domain, instance, parameter
 from jaxtail.numerics.printing import shown
-from jaxtail.numerics.tracing import Numeric, Real, is_concrete, stop_gradient, xp
+from jaxtail.numerics.tracing import Numeric, Real, first_order, is_concrete, stop_gradient, xp
 
 # Each takes SciPy's shape parameters in SciPy's order, and then the scale.
 _FAMILIES: dict[str, Callable[..., ClosedFormMarginal]] = {
@@ -50,17 +53,30 @@ _FAMILIES: dict[str, Callable[..., ClosedFormMarginal]] = {
 }
 
 
+def _negative_binomial(n: Real, p: Real) -> NegativeBinomial:
+    n, p = parameter("n", n, 0), Domain(0, 1, include_high=True).checked("p", p)
+    return NegativeBinomial(n * (1 - p) / p, n * (1 - p) / p / p)
+
+
+COUNTS: dict[str, Callable[..., PanjerCount]] = {
+    "binom": Binomial,
+    "nbinom": _negative_binomial,
+    "poisson": Poisson,
+}
+
+
+@functools.singledispatch
+def as_one_risk(value: Any) -> Any:
+    """`aggregate` registers `Portfolio` here, so that one is taken wherever a risk is."""
+    return value
+
+
 def as_marginal(name: str, value: Any, above: Real = -math.inf) -> AbstractMarginal:
     """`value` as a marginal; errors call it `name`. The caller looks only `above` some point."""
     above = float(above) if is_concrete(above) else -math.inf
-    if isinstance(value, AbstractMarginal):
+    if isinstance(value := as_one_risk(value), AbstractMarginal):
         value._check_parameters(f"{name}.")
         return value
-    if is_a(value, "Portfolio"):
-        raise TypeError(
-            f"{name} is a Portfolio, not one risk. For the law of its sum, pass "
-            "jt.aggregate(portfolio)."
-        )
     if is_a(value, "rv_histogram", "rv_sample"):
         value = value()
     if is_a(getattr(value, "dist", None), "rv_continuous", "rv_discrete"):
@@ -124,23 +140,44 @@ def _from_frozen(subject: str, law: Any, above: float) -> AbstractMarginal:
     try:
         loc, scale = parameter("loc", given["loc"]), parameter("scale", given["scale"], 0)
         marginal = _FAMILIES[name](*shapes, scale) if name in _FAMILIES else None
+        marginal = COUNTS[name](*shapes) if name in COUNTS else marginal
     except ValueError as error:
         raise ValueError(f"{subject} with the invalid parameters {given}: {error}") from None
     if marginal is not None:
         return _shifted(marginal, loc)
-    is_discrete = hasattr(family, "pmf")
-    if not is_concrete(shapes, loc if is_discrete else ()):
+    if not is_concrete(stop_gradient(shapes)):
         raise TypeError(
-            f"{subject} with a parameter that is traced by jit, vmap or grad, but its table is "
-            "made from concrete values. Trace only the loc or scale of a continuous law, or write "
-            "its survival function with jax.numpy and pass jt.Marginal(sf)."
+            f"{subject} with a shape that is traced by jit or vmap, but its table is made from "
+            "concrete values. Trace only its loc or scale, use jax.grad alone, or write its "
+            "survival function with jax.numpy and pass jt.Marginal(sf)."
         )
-    label = f"{family.name}({', '.join(shown(np.asarray(shape)) for shape in shapes)})"
+
+    def tabulated(*shapes: Any) -> AbstractMarginal:
+        label = f"{family.name}({', '.join(shown(np.asarray(shape)) for shape in shapes)})"
+        if not hasattr(family, "pmf"):
+            return _continuous(family(*shapes), label, loc, scale, above)
+        if not is_concrete(loc):
+            return Affine(SciPyDiscrete(_valid(family(*shapes)), label), loc)
+        label += f" + {loc:g}" * bool(loc)
+        return SciPyDiscrete(_valid(family(*shapes)), label, float(loc))
+
     with _tabulating(subject):
-        if is_discrete:
-            label += f" + {loc:g}" * bool(loc)
-            return SciPyDiscrete(_valid(family(*shapes)), label, float(loc))
-        return _continuous(family(*shapes), label, loc, scale, above)
+        return tabulated(*shapes) if is_concrete(shapes) else _by_differences(tabulated, shapes)
+
+
+_STEP = 1e-4
+
+
+def _by_differences(build: Callable[..., AbstractMarginal], shapes: list[Any]) -> AbstractMarginal:
+    """SciPy's functions have no derivatives, so this takes the central difference of the law."""
+    known, laws, weights = stop_gradient(shapes), [], []
+    for k, shape in enumerate(shapes):
+        if not is_concrete(shape):
+            step, change = _STEP * (abs(known[k]) or 1.0), first_order(shape) - known[k]
+            for side in -1, 1:
+                laws.append(build(*known[:k], known[k] + side * step, *known[k + 1 :]))
+                weights.append(side * change / (2 * step))
+    return ByDifferences(tuple(laws), 1 / len(laws) + xp.stack(weights))
 
 
 def _continuous(
@@ -152,8 +189,8 @@ def _continuous(
     return Floored(marginal, np.array([below, 1 - below])) if below > 0 else marginal
 
 
-def _shifted(marginal: ClosedFormMarginal, loc: Numeric) -> ClosedFormMarginal:
-    return marginal if is_concrete(loc) and not loc else Shifted(marginal, loc)
+def _shifted(marginal: AbstractMarginal, loc: Numeric) -> AbstractMarginal:
+    return marginal if is_concrete(loc) and not loc else Affine(marginal, loc)
 
 
 def _check_one(subject: str, *parameters: Any) -> None:

@@ -2,14 +2,16 @@
 
 import functools
 import math
-from typing import ClassVar
+from typing import ClassVar, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammainc, gammaincc, gammaln
 
 from jaxtail.marginals.base import AbstractMarginal, Marginal
-from jaxtail.marginals.family import over_positive
+from jaxtail.marginals.family import ClosedFormMarginal, over_positive
 from jaxtail.marginals.laws.interpolated import Logit
+from jaxtail.marginals.laws.law import shifted_loss_by_bisection
 from jaxtail.marginals.tabulation import (
     CannotTabulate,
     HostFunction,
@@ -18,7 +20,16 @@ from jaxtail.marginals.tabulation import (
     logit_of,
 )
 from jaxtail.numerics.arguments import POSITIVE
-from jaxtail.numerics.tracing import Numeric, Real, is_concrete, once_per_instance, xp
+from jaxtail.numerics.elementary import expm1, log1mexp
+from jaxtail.numerics.quadrature import half_line
+from jaxtail.numerics.tracing import (
+    Numeric,
+    Real,
+    is_concrete,
+    once_per_instance,
+    stop_gradient,
+    xp,
+)
 
 
 class GammaPower(Rescaled):
@@ -38,6 +49,12 @@ class GammaPower(Rescaled):
     def _standard(self) -> AbstractMarginal:
         return _standard_of(self)
 
+    def _lower(self) -> Real:
+        return 0.0
+
+    def _width(self) -> Real:
+        return np.inf
+
     def _log_density(self, shifted_loss: Numeric) -> Numeric:
         log_y = (xp.log(shifted_loss) - xp.log(self.scale)) * (-1 if self._is_inverse else 1)
         return _log_density_of_log(self.shape, log_y) - xp.log(shifted_loss)
@@ -52,8 +69,21 @@ class Gamma(GammaPower):
 
     _is_inverse: ClassVar[bool] = False
 
+    @classmethod
+    def from_moments(cls, mean: Real, std: Real) -> Self:
+        """The one with this mean and standard deviation.
+
+        >>> jt.Gamma.from_moments(mean=12, std=6)
+        Gamma(shape=4, scale=3)
+        """
+        mean, std = POSITIVE.checked("mean", mean), POSITIVE.checked("std", std)
+        return cls((mean / std) ** 2, std * (std / mean))
+
     def _mean_shifted_loss(self) -> Real:
         return self.shape * self.scale
+
+    def _variance(self) -> Real:
+        return self.shape * self.scale**2
 
     def _variation(self) -> Real:
         return np.inf
@@ -71,8 +101,45 @@ class InverseGamma(GammaPower):
     def _mean_shifted_loss(self) -> Real:
         return over_positive(self.scale, self.shape - 1)
 
+    def _variance(self) -> Real:
+        return over_positive((self.scale / xp.maximum(self.shape - 1, 1)) ** 2, self.shape - 2)
+
     def _variation(self) -> Real:
         return self.shape
+
+
+class GammaByQuadrature(ClosedFormMarginal):
+    """The same law for a lattice, which can trace its shape without making a table."""
+
+    risk: GammaPower
+
+    def _cum_hazard(self, shifted_loss: Numeric) -> Numeric:
+        shape, is_inverse = self.risk.shape, self.risk._is_inverse
+        log_y = (jnp.log(shifted_loss) - jnp.log(self.risk.scale)) * (-1 if is_inverse else 1)
+        log_y = jnp.minimum(log_y, 60.0)
+        # The smaller tail is the integral of the density of log y, outward from there.
+        y, a = jnp.exp(log_y), stop_gradient(shape)
+        is_upper = y > jnp.maximum(a, 1.0)
+        rate = jnp.where(
+            is_upper, y - a + jnp.sqrt(y), jnp.maximum(a - y, 0) + jnp.minimum(a, jnp.sqrt(a))
+        )
+        unit = stop_gradient(jnp.where(is_upper, 1.0, -1.0) / rate)
+        w = jnp.tensordot(unit, _POINTS, 0)
+        integral = jnp.abs(unit) * (jnp.exp(shape * w - y[..., None] * expm1(w)) @ _WEIGHTS)
+        log_tail = jnp.minimum(_log_density_of_log(shape, log_y) + jnp.log(integral), -1e-17)
+        return -jnp.where(is_upper != is_inverse, log_tail, log1mexp(-log_tail))
+
+    def _shifted_loss(self, cum_hazard: Numeric) -> Numeric:
+        return shifted_loss_by_bisection(stop_gradient(self)._cum_hazard, stop_gradient(cum_hazard))
+
+    def _log_density(self, shifted_loss: Numeric) -> Numeric:
+        return self.risk._log_density(shifted_loss)
+
+    def _variation(self) -> Real | None:
+        return self.risk._variation()
+
+
+_POINTS, _WEIGHTS = half_line(40.0, 0.2)
 
 
 def _log_density_of_log(shape: Numeric, log_y: Numeric) -> Numeric:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtail.marginals.family import ClosedFormMarginal, over_positive
 from jaxtail.numerics.arguments import FINITE, POSITIVE
 from jaxtail.numerics.elementary import expm1_over, log1p_over
-from jaxtail.numerics.tracing import Numeric, Real
+from jaxtail.numerics.tracing import Numeric, Real, xp
 
 
 class GeneralizedPareto(ClosedFormMarginal):
@@ -51,6 +51,9 @@ class GeneralizedPareto(ClosedFormMarginal):
 
     def _mean_shifted_loss(self) -> Real:
         return over_positive(self.scale, 1 - self.xi)
+
+    def _variance(self) -> Real:
+        return over_positive((self.scale / xp.maximum(1 - self.xi, 0.5)) ** 2, 1 - 2 * self.xi)
 
     def _variation(self) -> Real:
         return over_positive(1.0, self.xi)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.from_scipy import as_marginal
+from jaxtail.marginals.laws.affine import times
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.law import Law, within
 from jaxtail.numerics.arguments import Domain
@@ -71,8 +72,7 @@ class LayeredLaw(Law):
                 deductible == 0, stop_gradient(first) + (beside - stop_gradient(beside)), first
             )
         start, width = within(xp.stack([inner.start, inner.end]) - deductible, 0.0, limit)
-        # An infinite width would give the share a gradient of NaN.
-        end = xp.where(width < np.inf, share * xp.where(width < np.inf, width, 0.0), np.inf)
+        end = times(share, width)
         tie_tolerance = stop_gradient(share * (inner.tie_tolerance + 8 * EPSILON * deductible))
         error_bounds = inner.error_bounds.between(0.0, last)
         if not error_bounds.local.is_empty:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtail.marginals.family import ClosedFormMarginal, over_positive
 from jaxtail.numerics.arguments import POSITIVE
 from jaxtail.numerics.elementary import expm1, log1p
-from jaxtail.numerics.tracing import Numeric, Real
+from jaxtail.numerics.tracing import Numeric, Real, xp
 
 
 class PowerTail(ClosedFormMarginal):
@@ -34,6 +34,11 @@ class PowerTail(ClosedFormMarginal):
 
     def _mean_shifted_loss(self) -> Real:
         return over_positive(self.scale, self.alpha - 1)
+
+    def _variance(self) -> Real:
+        return over_positive(
+            self.alpha * (self.scale / xp.maximum(self.alpha - 1, 1)) ** 2, self.alpha - 2
+        )
 
     def _variation(self) -> Real:
         return self.alpha

@@ -16,7 +16,7 @@ from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.laws.discrete import DiscreteLaw
 from jaxtail.marginals.laws.law import log_density_by_slope
-from jaxtail.marginals.laws.mixed import SplicedLaw
+from jaxtail.marginals.laws.mixed import MixedLaw, SplicedLaw
 from jaxtail.marginals.tabulation import (
     CannotTabulate,
     Function,
@@ -233,6 +233,19 @@ class Floored(ComposedMarginal):
 
     def _tails(self) -> Sequence[AbstractMarginal]:
         return [self.above]
+
+
+class ByDifferences(ComposedMarginal):
+    """A law under `grad` of its shapes: a mixture of those just beside it, with moving weights."""
+
+    laws: tuple[AbstractMarginal, ...]
+    weights: Numeric
+
+    def _build_law(self) -> MixedLaw:
+        return MixedLaw.of([law._law() for law in self.laws], self.weights)
+
+    def _tails(self) -> Sequence[AbstractMarginal]:
+        return self.laws
 
 
 def _discrete_law(law: Any, loc: float) -> tuple[DiscreteLaw, float | None]:

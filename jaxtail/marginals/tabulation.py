@@ -16,6 +16,7 @@ from jax import Array
 from jaxtail.formulas.cum_hazard import DEPTHS
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.family import ClosedFormMarginal
+from jaxtail.marginals.laws.affine import times
 from jaxtail.marginals.laws.continuous import MOST_KINKS, ContinuousLaw, ScaledLaw
 from jaxtail.marginals.laws.errors import ErrorBounds
 from jaxtail.marginals.laws.interpolated import (
@@ -248,9 +249,7 @@ class Rescaled(ClosedFormMarginal):
         return self.scale * self._standard()._lower()
 
     def _width(self) -> Real:
-        # An infinite width would give the scale a gradient of NaN.
-        width = self._standard()._width()
-        return xp.where(width < np.inf, self.scale * xp.where(width < np.inf, width, 0.0), np.inf)
+        return times(self.scale, self._standard()._width())
 
     def _cum_hazard(self, shifted_loss: Numeric) -> Numeric:
         return self._standard()._cum_hazard(shifted_loss / self.scale)

@@ -71,15 +71,6 @@ def barrier(value: T) -> T:
     return value if is_concrete(value) else lax.optimization_barrier(value)
 
 
-def loop_sizes(sizes: int | list[int], *arrays: Any) -> Any:
-    """The lengths of a kernel's loops, as its argument.
-
-    They are values beside concrete arrays, so that one program serves every size. Beside traced
-    ones they are static, since a loop of unknown length has no reverse-mode derivative.
-    """
-    return np.array(sizes) if is_concrete(arrays) else sizes
-
-
 def compiled(role: Role) -> Callable[[Compiled], Compiled]:
     """`jax.jit` for a function in this role. Leaves that are not arrays are static."""
 

@@ -1,10 +1,12 @@
 """Functions for code that runs both in NumPy, on concrete values, and in a kernel."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxtail.numerics import elementary
 from jaxtail.numerics.compiling import barrier
@@ -20,6 +22,8 @@ def _either(
 log = _either(np.log, elementary.log)
 log1p = _either(np.log1p, elementary.log1p)
 expm1 = _either(np.expm1, elementary.expm1)
+rfft, irfft = _either(np.fft.rfft, jnp.fft.rfft), _either(np.fft.irfft, jnp.fft.irfft)
+lgamma = _either(np.vectorize(math.lgamma, otypes=[float]), lax.lgamma)
 
 
 def take(values: Numeric, index: Numeric) -> Any:
@@ -35,6 +39,15 @@ def add_at(array: Any, index: Any, values: Numeric) -> Any:
         return jnp.asarray(array).at[index].add(values)
     array[index] += values
     return array
+
+
+def sums_by(index: Numeric, values: Numeric, count: int) -> Any:
+    """For each of so many indices, the sum of the rows of `values` that have it."""
+    if not is_concrete(index, values):
+        return jnp.zeros((count, *values.shape[1:])).at[index].add(values)
+    sums = np.zeros((count, *values.shape[1:]))
+    np.add.at(sums, index, values)
+    return sums
 
 
 def set_at(array: Any, index: Any, values: Numeric) -> Any:

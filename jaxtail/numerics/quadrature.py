@@ -1,8 +1,11 @@
 """Fixed quadrature rules, and local polynomial interpolation on an even grid."""
 
 import functools
+from typing import Any
 
 import numpy as np
+
+from jaxtail.numerics.tracing import xp
 
 
 def gauss_panels(edges: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -22,22 +25,25 @@ def half_line(largest: float, step: float = 0.15) -> tuple[np.ndarray, np.ndarra
 # Interpolation on an even grid, by the polynomial through the nearest values.
 
 
-def local_polynomials(values: np.ndarray, cell: np.ndarray, points: int) -> np.ndarray:
+def local_polynomials(values: Any, cell: Any, points: int) -> Any:
     """Coefficients, lowest first along a new first axis, in the distance from each `cell`.
 
     The grid is the last axis of `values`. Each polynomial passes through `points` of them, half on
     each side of the stretch from `cell` to the next, so it must not be that close to an end.
     """
     offsets = np.arange(points) - (points // 2 - 1)
-    near = values[..., cell[:, None] + offsets[None]]
+    near = xp.take(values, cell[:, None] + offsets[None].astype(cell.dtype), -1)
     # Taking out one value first keeps the rounding relative to the stencil's own range.
-    powers = (near - values[..., cell, None]) @ _to_powers(points)
-    powers[..., 0] = values[..., cell]
-    return np.moveaxis(powers, -1, 0)
+    here = near[..., points // 2 - 1, None]
+    powers = xp.concatenate([here, (near - here) @ _to_powers(points)[:, 1:]], -1)
+    return xp.moveaxis(powers, -1, 0)
 
 
-def polynomial_value(powers: np.ndarray, place: np.ndarray) -> np.ndarray:
-    return np.polynomial.polynomial.polyval(place, powers, tensor=False)
+def polynomial_value(powers: Any, place: Any) -> Any:
+    value = powers[-1]
+    for power in powers[-2::-1]:
+        value = value * place + power
+    return value
 
 
 @functools.cache

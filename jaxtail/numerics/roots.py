@@ -36,6 +36,15 @@ def repeat_while(
     return lax.while_loop(condition, step, state)
 
 
+def repeat(count: int, step: Callable[[T], T], state: T, inputs: Any) -> T:
+    """The same for a fixed number of steps."""
+    if not is_concrete(state, inputs):
+        return lax.fori_loop(0, count, lambda _, state: step(state), state)
+    for _ in range(count):
+        state = step(state)
+    return state
+
+
 def bracketed_newton(
     evaluate: Callable[[Numeric], tuple[Numeric, Numeric]],
     low: Numeric,

@@ -81,14 +81,22 @@ def on_device(tree: T) -> T:
 
 
 def stop_gradient(tree: T) -> T:
-    """The same values with no gradient. Leaves that are not traced pass untouched."""
-    return jax.tree.map(lambda x: x if is_concrete(x) else _without_gradient(x), tree)
+    """The same values with no gradient. Parts that are not traced pass untouched."""
+    return jax.tree.map(
+        lambda x: x if is_concrete(x) else _without_gradient(x), tree, is_leaf=is_concrete
+    )
 
 
 def _without_gradient(x: Numeric) -> Any:
     # Under `grad` alone the value is known, and in NumPy's hands it compiles nothing more.
     x = jax.lax.stop_gradient(x)
     return np.asarray(x) if is_concrete(x) and x.dtype.kind in "biuf" else x
+
+
+def change_of(value: Numeric) -> Numeric:
+    """0, with the gradient of the value wherever that is finite."""
+    value = xp.where(xp.isinf(stop_gradient(value)), 0.0, value)
+    return value - stop_gradient(value)
 
 
 @jax.custom_jvp
@@ -102,6 +110,46 @@ _derivative_flag.defjvp(lambda *_: (jnp.ones(()), jnp.zeros(())))
 def is_differentiated(tree: Any) -> Numeric:
     """Whether a derivative is being taken through any of these traced arrays."""
     return _derivative_flag(tree) > 0
+
+
+@jax.custom_jvp
+def first_order(value: Numeric) -> Numeric:
+    """The same value, which refuses to be differentiated twice."""
+    return value
+
+
+first_order.defjvp(lambda primals, tangents: (primals[0], tangents[0] * _ones_like(*primals)))
+
+
+@jax.custom_jvp
+def _ones_like(value: Numeric) -> Numeric:
+    """Only a second derivative differentiates this."""
+    return xp.ones_like(value)
+
+
+@jax.custom_jvp
+def not_differentiable(tree: T) -> T:
+    """The same values, for a derivative's rule to compute from."""
+    return tree
+
+
+def _refuse_second_derivative(*_: Any) -> Any:
+    raise TypeError(
+        "jaxtail has no second derivative of this result: the lattice, the draws and the tables "
+        "are each exact to first order only. Take differences of jax.grad instead."
+    )
+
+
+_ones_like.defjvp(_refuse_second_derivative)
+not_differentiable.defjvp(_refuse_second_derivative)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def changes_by(jacobians: Any, tangents: Any, shape: tuple[int, ...]) -> jax.Array:
+    """The change in outputs of this shape, where each Jacobian has them along a first axis."""
+    by_output = [part.reshape(len(part), -1) for part in jax.tree.leaves(jacobians)]
+    flat = [jnp.ravel(part).astype(float) for part in jax.tree.leaves(tangents)]
+    return (jnp.concatenate(by_output, 1) @ jnp.concatenate(flat)).reshape(shape)
 
 
 def eagerly(function: Callable[..., T], *args: Any) -> T:

@@ -49,8 +49,9 @@ class Portfolio(eqx.Module):
     """Risks that are joined by an Archimedean copula.
 
     Args:
-        marginals: one law for each risk: a jaxtail marginal, or a `scipy.stats` one. The keys of
-            a dict, or the index of a pandas Series, name the risks in results and messages.
+        marginals: one law for each risk: a jaxtail marginal, a `scipy.stats` one, or a
+            `Portfolio`, which stands for its sum. The keys of a dict, or the index of a pandas
+            Series, name the risks in results and messages.
         copula: the generator.
         survival: whether `copula` joins the survival functions (the paper's Y) and not the
             cdfs (its X).
@@ -86,7 +87,8 @@ class Portfolio(eqx.Module):
             if id(marginal) not in converted:
                 converted[id(marginal)] = as_marginal(f"marginals[{name!r}]", marginal)
                 # Finding the support is what refuses a function that is no survival function.
-                converted[id(marginal)]._lower()
+                if is_concrete(known := stop_gradient(converted[id(marginal)])):
+                    known._lower()
         self.marginals = tuple(converted[id(marginal)] for marginal in given)
 
     @property

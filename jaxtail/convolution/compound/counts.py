@@ -5,14 +5,12 @@ import dataclasses
 import math
 from typing import Any, Self
 
-import equinox as eqx
 import numpy as np
 
 from jaxtail.marginals.base import AbstractMarginal
-from jaxtail.marginals.from_scipy import arguments_of, as_marginal, is_law, scipy_name
+from jaxtail.marginals.counts import PanjerCount
+from jaxtail.marginals.from_scipy import as_marginal, is_law
 from jaxtail.marginals.laws.errors import EXACT, ErrorBounds
-from jaxtail.numerics.printing import shown
-from jaxtail.numerics.tracing import Numeric
 
 _NEGLIGIBLE = 1e-40
 _MOST_VALUES = 2**17
@@ -74,7 +72,7 @@ class Panjer(Count):
     def log_pgf(self, u: Any) -> Any:
         if not (self.dispersion and self.mean):
             return -self.mean * u
-        return -self.mean / self.dispersion * _log1p(self.dispersion * u)
+        return -self.mean / self.dispersion * log1p_of_any(self.dispersion * u)
 
     def thinned(self, share: float) -> Self:
         return type(self)(self.mean * share, self.dispersion * share)
@@ -120,7 +118,7 @@ class Listed(Count):
         return math.inf if self.goes_on else float(self.numbers[-1])
 
     def log_pgf(self, u: Any) -> Any:
-        log_z, offsets = np.ravel(_log1p(-self.kept * u)), self.numbers - self.numbers[0]
+        log_z, offsets = np.ravel(log1p_of_any(-self.kept * u)), self.numbers - self.numbers[0]
         function = _complex_log_sum if np.iscomplexobj(log_z) else _real_log_sum
         terms = len(offsets) if function is _real_log_sum else math.isqrt(int(offsets[-1])) + 1
         parts = np.array_split(log_z, 1 + len(log_z) * terms // _AT_ONCE)
@@ -151,7 +149,7 @@ class Listed(Count):
         return given @ self.weights[near]
 
 
-def _log1p(x: Any) -> Any:
+def log1p_of_any(x: Any) -> Any:
     """With a floor in place of -inf, so that 0 times it is 0."""
     # NumPy's complex log1p loses a small argument's digits.
     from scipy.special import log1p
@@ -179,54 +177,23 @@ def _complex_log_sum(powers: np.ndarray, weights: np.ndarray, log_z: np.ndarray)
     table[row, column] = weights
     by_block, by_step = (np.expm1(k[:, None] * log_z) for k in (size * blocks, steps))
     within = (table @ by_step.view(float)).view(complex)
-    return _log1p(table.sum(1) @ by_block + ((1 + by_block) * within).sum(0))
+    return log1p_of_any(table.sum(1) @ by_block + ((1 + by_block) * within).sum(0))
 
 
-class SciPyCount(eqx.Module):
-    """SciPy's `poisson`, `nbinom` or `binom`, with its parameters as leaves."""
-
-    name: str = eqx.field(static=True)
-    shapes: tuple[Numeric, ...]
-
-    def __repr__(self) -> str:
-        return f"{self.name}({', '.join(map(shown, self.shapes))})"
-
-
-Frequency = SciPyCount | AbstractMarginal
-
-
-def as_frequency(frequency: Any) -> Frequency:
-    """What a user passed as the number of claims, as a pytree."""
-    if isinstance(frequency, SciPyCount):
-        return frequency
+def as_frequency(frequency: Any) -> AbstractMarginal:
+    """What a user passed as the number of claims."""
     if not is_law(frequency):
         raise TypeError(
-            "frequency must be the law of a count, such as scipy.stats.poisson(10) or "
+            "frequency must be the law of a count, such as jt.Poisson(10) or "
             f"jt.Empirical([0, 1, 1, 3]), not {frequency!r}."
         )
-    name = scipy_name(getattr(frequency, "dist", None))
-    given = arguments_of(frequency) if name in ("poisson", "nbinom", "binom") else {}
-    if not given or any(map(np.ndim, given.values())) or given["loc"]:
-        return as_marginal("frequency", frequency)
-    return SciPyCount(str(name), tuple(np.array(list(given.values()), float)[:-2]))
+    return as_marginal("frequency", frequency)
 
 
-def count_of(frequency: Frequency) -> Count:
-    if not isinstance(frequency, SciPyCount):
-        return _listed(frequency)
-    from scipy import stats
-
-    name, shapes = frequency.name, list(map(float, frequency.shapes))
-    if not np.isfinite(shapes).all() or np.isnan(getattr(stats, name).support(*shapes)).any():
-        raise ValueError(
-            f"frequency is {frequency!r}, whose parameters are invalid. See SciPy's manual for "
-            "their ranges."
-        )
-    if name == "poisson":
-        return Panjer(shapes[0], 0.0)
-    n, p = shapes
-    dispersion = -p if name == "binom" else (1 - p) / p
-    return Panjer(n * abs(dispersion), dispersion)
+def count_of(frequency: AbstractMarginal) -> Count:
+    if isinstance(frequency, PanjerCount):
+        return Panjer(*map(float, frequency._panjer()))
+    return _listed(frequency)
 
 
 def _listed(marginal: AbstractMarginal) -> Count:
@@ -252,7 +219,7 @@ def _listed(marginal: AbstractMarginal) -> Count:
         raise ValueError(
             f"frequency = {marginal!r} is spread too widely: {_MOST_VALUES:,} of its values leave "
             f"out a probability of {left_out:.1g}. End it, as in jt.Truncated(frequency, "
-            "upper=10**5), or use scipy.stats.poisson, nbinom or binom with no loc."
+            "upper=10**5), or use jt.Poisson, jt.NegativeBinomial or jt.Binomial."
         )
     numbers, goes_on = places[is_listed].round(), bool(law.end > places[last] + 0.5)
     count = Listed(numbers, atoms.masses[is_listed], 1.0, goes_on)

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import numpy as np
 
 from jaxtail.convolution.compound.claims import Claims
-from jaxtail.convolution.compound.counts import Count, Frequency, SciPyCount, as_frequency, count_of
+from jaxtail.convolution.compound.counts import Count, as_frequency, count_of
 from jaxtail.convolution.compound.discrete import CompoundAtoms, common_span
 from jaxtail.convolution.compound.transform import Transform, highest, lowest
+from jaxtail.convolution.planned.compound import CompoundLayout, Frequency
+from jaxtail.convolution.planned.sums import Accuracy
 from jaxtail.convolution.tables.law import tabulate_sum
 from jaxtail.convolution.tables.marginal import SumTable, TabulatedSum, with_known_sums
 from jaxtail.convolution.tables.scales import (
@@ -22,11 +24,21 @@ from jaxtail.convolution.tables.scales import (
 )
 from jaxtail.formulas.cum_hazard import DEPTHS
 from jaxtail.marginals.base import AbstractMarginal
-from jaxtail.marginals.from_scipy import arguments_of, as_marginal
+from jaxtail.marginals.counts import PanjerCount
+from jaxtail.marginals.from_scipy import as_marginal
+from jaxtail.marginals.laws.affine import times
 from jaxtail.marginals.laws.discrete import DiscreteLaw
 from jaxtail.marginals.laws.errors import EXACT, ErrorBounds
 from jaxtail.marginals.laws.law import Law
-from jaxtail.numerics.tracing import Numeric, eagerly, is_concrete, tolerating_nan
+from jaxtail.numerics.tracing import (
+    Numeric,
+    Real,
+    eagerly,
+    is_concrete,
+    stop_gradient,
+    tolerating_nan,
+    xp,
+)
 from jaxtail.portfolio.local_errors import local_errors_of_compound
 
 
@@ -34,51 +46,70 @@ class Compound(TabulatedSum):
     """The sum of a random number of independent claims, such as a line's loss in a year.
 
     Args:
-        frequency: the law of their number: a `scipy.stats` distribution, or any marginal, whose
-            values are 0, 1, 2, ...
-        severity: the law of one claim: any marginal, or a `scipy.stats` distribution.
+        frequency: the law of their number, such as `Poisson(10)`: any marginal, or `scipy.stats`
+            distribution, whose values are 0, 1, 2, ...
+        severity: the law of one claim. A `Portfolio` gives lines that share their events.
 
-    It is tabulated when it is built, so no gradient reaches its parameters.
-
-    >>> from scipy import stats
-    >>> yearly = jt.Compound(stats.poisson(10), jt.LogNormal(0, 2))
+    >>> yearly = jt.Compound(jt.Poisson(10), jt.LogNormal(0, 2))
     >>> round(float(yearly.ppf(0.999)), 1)
     1779.2
     """
 
-    frequency: Frequency
+    frequency: AbstractMarginal
     severity: AbstractMarginal
-    table: SumTable = eqx.field(static=True)
+    table: SumTable | None = eqx.field(static=True)
 
     def __init__(self, frequency: Any, severity: Any) -> None:
-        severity = as_marginal("severity", severity)
-        count, claim = with_known_sums(frequency), with_known_sums(severity)
-        arguments = arguments_of(count) if hasattr(count, "kwds") else count
-        for name, value in ("frequency", arguments), ("severity", claim):
-            if not is_concrete(value):
-                raise TypeError(
-                    f"{name} is traced by jit, vmap or grad, but Compound tabulates it from "
-                    "concrete values. Build the Compound outside the traced function."
-                )
-        count = eagerly(lambda: as_frequency(count))
-        self.frequency, self.severity = count if is_concrete(frequency) else frequency, severity
-        self.table = eagerly(_table, count, claim)
+        self.severity = as_marginal("severity", severity)
+        self.frequency = as_frequency(frequency)
+        known = stop_gradient(with_known_sums((self.frequency, self.severity)))
+        self.table = eagerly(_table, *known) if is_concrete(known) else None
 
     def __repr__(self) -> str:
-        if self.table.inputs is None or not is_concrete(self):
+        if self.table and (self.table.inputs is None or not is_concrete(self)):
             return self.table.label
         return f"Compound({self.frequency!r}, {self.severity!r})"
 
-    def _inputs(self) -> tuple[Frequency, AbstractMarginal]:
+    def _inputs(self) -> tuple[AbstractMarginal, AbstractMarginal]:
         return self.frequency, self.severity
 
     def _tabulate(self) -> SumTable:
         return _table(self.frequency, self.severity)
 
+    def _lattice_inputs(self) -> tuple[Frequency, AbstractMarginal]:
+        frequency = self.frequency
+        return frequency._panjer() if isinstance(
+            frequency, PanjerCount
+        ) else frequency, self.severity
+
+    def _layout_for(self, law: Law, accuracy: Accuracy) -> CompoundLayout:
+        if accuracy.halvings:
+            return cast(CompoundLayout, self._layout(accuracy._replace(halvings=0))).halved(
+                accuracy.halvings
+            )
+        return CompoundLayout.of(self._lattice_inputs(), count_of(self.frequency), law, accuracy)
+
+    def _mean_of_inputs(self) -> Real:
+        return _product(self.frequency._expectation(), self.severity._expectation())
+
+    def _variance(self) -> Real:
+        if self.severity is None:
+            return super()._variance()
+        count, claim = self.frequency, self.severity
+        by_claims = _product(count._expectation(), claim._variance())
+        return by_claims + _product(count._variance(), claim._expectation() ** 2)
+
+
+def _product(first: Real, second: Real) -> Real:
+    """Where 0 times infinity is 0."""
+    is_nothing = ((first == 0) & (second == np.inf)) | ((second == 0) & (first == np.inf))
+    return xp.where(is_nothing, 0.0, times(first, second))
+
 
 @tolerating_nan()
-def _table(frequency: Frequency, severity: AbstractMarginal) -> SumTable:
+def _table(frequency: AbstractMarginal, severity: AbstractMarginal) -> SumTable:
     inputs = frequency, severity
+    frequency._check_parameters("frequency.")
     severity._check_parameters("severity.")
     count, label = count_of(frequency), f"Compound({frequency!r}, {severity!r})"
     try:
@@ -89,7 +120,7 @@ def _table(frequency: Frequency, severity: AbstractMarginal) -> SumTable:
             "negative, if the mean count is in the millions, or if they are data that should "
             "be rounded to a coarser unit."
         ) from None
-    if isinstance(frequency, SciPyCount):
+    if isinstance(frequency, PanjerCount):
         return SumTable(law, (severity,), (count.mean,), label, inputs)
     # It adds nothing to the mean, but a heavy-tailed count can set the tail index.
     return SumTable(law, (severity, frequency), (float(frequency.mean()), 0.0), label, inputs)

@@ -58,6 +58,11 @@ class Transform:
         errors = self._errors(np.array([distance]), self._cells, slice(None))[:, 0]
         return int(np.argmax(errors <= max(allowed, 3 * np.nanmin(errors))))
 
+    @staticmethod
+    def over_width(tilt: int) -> float:
+        """The exponent of this tilt across the lattice."""
+        return float(_TILTS[tilt])
+
     def tails(self, tilt: int, cells: int, less: Sequence[Term] = ()) -> tuple[int, np.ndarray]:
         """The first cell's number from 0, and P(S > k) from there for the law `less` some terms."""
         step, length = self.width / cells, self.padding * cells

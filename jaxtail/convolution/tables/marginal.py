@@ -2,11 +2,15 @@
 
 The table is a cache. It is static, so that it passes through `jit`, and it remembers the inputs
 that it was made from. If optax or `eqx.tree_at` has changed those, a new one is made on first use.
-That needs concrete values, so under `jit` or `vmap` such a risk gives NaN.
+That needs concrete values, so under `jit` or `vmap` such a risk gives NaN, and one that is built
+there has no table. A `plan` reads neither, but the lattices of `planned/sums.py`. Those also give
+the derivatives under `grad` alone.
 """
 
 import abc
 import dataclasses
+import functools
+import operator
 import warnings
 import weakref
 from collections.abc import Sequence
@@ -18,18 +22,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtail.convolution.planned.sums import Accuracy, PerturbedLaw, RandomSum, SumLayout, traceable
+from jaxtail.convolution.tables.scales import DEEPEST
 from jaxtail.estimates.warning import UnreliableEstimateWarning
 from jaxtail.marginals.base import AbstractMarginal
-from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.laws.errors import LARGEST_ERROR
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.arguments import real_array
+from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.dispatch import cdf_of, count_below, take
 from jaxtail.numerics.float64 import EPSILON
 from jaxtail.numerics.tracing import (
     Numeric,
     Real,
     eagerly,
+    first_order,
     is_concrete,
     nan_unless,
     once_per_instance,
@@ -52,10 +59,8 @@ class SumTable:
     """None for a sum that was stored without them."""
 
 
-class TabulatedSum(ComposedMarginal):
-    """A subclass writes `_inputs` and `_tabulate`."""
-
-    table: eqx.AbstractVar[SumTable]
+class TabulatedSum(RandomSum):
+    table: eqx.AbstractVar[SumTable | None]
 
     @abc.abstractmethod
     def _inputs(self) -> Any:
@@ -63,6 +68,27 @@ class TabulatedSum(ComposedMarginal):
 
     @abc.abstractmethod
     def _tabulate(self) -> SumTable: ...
+
+    @abc.abstractmethod
+    def _mean_of_inputs(self) -> Real: ...
+
+    @abc.abstractmethod
+    def _layout_for(self, law: Law, accuracy: Accuracy) -> SumLayout:
+        """Given its table's law."""
+
+    def _layout(self, accuracy: Accuracy) -> SumLayout:
+        table = _current_table(self)
+        known = _layouts.setdefault(table, {})
+        if accuracy not in known:
+            with tolerating_nan():
+                known[accuracy] = self._layout_for(table.law, accuracy)
+        return known[accuracy]
+
+    def mean(self) -> Array:
+        """E[X], from the means of its inputs. It needs no table, so it can always be traced."""
+        if is_concrete(self):
+            return super().mean()
+        return nan_unless(self._are_inputs_valid(), jnp.asarray(self._expectation()))
 
     @tolerating_nan()
     def logsf(self, x: Any) -> Array:
@@ -107,17 +133,28 @@ class TabulatedSum(ComposedMarginal):
             )
 
     def _build_law(self) -> Law:
-        return _current_table(self).law
+        table, known = _current_table(self), stop_gradient(self)
+        if is_concrete(self):
+            return table.law
+        if not is_concrete(known):
+            _warn_if_differentiated(jax.tree.leaves(self))
+            return table.law
+        inputs = jax.tree.map(lambda x: x if is_concrete(x) else first_order(x), self)
+        accuracy = Accuracy(float(table.law.error_bounds.depth.clip(max=-np.log(DEEPEST))), 1e-4)
+        lattices = _lattice_law(traceable(inputs, known, accuracy))
+        return PerturbedLaw.of(table.law, lattices)
 
     def _tails(self) -> Sequence[AbstractMarginal]:
         return _current_table(self).terms
 
+    def _expectation(self) -> Real:
+        if not self.table or self.table.inputs is not None:
+            return self._mean_of_inputs()
+        pairs = zip(self.table.terms, self.table.counts, strict=True)
+        return sum(count * float(eagerly(term.mean)) for term, count in pairs if count)
+
     def _mean_shifted_loss(self) -> Real:
-        table = _current_table(self)
-        pairs = zip(table.terms, table.counts, strict=True)
-        return (
-            sum(count * float(eagerly(term.mean)) for term, count in pairs if count) - self._lower()
-        )
+        return self._expectation() - self._lower()
 
     def _holds_sum(self) -> bool:
         return True
@@ -131,17 +168,39 @@ class TabulatedSum(ComposedMarginal):
     def _check_parameters(self, path: str = "") -> Numeric | bool:
         """Known inputs are checked as they are tabulated. Others must be the table's."""
         inputs = stop_gradient(self._inputs())
-        return is_concrete(inputs) or _are_equal(inputs, self.table.inputs)
+        if is_concrete(inputs) or not self.table:
+            return is_concrete(inputs) or self._are_inputs_valid()
+        return _are_equal(inputs, self.table.inputs)
+
+    def _are_inputs_valid(self) -> Numeric | bool:
+        parts = (
+            part._are_inputs_valid() if isinstance(part, TabulatedSum) else part._check_parameters()
+            for part in self._parts()
+        )
+        return functools.reduce(operator.and_, parts, True)
+
+
+@compiled(STEP)
+def _lattice_law(risk: AbstractMarginal) -> Any:
+    return risk._law()
 
 
 _newer_tables: weakref.WeakKeyDictionary[SumTable, SumTable] = weakref.WeakKeyDictionary()
+_layouts: weakref.WeakKeyDictionary[SumTable, dict[Accuracy, SumLayout]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 @once_per_instance
 def _current_table(risk: TabulatedSum) -> SumTable:
-    if not is_concrete(risk):
-        _warn_if_differentiated(jax.tree.leaves(risk))
     known, table = stop_gradient(risk), risk.table
+    if table is None:
+        if is_concrete(known):
+            return eagerly(known._tabulate)
+        raise TypeError(
+            "A Compound or an aggregate whose inputs are traced by jit or vmap has no table. Give "
+            "the verb method=jt.plan(book, ...), use jax.grad alone, or build it outside."
+        )
     if table.inputs is None or not is_concrete(known) or _are_equal(known._inputs(), table.inputs):
         return table
     # Under `grad` the risk is a new object at each call, so the old table remembers the new one.
@@ -152,7 +211,7 @@ def _current_table(risk: TabulatedSum) -> SumTable:
 
 
 def with_known_sums(tree: T) -> T:
-    """A concrete copy, if all that is traced in it are sums, whose tables know their inputs.
+    """A concrete copy, if all that `jit` traces in it are sums, whose tables know their inputs.
 
     Any other tree comes back as it is. `_check_parameters` says whether those inputs still hold.
     """
@@ -163,10 +222,11 @@ def with_known_sums(tree: T) -> T:
     def known(part: Any) -> Any:
         if is_concrete(part):
             return part
+        _warn_if_differentiated(jax.tree.leaves(part))
         return eqx.tree_at(lambda risk: risk._inputs(), part, _current_table(part).inputs)
 
-    others = [part for part in jax.tree.leaves(tree, is_sum) if not is_sum(part)]
-    if is_concrete(tree) or not is_concrete(others):
+    others = [part for part in jax.tree.leaves(tree, is_sum) if not (is_sum(part) and part.table)]
+    if is_concrete(stop_gradient(tree)) or not is_concrete(others):
         return tree
     return jax.tree.map(known, tree, is_leaf=is_sum)
 
@@ -186,8 +246,8 @@ def _warn_if_differentiated(leaves: list[Numeric]) -> Numeric:
 @_warn_if_differentiated.defjvp
 def _warn_of_derivative(*_: Any) -> tuple[Numeric, Numeric]:
     warnings.warn(
-        "No derivative reaches the parameters inside a Compound or an aggregate, so theirs come "
-        "back as 0. Take differences in those parameters instead.",
+        "No derivative reaches the parameters inside a Compound or an aggregate under jit or vmap "
+        "with no plan, so theirs come back as 0. Give method=jt.plan(book, ...), or use jax.grad alone.",
         UnreliableEstimateWarning,
         stacklevel=1,
     )

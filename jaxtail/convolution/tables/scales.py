@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxtail.convolution.read import STENCIL
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.errors import ErrorBounds
 from jaxtail.numerics.float64 import TINY
@@ -25,8 +26,6 @@ TOLERANCE = 1e-6
 
 _FAR_TAIL = 1e-18
 """Below this probability a table seldom matters, and need not be as exact."""
-
-STENCIL = 6
 
 
 class NotConverged(Exception):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtail.numerics.dispatch import count_below
 from jaxtail.numerics.tracing import Numeric, xp
 
 
@@ -38,22 +39,22 @@ class Atoms(NamedTuple("Atoms", [("places", Any), ("masses", Any)])):
         return self.where((self.places < x) & (self.masses > least_mass))
 
     @functools.cached_property
-    def onward(self) -> np.ndarray:
+    def onward(self) -> Any:
         """The mass of the atoms from each one on; and then 0."""
         zero = np.zeros((*self.masses.shape[:-1], 1))
-        return np.concatenate([zero, self.masses[..., ::-1]], -1).cumsum(-1)[..., ::-1]
+        return xp.concatenate([zero, self.masses[..., ::-1]], -1).cumsum(-1)[..., ::-1]
 
     @property
     def total(self) -> float:
         return float(self.onward[0])
 
-    def beyond(self, x: np.ndarray) -> np.ndarray:
+    def beyond(self, x: Numeric) -> Any:
         """The mass above each x."""
-        return self.onward[..., np.searchsorted(self.places, x, "right")]
+        return xp.take(self.onward, count_below(self.places, x, or_equal=True), -1)
 
-    def at(self, x: np.ndarray) -> np.ndarray:
+    def at(self, x: Numeric) -> Any:
         """The mass at each x."""
-        return self.onward[..., np.searchsorted(self.places, x)] - self.beyond(x)
+        return xp.take(self.onward, count_below(self.places, x), -1) - self.beyond(x)
 
 
 NO_ATOMS = Atoms(np.zeros(0), np.zeros(0))

@@ -6,6 +6,7 @@ marginals do. They run in NumPy while nothing is traced, and stack along a first
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -157,6 +158,19 @@ def _breakpoints(law: Law) -> Atoms:
 def cum_hazard_from(cdf: Numeric, log_sf: Numeric) -> Numeric:
     """From whichever tail is the smaller."""
     return xp.where(cdf < 0.5, -log1p(-xp.minimum(cdf, 0.5)), -log_sf)
+
+
+def shifted_loss_by_bisection(
+    cum_hazard: Callable[[Numeric], Numeric], targets: Numeric
+) -> Numeric:
+    """The inverse of a law's `_cum_hazard` to about five digits, with no gradient."""
+
+    def halve(bracket: tuple[Numeric, Numeric]) -> tuple[Numeric, Numeric]:
+        high, width = bracket[0], bracket[1] / 2
+        return xp.where(cum_hazard(xp.exp(high - width)) < targets, high, high - width), width
+
+    bracket = np.full(np.shape(targets), 650.0), np.array(1000.0)
+    return xp.exp(jax.lax.fori_loop(0, 26, lambda _, bracket: halve(bracket), bracket)[0])
 
 
 def with_slopes(weights: Numeric) -> Numeric:

@@ -41,21 +41,34 @@ class Tails(NamedTuple):
         """With the points of a law in each row."""
         return self._replace(breaks=points.places - lower[:, None], masses=points.masses)
 
+    def to_the(self, power: int) -> "Tails":
+        """The risks' shifted losses to this power."""
+        if power == 1:
+            return self
+        return self._replace(
+            shifted_loss=lambda cum_hazard: self.shifted_loss(cum_hazard) ** power,
+            cum_hazard=lambda x: self.cum_hazard(
+                xp.where(x > 0, xp.maximum(x, TINY) ** (1 / power), 0.0)
+            ),
+            breaks=self.breaks**power,
+        )
 
-def mean_shifted_loss(law: Law, has_no_mean: Numeric) -> tuple[Numeric, Numeric]:
-    """`stop_losses` from 0 for one law."""
+
+def shifted_moment(law: Law, power: int, is_infinite: Numeric) -> tuple[Numeric, Numeric]:
+    """`stop_losses` from 0, for a power of one law's shifted loss."""
     is_continuous = isinstance(law, ContinuousLaw)
     integrate = (
-        compiled(BRIEF)(_mean_shifted_loss)
+        compiled(BRIEF)(_shifted_moment)
         if is_continuous or not is_concrete(law)
-        else _mean_shifted_loss
+        else _shifted_moment
     )
     kinks = law.kinks if is_continuous else np.zeros(0)
-    return integrate(law.for_kernels(), ErrorBounds(*law.error_bounds[:3]), kinks, has_no_mean)
+    error_bounds = ErrorBounds(*law.error_bounds[:3])
+    return integrate(law.for_kernels(), error_bounds, kinks, power, is_infinite)
 
 
-def _mean_shifted_loss(
-    law: Law, error_bounds: ErrorBounds, kinks: Numeric, has_no_mean: Numeric
+def _shifted_moment(
+    law: Law, error_bounds: ErrorBounds, kinks: Numeric, power: int, is_infinite: Numeric
 ) -> tuple[Numeric, Numeric]:
     def cum_hazard(shifted_loss: Numeric) -> Numeric:
         return xp.where(shifted_loss > 0, law._cum_hazard(xp.maximum(shifted_loss, TINY)), 0.0)
@@ -66,7 +79,7 @@ def _mean_shifted_loss(
     if not isinstance(law, ContinuousLaw):
         by_row = jax.tree.map(lambda leaf: leaf[None], (law.points(), xp.asarray(law.start)))
         tails = tails._replace(cum_hazard=law._cum_hazard).breaking_at(*by_row)
-    values, errors = stop_losses(tails, np.zeros(1), has_no_mean[None])
+    values, errors = stop_losses(tails.to_the(power), np.zeros(1), is_infinite[None])
     return values[0], errors[0]
 
 
@@ -80,8 +93,8 @@ def refuse_mean(subject: str, depth: Real) -> NoReturn:
     else:
         cause = "beyond float64's range, where its tail is no pure power"
     raise ValueError(
-        f"{subject} cannot be computed: too much of it lies {cause}. If that mean is infinite, "
-        "declare it, as in jt.Marginal(sf, tail_index=1)."
+        f"{subject} cannot be computed: too much of it lies {cause}. If it is infinite, declare "
+        "that, as in jt.Marginal(sf, tail_index=1)."
     )
 
 

@@ -1,7 +1,6 @@
 """One run for each entry of an array of thresholds or levels, all on the same random numbers."""
 
 import contextlib
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +10,11 @@ from jax import lax
 
 from jaxtail.estimates.outcome import Outcome, Results
 from jaxtail.estimates.request import Progress, Request
-from jaxtail.estimates.warning import UnreliableEstimateWarning
 from jaxtail.numerics.random import SCRAMBLES
 from jaxtail.numerics.tracing import (
     Numeric,
     eagerly,
+    first_order,
     is_concrete,
     stop_gradient,
     tolerating_nan,
@@ -37,12 +36,8 @@ def for_each(
         with request.progress:
             outcome = _stacked([eagerly(function, *inputs, x, request) for x in values.ravel()])
         count = int(outcome.num_samples.max())
-    elif request.num_samples is None:
-        raise ValueError(
-            "Under jax.jit, jax.vmap or jax.grad the number of draws must be fixed: give "
-            "num_samples, such as num_samples=2**16, and not rtol."
-        )
     else:
+        assert request.num_samples is not None
         with tolerating_nan():
             outcome, count = _traced(function, inputs, values, request), request.num_samples
     independent_groups = min(count, SCRAMBLES) if quasi_random else count
@@ -71,46 +66,15 @@ def _stacked(outcomes: list[Outcome]) -> Outcome:
     return Outcome(*map(xp.stack, zip(*outcomes, strict=True)))
 
 
-# A warning for second derivatives of a risk measure, which its draws cannot give.
-#
-# The draws have kinks at each risk's cap, and the quantile is held fixed while they are
-# differentiated. Both are exact to first order, and both drop a part of the curvature.
-
-
 def measure_each(
     function: Callable[..., Outcome], inputs: tuple[Any, ...], values: Numeric, request: Request
 ) -> Results:
-    """`for_each`, with values that warn if they are differentiated twice."""
+    """`for_each`, with values that refuse a second derivative.
+
+    The draws have kinks at each risk's cap, and the quantile is held fixed while they are
+    differentiated. Both are exact to first order, and both drop a part of the curvature.
+    """
     results = for_each(function, inputs, values, request)
     if is_concrete(value := results.outcome.value):
         return results
-    return results._replace(
-        outcome=results.outcome._replace(value=_warn_on_second_derivative(value))
-    )
-
-
-@jax.custom_jvp
-def _warn_on_second_derivative(value: Numeric) -> Numeric:
-    return value
-
-
-@_warn_on_second_derivative.defjvp
-def _first_derivative(primals: tuple[Numeric], tangents: tuple[Numeric]) -> tuple[Numeric, Numeric]:
-    return primals[0], tangents[0] * _ones_like(*primals)
-
-
-@jax.custom_jvp
-def _ones_like(value: Numeric) -> Numeric:
-    """Only a second derivative differentiates this."""
-    return xp.ones_like(value)
-
-
-@_ones_like.defjvp
-def _second_derivative(primals: tuple[Numeric], _: Any) -> tuple[Numeric, Numeric]:
-    warnings.warn(
-        "A second derivative of value_at_risk, expected_shortfall, allocate or stop_loss is wrong: "
-        "the draws miss a part of the curvature. Take differences of jax.grad, with one key.",
-        UnreliableEstimateWarning,
-        stacklevel=1,
-    )
-    return xp.ones_like(*primals), xp.zeros_like(*primals)
+    return results._replace(outcome=results.outcome._replace(value=first_order(value)))

@@ -15,7 +15,14 @@ from jax import Array
 from jaxtail.numerics.batching import batch_size
 from jaxtail.numerics.compiling import BRIEF, compiled
 from jaxtail.numerics.random import SCRAMBLES
-from jaxtail.numerics.tracing import Numeric, is_concrete, on_device, stop_gradient, to_host
+from jaxtail.numerics.tracing import (
+    Numeric,
+    changes_by,
+    is_concrete,
+    on_device,
+    stop_gradient,
+    to_host,
+)
 from jaxtail.simulation.driver.chunks import AbstractKernel, Moments, chunk_moments, traced_moments
 
 _MOST_OUTPUTS = 8
@@ -66,5 +73,4 @@ def _chunk(moving: Any, fixed: Any, *where: Any) -> tuple[Any, Numeric]:
 @jax.jit
 def _changes(jacobians: Any, tangents: Any) -> Array:
     """Only the total of the scrambles' sums is differentiated, so they share its change evenly."""
-    parts = jax.tree.map(lambda j, t: jnp.tensordot(j, t, t.ndim), jacobians, tangents)
-    return jnp.repeat(jnp.stack(jax.tree.leaves(parts)).sum(0)[:, None] / SCRAMBLES, SCRAMBLES, 1)
+    return jnp.repeat(changes_by(jacobians, tangents, (-1, 1)) / SCRAMBLES, SCRAMBLES, 1)

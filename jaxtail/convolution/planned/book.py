@@ -1,0 +1,281 @@
+"""A traced portfolio on the lattices of a `Layout`, as `evaluate` takes it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxtail.convolution.cells import Grid, discretise
+from jaxtail.convolution.discrete import Addition, AtomSums, DiscretePart
+from jaxtail.convolution.evaluate import evaluate
+from jaxtail.convolution.nodes import Nodes
+from jaxtail.convolution.plan import Plan
+from jaxtail.convolution.planned.layout import Layout, with_a_frailty
+from jaxtail.convolution.planned.panels import LawOnCells, Quadrature, Quantiles, on_cells
+from jaxtail.convolution.read import Curves
+from jaxtail.copulas.factor_model import IdiosyncraticNoise
+from jaxtail.copulas.family import Family
+from jaxtail.formulas.cum_hazard import DEPTHS
+from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.laws.errors import EXACT, ErrorBounds
+from jaxtail.marginals.laws.law import Law
+from jaxtail.numerics.dispatch import count_below, take
+from jaxtail.numerics.float64 import EPSILON, TINY
+from jaxtail.numerics.tracing import stop_gradient
+from jaxtail.portfolio.book import Book
+from jaxtail.portfolio.portfolio import Portfolio
+
+
+class TracedCells(NamedTuple):
+    """The panels of all the risks, in one list."""
+
+    quadrature: Quadrature
+    latent: Any
+    noise: IdiosyncraticNoise
+    shape: tuple[int, int]
+    """The numbers of risks and of cells."""
+
+    def tails(self, nodes: Any, is_corrected: bool) -> Any:
+        """As `Cells.tails`, for one row of nodes."""
+        sums = self.quadrature.integrals(
+            self.noise.tail(self.latent, nodes[0]), math.prod(self.shape)
+        )
+        sums = sums.reshape(self.shape[0], 1, self.shape[1], 2, -1)
+        return discretise(sums[:, :, :, 0], sums[:, :, :, 1], is_corrected)
+
+    def means(self, step: Any) -> Any:
+        """Each risk's mean shifted loss, capped at the truncation point."""
+        sums = self.quadrature.integrals(
+            jnp.exp(-self.quadrature.cum_hazards)[..., None], math.prod(self.shape)
+        )
+        return step * sums[:, 0].reshape(self.shape).sum(1)
+
+
+class OnLattice(NamedTuple):
+    """A book on one lattice. Arrays have an entry for each row."""
+
+    curves: Curves
+    cells: TracedCells
+    at_lower: Any
+    stop_loss_beyond: Any
+    has_room: Any
+    """Whether the layout had room for the atoms of the sum."""
+
+
+class TracedBook(NamedTuple):
+    """Its rows are the risks, with those of one structure together, which are traced only once."""
+
+    copula: Book
+    """A book with no risks, for its latent coordinates."""
+    laws: list[Law]
+    """Each has a first axis of risks."""
+    quantiles: list[Quantiles]
+    has_no_mean: Any
+    position: np.ndarray
+    """The row of each risk."""
+    layout: Layout
+    nodes: Nodes
+    suits_copula: Any
+    """Whether it has a frailty."""
+
+    @staticmethod
+    def of(portfolio: Portfolio, layout: Layout, finer: "TracedBook | None" = None) -> "TracedBook":
+        """The same book on a `finer` layout has quantiles that serve this one."""
+        members: dict[Any, list[int]] = {}
+        for k, risk in enumerate(portfolio.marginals):
+            leaves, structure = jax.tree.flatten(risk)
+            kinds = tuple(leaf.shape if isinstance(leaf, jax.Array) else leaf for leaf in leaves)
+            members.setdefault((structure, kinds), []).append(k)
+        families = ([portfolio.marginals[k] for k in own] for own in members.values())
+        laws, has_no_mean = zip(*map(_stacked_laws, families), strict=True)
+        position = np.argsort([k for own in members.values() for k in own])
+        if finer:
+            quantiles = [each.halved(1) for each in finer.quantiles]
+        elif layout.quantiles:
+            quantiles = [
+                Quantiles(*(part[np.array(own)] for part in layout.quantiles))
+                for own in members.values()
+            ]
+        else:
+            targets = layout.size, layout.cum_hazards, layout.far_cum_hazards
+            quantiles = [_for_each(lambda law: Quantiles.of(law, *targets), law) for law in laws]
+        given = portfolio.copula
+        suits = given.theta >= given._independent_at if isinstance(given, Family) else True
+        copula = Book(with_a_frailty(given), None, portfolio.survival)  # pyright: ignore[reportArgumentType]
+        nodes = layout.factor.nodes(copula, layout.truncations[0])
+        return TracedBook(
+            copula,
+            list(laws),
+            quantiles,
+            jnp.concatenate(has_no_mean),
+            position,
+            layout,
+            nodes,
+            suits,
+        )
+
+    @property
+    def lower(self) -> Any:
+        return jnp.concatenate([law.start for law in self.laws])
+
+    @property
+    def width(self) -> Any:
+        return jnp.concatenate([law.end - law.start for law in self.laws])
+
+    def rounding(self, shifted_s: Any) -> Any:
+        """How far from each of these a sum may be, and still be tied with it."""
+        tolerance = sum(law.tie_tolerance.sum() for law in self.laws)
+        size = jnp.minimum(jnp.abs(shifted_s), 1e300) + jnp.abs(self.lower).sum()
+        return stop_gradient(4 * EPSILON * (len(self.position) + 4) * size + tolerance)
+
+    def on_lattice(
+        self, truncation: Any, unresolved_shift: Any, with_means: bool, with_stop_losses: bool
+    ) -> OnLattice:
+        size, n = self.layout.size, len(self.position)
+
+        def on_own_cells(law: Law, quantiles: Quantiles) -> LawOnCells:
+            return on_cells(law, quantiles, law.start, truncation, size, with_stop_losses)
+
+        families = [
+            _for_each(on_own_cells, *own) for own in zip(self.laws, self.quantiles, strict=True)
+        ]
+        quadrature = _joined([family.quadrature for family in families], size)
+        latent, noise = self.copula.latent(quadrature.cum_hazards), self.copula.factor_model.noise
+        cells = TracedCells(quadrature, latent, noise, (n, size))
+
+        discrete, has_room, greatest = None, True, np.inf
+        if self.layout.atoms and all(law.has_atoms for law in self.laws):
+            discrete, has_room = self._discrete_part(families, truncation)
+            values, width = discrete.sums.values, self.width.sum()
+            last = jnp.where(values < truncation, values, 0.0).max()
+            greatest = jnp.where(last + self.rounding(last) >= width, last, np.inf)
+        grid, counts = Grid(truncation, size, np.zeros(0)), np.ones(n, int)
+        plan = Plan(
+            grid,
+            self.nodes,
+            counts,
+            discrete,
+            with_means,
+            True,
+            unresolved_shift,
+            greatest,
+            self.layout.by_transform,
+        )
+        at_lower = jnp.concatenate([family.at_lower for family in families])
+        beyond = jnp.concatenate([family.stop_loss_beyond for family in families])
+        beyond = jnp.where(self.has_no_mean, np.inf, beyond)
+        return OnLattice(Curves(plan, *evaluate(plan, cells)), cells, at_lower, beyond, has_room)
+
+    def above_least(self, at_lower: Any) -> Any:
+        """The probability that some risk is above its lower end."""
+        if not all(law.has_atoms for law in self.laws):
+            return np.ones(())
+        tails = self.copula.factor_model.noise.tail(
+            self.copula.latent(at_lower), self.nodes.values.ravel()
+        )
+        none_above = jnp.log1p(-jnp.minimum(tails, 1 - EPSILON)).sum(0)
+        return -jnp.expm1(none_above) @ self.nodes.weights.ravel()
+
+    def error_bounds(self) -> ErrorBounds:
+        """A row for each risk, and one for the rule, which must give back a risk's own tail."""
+        own = stop_gradient([law.error_bounds for law in self.laws])
+        copula, (values, weights, _) = stop_gradient((self.copula, self.nodes))
+        depths = np.clip(DEPTHS, 0.05, 600)
+        tails = (
+            copula.factor_model.noise.tail(copula.latent(depths), values.ravel()) @ weights.ravel()
+        )
+        by_rule = jnp.minimum(jnp.abs(tails * np.exp(depths) - 1), 1.0)
+        relative = jnp.concatenate([*(each.relative for each in own), by_rule[None]])
+        ends = [jnp.where(each.gap_to_end < np.inf, np.inf, each.depth) for each in own]
+        return ErrorBounds(
+            relative, jnp.concatenate([*ends, self.layout.depth[None]]), EXACT.gap_to_end
+        )
+
+    def _discrete_part(
+        self, families: list[LawOnCells], truncation: Any
+    ) -> tuple[DiscretePart, Any]:
+        """As `DiscretePart.of`, with the order of the sums found inside the program."""
+        rows = [
+            (x, sides)
+            for own in families
+            for x, sides in zip(own.atoms.places, own.beside, strict=True)
+        ]
+        counts = np.array(self.layout.atoms)[np.argsort(self.position)]
+        chosen = [
+            self._heaviest(*row, truncation, count) for row, count in zip(rows, counts, strict=True)
+        ]
+        places, beside = zip(*chosen, strict=True)
+        values = jnp.minimum(sum(own[0] for own in places if len(own) == 1), truncation)[None]
+        additions, has_room = [], True
+        for row, own in enumerate(places):
+            if len(own) > 1:
+                totals = jnp.minimum(values[:, None] + own[None], truncation).ravel()
+                order = jnp.argsort(stop_gradient(totals))
+                totals = take(totals, order)
+                ranks = jnp.cumsum(_is_first(totals, self.rounding(totals)).astype(int))
+                slots = np.arange(min(len(totals), self.layout.most_sums))
+                firsts = count_below(ranks, slots, or_equal=True)
+                additions.append(Addition(row, *jnp.divmod(order, len(own)), firsts))
+                values = jnp.append(totals, truncation)[firsts]
+                has_room &= ranks[-1] <= len(slots)
+        latent = self.copula.latent(jnp.concatenate(beside, 1))
+        latent = jnp.split(latent, np.cumsum([len(own) for own in places[:-1]], dtype=int), 1)
+        return DiscretePart(AtomSums(values, additions, list(places)), latent, 0.0), has_room
+
+    def _heaviest(self, places: Any, beside: Any, truncation: Any, count: int) -> tuple[Any, Any]:
+        """So many of one risk's distinct atoms. Spare entries repeat the first, with no mass."""
+        order = jnp.argsort(stop_gradient(places))
+        places, beside = take(places, order), beside[:, order]
+        masses = stop_gradient(jnp.exp(-beside[0]) - jnp.exp(-beside[1]))
+        is_listed = (
+            _is_first(places, self.rounding(places)) & (places < truncation) & (masses > TINY)
+        )
+        masses, chosen = lax.top_k(jnp.where(is_listed, masses, 0.0), min(int(count), len(places)))
+        places = jnp.where(masses > 0, places[chosen], places[chosen[0]])
+        return places, jnp.where(masses[None] > 0, beside[:, chosen], 1.0)
+
+
+def _is_first(rising: Any, rounding: Any) -> Any:
+    """Whether each is clear of the one before."""
+    return jnp.append(True, rising[1:] > (rising + rounding)[:-1])
+
+
+def _stacked_laws(risks: Sequence[AbstractMarginal]) -> tuple[Law, Any]:
+    """Their laws, and whether each is known to have no mean."""
+
+    def law_of(risk: AbstractMarginal) -> tuple[Law, Any]:
+        index = risk._variation()
+        return risk._law(), jnp.asarray(index is not None and index <= 1)
+
+    if len(risks) == 1:
+        return jax.tree.map(
+            lambda leaf: jnp.asarray(leaf)[None] if eqx.is_array(leaf) else leaf, law_of(risks[0])
+        )
+    return eqx.filter_vmap(law_of)(
+        jax.tree.map(
+            lambda *leaves: jnp.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0], *risks
+        )
+    )
+
+
+def _for_each(function: Any, law: Law, *more: Any) -> Any:
+    """`vmap` over the first axis. One law is quicker to trace without it."""
+    if len(law.start) > 1:
+        return eqx.filter_vmap(function)(law, *more)
+    only = jax.tree.map(lambda leaf: leaf[0] if eqx.is_array(leaf) else leaf, (law, *more))
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*only))
+
+
+def _joined(families: list[Quadrature], size: int) -> Quadrature:
+    """One list of panels, whose cells are counted over all the rows."""
+    parts, first = [], 0
+    for family in families:
+        rows = np.arange(first, first := first + len(family.cell), dtype=np.int32)
+        family = family._replace(cell=family.cell + size * rows[:, None])
+        parts.append([part.reshape(-1, *part.shape[2:]) for part in family])
+    return Quadrature(*map(jnp.concatenate, zip(*parts, strict=True)))

@@ -1,0 +1,292 @@
+"""The lattices of a `Compound` whose count or claim is traced: a tilted transform for each scale."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxtail.convolution.cells import discretise, integrals_of_atoms
+from jaxtail.convolution.compound.claims import Claims
+from jaxtail.convolution.compound.counts import Count, log1p_of_any
+from jaxtail.convolution.compound.transform import Transform
+from jaxtail.convolution.plan import HEADROOM, GaveUp
+from jaxtail.convolution.planned.panels import Quantiles, on_cells
+from jaxtail.convolution.planned.sums import (
+    SCALE_RATIO,
+    Accuracy,
+    LatticeLaw,
+    SumLayout,
+    has_inner_atoms,
+    scales_of,
+)
+from jaxtail.formulas.cum_hazard import DEPTHS
+from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.laws.atoms import Atoms
+from jaxtail.marginals.laws.errors import EXACT, ErrorBounds
+from jaxtail.marginals.laws.law import Law
+from jaxtail.numerics.dispatch import add_at, irfft, rfft, take
+from jaxtail.numerics.float64 import EPSILON, TINY
+from jaxtail.numerics.tracing import Numeric, is_concrete, stop_gradient, xp
+
+_FEWEST_CELLS, _ENOUGH_CELLS, _MOST_CELLS = 2**7, 2**11, 2**16
+_MOST_NUMBERS = 2**11
+_MULTIPLES = 64
+"""Of the claim's heaviest atom, which are listed as atoms of the sum."""
+_TILT_STEP = 0.4
+"""Each coarser lattice is tilted this much less, so that what wraps around shows as a change."""
+
+Frequency = tuple[Numeric, Numeric] | AbstractMarginal
+"""The mean and dispersion of a count in Panjer's class, or any other count."""
+
+
+class CompoundLayout(SumLayout):
+    origin: Numeric
+    """0, or if claims can be negative, what the sum is all but sure to reach."""
+    truncations: Numeric
+    tilts: Numeric
+    """Over the width of each lattice."""
+    depth: Numeric
+    size: int
+    numbers: int
+    """How many values of a count that is not in Panjer's class are kept."""
+    is_signed: bool
+    lists_multiples: bool
+    has_steps: bool
+
+    @staticmethod
+    def of(
+        inputs: tuple[Frequency, AbstractMarginal], count: Count, law: Law, accuracy: Accuracy
+    ) -> "CompoundLayout":
+        """`law` is the table's. The cells are doubled until the lattices agree with it."""
+        frequency, severity = inputs
+        claims = Claims(severity._law())
+        origin = accuracy.room * min(float(law.start), float(claims.law.start), 0.0)
+        truncations = scales_of(law, origin, accuracy)
+        heaviest = claims.share * claims.atoms.masses.max(initial=0.0)
+        has_steps = has_inner_atoms([severity], [0.0])
+        layout = CompoundLayout(
+            origin=np.array(origin),
+            truncations=truncations,
+            tilts=_tilts(count, claims, law, origin, truncations, accuracy.depth),
+            depth=np.array(accuracy.depth),
+            size=_FEWEST_CELLS,
+            numbers=_numbers(frequency, accuracy),
+            is_signed=origin < 0,
+            lists_multiples=has_steps
+            and not origin
+            and bool(0 < count.mean * heaviest < _MULTIPLES / 8),
+            has_steps=has_steps,
+        )
+        before, error = np.inf, layout._error(inputs, law, accuracy)
+        # Steps that no lattice resolves leave an error that only halves with each doubling.
+        while (
+            error > accuracy.rtol
+            and layout.size < _MOST_CELLS
+            and not (layout.size >= _ENOUGH_CELLS and before / 3 < error < 0.03)
+        ):
+            layout = dataclasses.replace(layout, size=2 * layout.size)
+            before, error = error, layout._error(inputs, law, accuracy)
+        # The error is later judged by the change from half as many cells.
+        return dataclasses.replace(layout, size=2 * layout.size)
+
+    def halved(self, halvings: int) -> "CompoundLayout":
+        return dataclasses.replace(
+            self, size=self.size >> halvings, tilts=self.tilts - _TILT_STEP * halvings
+        )
+
+    def law(self, inputs: tuple[Frequency, AbstractMarginal]) -> LatticeLaw:
+        frequency, claim = inputs[0], inputs[1]._law()
+        count = _TracedCount.of(frequency, self.numbers)
+        below, at_zero = xp.exp(
+            -claim.cum_hazard(
+                np.array([-1e-200, 0.0])
+                + xp.stack([-1.0, 1.0]) * stop_gradient(claim.tie_tolerance)
+            )
+        )
+        not_zero = 1 - (below - at_zero)
+        atom = _heaviest_atom(claim) if self.lists_multiples else None
+
+        quantiles = Quantiles.of(claim, self.size, np.zeros(0), np.zeros(0))
+
+        def on_scale(scale: tuple[Numeric, Numeric]) -> tuple[Numeric, Numeric]:
+            return self._on_scale(count, claim, quantiles, not_zero, atom, *scale)
+
+        scales = self.truncations, self.tilts
+        if is_concrete(claim, count, scales):
+            origins, tails = map(
+                np.array, zip(*map(on_scale, zip(*scales, strict=True)), strict=True)
+            )
+        else:
+            origins, tails = lax.map(jax.checkpoint(on_scale), scales)  # pyright: ignore[reportPrivateImportUsage]
+
+        atoms = Atoms(-self.origin[None], xp.exp(count.log_pgf(not_zero[None])))
+        lost = count.lost + count.mean * xp.where(
+            claim.error_bounds.gap_to_end < np.inf, 0.0, claim.error_bounds.lost
+        )
+        if atom is not None:
+            unit = np.exp(-2j * np.pi * np.arange(_MULTIPLES // 2 + 1) / _MULTIPLES)
+            masses = irfft(xp.exp(count.log_pgf(_complex(not_zero) - _complex(atom[1]) * unit)))
+            atoms = Atoms(
+                atom[0] * np.arange(float(_MULTIPLES)), xp.where(masses > 10 * EPSILON, masses, 0.0)
+            )
+            lost = lost + atoms.masses[-1]
+        elif self.is_signed:
+            middles = (
+                origins[:, None]
+                + self.truncations[:, None] * ((np.arange(self.size) + 0.5) / self.size)[None]
+            )
+            tails = tails - atoms.beyond(middles)
+        # An error in the claims' tail counts once for each claim that it takes to get there.
+        relative = claim.error_bounds.relative * (1 + DEPTHS + xp.sqrt(2 * count.mean * DEPTHS))
+        inherited = stop_gradient(
+            ErrorBounds(relative[None], -xp.log(lost + TINY), EXACT.gap_to_end)
+        )
+        own = self.truncations, origins, tails, atoms, self.has_steps
+        return LatticeLaw.of(self.origin, own, inherited, self.depth, has_atoms=True)
+
+    def _on_scale(
+        self,
+        count: "_TracedCount",
+        claim: Law,
+        quantiles: Quantiles,
+        not_zero: Any,
+        atom: Any,
+        width: Any,
+        tilt: Any,
+    ) -> tuple[Any, Any]:
+        """Where the lattice starts, and the tail there without the listed multiples of `atom`."""
+        size, step = self.size, width / self.size
+        first = xp.floor(self.origin / step)
+        # Negative claims can take back as much as the lattice is wide.
+        cells = size * (1 + self.is_signed)
+        quadrature = on_cells(claim, quantiles, first * step, cells * step, cells).quadrature
+        integrals = quadrature.integrals(
+            xp.exp(-quadrature.cum_hazards)[..., None], cells
+        ).swapaxes(0, 1)
+        log_z = _complex(tilt / size) - 1j * np.pi / size * np.arange(size + 1)
+
+        def complement(integrals: Any) -> Any:
+            """1 less the transform of the claims that have these integrals."""
+            numbers = first + np.arange(float(cells))
+            tails = discretise(*integrals[:, None, None], is_corrected=True).ravel() - xp.where(
+                numbers < 0, 1.0, 0.0
+            )
+            spectrum = rfft(tails * xp.exp(tilt / size * np.arange(float(cells))), 2 * size)
+            return -xp.expm1(log_z) * xp.exp(_complex(first) * log_z) * spectrum
+
+        spectrum = xp.expm1(count.log_pgf(complement(integrals)) - _complex(first) * log_z)
+        if atom is not None:
+            place, mass = atom
+            alone = integrals_of_atoms(
+                xp.minimum(place / step, size)[None], mass[None, None], cells
+            )
+            continuous = _complex(not_zero - mass)
+            both = xp.exp(count.log_pgf(continuous + xp.append(complement(alone), 0j)))
+            spectrum = spectrum - (both[:-1] - both[-1])
+        tails = irfft(spectrum / xp.expm1(log_z))[:size] * xp.exp(
+            -tilt / size * np.arange(float(size))
+        )
+        # A sum of masses is a midpoint rule for the tail, and this is its leading error.
+        return first * step - self.origin, add_at(tails, np.s_[1:-1], xp.diff(tails, 2) / 24)
+
+    def _error(
+        self, inputs: tuple[Frequency, AbstractMarginal], law: Law, accuracy: Accuracy
+    ) -> float:
+        """The largest over the scales of the mean relative error of the tail, where that matters."""
+        x = (
+            self.origin
+            + self.truncations[:, None] / HEADROOM * np.linspace(1 / SCALE_RATIO, 1, 97)[None]
+        )
+        found, true = (np.exp(-each.cum_hazard(x)) for each in (self.law(inputs), law))
+        floor = math.exp(8 - min(accuracy.depth, float(law.error_bounds.depth)))
+        errors = np.abs(found - true).sum(1) / (true + floor).sum(1)
+        # The least scales add little to any sum.
+        median = law.finite_value(law._cum_hazard(np.zeros(())) + 1) - self.origin
+        return float((errors * np.minimum(self.truncations / median, 1.0)).max())
+
+
+class _TracedCount(NamedTuple):
+    """A count in Panjer's class, or else one that takes these `numbers`."""
+
+    mean: Any
+    dispersion: Any
+    numbers: Atoms | None
+    lost: Any
+    """The probability of the values that are left out."""
+
+    @staticmethod
+    def of(frequency: Frequency, most: int) -> "_TracedCount":
+        if isinstance(frequency, tuple):
+            return _TracedCount(*frequency, None, 0.0)
+        law = frequency._law()
+        places, masses = law.points()
+        order = xp.argsort(-stop_gradient(masses))
+        kept = Atoms(
+            xp.round(stop_gradient(take(places, order[:most]))), take(masses, order[:most])
+        )
+        lost = take(masses, order[most:]).sum() + law.error_bounds.lost
+        return _TracedCount(kept.places @ kept.masses, None, kept, lost)
+
+    def log_pgf(self, u: Any) -> Any:
+        """log E[(1 - u)^N] for a vector u, which may be complex."""
+
+        def like_u(x: Any) -> Any:
+            return xp.asarray(x).astype(u.dtype)
+
+        if self.numbers is not None:
+            places, masses = map(like_u, self.numbers)
+            return _log1p(xp.expm1(_log1p(-u)[:, None] * places[None]) @ masses)
+        w = like_u(self.dispersion) * u
+        is_small = xp.abs(w) < 1e-4
+        far = xp.where(is_small, 1.0, w)
+        ratio = xp.where(is_small, 1 - w * (1 / 2 - w * (1 / 3 - w / 4)), _log1p(far) / far)
+        return -like_u(self.mean) * u * ratio
+
+
+def _log1p(x: Any) -> Any:
+    """With a finite stand-in for log 0."""
+    x = x + xp.where(xp.abs(1 + x) < EPSILON, 2 * EPSILON, 0.0).astype(x.dtype)
+    return log1p_of_any(x) if is_concrete(x) else xp.log1p(x)
+
+
+def _complex(x: Any) -> Any:
+    return xp.asarray(x).astype(complex)
+
+
+def _heaviest_atom(claim: Law) -> tuple[Any, Any]:
+    """Its place and mass, among those above 0."""
+    places, masses = claim.points()
+    masses = xp.where(places > claim.tie_tolerance, masses, 0.0)
+    place = take(places, xp.argmax(masses))
+    return place, xp.where(places == place, masses, 0.0).sum()
+
+
+def _numbers(frequency: Frequency, accuracy: Accuracy) -> int:
+    if isinstance(frequency, tuple):
+        return 0
+    count = accuracy.room * np.count_nonzero(
+        frequency._law().points().masses > math.exp(-accuracy.depth - 5)
+    )
+    if count > _MOST_NUMBERS:
+        raise GaveUp(
+            f"a traced count may take {_MOST_NUMBERS:,} values, unless it is a Poisson, NegativeBinomial or Binomial"
+        )
+    return 2 << int(count).bit_length()
+
+
+def _tilts(
+    count: Count, claims: Claims, law: Law, origin: float, truncations: np.ndarray, depth: float
+) -> np.ndarray:
+    """For each lattice the least that keeps its last tail clear of rounding."""
+    if not count.mean * claims.share > 1e-280:
+        return np.full(len(truncations), -9.0)
+    count, tilts = count.thinned(claims.share), []
+    sides = claims.sides(claims.beyond(1e-32 / count.mean))
+    for width in truncations:
+        transform = Transform(count, sides, origin, width, 256, padding=2)
+        last = math.exp(-min(float(law.cum_hazard(origin + width / HEADROOM)), depth + 5))
+        tilts.append(transform.over_width(transform.tilt_for(width / HEADROOM, 1e-8 * last)))
+    return np.array(tilts)
