@@ -40,7 +40,9 @@ class Addition(NamedTuple):
     def by_total(self, by_pair: Any) -> Any:
         if is_concrete(by_pair):
             return np.add.reduceat(by_pair, self.firsts)
-        totals = count_below(self.firsts[1:], np.arange(len(by_pair)), or_equal=True)
+        totals = count_below(
+            self.firsts[1:], np.arange(len(by_pair), dtype=np.int32), or_equal=True
+        )
         return sums_by(totals, by_pair, len(self.firsts))
 
 

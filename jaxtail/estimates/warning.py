@@ -17,7 +17,7 @@ class UnreliableEstimateWarning(UserWarning, RuntimeWarning):
 def callers_stacklevel() -> int:
     """The `stacklevel` of the first frame outside this package and the wrappers of its methods."""
     frame, level = sys._getframe(1), 1
-    inside = "jaxtail.", "equinox.", "contextlib"
+    inside = "jaxtail.", "jax.", "equinox.", "contextlib"
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(inside):
         frame, level = frame.f_back, level + 1
     return level

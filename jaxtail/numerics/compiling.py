@@ -55,6 +55,9 @@ KERNEL = Role((_WIDE_VECTORS, *_KEEP_BARRIERS, *_FEW_PASSES), is_large=True)
 BRIEF = Role((*KERNEL.cpu_options, ("xla_cpu_use_fusion_emitters", False)), is_large=True)
 """A kernel that runs briefly, and gives up some speed to compile sooner."""
 
+ONCE = Role((*BRIEF.cpu_options, ("xla_backend_optimization_level", 0)), is_large=True)
+"""A long program that spends its time in library calls. It compiles in half the time of `BRIEF`."""
+
 ARITHMETIC = Role((_WIDE_VECTORS,), is_large=True)
 """A loop that is bound by arithmetic, where XLA would leave half of a 512-bit vector unit idle."""
 

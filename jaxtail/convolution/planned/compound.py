@@ -35,6 +35,7 @@ _FEWEST_CELLS, _ENOUGH_CELLS, _MOST_CELLS = 2**7, 2**11, 2**16
 _MOST_NUMBERS = 2**11
 _MULTIPLES = 64
 """Of the claim's heaviest atom, which are listed as atoms of the sum."""
+_BULK = np.array([1e-3, 0.7])
 _TILT_STEP = 0.4
 """Each coarser lattice is tilted this much less, so that what wraps around shows as a change."""
 
@@ -49,6 +50,9 @@ class CompoundLayout(SumLayout):
     tilts: Numeric
     """Over the width of each lattice."""
     depth: Numeric
+    bulk: Any
+    """Where the table starts, if that is not 0, and its quantiles at `_BULK`."""
+    may_move: bool
     size: int
     numbers: int
     """How many values of a count that is not in Panjer's class are kept."""
@@ -72,6 +76,8 @@ class CompoundLayout(SumLayout):
             truncations=truncations,
             tilts=_tilts(count, claims, law, origin, truncations, accuracy.depth),
             depth=np.array(accuracy.depth),
+            bulk=None,
+            may_move=accuracy.room > 1,
             size=_FEWEST_CELLS,
             numbers=_numbers(frequency, accuracy),
             is_signed=origin < 0,
@@ -90,7 +96,11 @@ class CompoundLayout(SumLayout):
             layout = dataclasses.replace(layout, size=2 * layout.size)
             before, error = error, layout._error(inputs, law, accuracy)
         # The error is later judged by the change from half as many cells.
-        return dataclasses.replace(layout, size=2 * layout.size)
+        low, median = law.value(_BULK)
+        bulk = np.array([law.start - 0.05 * (median - law.start), low, median])
+        return dataclasses.replace(
+            layout, size=2 * layout.size, bulk=bulk if law.start and median > low else None
+        )
 
     def halved(self, halvings: int) -> "CompoundLayout":
         return dataclasses.replace(
@@ -144,8 +154,23 @@ class CompoundLayout(SumLayout):
         inherited = stop_gradient(
             ErrorBounds(relative[None], -xp.log(lost + TINY), EXACT.gap_to_end)
         )
-        own = self.truncations, origins, tails, atoms, self.has_steps
-        return LatticeLaw.of(self.origin, own, inherited, self.depth, has_atoms=True)
+        own = self.origin, self.truncations, origins, tails, atoms, self.has_steps
+        law = LatticeLaw.of(own, inherited, self.depth, has_atoms=True)
+        return law if self.bulk is None else self._starting_near_its_bulk(law)
+
+    def _starting_near_its_bulk(self, law: LatticeLaw) -> LatticeLaw:
+        """As the table does, so that a book's lattice reaches as far as the host's."""
+        start, low, median = self.bulk
+        if self.may_move:
+            now = stop_gradient(law).value(_BULK)
+            start = now[1] - (median - start) * (now[1] - now[0]) / (median - low)
+        # What lies below the start counts as at it.
+        relative = law.error_bounds.relative + stop_gradient(law).cum_hazard(start) * float(self.may_move)
+        return dataclasses.replace(
+            law,
+            start=xp.maximum(start, self.origin),
+            error_bounds=law.error_bounds._replace(relative=relative),
+        )
 
     def _on_scale(
         self,

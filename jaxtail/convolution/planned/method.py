@@ -165,6 +165,9 @@ def differentiated(
         )
     question = Question(measure, may_be_outside=not outcome.num_samples.all())
     truncations, size, depth = _sizes(known, finest, rtol)
+    if host_book_of(known).risks.has_atoms:
+        # An atom leaves kinks in the curves, beside which a derivative is rougher than its value.
+        size *= 2
     span = -np.inf, np.inf
     if not question.may_be_outside and known.copula.tau > WEAK_TAU:
         nodes = np.concatenate([refined.plan.nodes.values for refined in finest])

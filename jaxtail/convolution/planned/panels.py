@@ -56,7 +56,7 @@ class LawOnCells(NamedTuple):
 
 
 class Quantiles(NamedTuple):
-    """Shifted losses at which a law's panels end. They have no gradient."""
+    """Losses at which a law's panels end. They have no gradient."""
 
     bulk: Any
     """At `bulk_cum_hazards`."""
@@ -76,10 +76,12 @@ class Quantiles(NamedTuple):
         last = xp.clip(xp.where(gap_to_end < np.inf, np.inf, depth) - 5.0, 1.0, SAFE_CUM_HAZARD)
         targets = xp.concatenate([at_lower + bulk_cum_hazards(count), resolving, far, last[None]])
         if is_concrete(law, targets):
-            found = np.maximum(law.finite_value(np.minimum(targets, last)) - law.start, 0.0)
+            found = law.finite_value(np.minimum(targets, last))
         else:
             # A bisection needs only the cumulative hazard, which every law can trace cheaply.
-            found = shifted_loss_by_bisection(law._cum_hazard, xp.minimum(targets, last))
+            found = law.start + shifted_loss_by_bisection(
+                law._cum_hazard, xp.minimum(targets, last)
+            )
         return Quantiles(*xp.split(found[:-1], [count, count + len(resolving)]), found[-1])
 
     def halved(self, halvings: int) -> "Quantiles":
@@ -97,6 +99,7 @@ def on_cells(
 ) -> LawOnCells:
     """For `size` cells from `origin`."""
     step, known = truncation / size, stop_gradient(law)
+    quantiles = Quantiles(*(xp.maximum(part - known.start, 0.0) for part in quantiles))
     places, masses = law.points()
     breaks, offset = stop_gradient((places - law.start, law.start - origin))
     inner = xp.concatenate([quantiles.resolving, breaks])[None] / step

@@ -16,7 +16,7 @@ from jaxtail.convolution.read import Measure, Reader, Summands
 from jaxtail.estimates.request import with_ties
 from jaxtail.marginals.laws.affine import times
 from jaxtail.numerics.batching import is_accelerator
-from jaxtail.numerics.compiling import BRIEF, compiled
+from jaxtail.numerics.compiling import BRIEF, ONCE, compiled
 from jaxtail.portfolio.portfolio import Portfolio
 
 T = TypeVar("T")
@@ -54,7 +54,7 @@ def answer(question: Question, lattices: list[Lattices], values: Any) -> Answer:
     return _one_at_a_time(functools.partial(_answer, question), lattices, values)
 
 
-@compiled(BRIEF)
+@compiled(ONCE)
 def value_and_jacobian(question: Question, moving: Any, fixed: Any) -> tuple[Any, Any]:
     """The two trees make up the finest `Lattices` and the values. The Jacobian is like `moving`."""
 

@@ -25,7 +25,15 @@ from jaxtail.marginals.laws.law import Law, shifted_loss_by_bisection
 from jaxtail.numerics.dispatch import count_below, take
 from jaxtail.numerics.float64 import EPSILON
 from jaxtail.numerics.quadrature import local_polynomials, polynomial_value
-from jaxtail.numerics.tracing import Numeric, Real, eagerly, is_concrete, stop_gradient, xp
+from jaxtail.numerics.tracing import (
+    Numeric,
+    Real,
+    change_of,
+    eagerly,
+    is_concrete,
+    stop_gradient,
+    xp,
+)
 
 T = TypeVar("T")
 
@@ -82,22 +90,24 @@ def has_inner_atoms(risks: Sequence[AbstractMarginal], origins: Sequence[float])
 class LatticeLaw(Law):
     """A sum's law from lattices on several scales. Beyond the last its tail is a power."""
 
+    origin: Numeric
+    """What the rest are measured from. It may be well below `start`."""
     truncations: Numeric
-    origins: Numeric
-    """Where each lattice starts, measured from `start`."""
+    offsets: Numeric
+    """Where each lattice starts."""
     tails: Numeric
     """By scale, at the middles of the cells, and without `atoms`."""
     atoms: Atoms
-    """Rising, and measured from `start`."""
+    """Rising."""
     has_steps: bool = eqx.field(static=True)
     """Whether the tail may be so steep that a quadrature must take its cells one by one."""
 
     @staticmethod
     def of(
-        start: Any, own: tuple[Any, ...], inherited: ErrorBounds, depth: Any, has_atoms: bool
+        own: tuple[Any, ...], inherited: ErrorBounds, depth: Any, has_atoms: bool
     ) -> "LatticeLaw":
         """`own` are this class's fields, and `inherited` has a row for each source of error."""
-        common = xp.asarray(start, float), np.array(np.inf), np.zeros(()), EXACT, has_atoms, False
+        common = xp.asarray(own[0]), np.array(np.inf), np.zeros(()), EXACT, has_atoms, False
         law = LatticeLaw(*common, *own)
         beyond = stop_gradient(law)._tail(law._tops[-1:])[0]
         lost = inherited.lost + xp.maximum(beyond, xp.exp(-depth - _BELOW_DEPTH))
@@ -105,13 +115,13 @@ class LatticeLaw(Law):
         return LatticeLaw(*common[:3], stop_gradient(error_bounds), *common[4:], *own)
 
     def cum_hazard(self, x: Numeric) -> Numeric:
-        shifted_loss, top = xp.minimum(x, 1e300).ravel() - self.start, self._tops[-1]
+        shifted_loss, top = xp.minimum(x, 1e300).ravel() - self.origin, self._tops[-1]
         inside = xp.where(shifted_loss < 0, 0.0, xp.where(shifted_loss > top, top, shifted_loss))
         tails = self._tail(xp.concatenate([inside, xp.stack([top / 2, top])]))
         logs = -xp.log(xp.where(tails < 1e-100, 1e-100, xp.where(tails > 1, 1.0, tails)))
         power = xp.maximum((logs[-1] - logs[-2]) / math.log(2), 0.0)
         further = power * xp.log(xp.where(shifted_loss > top, shifted_loss, top) / top)
-        return xp.where(shifted_loss < 0, 0.0, logs[:-2] + further).reshape(np.shape(x))
+        return xp.where(x < self.start, 0.0, (logs[:-2] + further).reshape(np.shape(x)))
 
     def value(self, cum_hazard: Numeric) -> Numeric:
         law = stop_gradient(self)
@@ -120,7 +130,7 @@ class LatticeLaw(Law):
     def points(self) -> Atoms:
         count = min(self.tails.shape[1], _MOST_KNOTS) * self.has_steps
         knots = (
-            self.origins[:, None]
+            self.offsets[:, None]
             + self.truncations[:, None] * ((np.arange(count) + 0.5) / max(count, 1))[None]
         )
         knots = xp.clip(
@@ -129,7 +139,9 @@ class LatticeLaw(Law):
             self._tops[:, None],
         )
         places, masses = Atoms.joined(self.atoms, Atoms(knots.ravel(), np.zeros(knots.size)))
-        return Atoms(self.start + places, masses)
+        return Atoms(
+            xp.where(self.origin + places < self.start, self.start, self.origin + places), masses
+        )
 
     @property
     def _tops(self) -> Numeric:
@@ -139,7 +151,7 @@ class LatticeLaw(Law):
     def _tail(self, shifted_loss: Numeric) -> Numeric:
         cells, half = self.tails.shape[1], STENCIL // 2
         scale = count_below(self._tops[:-1], shifted_loss).astype(int)
-        position = (shifted_loss - take(self.origins, scale)) * (
+        position = (shifted_loss - take(self.offsets, scale)) * (
             cells / take(self.truncations, scale)
         ) - 0.5
         cell = xp.clip(xp.floor(stop_gradient(position)), half, cells - half - 1)
@@ -148,7 +160,7 @@ class LatticeLaw(Law):
         # The first few cells are too rough to read, so the tail is a line across them.
         share = xp.where(position < half, (half - position) / (half + 0.5), 0.0)
         smooth = smooth + share * (1 - self.atoms.onward[0] - smooth)
-        rounding = 4 * EPSILON * (shifted_loss + xp.abs(self.start))
+        rounding = 4 * EPSILON * (shifted_loss + xp.abs(self.origin))
         return smooth + self.atoms.beyond(shifted_loss + rounding)
 
 
@@ -273,12 +285,7 @@ class PerturbedLaw(Law):
 
     @staticmethod
     def of(table: Law, lattices: LatticeLaw) -> "PerturbedLaw":
-        start, end = _moved(lattices, xp.stack([table.start, table.end]))
-        start = (
-            table.start + (lattices.start - stop_gradient(lattices.start))
-            if table.start == stop_gradient(lattices.start)
-            else start
-        )
+        start, end = table.start + change_of(lattices.origin), _moved(lattices, table.end)
         common = (
             start,
             end,
@@ -308,7 +315,7 @@ class PerturbedLaw(Law):
 
 def _moved(lattices: LatticeLaw, x: Numeric) -> Numeric:
     """x, with the gradient of any listed atom that is there."""
-    places = lattices.start + lattices.atoms.places
+    places = lattices.origin + lattices.atoms.places
     known = stop_gradient(places)
     index = xp.minimum(count_below(known, x - 1e-12 * xp.abs(x)), len(known) - 1)
     is_there = xp.abs(take(known, index) - x) <= 1e-12 * xp.abs(take(known, index))
