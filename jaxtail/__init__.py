@@ -23,6 +23,7 @@ from jaxtail.copulas.frank import Frank
 from jaxtail.copulas.gumbel import Gumbel
 from jaxtail.copulas.independence import Independence
 from jaxtail.copulas.joe import Joe
+from jaxtail.derivatives import sensitivities
 from jaxtail.estimates.estimate import Estimate
 from jaxtail.estimates.warning import UnreliableEstimateWarning
 from jaxtail.fits import fit, fit_marginal
@@ -112,6 +113,7 @@ __all__ = [
     "plan",
     "sample",
     "sample_conditional",
+    "sensitivities",
     "stop_loss",
     "summary",
     "tail_asymptote",

@@ -21,8 +21,10 @@ from typing import Any, cast
 import numpy as np
 
 from jaxtail.convolution.aggregate import Aggregate
+from jaxtail.convolution.planned.method import PlannedConvolution
 from jaxtail.convolution.tables.law import completed, with_atoms
 from jaxtail.convolution.tables.marginal import SumTable
+from jaxtail.derivatives import Sensitivities
 from jaxtail.estimates.estimate import MethodRecord
 from jaxtail.estimates.row_labels import RowLabels
 from jaxtail.fitting.candidates import Candidate, Candidates
@@ -106,6 +108,8 @@ def register(public: Iterable[Any]) -> None:
             _stores_fields(cls, cls.__name__)
     _stores_fields(Aggregate, "aggregate")
     _stores_fields(Summary, "summary")
+    _stores_fields(Sensitivities, "sensitivities")
+    _stores_fields(PlannedConvolution, "plan")
     _stores_fields(SciPyContinuous, "continuous scipy law")
     _stores_fields(SciPyDiscrete, "discrete scipy law")
     _readers["scipy count"] = lambda name, shapes: COUNTS[name](*shapes)

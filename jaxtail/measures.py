@@ -3,18 +3,35 @@
 Each checks its arguments, has `Routes` choose a route and run it, and labels the result.
 """
 
+import functools
+from collections.abc import Hashable, Sequence
 from typing import Any
 
+import numpy as np
+
+from jaxtail.convolution.aggregate import Aggregate
 from jaxtail.convolution.method import Convolution
 from jaxtail.convolution.planned.method import PlannedConvolution
-from jaxtail.convolution.read import ALLOCATION, SHORTFALL, STOP_LOSS, VALUE_AT_RISK
+from jaxtail.convolution.read import (
+    ALLOCATED_VALUE_AT_RISK,
+    ALLOCATION,
+    SHORTFALL,
+    STOP_LOSS,
+    VALUE_AT_RISK,
+)
+from jaxtail.convolution.splits import parts_of, splits_of
 from jaxtail.estimates.estimate import Estimate, to_estimate
+from jaxtail.estimates.outcome import Results, Trouble
 from jaxtail.estimates.request import Request, checked_levels
-from jaxtail.numerics.arguments import some_reals
+from jaxtail.numerics.arguments import flag, some_reals
 from jaxtail.numerics.sealing import sealed
-from jaxtail.portfolio.portfolio import PortfolioLike, as_portfolio, naming_risks
+from jaxtail.numerics.tracing import Numeric, eagerly, is_concrete, stop_gradient, to_host, xp
+from jaxtail.portfolio.portfolio import Portfolio, PortfolioLike, as_portfolio, naming_risks
 from jaxtail.routes import Routes
-from jaxtail.simulation.measures.quantile import simulate_values_at_risk
+from jaxtail.simulation.measures.quantile import (
+    simulate_allocated_values_at_risk,
+    simulate_values_at_risk,
+)
 from jaxtail.simulation.measures.shortfall import (
     simulate_allocations,
     simulate_shortfalls,
@@ -23,6 +40,11 @@ from jaxtail.simulation.measures.shortfall import (
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
 
 Method = Convolution | PlannedConvolution | TiltedRadial | None
+
+_ALLOCATIONS = {
+    "expected_shortfall": Routes(ALLOCATION, simulate_allocations),
+    "value_at_risk": Routes(ALLOCATED_VALUE_AT_RISK, simulate_allocated_values_at_risk),
+}
 
 
 @naming_risks
@@ -87,17 +109,26 @@ def allocate(
     portfolio: PortfolioLike,
     level: Any,
     *,
+    measure: str = "expected_shortfall",
+    over_mean: bool = False,
+    nested: bool = False,
     method: Method = None,
     num_samples: float | None = None,
     rtol: float | None = None,
     key: Any = None,
     progress: bool | None = None,
 ) -> Estimate:
-    """The Euler contributions: each risk's mean over the outcomes of the expected shortfall.
+    """The Euler contributions, which sum to a risk measure: its derivative in each risk's scale.
 
-    They lie along a last axis, after those of `level`, and each is taken to `rtol`. A risk with
-    no mean gets an infinite one. They carry the portfolio's names, as in `result["fire"]`. The
-    other arguments are those of `tail_probability`.
+    They lie along a last axis, after those of `level`, and each is taken to `rtol`. They carry the
+    portfolio's names, as in `result["fire"]`. The other arguments are those of `tail_probability`.
+
+    Args:
+        measure: "expected_shortfall" gives each risk's mean over the worst outcomes, which is
+            infinite if it has no mean. "value_at_risk" gives its mean given that S is at that.
+        over_mean: whether to take each risk's own mean off its contribution.
+        nested: whether to go down to the innermost risks, through groups and through lines that
+            share their events. They are named by their paths, as in `result["property.fire"]`.
 
     >>> book = jt.Portfolio([jt.Lomax(2.5, scale) for scale in (1, 2, 4)], jt.Clayton(0.4), True)
     >>> jt.allocate(book, 0.999, rtol=1e-4).value.round()
@@ -106,8 +137,73 @@ def allocate(
     portfolio = as_portfolio(portfolio)
     _check_method(method)
     levels, request = checked_levels(level), Request.of(num_samples, rtol, key, progress)
-    results = Routes(ALLOCATION, simulate_allocations).run(portfolio, method, levels, request)
-    return to_estimate(results, "level", levels, portfolio.names)
+    if not isinstance(measure, str) or measure not in _ALLOCATIONS:
+        raise ValueError(
+            f'measure must be "expected_shortfall" or "value_at_risk", not {measure!r}.'
+        )
+    routes, over_mean = _ALLOCATIONS[measure], flag("over_mean", over_mean)
+    names, means = portfolio.names, [risk.mean for risk in portfolio.marginals]
+    is_planned = isinstance(method, PlannedConvolution)
+    if flag("nested", nested) and len(parts := parts_of(portfolio)) > len(names):
+        if is_planned or not is_concrete(portfolio, levels, request.seed):
+            raise TypeError(
+                "nested=True takes no plan and no traced values. Scale each innermost risk by a "
+                "number, as in a * risk, and take jax.grad of the measure in those numbers."
+            )
+        names, means = [part.label for part in parts], [part.mean for part in parts]
+        results = eagerly(_nested, routes, portfolio, method, levels, request)
+    else:
+        if (
+            over_mean
+            and is_planned
+            and not is_concrete(portfolio)
+            and any(risk._holds_sum() for risk in portfolio.marginals)
+        ):
+            routes = routes._replace(measure=routes.measure._replace(over_mean=True))
+        results = routes.run(portfolio, method, levels, request)
+    if over_mean and not routes.measure.over_mean:
+        results = _less_means(results, names, xp.stack([to_host(mean()) for mean in means]))
+    total = f"the {measure.replace('_', ' ')}{' over the mean' * over_mean}"
+    return to_estimate(results, "level", levels, names, total)
+
+
+def _nested(
+    routes: Routes, portfolio: Portfolio, method: Method, levels: Numeric, request: Request
+) -> Results:
+    while len(portfolio.marginals) == 1 and isinstance(portfolio.marginals[0], Aggregate):
+        portfolio = portfolio.marginals[0].portfolio
+    for k, risk in enumerate(portfolio.marginals):
+        if routes.measure.with_means and len(parts_of(risk)) > 1 and risk.mean() == np.inf:
+            raise ValueError(
+                f"marginals[{k}] has no mean, so its infinite contribution cannot be divided among "
+                'its parts. Use measure="value_at_risk", or leave nested out.'
+            )
+    splits = splits_of(portfolio, float(1 - levels.max()), request.rtol / 4)
+    routes = Routes(
+        routes.measure._replace(splits=splits), functools.partial(routes.simulate, splits=splits)
+    )
+    results = routes.run(portfolio, method, levels, request)
+    lower, errors = (
+        np.concatenate([getattr(split, name) for split in splits]) for name in ("lower", "errors")
+    )
+    outcome = results.outcome
+    return results._replace(
+        outcome=outcome.with_error_at_least(
+            errors * abs(outcome.value - lower), request.required_rtol
+        )
+    )
+
+
+def _less_means(results: Results, names: Sequence[Hashable], means: Numeric) -> Results:
+    if is_concrete(known := stop_gradient(means)) and np.isinf(known).any():
+        raise ValueError(
+            f"over_mean=True needs each risk's mean, but that of {names[np.argmax(known)]!r} is "
+            "infinite. Leave it out, or give that risk a limit with jt.Layer."
+        )
+    outcome = results.outcome._replace(value=results.outcome.value - means[None])
+    return results._replace(
+        outcome=outcome.with_trouble(Trouble.NOT_A_NUMBER, ~xp.isfinite(means).all())
+    )
 
 
 @naming_risks

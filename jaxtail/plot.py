@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxtail.bounds.result import Bounds
+from jaxtail.derivatives import Sensitivities
 from jaxtail.estimates.estimate import Estimate
 from jaxtail.fitting.data import Column, distinct_texts
 from jaxtail.fitting.empirical import KaplanMeier, joint_tail, model_joint_tail
@@ -33,9 +34,10 @@ from jaxtail.numerics.printing import short_amount
 from jaxtail.portfolio.portfolio import Portfolio, position_of
 from jaxtail.simulation.tuning import Tuning
 
-__all__ = ["allocation", "compare_methods", "fit", "tail_curve", "tuning"]
+__all__ = ["allocation", "compare_methods", "fit", "sensitivities", "tail_curve", "tuning"]
 
 _MOST_PANELS = 12
+_MOST_BARS = 25
 
 
 def tail_curve(
@@ -156,7 +158,7 @@ def tuning(result: Tuning, *, ax: Axes = None) -> Axes:
 def allocation(
     estimate: Estimate, names: Sequence[str] | None = None, *, level: float = 0.95, ax: Axes = None
 ) -> Axes:
-    """Each risk's contribution to the expected shortfall, with its interval, share and amount.
+    """Each risk's contribution to a risk measure, with its interval, share and amount.
 
     Args:
         estimate: `allocate` at one level.
@@ -187,8 +189,36 @@ def allocation(
     amounts.tick_params(length=0)
     ax.margins(x=0.2)
     ax.set_ylim(len(ax.get_yticks()) - 0.4, -0.6)
-    ax.set_xlabel(f"contribution to the expected shortfall, {short_amount(value.sum(), 3)} in all")
+    total = estimate._labels.total if estimate._labels.columns else "the total"
+    ax.set_xlabel(f"contribution to {total}, {short_amount(value.sum(), 3)} in all")
     tick_amounts(ax)
+    return ax
+
+
+def sensitivities(table: Sensitivities, *, ax: Axes = None) -> Axes:
+    """A tornado chart of the elasticities, with the largest on top. It shows at most 25.
+
+    >>> book = jt.Portfolio({"fire": jt.Lomax(2.5, 10), "flood": jt.Lomax(3, 20)}, jt.Gumbel(1.5))
+    >>> table = jt.sensitivities(lambda book: jt.value_at_risk(book, 0.995), book)
+    >>> len(jt.plot.sensitivities(table).patches)
+    5
+    """
+    instance("table", table, Sensitivities, "jt.sensitivities(function, portfolio)")
+    elasticities = table._columns["elasticity"]
+    if not np.isfinite(elasticities).all():
+        raise ValueError("table has no elasticities to draw, since its figure is 0.")
+    order = np.argsort(-np.abs(elasticities), kind="stable")[:_MOST_BARS]
+    names, shown = [table._rows[k] for k in order], elasticities[order]
+    ax = axes_for_bars(ax, names)
+    bars = ax.barh(named_rows(ax, names), shown, color=np.where(shown < 0, "C0", "C1"))
+    ax.bar_label(bars, [f"{x:+.3g}" for x in shown], padding=3)
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.use_sticky_edges = False
+    ax.margins(x=0.2)
+    ax.set_ylim(len(ax.get_yticks()) - 0.4, -0.6)
+    ax.set_xlabel("% change in the figure when a parameter rises by 1 %")
+    if len(order) < len(elasticities):
+        ax.set_title(f"the largest {len(order)} of {len(elasticities)}")
     return ax
 
 

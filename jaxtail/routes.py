@@ -9,7 +9,7 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -20,12 +20,15 @@ from jaxtail.convolution.planned.method import PlannedConvolution, differentiate
 from jaxtail.convolution.read import PROBABILITY, Measure
 from jaxtail.convolution.tables.marginal import with_known_sums
 from jaxtail.copulas.frailty import TooManyNodes
+from jaxtail.copulas.independence import Independence
 from jaxtail.estimates.outcome import INFINITE_DOF, RESOLUTION, Outcome, Results, Trouble
-from jaxtail.estimates.request import DEFAULT_RTOL, Request, nan_if_invalid, tail_beyond
+from jaxtail.estimates.request import DEFAULT_RTOL, Progress, Request, nan_if_invalid, tail_beyond
 from jaxtail.estimates.warning import UnreliableEstimateWarning, callers_stacklevel
+from jaxtail.formulas.defined import formulas_in
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.dispatch import log1p
 from jaxtail.numerics.float64 import EPSILON, NEVER, TINY
+from jaxtail.numerics.sealing import traced_once
 from jaxtail.numerics.tracing import (
     Numeric,
     change_of,
@@ -49,15 +52,12 @@ _GRADIENT_DRAWS = 2**16
 """The fewest for a derivative, which is noisier than its value."""
 
 
-def traced_once(f, *args):
-    return f(*args)
-
-
 class Routes(NamedTuple):
     """The two ways to one quantity: what the convolution reads, and what simulates it."""
 
     measure: Measure
-    simulate: Callable[[Portfolio, AbstractMethod, Numeric, Request], Results]
+    simulate: Callable[..., Results]
+    """Of the portfolio, the method, the thresholds or levels, and the request."""
 
     def run(
         self,
@@ -83,7 +83,7 @@ class Routes(NamedTuple):
         """By entry and output: a table's error near its kinks. A route covers only its average."""
         found, measure = outcome.value[:, 0], self.measure
         if not measure.with_means and measure.at_levels:
-            return local_errors_of(portfolio).of_quantile(found, 1 - values)[:, None]
+            return local_errors_of(portfolio).of_quantile(outcome.value.sum(1), 1 - values)[:, None]
         if not measure.with_means:
             return local_errors_of(portfolio).of_probability(values, found)[:, None]
         if measure.at_levels:
@@ -92,6 +92,8 @@ class Routes(NamedTuple):
             tails = _rough_tails(stop_gradient(portfolio), stop_gradient(values), request)
             factor = np.ones(len(values))
         by_risk = xp.stack([r._local_errors().of_mean(tails) for r in portfolio.marginals], 1)
+        if measure.splits:
+            by_risk = by_risk.repeat([len(split.lower) for split in measure.splits], 1)
         return factor[:, None] * (by_risk if measure.by_risk else by_risk.sum(1, keepdims=True))
 
     def _by_plan(
@@ -128,7 +130,7 @@ class Routes(NamedTuple):
     ) -> Results:
         """With no method, key or num_samples, try the lattice, and simulate if it gives up."""
         if len(portfolio.marginals) == 1:
-            return traced_once(answer_one_risk, portfolio, self.measure, values, request)
+            return self._of_one_risk(portfolio, values, request)
         if isinstance(method, Convolution):
             return self._by_convolution_only(portfolio, values, request)
         known = stop_gradient((portfolio, values))
@@ -144,13 +146,33 @@ class Routes(NamedTuple):
                 return self._convolve(portfolio, values, request, effort)
         method = (TiltedRadial() if method is None else method)._for_size(len(portfolio.marginals))
         if request.num_samples or is_concrete(portfolio, method, values):
-            return traced_once(self._by_simulation, portfolio, method, values, request)
+            return _compiled_once(self._by_simulation, portfolio, method, values, request)._replace(
+                method=method
+            )
         # Under `grad` alone, the same call on the known values says how many draws it takes.
         results = self._by_simulation(known[0], stop_gradient(method), known[1], request)
         count = max(_GRADIENT_DRAWS, results.num_samples)
         traced = self._by_simulation(portfolio, method, values, request._replace(num_samples=count))
-        value = results.outcome.value + change_of(traced.outcome.value)
-        return results._replace(outcome=results.outcome._replace(value=value), is_from_known=True)
+        return _with_gradient_of(traced, results)
+
+    def _of_one_risk(self, portfolio: Portfolio, values: Numeric, request: Request) -> Results:
+        known = stop_gradient((portfolio, values))
+        if (
+            portfolio.marginals[0]._holds_sum()
+            and is_concrete(known)
+            and not is_concrete(portfolio)
+        ):
+            # The same lattices as in any other book give the derivative inside a sum.
+            results = answer_one_risk(known[0], self.measure, known[1], request)
+            with contextlib.suppress(GaveUp):
+                alone = Portfolio(portfolio.marginals, Independence())
+                brief = request._replace(rtol=max(request.rtol, DEFAULT_RTOL))
+                traced = self._convolve(alone, values, brief, MAX_EFFORT._replace(seconds=0.1))
+                return _with_gradient_of(traced, results)
+        results = _compiled_once(answer_one_risk, portfolio, self.measure, values, request)
+        return (
+            _by_parts(results, portfolio, self.measure, values) if self.measure.splits else results
+        )
 
     def _by_simulation(
         self, portfolio: Portfolio, method: AbstractMethod, values: Numeric, request: Request
@@ -210,6 +232,59 @@ class Routes(NamedTuple):
         return differentiated(results, finest, portfolio, self.measure, values, request.rtol)
 
 
+def _with_gradient_of(traced: Results, results: Results) -> Results:
+    value = results.outcome.value + change_of(traced.outcome.value)
+    return results._replace(outcome=results.outcome._replace(value=value), is_from_known=True)
+
+
+def _compiled_once(
+    function: Callable[..., Results],
+    portfolio: Portfolio,
+    other: Any,
+    values: Numeric,
+    request: Request,
+) -> Results:
+    """`function` of these. Under a bare `vmap`, the same call would else compile each time."""
+    if is_concrete(stop_gradient((portfolio, other, values, request.seed))):
+        return function(portfolio, other, values, request)
+    sizes = request.num_samples, request.rtol
+    return traced_once(
+        _with_request,
+        formulas_in(portfolio),
+        (function, portfolio, other, values, sizes),
+        request.seed,
+    )
+
+
+def _with_request(call: tuple[Any, ...], seed: Numeric) -> Results:
+    function, *arguments, sizes = call
+    return function(*arguments, Request(*sizes, seed, Progress(False, "draws")))
+
+
+def _by_parts(results: Results, portfolio: Portfolio, measure: Measure, levels: Numeric) -> Results:
+    """One risk's value at risk or shortfall, divided among its parts."""
+    assert measure.splits
+    (split,), law, outcome = measure.splits, portfolio.marginals[0]._law(), results.outcome
+    tails, cum_hazards = 1 - np.ravel(levels), -np.log1p(-np.ravel(levels))
+    shifted_s, shifted = (
+        np.asarray(_quantile(law, cum_hazards) - law.start),
+        outcome.value[:, 0] - law.start,
+    )
+    amounts = (split.at(cum_hazards * (1 - 1e-12)) * shifted).T
+    if measure.with_means:
+        beyond = [
+            split.of_stop_loss(s, tail * (x - s)) * (x - s)
+            for s, x, tail in zip(shifted_s, shifted, tails, strict=True)
+        ]
+        amounts = (split.beyond(tails) * shifted_s / tails).T + np.array(beyond)
+    errors = outcome.std_error * np.abs(amounts) / (np.abs(amounts).sum(1, keepdims=True) + TINY)
+    return results._replace(
+        outcome=outcome._replace(
+            value=split.lower + amounts, std_error=errors, deviation=0 * errors
+        )
+    )
+
+
 def _checked_for_slopes(results: Results, portfolio: Portfolio) -> Results:
     moving = (r for r in portfolio.marginals if r._has_breakpoints() and not is_concrete(r))
     is_unseen = xp.stack([False, *(risk._law().has_unseen_slope() for risk in moving)]).any()
@@ -237,7 +312,7 @@ def answer_one_risk(
     """Any verb on one risk, which needs no lattice or draws. `values` are thresholds or levels."""
     law, book = portfolio.marginals[0]._law(), book_of(portfolio)
     at = functools.partial(_outcome, measure, declared_infinite(portfolio, book), request)
-    each = measure_each if measure.with_means or measure.at_levels else for_each
+    each = measure_each if measure.with_means else for_each
     # With no draws, a traced call need not say how many.
     results = each(at, (law, book), values, request._replace(num_samples=1))
     return Results(results.outcome, 0, INFINITE_DOF, "Ask for a larger rtol.", Convolution())

@@ -12,7 +12,7 @@ import jaxtail as jt
 
 PACKAGE = Path(jt.__file__).parent
 
-VERBS = {"probability", "measures", "samples", "tuning"}
+VERBS = {"probability", "measures", "samples", "tuning", "plans", "derivatives"}
 
 # Parts that share a line know nothing of one another.
 LAYERS = [

@@ -21,6 +21,7 @@ from jaxtail.numerics.float64 import SAFE_CUM_HAZARD, TINY
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.tracing import Numeric, Real, once_per_instance, xp
 from jaxtail.portfolio.host import HostBook
+from jaxtail.portfolio.parts import Split
 
 GAUSS_POINTS, GAUSS_WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 3)
 _PANELS, _BLOCK = 1024, 64
@@ -104,12 +105,13 @@ class Cells(NamedTuple):
     grid: Grid
     noise: IdiosyncraticNoise
     latent: Any
-    """At the grid's points."""
+    cum_hazards: Any
+    """Both at the grid's points."""
     pieces: list[_Piece]
 
     @staticmethod
     def of(book: HostBook, grid: Grid) -> "Cells":
-        latent = book.latent(book.cum_hazard_of_shifted_loss(grid.points()))
+        latent = book.latent(cum_hazards := book.cum_hazard_of_shifted_loss(grid.points()))
         left, width = grid.edges[:, :-1], np.diff(grid.edges)
         used, rows = width > 0, np.arange(len(left), dtype=np.int32)[:, None]
         cells = (left.astype(np.int32) + grid.size * rows)[used]
@@ -119,7 +121,7 @@ class Cells(NamedTuple):
             cell = cells[k * _PANELS : (k + 1) * _PANELS]
             within = np.pad(cell - cell[0], (0, _PANELS - len(cell)), "edge")
             parts.append(_Piece(part, int(cell[0]), within, -(-len(cell) // _BLOCK)))
-        return Cells(grid, book.factor_model.noise, latent, parts)
+        return Cells(grid, book.factor_model.noise, latent, cum_hazards, parts)
 
     def tails(self, nodes: np.ndarray, is_corrected: bool) -> Any:
         """By risk, row of `nodes`, cell and lane. See `discretise`."""
@@ -141,6 +143,29 @@ class Cells(NamedTuple):
             sums[:, row, first : first + used] += integrals
         tails, added_variance = sums.reshape(2, len(nodes), risks, size, LANES).swapaxes(1, 2)
         return discretise(tails, added_variance, is_corrected)
+
+    def tails_of_parts(self, row: int, split: Split, nodes: np.ndarray) -> np.ndarray:
+        """The same by part, for a risk's law weighted with that part's share of it."""
+        cum_hazards, edges = self.cum_hazards[row].ravel(), self.grid.edges[row]
+        tails = np.append(np.exp(-cum_hazards), 0.0)
+        masses, sums = -np.diff(tails), -np.diff(split.beyond(tails))
+        is_clear = masses > 1e-9 * tails[:-1]
+        shares = np.where(is_clear, sums / np.where(is_clear, masses, 1.0), split.at(cum_hazards))
+        given = -np.diff(
+            self.noise.tail(self.latent[row].ravel(), nodes.ravel()), axis=0, append=0.0
+        )
+        weighted = np.cumsum((shares[:, :, None] * given)[:, ::-1], 1)[:, ::-1]
+
+        left, width = edges[:-1, None], np.diff(edges)[:, None]
+        weights = width * GAUSS_WEIGHTS
+        weights = np.stack([weights, weights * (1 - 2 * (left % 1 + width * GAUSS_POINTS))])
+        by_panel = np.einsum(
+            "ipk,jpkn->ijpn", weights, weighted.reshape(len(shares), *weights.shape[1:], -1)
+        )
+        sums = np.add.reduceat(by_panel, np.searchsorted(edges, np.arange(self.grid.size)), 2)
+        return discretise(
+            *sums.reshape(*sums.shape[:3], *nodes.shape).swapaxes(2, 3), is_corrected=True
+        )
 
 
 def discretise(tails: Any, added_variance: Any, is_corrected: bool) -> Any:

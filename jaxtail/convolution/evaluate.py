@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtail.convolution.cells import discretise, integrals_of_atoms
+from jaxtail.convolution.cells import Cells, discretise, integrals_of_atoms
 from jaxtail.convolution.discrete import DiscretePart
 from jaxtail.convolution.plan import Plan
 from jaxtail.convolution.sums import add, all_but_one, convolve, masses_of, total_of, with_copies
@@ -19,6 +19,7 @@ from jaxtail.estimates.request import Progress
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.numerics.dispatch import add_at
 from jaxtail.numerics.tracing import may_hold, xp
+from jaxtail.portfolio.parts import Parts
 
 _CELLS_A_BATCH = 2**14
 _DAMPING = 8.0
@@ -34,16 +35,30 @@ class BookOnCells(Protocol):
     def tails(self, nodes: Any, is_corrected: bool) -> Any: ...
 
 
-def evaluate(plan: Plan, cells: BookOnCells, bar: Progress | None = None) -> tuple[Any, Atoms]:
+def evaluate(
+    plan: Plan, cells: BookOnCells, bar: Progress | None = None, parts: Parts | None = None
+) -> tuple[Any, Atoms]:
     """The curves at the middles of the cells, and what the discrete part adds to them.
 
     The first curve is P(S > s). If the plan has means, E[min(X, truncation point); S > s] follows
-    for each distinct risk's shifted loss X.
+    for each distinct risk's shifted loss X, or for each of its `parts`. Those have no discrete part.
     """
     bar, size, discrete = bar or Progress(False, "points"), plan.grid.size, plan.discrete
 
     def curves(nodes: Any, weights: Any) -> Any:
-        rows = _weighted_curves(plan, cells.tails(nodes, plan.is_corrected), weights)
+        tails = cells.tails(nodes, plan.is_corrected)
+        if parts and isinstance(cells, Cells):
+            by_row = (
+                cells.tails_of_parts(row, split, nodes)
+                if len(split.lower) > 1
+                else tails[row, None]
+                for row, split in enumerate(parts.splits)
+            )
+            rows = _weighted_curves(
+                plan, tails, weights, (parts.rows, np.concatenate(list(by_row)))
+            )
+        else:
+            rows = _weighted_curves(plan, tails, weights)
         if discrete and may_hold(discrete.sums.values[-1] > 0):
             tails, chance = _smoothed_atoms(plan, discrete, cells.noise, nodes)
             rows = rows - _weighted_curves(plan, tails, weights * chance)
@@ -60,24 +75,31 @@ def evaluate(plan: Plan, cells: BookOnCells, bar: Progress | None = None) -> tup
     return rows, plan.discrete.atoms(cells.noise, plan.counts, plan.nodes, plan.with_means)
 
 
-def _weighted_curves(plan: Plan, tails: Any, weights: Any) -> Any:
-    """From the risks' tails given some nodes, the sum of the curves with these weights."""
+def _weighted_curves(plan: Plan, tails: Any, weights: Any, of_parts: Any = None) -> Any:
+    """From the risks' tails given some nodes, the sum of the curves with these weights.
+
+    `of_parts` are each part's row, and its `Cells.tails_of_parts`.
+    """
     if plan.by_transform:
         return _by_transform(plan, tails[:, 0].swapaxes(1, 2), weights[0])
     groups = with_copies(tails, tails, plan.counts - 1)
-    given = _with_means(plan, tails, groups) if plan.with_means else total_of(groups)[None]
+    given = (
+        _with_means(plan, tails, groups, of_parts) if plan.with_means else total_of(groups)[None]
+    )
     return (given @ weights[None, :, :, None]).sum((1, 3))
 
 
-def _with_means(plan: Plan, tails: Any, groups: Any) -> Any:
+def _with_means(plan: Plan, tails: Any, groups: Any, of_parts: Any) -> Any:
     """`groups` are the tails of the sums of equal risks."""
     others = with_copies(all_but_one(groups), tails, plan.counts - 1)
-    truncation, size, _ = plan.grid
+    total, (truncation, size, _) = add(others[:1], tails[:1]), plan.grid
+    if of_parts:
+        others, tails = others[of_parts[0]], of_parts[1]
     moments = masses_of(tails) * (np.arange(float(size)) * (truncation / size))[None, None, :, None]
     means = convolve(others, moments) + truncation * tails[:, :, -1:]
     # A risk that is beyond the threshold needs no help from the others.
     means = add_at(means, np.s_[:, :, :-1], xp.cumsum(moments[:, :, :0:-1], 2)[:, :, ::-1])
-    return xp.concatenate([add(others[:1], tails[:1]), means])
+    return xp.concatenate([total, means])
 
 
 def _by_transform(plan: Plan, tails: Any, weights: Any) -> Any:

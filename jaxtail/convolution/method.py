@@ -27,6 +27,7 @@ from jaxtail.numerics.float64 import MAX_CUM_HAZARD
 from jaxtail.numerics.printing import as_call
 from jaxtail.numerics.tracing import is_concrete, tolerating_nan
 from jaxtail.portfolio.host import HostBook, host_book_of
+from jaxtail.portfolio.parts import Parts, book_with_parts
 from jaxtail.portfolio.portfolio import Portfolio
 from jaxtail.portfolio.stand_alone import (
     OwnStopLosses,
@@ -81,6 +82,16 @@ class _Job(NamedTuple):
     effort: Effort
     headroom: float
     finest: list[Refined]
+    parts: Parts | None
+
+    def in_order(self, outcome: Outcome) -> Outcome:
+        """With outputs that are by row or by part in the user's order."""
+        rows = self.book.risks.position
+        return (
+            outcome.select(self.parts.of_rows(rows) if self.parts else rows)
+            if self.measure.by_risk
+            else outcome
+        )
 
 
 @tolerating_nan()
@@ -93,10 +104,15 @@ def convolve_portfolio(
     headroom: float = HEADROOM,
 ) -> tuple[Results, list[Refined]]:
     """The results at these thresholds or levels, and the lattices that gave them."""
-    book, values = host_book_of(portfolio), np.ravel(values)
+    book, parts = (
+        book_with_parts(portfolio, measure.splits)
+        if measure.splits
+        else (host_book_of(portfolio), None)
+    )
+    values = np.ravel(values)
     request = request._replace(progress=request.progress.counting("points"))
     has_no_mean = declared_infinite(portfolio, book) if measure.with_means else np.zeros(0, bool)
-    job = _Job(book, has_no_mean, measure, request, effort, headroom, [])
+    job = _Job(book, has_no_mean, measure, request, effort, headroom, [], parts)
     with request.progress:
         outcomes = (_at_levels if measure.at_levels else _at_thresholds)(job, values)
     outcome = Outcome(*map(np.stack, zip(*(outcomes[i] for i in range(len(values))), strict=True)))
@@ -148,12 +164,14 @@ def _at_levels(job: _Job, levels: np.ndarray) -> dict[int, Outcome]:
     if is_least.any():
         is_least = above_least(book)[0] <= with_ties(tails)
     for index in np.flatnonzero(is_least).tolist():
-        outcome = Outcome.exactly(book.risks.lower if measure.by_risk else book.support()[0][None])
+        outcome = Outcome.exactly(
+            (job.parts or book.risks).lower if measure.by_risk else book.support()[0][None]
+        )
         if measure.with_means:
             outcome = shortfall_from_least(
-                book, tails[index], has_no_mean, request, measure.by_risk
+                book, tails[index], has_no_mean, request, measure.by_risk, job.parts
             )
-        outcomes[index] = outcome.select(book.risks.position) if measure.by_risk else outcome
+        outcomes[index] = job.in_order(outcome)
     if len(rest := np.flatnonzero(~is_least)):
         outcomes |= {int(rest[k]): each for k, each in _at_inner_levels(job, tails[rest]).items()}
     return outcomes
@@ -217,9 +235,11 @@ def _run_group(
         # sooner.
         ends = book.risks.shifted_loss(np.minimum(book.risks.error_bounds.depth, MAX_CUM_HAZARD))
         stop_losses = OwnStopLosses.of(
-            book, book.risks.lower + np.minimum(ends, truncation), has_no_mean
+            book, book.risks.lower + np.minimum(ends, truncation), has_no_mean, job.parts
         )
-    group = Group(truncation, entries, shifted_s, least_probability, np.asarray(stop_losses.values))
+    group = Group(
+        truncation, entries, shifted_s, least_probability, np.asarray(stop_losses.values), job.parts
+    )
     return stop_losses, refine(book, measure, group, request, effort)
 
 
@@ -227,7 +247,7 @@ def _outcome(
     job: _Job, refined: Refined, k: int, precision: PrecisionCheck, stop_losses: OwnStopLosses
 ) -> Outcome:
     """For entry k of a group, with the errors that no lattice would reduce."""
-    book, _, measure, request, effort, *_ = job
+    _, _, measure, request, effort, *_ = job
     has_converged = refined.has_converged[k]
     if effort.has_fallback and not has_converged:
         raise GaveUp
@@ -255,4 +275,4 @@ def _outcome(
     outcome = outcome.with_error_at_least(
         sensitivity * precision.error_bounds.error(probability), request.rtol
     )
-    return outcome.select(book.risks.position) if measure.by_risk else outcome
+    return job.in_order(outcome)

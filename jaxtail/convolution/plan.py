@@ -89,7 +89,7 @@ class Planner:
         That law spans a few units of the latent coordinate, which under strong dependence is a
         small part of a cell.
         """
-        book, (grid, noise, latent, _) = self.book, self.cells
+        book, (grid, noise, latent, *_) = self.book, self.cells
         spacing = PANEL_STEPS * factor_step(1, self.rtol, self._doublings)
         ends = np.add(noise.bulk(), [nodes.min(), nodes.max()])
         low, high = np.clip(ends, latent.min(), latent.max())

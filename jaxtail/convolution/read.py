@@ -5,7 +5,7 @@ what features as narrow as a cell may hide, and what the nodes that were left ou
 curves may be traced.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from jaxtail.numerics.quadrature import local_polynomials, polynomial_value
 from jaxtail.numerics.roots import repeat
 from jaxtail.numerics.tracing import Numeric, Real, stop_gradient, xp
 from jaxtail.portfolio.host import HostBook
+from jaxtail.portfolio.parts import Parts, Split
 
 _ROUNDING = 1e-14
 _BESIDE = np.array([0.0, -2.0, 2.0])
@@ -203,10 +204,14 @@ class Summands(NamedTuple):
     has_atoms: bool
 
     @staticmethod
-    def of(book: HostBook, stop_loss_beyond: np.ndarray) -> "Summands":
-        risks, counts = book.risks, book.counts.astype(float)
-        ends = risks.lower, risks.width
-        return Summands(book.support()[0], counts, *ends, stop_loss_beyond, risks.has_atoms)
+    def of(book: HostBook, stop_loss_beyond: np.ndarray, parts: Parts | None) -> "Summands":
+        risks, rows = book.risks, parts.rows if parts else ...
+        counts, lower, width = (
+            book.counts[rows].astype(float),
+            (parts or risks).lower,
+            risks.width[rows],
+        )
+        return Summands(book.support()[0], counts, lower, width, stop_loss_beyond, risks.has_atoms)
 
 
 class Reader(NamedTuple):
@@ -355,6 +360,10 @@ class Measure(NamedTuple):
     with_means: bool = False
     """Whether it is a mean over the whole tail, which may be infinite."""
     by_risk: bool = False
+    splits: Sequence[Split] | None = None
+    """With one for each risk, it is by their parts."""
+    over_mean: bool = False
+    """Whether a plan is to take off each risk's mean, which its table cannot give."""
 
     @property
     def has_curves_of_means(self) -> bool:

@@ -18,6 +18,7 @@ from jaxtail.estimates.outcome import RESOLUTION
 from jaxtail.estimates.request import Progress, Request
 from jaxtail.numerics.float64 import SMALLEST_PROBABILITY
 from jaxtail.portfolio.host import HostBook
+from jaxtail.portfolio.parts import Parts
 
 _LEAST_SHARE = 1 / 8
 """A value at risk below this share of the truncation point needs a lattice of its own."""
@@ -36,6 +37,7 @@ class Group(NamedTuple):
     """A lower bound on the smallest probability."""
     stop_loss_beyond: np.ndarray
     """Each distinct risk's mean beyond the truncation point, if the measure has means."""
+    parts: Parts | None
 
 
 class Refined(NamedTuple):
@@ -55,7 +57,9 @@ def refine(
 ) -> Refined:
     """It stops at `rtol`, at the limit of `effort`, or when a level leaves the lattice's range."""
     rtol, truncation = max(request.rtol, RESOLUTION), group.truncation
-    discrete = DiscretePart.of(book, truncation, measure.has_curves_of_means)
+    discrete = (
+        None if group.parts else DiscretePart.of(book, truncation, measure.has_curves_of_means)
+    )
     planner = Planner(book, truncation, discrete, rtol, measure.has_curves_of_means)
     # The nodes that are left out must be negligible beside a probability of this size.
     probability_scale = last_seen = _rough_probability(planner, measure, group)
@@ -71,10 +75,10 @@ def refine(
         if effort.has_fallback and not is_affordable:
             raise GaveUp
 
-        curves = Curves(plan, *evaluate(plan, planner.cells, request.progress))
+        curves = Curves(plan, *evaluate(plan, planner.cells, request.progress, group.parts))
         lattices = [*lattices[-2:], curves]
 
-        reader = Reader(lattices, Summands.of(book, group.stop_loss_beyond))
+        reader = Reader(lattices, Summands.of(book, group.stop_loss_beyond, group.parts))
         reading = measure.read(reader, group.entries)
         if measure.at_levels:
             shifted_s = curves.quantile(group.entries)

@@ -180,6 +180,24 @@ def _set_labels(estimate: Estimate, labels: RowLabels) -> None:
 Estimate._labels = property(_get_labels, _set_labels)  # pyright: ignore
 
 
+def figure_of(result: Any) -> Numeric:
+    """What a user's function returned, as an array that may be traced."""
+    if isinstance(result, list | tuple):
+        return xp.stack([figure_of(part) for part in result])
+    value = result.value if isinstance(result, Estimate) else result
+    try:
+        return (
+            np.asarray(value if value is not None else "", float)
+            if is_concrete(value)
+            else value.astype(float)
+        )
+    except (TypeError, ValueError, AttributeError):
+        raise TypeError(
+            "function must return a number, an array or an Estimate, but returned "
+            f"{type(result).__name__}. Pick the figures out of it."
+        ) from None
+
+
 def ratio_to(value: Numeric, size: Numeric, reliable: Numeric | bool) -> Numeric:
     """size/|value|. Where the value is 0, it is 0 if that is exact and infinite if not."""
     zero = value == 0
@@ -227,7 +245,11 @@ _BEYOND_DRAWS = Trouble.IMPRECISE, Trouble.LOW_DENSITY
 
 
 def to_estimate(
-    results: Results, argument: str, values: Numeric, risks: Sequence[Hashable] = ()
+    results: Results,
+    argument: str,
+    values: Numeric,
+    risks: Sequence[Hashable] = (),
+    total: str = "",
 ) -> Estimate:
     """An estimate shaped like the `values` of the user's `argument`, then like any `risks`."""
     outcome = results.outcome
@@ -242,7 +264,7 @@ def to_estimate(
     value, error, cv, reliable = (part.reshape(shape)[()] for part in parts)
     reliable = bool(reliable) if isinstance(reliable, np.bool_) else reliable
     counts = results.num_samples, results.degrees_of_freedom
-    labels = RowLabels.of(value, argument, values, risks)
+    labels = RowLabels.of(value, argument, values, risks, total)
     return Estimate(value, error, cv, reliable, *counts, MethodRecord(results.method), labels)
 
 

@@ -21,16 +21,27 @@ class RowLabels:
     Attributes:
         columns: for each heading, an array shaped like the value; empty if nothing is known.
         named: whether the risks have names, and not just positions.
+        total: what an allocation sums to.
     """
 
-    def __init__(self, columns: dict[str, np.ndarray], value: Any, named: bool = False) -> None:
-        self.columns, self.named, self._shape = columns, named, np.shape(value)
+    def __init__(
+        self,
+        columns: dict[str, np.ndarray],
+        value: Any,
+        named: bool = False,
+        total: str = "the expected shortfall",
+    ) -> None:
+        self.columns, self.named, self.total, self._shape = columns, named, total, np.shape(value)
         self._is_traced = not is_concrete(value)
         self._value: Any = weakref.ref(value) if self._is_traced else value
 
     @staticmethod
     def of(
-        value: Numeric, argument: str, given: Numeric, risks: Sequence[Hashable] = ()
+        value: Numeric,
+        argument: str,
+        given: Numeric,
+        risks: Sequence[Hashable] = (),
+        total: str = "",
     ) -> "RowLabels":
         """For a value shaped like the `given` thresholds or levels, and then like any `risks`."""
         columns = {}
@@ -42,7 +53,7 @@ class RowLabels:
             columns = {heading: column[..., None] for heading, column in columns.items()}
             columns["risk"] = np.fromiter(risks, object)
         full = {heading: np.broadcast_to(c, np.shape(value)) for heading, c in columns.items()}
-        return RowLabels(full, value, tuple(risks) != tuple(range(len(risks))))
+        return RowLabels(full, value, tuple(risks) != tuple(range(len(risks))), total)
 
     def belong_to(self, value: Any) -> bool:
         return value is (self._value() if self._is_traced else self._value)
@@ -58,7 +69,7 @@ class RowLabels:
         if not is_concrete(value) or value.shape != self._shape:
             return NO_LABELS
         if self._is_traced or np.array_equal(value, self._value):
-            return RowLabels(self.columns, value, self.named)
+            return RowLabels(self.columns, value, self.named, self.total)
         return NO_LABELS
 
     def at(self, index: Any, value: Numeric) -> "RowLabels":
@@ -73,7 +84,7 @@ class RowLabels:
         if is_slice and np.ndim(value) < len(self._shape):
             # One level of an allocation is labelled by risk alone, and one risk by level alone.
             columns = {heading: c for heading, c in columns.items() if _varies(c)} or columns
-        return RowLabels(columns, value, self.named)
+        return RowLabels(columns, value, self.named, self.total)
 
     def index_of(self, name: str) -> Any:
         """The index that picks the risk of this name."""
@@ -110,7 +121,12 @@ class RowLabels:
         """Those that build it again; labels that were made under a trace are dropped."""
         if self._is_traced:
             return {"columns": {}, "value": None}
-        return {"columns": self.columns, "value": self._value, "named": self.named}
+        return {
+            "columns": self.columns,
+            "value": self._value,
+            "named": self.named,
+            "total": self.total,
+        }
 
 
 NO_LABELS = RowLabels({}, None)

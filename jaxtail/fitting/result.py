@@ -6,8 +6,10 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxtail.estimates.estimate import figure_of
 from jaxtail.estimates.request import Progress
 from jaxtail.estimates.warning import UnreliableEstimateWarning, callers_stacklevel
 from jaxtail.fitting.candidates import Candidates, aic_of
@@ -87,8 +89,9 @@ class Fit:
         """The standard error that the parameters give to a figure, by the delta method.
 
         `function` takes the portfolio, or the marginal, and gives a number, an array or an
-        `Estimate`. It is called twice for each parameter. The families count as known, and so
-        does an `Empirical` marginal, with a warning if the figure depends on one.
+        `Estimate`. It is differentiated by JAX, or if it cannot be traced, called twice for each
+        parameter. The families count as known, and so does an `Empirical` marginal, with a warning
+        if the figure depends on one.
         """
         if not callable(function):
             raise TypeError(
@@ -97,9 +100,11 @@ class Fit:
             )
         model = self._model
         with Progress(progress, "parameter") as bar:
-            error = propagate(
-                function, model.law, model.transform, self._values, self.covariance, bar
-            )
+            error = _by_gradient(function, model.law, self._values, self.covariance)
+            if error is None:
+                error = propagate(
+                    function, model.law, model.transform, self._values, self.covariance, bar
+                )
         if self._depends_on_data(function):
             warnings.warn(
                 "This figure depends on an Empirical marginal, whose own sampling error is not in "
@@ -154,7 +159,32 @@ class Fit:
         return ["parameter", "value", "std_error"], rows
 
 
-# The delta method, by differences, so that it takes any function and either route.
+def _by_gradient(
+    function: Callable[[Any], Any],
+    law_at: Callable[[Any], Any],
+    values: np.ndarray,
+    covariance: np.ndarray,
+) -> np.ndarray | None:
+    """The delta method by a backward pass for each output; None if that gives no derivative."""
+    if not len(values):
+        return None
+
+    def figure(values: Any) -> tuple[Any, Any]:
+        return (figure_of(function(law_at(values))),) * 2
+
+    try:
+        with warnings.catch_warnings(action="error", category=UnreliableEstimateWarning):
+            slopes, value = jax.jacrev(figure, has_aux=True)(values)
+    except (TypeError, ValueError, NotImplementedError, UnreliableEstimateWarning):
+        # An error that is not the trace's comes up again in the differences.
+        return None
+    slopes = np.asarray(slopes)
+    variance = np.einsum("...i,ij,...j->...", slopes, covariance, slopes)
+    is_found = np.isfinite(value).all() and np.isfinite(variance).all() and slopes.any()
+    return np.sqrt(np.maximum(variance, 0.0)) if is_found else None
+
+
+# The delta method by differences, which takes any function.
 
 _STEP = 0.25
 """In standard errors: long beside a verb's numerical error, and short beside its curvature."""
@@ -204,13 +234,7 @@ def propagate(
 
 
 def _figure(result: Any) -> np.ndarray:
-    try:
-        figure = np.asarray(result if result is not None else "", float)
-    except (TypeError, ValueError):
-        raise TypeError(
-            "function must return a number, an array or an Estimate, but returned "
-            f"{type(result).__name__}. Pick the figures out of it."
-        ) from None
+    figure = np.asarray(figure_of(result))
     if not np.isfinite(figure).all():
         raise ValueError(
             f"function gives {figure} at the fit or within a fraction of a standard error of it, "

@@ -123,6 +123,18 @@ class DefinedByFunction(eqx.Module):
         vars(self).update(fields)
 
 
+def formulas_in(tree: Any) -> list[tuple[str, list[Any]]]:
+    """What its users' methods now compute, which may change though their fields do not."""
+
+    def is_users(part: Any) -> bool:
+        return isinstance(part, DefinedByFunction) and bool(part._users_method)
+
+    formulas = (part._formula() for part in jax.tree.leaves(tree, is_users) if is_users(part))
+    return [
+        (str(each.program.jaxpr), list(filter(is_concrete, each.constants))) for each in formulas
+    ]
+
+
 @once_per_instance
 def _formula_of(owner: DefinedByFunction) -> Formula:
     return owner._trace()

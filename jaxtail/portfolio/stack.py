@@ -74,13 +74,13 @@ class Stack(eqx.Module):
         return Stack.from_rows(families, by_row, position)
 
     @staticmethod
-    def of_distinct(marginals: Sequence[AbstractMarginal]) -> "Stack":
+    def of_distinct(marginals: Sequence[AbstractMarginal], key: Any = None) -> "Stack":
         """One row for each distinct law, so that several risks may have the same `position`."""
-        keys = _for_each(marginals, _identity)
+        keys = _for_each(marginals, key or _identity)
         distinct = dict(zip(keys, marginals, strict=True))
         stack = Stack.of(list(distinct.values()))
         rows = dict(zip(distinct, np.asarray(stack.position), strict=True))
-        return dataclasses.replace(stack, position=np.array([rows[key] for key in keys]))
+        return dataclasses.replace(stack, position=np.array([rows[each] for each in keys]))
 
     @property
     def has_breakpoints(self) -> bool:

@@ -25,6 +25,7 @@ from jaxtail.numerics.tracing import (
 )
 from jaxtail.portfolio.book import Book
 from jaxtail.portfolio.host import HostBook, HostStack, host_book_of
+from jaxtail.portfolio.parts import Parts
 from jaxtail.portfolio.portfolio import Portfolio
 from jaxtail.portfolio.stack import Stack
 
@@ -50,9 +51,13 @@ class OwnStopLosses(NamedTuple):
     errors: Numeric
     """From the part of each tail that had to be extrapolated, and from the tables."""
     book: Book
+    parts: Parts | None = None
+    """With these, the entries are for the parts."""
 
     @staticmethod
-    def of(book: Book, s: Numeric, has_no_mean: np.ndarray) -> "OwnStopLosses":
+    def of(
+        book: Book, s: Numeric, has_no_mean: np.ndarray, parts: Parts | None = None
+    ) -> "OwnStopLosses":
         """s may have an entry for each row."""
         risks = book.risks
         gaps = xp.maximum(s - to_host(risks.lower), 0.0)
@@ -62,7 +67,11 @@ class OwnStopLosses(NamedTuple):
             values, errors = _by_family(risks, gaps, has_no_mean)
         else:
             values, errors = _of_stack(risks, gaps, has_no_mean)
-        return OwnStopLosses(*to_host((values, errors)), book)
+        values, errors = to_host((values, errors))
+        if parts:
+            shares = parts.of_stop_losses(gaps, values)
+            values, errors = shares * values[parts.rows], abs(shares) * errors[parts.rows]
+        return OwnStopLosses(values, errors, book, parts)
 
     def allowed_for(
         self, outcome: Outcome, factor: Real, request: Request, by_risk: bool
@@ -76,7 +85,7 @@ class OwnStopLosses(NamedTuple):
         return outcome.with_error_at_least(errors, request.required_rtol)
 
     def _refuse(self, row: int) -> NoReturn:
-        risks = to_host(self.book.risks)
+        risks, row = to_host(self.book.risks), self.parts.rows[row] if self.parts else row
         subject = f"The mean of marginals[{np.argmax(risks.position == row)}] beyond this threshold"
         refuse_mean(subject, risks.error_bounds.depth[row])
 
@@ -90,11 +99,16 @@ def mean_less(book: Book, s: Numeric, has_no_mean: np.ndarray, request: Request)
 
 
 def shortfall_from_least(
-    book: Book, tail: Numeric, has_no_mean: np.ndarray, request: Request, by_risk: bool
+    book: Book,
+    tail: Numeric,
+    has_no_mean: np.ndarray,
+    request: Request,
+    by_risk: bool,
+    parts: Parts | None = None,
 ) -> Outcome:
-    """By row or in total, where the value at risk is the least value of S."""
-    own = OwnStopLosses.of(book, np.array(-np.inf), has_no_mean)
-    means = to_host(book.risks.lower) + own.values / tail
+    """By row, by part or in total, where the value at risk is the least value of S."""
+    own = OwnStopLosses.of(book, np.array(-np.inf), has_no_mean, parts)
+    means = to_host((parts or book.risks).lower) + own.values / tail
     outcome = Outcome.exactly(means if by_risk else book.total(means))
     return own.allowed_for(outcome, 1 / tail, request, by_risk)
 

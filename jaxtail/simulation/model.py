@@ -19,6 +19,7 @@ from jaxtail.numerics.rows import column
 from jaxtail.numerics.table import PANELS, Table
 from jaxtail.numerics.tracing import Numeric, once_per_instance, to_host
 from jaxtail.portfolio.book import Book, book_of, generator_of
+from jaxtail.portfolio.parts import Parts
 from jaxtail.portfolio.portfolio import Portfolio
 
 
@@ -92,6 +93,15 @@ class Model(Book):
     def symmetrised(self, rows: Numeric) -> Array:
         """Means by risk, given that equal risks may have been drawn in sorted order."""
         return jnp.where(self.exchangeable, rows.mean(0, keepdims=True), rows)
+
+    def by_part(self, parts: Parts | None, losses: Numeric, latents: Numeric) -> Array:
+        """The means of any parts given these draws of the risks, `symmetrised`."""
+        if parts is None:
+            return self.symmetrised(losses)
+        by_part = parts.of_losses(losses, self.cum_hazard(latents))
+        if len({len(split.lower) for split in parts.splits}) > 1:
+            return by_part
+        return self.symmetrised(by_part.reshape(self.size, -1)).reshape(by_part.shape)
 
     def conditional_tail(self, others: Numeric, latent: Numeric) -> Array:
         """The probability that a risk passes `latent`, given log Σ T_j over all other risks."""

@@ -48,13 +48,6 @@ class TracedCells(NamedTuple):
         sums = sums.reshape(self.shape[0], 1, self.shape[1], 2, -1)
         return discretise(sums[:, :, :, 0], sums[:, :, :, 1], is_corrected)
 
-    def means(self, step: Any) -> Any:
-        """Each risk's mean shifted loss, capped at the truncation point."""
-        sums = self.quadrature.integrals(
-            jnp.exp(-self.quadrature.cum_hazards)[..., None], math.prod(self.shape)
-        )
-        return step * sums[:, 0].reshape(self.shape).sum(1)
-
 
 class OnLattice(NamedTuple):
     """A book on one lattice. Arrays have an entry for each row."""
@@ -65,6 +58,12 @@ class OnLattice(NamedTuple):
     stop_loss_beyond: Any
     has_room: Any
     """Whether the layout had room for the atoms of the sum."""
+
+    def means(self) -> Any:
+        """Those of the shifted losses."""
+        quadrature, *_, shape = self.cells
+        sums = quadrature.integrals(jnp.exp(-quadrature.cum_hazards)[..., None], math.prod(shape))
+        return self.curves.step * sums[:, 0].reshape(shape).sum(1) + self.stop_loss_beyond
 
 
 class TracedBook(NamedTuple):

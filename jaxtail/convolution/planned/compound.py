@@ -165,7 +165,9 @@ class CompoundLayout(SumLayout):
             now = stop_gradient(law).value(_BULK)
             start = now[1] - (median - start) * (now[1] - now[0]) / (median - low)
         # What lies below the start counts as at it.
-        relative = law.error_bounds.relative + stop_gradient(law).cum_hazard(start) * float(self.may_move)
+        relative = law.error_bounds.relative + stop_gradient(law).cum_hazard(start) * float(
+            self.may_move
+        )
         return dataclasses.replace(
             law,
             start=xp.maximum(start, self.origin),

@@ -80,7 +80,7 @@ class PlannedConvolution:
             )
         return [
             Lattices(traceable(portfolio, own, accuracy), layout)
-            for layout, accuracy in layouts_of(self, measure)
+            for layout, accuracy in layouts_of(self, measure._replace(over_mean=False))
         ]
 
     def run(self, lattices: list[Lattices], measure: Measure, values: Numeric) -> Results:
@@ -90,7 +90,8 @@ class PlannedConvolution:
         error = xp.where(xp.isinf(value), 0.0, xp.maximum(error, RESOLUTION * xp.abs(value)))
         error = xp.where(is_lost[:, None], np.inf, error)
         floor = host_book_of(self.portfolio).rtol_floor() if measure.at_levels else 0.0
-        is_rough = (error > self.rtol * xp.maximum(xp.abs(value), floor)).any(1)
+        size = xp.abs(value).max(1, keepdims=True) if measure.over_mean else xp.abs(value)
+        is_rough = (error > self.rtol * xp.maximum(size, floor)).any(1)
 
         points = lattices[-1].layout.size * lattices[-1].layout.factor.kept.size
         value = _with_derivative(value, question, lattices[-1], values)

@@ -117,7 +117,7 @@ def _on_truncation(
 ) -> tuple[Answer, Any]:
     """By output and entry; and whether this lattice covers each entry."""
     measure, book, with_errors = question.measure, books[-1], len(books) > 1
-    wanted = measure.has_curves_of_means, measure.with_means
+    wanted = measure.has_curves_of_means, measure.with_means or measure.over_mean
     lattices = [each.on_lattice(truncation, shift, *wanted) for each in books]
     finest, has_atoms = lattices[-1], any(law.has_atoms for law in book.laws)
     ends = book.lower.sum(), np.ones(len(book.position)), book.lower, book.width
@@ -146,6 +146,10 @@ def _on_truncation(
         if with_errors:
             coarser = _outside(measure, books[-2], lattices[-2], entries)[1]
             error = jnp.where(is_outside[None], jnp.abs(known - coarser), error)
+    if measure.over_mean:
+        value = value - (book.lower + finest.means())[:, None]
+        if with_errors:
+            error = error + jnp.abs(finest.means() - lattices[-2].means())[:, None]
     if measure.at_levels:
         is_covered &= (entries > 0) & (entries < 1)
     return Answer(value, jnp.where(jnp.isinf(value), 0.0, error)), is_covered & finest.has_room
@@ -156,7 +160,7 @@ def _outside(
 ) -> tuple[Any, Any]:
     """Whether each entry is at or beyond an end of the sum's support, and the value if it is."""
     above, lower = book.above_least(lattice.at_lower), book.lower[:, None]
-    means = (lattice.cells.means(lattice.curves.step) + lattice.stop_loss_beyond)[:, None]
+    means = lattice.means()[:, None]
     if measure.at_levels:
         by_risk = lower + (
             times(1 / entries[None], means) if measure.with_means else 0 * entries[None]

@@ -20,7 +20,7 @@ from jaxtail.marginals.gamma import GammaPower, gamma_logit
 from jaxtail.marginals.lomax import Pareto
 from jaxtail.marginals.mixture import ZeroInflated
 from jaxtail.numerics.float64 import TINY
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, stop_gradient
 
 _NO_PARAMETERS = ParameterTransform((), ())
 _ZEROS = ParameterTransform(["zero_probability"], [Range(0.0, 1.0)])
@@ -67,7 +67,7 @@ class Parametric:
         """It raises ValueError if these values give none."""
         law = self.parameters.at(values)
         law = law.marginal() if isinstance(law, SciPyFamily) else law
-        law._lower()
+        stop_gradient(law)._lower()
         return ZeroInflated(law, values[-1]) if self.has_zeros else law
 
     def alone(self, values: np.ndarray) -> Rows:

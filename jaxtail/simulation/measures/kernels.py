@@ -11,6 +11,7 @@ from jaxtail.numerics.elementary import log, log1mexp, sigmoid, softplus
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.random import Points
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, to_host, xp
+from jaxtail.portfolio.parts import Parts
 from jaxtail.portfolio.thresholds import Threshold
 from jaxtail.simulation.driver.chunks import AbstractKernel
 from jaxtail.simulation.host import problem_at
@@ -133,10 +134,12 @@ class ExcessKernel(TiltedKernel):
     factor: Numeric
     by_risk: np.ndarray
     """Whether `rtol` is for the rows too. It is a leaf, so that either compiles the same."""
+    parts: Parts | None
+    """With these, the shares and the outputs are by part."""
 
     @property
     def watched(self) -> int:
-        return 1 + self.rows if self.by_risk else 1
+        return 1 + len(self.shares) if self.by_risk else 1
 
     @property
     def may_be_constant(self) -> bool:
@@ -161,10 +164,15 @@ class ExcessKernel(TiltedKernel):
             radius = model.radial_quantile(cum_hazard + log1mexp(cum_hazard))
             losses = model.losses_up_to_caps(radius[None] + batch.direction)
             capped = jnp.minimum(losses, caps[:, None])
+            if self.parts:
+                capped = model.by_part(self.parts, capped, radius[None] + batch.direction)
             return total + 3 * root[None] ** 2 / _NODES * (capped - self.shares[:, None]), None
 
-        total = lax.scan(add, jnp.zeros_like(batch.direction), jnp.arange(float(_NODES)))[0]
-        if model.risks.has_gaps:
+        total = lax.scan(
+            add, jnp.zeros((len(self.shares), points.size)), jnp.arange(float(_NODES))
+        )[0]
+        if model.risks.has_gaps and not self.parts:
             total = total + across_gaps(model, batch.direction, threshold, caps, shift)
-        outputs = [total.sum(0, keepdims=True)] + [model.symmetrised(total)] * self.has_risk_outputs
+        by_risk = total if self.parts else model.symmetrised(total)
+        outputs = [total.sum(0, keepdims=True)] + [by_risk] * self.has_risk_outputs
         return (self.factor * batch.weight * sigmoid(-logit))[None] * jnp.concatenate(outputs)

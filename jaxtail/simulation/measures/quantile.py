@@ -10,8 +10,10 @@ whose proposal the kernel uses.
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,7 +23,16 @@ from jaxtail.estimates.request import Request, nan_if_invalid, tail_beyond
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.random import Points
 from jaxtail.numerics.roots import bracketed_newton
-from jaxtail.numerics.tracing import Numeric, is_concrete, may_hold, stop_gradient, to_host, xp
+from jaxtail.numerics.tracing import (
+    Numeric,
+    Real,
+    is_concrete,
+    may_hold,
+    stop_gradient,
+    to_host,
+    xp,
+)
+from jaxtail.portfolio.parts import Parts, Split
 from jaxtail.portfolio.portfolio import Portfolio
 from jaxtail.simulation.driver.entries import measure_each
 from jaxtail.simulation.driver.run import max_draws, run
@@ -57,20 +68,79 @@ class InitialEstimate(NamedTuple):
 def simulate_values_at_risk(
     portfolio: Portfolio, _: AbstractMethod, levels: Numeric, request: Request
 ) -> Results:
-    return measure_each(_value_at_risk, (hosted_model_of(portfolio),), levels, request)
+    return measure_each(_value_at_risk, (hosted_model_of(portfolio), False, None), levels, request)
 
 
-def _value_at_risk(model: Model, level: Numeric, request: Request) -> Outcome:
-    is_at_minimum, tail = reaches_minimum(model, tail_beyond(level))
-    minimum = Outcome.exactly(model.support()[0][None])
-    outcome = either(
-        is_at_minimum, lambda: minimum, lambda: _quantile_by_newton(model, tail, request)
+def simulate_allocated_values_at_risk(
+    portfolio: Portfolio,
+    _: AbstractMethod,
+    levels: Numeric,
+    request: Request,
+    splits: Sequence[Split] | None = None,
+) -> Results:
+    model = hosted_model_of(portfolio)
+    return measure_each(
+        _value_at_risk, (model, True, splits and Parts.of(model, splits)), levels, request
     )
-    return nan_if_invalid(outcome, level)
 
 
-def _quantile_by_newton(model: Model, tail: Numeric, request: Request) -> Outcome:
-    """The usual case: a level above any atom at the sum's least value."""
+def in_order(outcome: Outcome, model: Model, parts: Parts | None) -> Outcome:
+    """From outputs by row or by part to the user's order."""
+    rows = to_host(model.risks.position)
+    return outcome.select(parts.of_rows(rows) if parts else rows)
+
+
+def _value_at_risk(
+    model: Model, by_risk: bool, parts: Parts | None, level: Numeric, request: Request
+) -> Outcome:
+    is_at_minimum, tail = reaches_minimum(model, tail_beyond(level))
+    minimum = Outcome.exactly(
+        to_host((parts or model.risks).lower) if by_risk else model.support()[0][None]
+    )
+    outcome = either(
+        is_at_minimum,
+        lambda: minimum,
+        lambda: (
+            _allocated(model, parts, tail, request)
+            if by_risk
+            else _quantile_by_newton(model, tail, request)[0]
+        ),
+    )
+    return nan_if_invalid(in_order(outcome, model, parts) if by_risk else outcome, level)
+
+
+def _allocated(model: Model, parts: Parts | None, tail: Numeric, request: Request) -> Outcome:
+    """E[X_i | S = s] at the value at risk."""
+    outcome, is_on_atom, width = _quantile_by_newton(
+        model, tail, request._replace(rtol=0.8 * request.rtol)
+    )
+    s = outcome.value[0]
+
+    def within(width: Real | None) -> Outcome:
+        means = ConditionalMeans.near(model, s, request, True, parts, width)
+        shares = means.summing_to(s)
+        sizes = stop_gradient(xp.abs(shares))
+        error = xp.hypot(means.errors, outcome.std_error * sizes / (sizes.sum() + TINY))
+        found = outcome._replace(
+            value=shares, std_error=error, deviation=error * xp.sqrt(outcome.num_samples * 1.0)
+        )
+        is_rough = (error / request.required_rtol > xp.maximum(sizes, model.rtol_floor())).any()
+        return found.with_trouble(Trouble.CAPPED, is_rough).with_trouble(
+            Trouble.LOW_DENSITY, ~means.is_found
+        )
+
+    if not model.risks.sum_has_atoms:
+        return within(width)
+    return either(is_on_atom, lambda: within(None), lambda: within(width))
+
+
+def _quantile_by_newton(
+    model: Model, tail: Numeric, request: Request
+) -> tuple[Outcome, Numeric, Numeric]:
+    """The usual case: a level above any atom at the sum's least value.
+
+    With whether it is on an atom, and `Target.width`.
+    """
     target = Target.of(model, tail)
     initial = initial_estimate(target, request, by_risk=False)
     estimate, quantile, newton = initial.estimate, initial.quantile, 0.0
@@ -79,7 +149,7 @@ def _quantile_by_newton(model: Model, tail: Numeric, request: Request) -> Outcom
 
     value = quantile.s + (newton - stop_gradient(newton))
     if may_hold(quantile.is_on_atom) and model.risks.sum_has_atoms:
-        atom = Atom.near(model, quantile.s, request, by_risk=False)
+        atom = ConditionalMeans.near(model, quantile.s, request, by_risk=False)
         value = xp.where(quantile.is_on_atom & atom.is_found, atom.s, value)
     error = xp.maximum(quantile.error, RESOLUTION * xp.abs(stop_gradient(value)))
     outcome = estimate.outcome.select(slice(1))
@@ -94,7 +164,7 @@ def _quantile_by_newton(model: Model, tail: Numeric, request: Request) -> Outcom
     outcome = outcome.with_trouble(
         Trouble.LOW_DENSITY, exceeds_rtol & ~by_tables & ~quantile.is_regular
     )
-    return estimate.precision.checked(outcome, tail)
+    return estimate.precision.checked(outcome, tail), quantile.is_on_atom, target.width
 
 
 def _newton_step(
@@ -168,71 +238,103 @@ def initial_estimate(target: Target, request: Request, by_risk: bool) -> Initial
     return InitialEstimate(estimate, quantile, density)
 
 
-# A value at risk that is an atom of S: its exact place, and each risk's mean on it.
+# Each risk's mean given that S is within a window: an atom of S, or a short stretch of it.
 
 _WINDOW = 4 * RESOLUTION
 """As a share of the shifted threshold. An interval that has shrunk to an atom is narrower."""
 
 
-class _AtomKernel(TiltedKernel):
-    """The mass from the problem's threshold up to `far`, and S and each risk times that mass."""
+class _MeansKernel(TiltedKernel):
+    """The mass from `near` up to `far`, and S and each risk times that mass."""
 
+    near: Numeric
     far: Numeric
     guesses: Numeric
     """For the means of the risks. Only differences from these, and from `far`, are summed."""
+    parts: Parts | None
+    is_atom: bool = eqx.field(static=True)
 
     @property
     def watched(self) -> int:
         return 1
 
     def draw(self, points: Points) -> Array:
-        # The atom keeps its mass as it moves, so only the losses carry a gradient.
-        model, constant = self.problem.model, lax.stop_gradient(self.problem.model)
+        # An atom keeps its mass as it moves, so there only the losses carry a gradient.
+        held: Any = lax.stop_gradient if self.is_atom else lambda tree: tree
+        model = self.problem.model
         batch = self.proposal.batch(model, points)
-        window = lax.stop_gradient(jnp.stack([self.problem.s, self.far]))
-        direction = lax.stop_gradient(batch.direction)
-        roots = lax.map(lambda s: Problem.of(constant, s).radius_at_threshold(direction), window)
-        losses = model.losses(roots.mean(0)[None] + direction)
+        window, direction = held((jnp.stack([self.near, self.far]), batch.direction))
+        roots = lax.map(lambda s: Problem.of(held(model), s).radius_at_threshold(direction), window)
+        latents = roots.mean(0)[None] + direction
+        losses = model.losses(latents)
         total = losses.sum(0)
-        mass = batch.weight * mass_between(*constant.radial_logit(roots))
-        mass = jnp.where((total > window[0]) & (total <= window[1]), lax.stop_gradient(mass), 0.0)
-        offsets = model.symmetrised(losses) - self.guesses[:, None]
+        mass = held(batch.weight * mass_between(*model.radial_logit(roots)))
+        mass = jnp.where((total > window[0]) & (total <= window[1]), mass, 0.0)
+        offsets = model.by_part(self.parts, losses, latents) - self.guesses[:, None]
         rows = jnp.concatenate([jnp.ones((1, points.size)), (total - self.far)[None], offsets])
         return jnp.where(mass[None] > 0, rows, 0.0) * mass[None]
 
 
-class Atom(NamedTuple):
+class ConditionalMeans(NamedTuple):
     s: Numeric
+    """That of S itself."""
     shares: Numeric
-    """E[X_i | S = s] by row."""
+    """E[X_i | S = s], by row or by part."""
     errors: Numeric
     """Theirs."""
     is_found: Numeric
 
     @staticmethod
-    def near(model: Model, s: Numeric, request: Request, by_risk: bool) -> "Atom":
-        """With `by_risk` it draws until the shares meet the request."""
-        margin = stop_gradient(_WINDOW * (s - model.support()[0]) + (model.above_ties(s) - s))
-        problem, known = problem_at(model, s - margin), np.zeros(model.size + 2)
-        parts = True, xp.asarray(s + margin), np.zeros(model.size)
+    def near(
+        model: Model,
+        s: Numeric,
+        request: Request,
+        by_risk: bool,
+        parts: Parts | None = None,
+        width: Real | None = None,
+    ) -> "ConditionalMeans":
+        """On an atom, or within a `width`. With `by_risk` it draws until the shares meet the request."""
+        share = _WINDOW if width is None else width
+        margin = stop_gradient(share * (s - model.support()[0]) + (model.above_ties(s) - s))
+        problem, size = problem_at(model, s - margin), len(parts.rows) if parts else model.size
+        own = xp.asarray(s - margin), xp.asarray(s + margin), np.zeros(size), parts, width is None
         kernel, _ = adapted_kernel(
-            model, problem, request.seed, lambda p: _AtomKernel(known, problem, p, *parts)
+            model,
+            problem,
+            request.seed,
+            lambda p: _MeansKernel(np.zeros(size + 2), problem, p, True, *own),
         )
         count = request.num_samples or LOW_DENSITY_DRAWS // 4
-        atom = _atom_from_draws(kernel, request._replace(num_samples=count))
-        while by_risk and not request.num_samples and count < max_draws(kernel) // 32:
-            count, kernel = 4 * count, dataclasses.replace(kernel, guesses=atom.shares)
-            atom = _atom_from_draws(kernel, request._replace(num_samples=count))
-            sizes = np.maximum(np.abs(atom.shares), model.rtol_floor())
-            if (atom.errors <= request.rtol / 2 * sizes).all():
+        means = _means_from_draws(kernel, request._replace(num_samples=count))
+        while by_risk and is_concrete(known := stop_gradient(means)):
+            count, kernel = (
+                request.num_samples or 4 * count,
+                dataclasses.replace(kernel, guesses=known.shares),
+            )
+            means = _means_from_draws(kernel, request._replace(num_samples=count))
+            allowed = request.rtol / 2 * np.maximum(np.abs(known.shares), model.rtol_floor())
+            if (
+                request.num_samples
+                or (means.errors <= allowed).all()
+                or count >= max_draws(kernel) // 32
+            ):
                 break
-        return atom
+        return means
+
+    def summing_to(self, s: Numeric) -> Numeric:
+        """The shares, moved in proportion to their sizes."""
+        sizes = stop_gradient(xp.abs(self.shares)) + TINY
+        return self.shares + (s - self.shares.sum()) * sizes / sizes.sum()
 
 
-def _atom_from_draws(kernel: _AtomKernel, request: Request) -> Atom:
+def _means_from_draws(kernel: _MeansKernel, request: Request) -> ConditionalMeans:
     outcome = run(kernel, request)
-    mass = xp.maximum(stop_gradient(outcome.value[0]), TINY)
-    means = outcome.value[1:] / mass
-    return Atom(
-        kernel.far + means[0], kernel.guesses + means[1:], outcome.std_error[2:] / mass, mass > TINY
+    mass = xp.maximum(outcome.value[0], TINY)
+    known = stop_gradient(mass)
+    means = outcome.value[1:] / known * (2 - mass / known)
+    return ConditionalMeans(
+        kernel.far + means[0],
+        kernel.guesses + means[1:],
+        outcome.std_error[2:] / known,
+        known > TINY,
     )

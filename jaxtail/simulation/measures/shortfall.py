@@ -5,6 +5,7 @@ shortfall, s is the value at risk, whose error then enters only at second order 
 Uryasev).
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ import numpy as np
 from jaxtail.estimates.outcome import Outcome, Results, Trouble, either
 from jaxtail.estimates.request import Request, nan_if_invalid, tail_beyond
 from jaxtail.numerics.float64 import TINY
-from jaxtail.numerics.tracing import Numeric, may_hold, stop_gradient, to_host, xp
+from jaxtail.numerics.tracing import Numeric, may_hold, stop_gradient, xp
+from jaxtail.portfolio.parts import Parts, Split
 from jaxtail.portfolio.portfolio import Portfolio
 from jaxtail.portfolio.stand_alone import (
     OwnStopLosses,
@@ -26,7 +28,7 @@ from jaxtail.simulation.driver.run import run
 from jaxtail.simulation.host import hosted_model_of, problem_at
 from jaxtail.simulation.measures.interval import Target, narrowed, reaches_minimum
 from jaxtail.simulation.measures.kernels import ExcessKernel, has_risk_outputs
-from jaxtail.simulation.measures.quantile import Atom, initial_estimate
+from jaxtail.simulation.measures.quantile import ConditionalMeans, in_order, initial_estimate
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.model import Model
 from jaxtail.simulation.preparation import adapted_kernel
@@ -38,11 +40,17 @@ class _Excess(NamedTuple):
     model: Model
     has_no_mean: np.ndarray
     by_risk: bool
+    parts: Parts | None
 
     @staticmethod
-    def of(portfolio: Portfolio, by_risk: bool) -> "_Excess":
+    def of(portfolio: Portfolio, by_risk: bool, splits: Sequence[Split] | None = None) -> "_Excess":
         model = hosted_model_of(portfolio)
-        return _Excess(model, declared_infinite(portfolio, model), by_risk)
+        return _Excess(
+            model,
+            declared_infinite(portfolio, model),
+            by_risk,
+            Parts.of(model, splits) if splits else None,
+        )
 
     def estimate(
         self, s: Numeric, shares: Numeric, tail: Numeric | None, request: Request
@@ -52,15 +60,15 @@ class _Excess(NamedTuple):
         Given the `tail` that s is a quantile for, it is share_i plus that over the tail.
         """
         offset, factor = (0.0, 1.0) if tail is None else (shares, 1 / tail)
-        model, has_no_mean, by_risk = self
+        model, has_no_mean, by_risk, parts = self
         problem = problem_at(model, s, with_families=False)
         rows = has_risk_outputs(problem, by_risk, shares, xp.asarray(factor))
-        own = OwnStopLosses.of(model, model.caps(s), has_no_mean)
+        own = OwnStopLosses.of(model, model.caps(s), has_no_mean, parts)
         known = offset + factor * own.values
         known = xp.concatenate([known.sum(keepdims=True)] + [known] * rows)
-        parts = xp.asarray(shares, float), xp.asarray(factor, float), np.array(by_risk)
+        fields = xp.asarray(shares, float), xp.asarray(factor, float), np.array(by_risk), parts
         kernel, precision = adapted_kernel(
-            model, problem, request.seed, lambda p: ExcessKernel(known, problem, p, rows, *parts)
+            model, problem, request.seed, lambda p: ExcessKernel(known, problem, p, rows, *fields)
         )
         probability = kernel.proposal.probability if tail is None else stop_gradient(tail)
         precision.check_pilot(probability)
@@ -89,9 +97,13 @@ def simulate_shortfalls(
 
 
 def simulate_allocations(
-    portfolio: Portfolio, _: AbstractMethod, levels: Numeric, request: Request
+    portfolio: Portfolio,
+    _: AbstractMethod,
+    levels: Numeric,
+    request: Request,
+    splits: Sequence[Split] | None = None,
 ) -> Results:
-    return measure_each(_shortfall, (_Excess.of(portfolio, True),), levels, request)
+    return measure_each(_shortfall, (_Excess.of(portfolio, True, splits),), levels, request)
 
 
 def _stop_loss(excess: _Excess, s: Numeric, request: Request) -> Outcome:
@@ -105,21 +117,19 @@ def _stop_loss(excess: _Excess, s: Numeric, request: Request) -> Outcome:
 
 
 def _shortfall(excess: _Excess, level: Numeric, request: Request) -> Outcome:
-    (model, has_no_mean, by_risk), tail = excess, tail_beyond(level)
+    (model, has_no_mean, by_risk, parts), tail = excess, tail_beyond(level)
     is_at_minimum, tail_above = reaches_minimum(model, tail)
     outcome = either(
         is_at_minimum,
-        lambda: shortfall_from_least(model, tail, has_no_mean, request, by_risk),
+        lambda: shortfall_from_least(model, tail, has_no_mean, request, by_risk, parts),
         lambda: _shortfall_at_quantile(excess, tail_above, request),
     )
-    if by_risk:
-        outcome = outcome.select(to_host(model.risks.position))
-    return nan_if_invalid(outcome, level)
+    return nan_if_invalid(in_order(outcome, model, parts) if by_risk else outcome, level)
 
 
 def _shortfall_at_quantile(excess: _Excess, tail: Numeric, request: Request) -> Outcome:
     """s + E[(S - s)+]/tail is least at the value at risk, where it is the expected shortfall."""
-    model, _, by_risk = excess
+    model, _, by_risk, parts = excess
     target = Target.of(model, tail)
     estimate, quantile, _ = initial_estimate(target, request, by_risk)
     if request.num_samples is None:
@@ -137,8 +147,11 @@ def _shortfall_at_quantile(excess: _Excess, tail: Numeric, request: Request) -> 
         estimate.shares(quantile.s),
         quantile.misplaced(tail, by_risk),
     )
+    sizes = shares - model.origins() if by_risk else quantile.magnitude
+    if parts:
+        shares = ConditionalMeans.near(model, s, request, False, parts, target.width).summing_to(s)
+        sizes = abs(shares)
     if not (model.risks.sum_has_atoms and may_hold(quantile.is_on_atom)):
-        sizes = shares - model.origins() if by_risk else quantile.magnitude
         outcome = excess.estimate(s, shares, tail, request)
         outcome = outcome.with_error_at_least(
             stop_gradient(sizes * quantile.second_order(tail)), np.inf
@@ -147,7 +160,7 @@ def _shortfall_at_quantile(excess: _Excess, tail: Numeric, request: Request) -> 
             stop_gradient(misplaced), request.required_rtol, Trouble.LOW_DENSITY
         )
 
-    atom = Atom.near(model, s, request, by_risk)
+    atom = ConditionalMeans.near(model, s, request, by_risk, parts)
     is_on_atom = quantile.is_on_atom & atom.is_found
     shares = xp.where(is_on_atom, atom.shares, shares)
     support = SupportCheck.of(model, xp.where(is_on_atom, stop_gradient(atom.s), s))
