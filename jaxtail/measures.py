@@ -235,6 +235,6 @@ def stop_loss(
 def _check_method(method: Any) -> None:
     if method is not None and type(method) not in (Convolution, PlannedConvolution, TiltedRadial):
         raise TypeError(
-            f"method must be None, jt.Convolution(), a plan or jt.TiltedRadial() for a risk measure, not "
+            f"method must be None, jt.Convolution() or jt.TiltedRadial(), or a plan, for a risk measure, not "
             f"{method!r}. The other methods serve tail_probability alone."
         )

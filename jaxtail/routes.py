@@ -6,7 +6,6 @@ arguments alone, so the same call always takes the same route.
 """
 
 import contextlib
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,13 +20,10 @@ from jaxtail.convolution.read import PROBABILITY, Measure
 from jaxtail.convolution.tables.marginal import with_known_sums
 from jaxtail.copulas.frailty import TooManyNodes
 from jaxtail.copulas.independence import Independence
-from jaxtail.estimates.outcome import INFINITE_DOF, RESOLUTION, Outcome, Results, Trouble
-from jaxtail.estimates.request import DEFAULT_RTOL, Progress, Request, nan_if_invalid, tail_beyond
+from jaxtail.estimates.outcome import Outcome, Results, Trouble
+from jaxtail.estimates.request import DEFAULT_RTOL, Progress, Request
 from jaxtail.estimates.warning import UnreliableEstimateWarning, callers_stacklevel
 from jaxtail.formulas.defined import formulas_in
-from jaxtail.marginals.laws.law import Law
-from jaxtail.numerics.dispatch import log1p
-from jaxtail.numerics.float64 import EPSILON, NEVER, TINY
 from jaxtail.numerics.sealing import traced_once
 from jaxtail.numerics.tracing import (
     Numeric,
@@ -35,14 +31,11 @@ from jaxtail.numerics.tracing import (
     eagerly,
     is_concrete,
     stop_gradient,
-    to_host,
-    tolerating_nan,
     xp,
 )
-from jaxtail.portfolio.book import Book, book_of, has_local_errors, local_errors_of
+from jaxtail.one_risk import answer_one_risk
+from jaxtail.portfolio.book import has_local_errors, local_errors_of
 from jaxtail.portfolio.portfolio import Portfolio, has_valid_parameters
-from jaxtail.portfolio.stand_alone import OwnStopLosses, declared_infinite
-from jaxtail.simulation.driver.entries import for_each, measure_each
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial, as_survival_if_independent
 from jaxtail.simulation.tails import simulate_tails
@@ -169,10 +162,7 @@ class Routes(NamedTuple):
                 brief = request._replace(rtol=max(request.rtol, DEFAULT_RTOL))
                 traced = self._convolve(alone, values, brief, MAX_EFFORT._replace(seconds=0.1))
                 return _with_gradient_of(traced, results)
-        results = _compiled_once(answer_one_risk, portfolio, self.measure, values, request)
-        return (
-            _by_parts(results, portfolio, self.measure, values) if self.measure.splits else results
-        )
+        return _compiled_once(answer_one_risk, portfolio, self.measure, values, request)
 
     def _by_simulation(
         self, portfolio: Portfolio, method: AbstractMethod, values: Numeric, request: Request
@@ -261,30 +251,6 @@ def _with_request(call: tuple[Any, ...], seed: Numeric) -> Results:
     return function(*arguments, Request(*sizes, seed, Progress(False, "draws")))
 
 
-def _by_parts(results: Results, portfolio: Portfolio, measure: Measure, levels: Numeric) -> Results:
-    """One risk's value at risk or shortfall, divided among its parts."""
-    assert measure.splits
-    (split,), law, outcome = measure.splits, portfolio.marginals[0]._law(), results.outcome
-    tails, cum_hazards = 1 - np.ravel(levels), -np.log1p(-np.ravel(levels))
-    shifted_s, shifted = (
-        np.asarray(_quantile(law, cum_hazards) - law.start),
-        outcome.value[:, 0] - law.start,
-    )
-    amounts = (split.at(cum_hazards * (1 - 1e-12)) * shifted).T
-    if measure.with_means:
-        beyond = [
-            split.of_stop_loss(s, tail * (x - s)) * (x - s)
-            for s, x, tail in zip(shifted_s, shifted, tails, strict=True)
-        ]
-        amounts = (split.beyond(tails) * shifted_s / tails).T + np.array(beyond)
-    errors = outcome.std_error * np.abs(amounts) / (np.abs(amounts).sum(1, keepdims=True) + TINY)
-    return results._replace(
-        outcome=outcome._replace(
-            value=split.lower + amounts, std_error=errors, deviation=0 * errors
-        )
-    )
-
-
 def _checked_for_slopes(results: Results, portfolio: Portfolio) -> Results:
     moving = (r for r in portfolio.marginals if r._has_breakpoints() and not is_concrete(r))
     is_unseen = xp.stack([False, *(risk._law().has_unseen_slope() for risk in moving)]).any()
@@ -303,68 +269,3 @@ def _rough_tails(portfolio: Portfolio, thresholds: Numeric, request: Request) ->
     brief = request._replace(num_samples=request.num_samples and _CHECK_DRAWS, rtol=0.1)
     routes = Routes(PROBABILITY, simulate_tails)
     return routes._by_best_route(portfolio, None, thresholds, brief).outcome.value[:, 0]
-
-
-@tolerating_nan()
-def answer_one_risk(
-    portfolio: Portfolio, measure: Measure, values: Numeric, request: Request
-) -> Results:
-    """Any verb on one risk, which needs no lattice or draws. `values` are thresholds or levels."""
-    law, book = portfolio.marginals[0]._law(), book_of(portfolio)
-    at = functools.partial(_outcome, measure, declared_infinite(portfolio, book), request)
-    each = measure_each if measure.with_means else for_each
-    # With no draws, a traced call need not say how many.
-    results = each(at, (law, book), values, request._replace(num_samples=1))
-    return Results(results.outcome, 0, INFINITE_DOF, "Ask for a larger rtol.", Convolution())
-
-
-def _outcome(
-    measure: Measure,
-    has_no_mean: np.ndarray,
-    request: Request,
-    law: Law,
-    book: Book,
-    value: Numeric,
-    _: Request,
-) -> Outcome:
-    if measure.at_levels:
-        tail = tail_beyond(value)
-        # A small level has more digits than its tail. One that is out of range has a stand-in.
-        cum_hazard = -log1p(-xp.where(tail == 1 - value, value, 0.5))
-        s = _quantile(law, cum_hazard)
-    else:
-        s, cum_hazard = value, law.cum_hazard(law.above_ties(value))
-        tail = xp.where(xp.isnan(s), np.nan, xp.where(cum_hazard < NEVER, xp.exp(-cum_hazard), 0.0))
-
-    error_bounds = book.errors_in(cum_hazard, law.end - s)
-    is_inside = measure.at_levels | ((s >= law.start) & (law.above_ties(s) < law.end))
-    is_beyond = is_inside & (tail < error_bounds.floor)
-    if is_concrete(is_beyond, stop_gradient(value)) and is_beyond:
-        error_bounds.refuse(
-            f"{'level' if measure.at_levels else 's'} = {stop_gradient(value):.16g}"
-        )
-    error = xp.where(is_inside, error_bounds.error(tail), 0.0)
-
-    if measure.with_means:
-        own = OwnStopLosses.of(book, xp.minimum(s, law.end), has_no_mean)
-        factor = 1 / tail if measure.at_levels else 1.0
-        offset = s if measure.at_levels else xp.where(s < law.start, law.start - s, 0.0)
-        mean = offset + factor * xp.where(s < law.end, own.values, 0.0)
-        outcome = own.allowed_for(Outcome.exactly(mean), factor, request, by_risk=False)
-        error = xp.abs(mean) * error / (tail + TINY)
-    elif measure.at_levels:
-        beside = xp.maximum(cum_hazard + np.array([-1.0, 1.0]) * error / tail, TINY)
-        low, high = _quantile(*stop_gradient((law, beside)))
-        outcome, error = Outcome.exactly(s[None]), (high - low) / 2
-    else:
-        outcome = Outcome.exactly(tail[None])
-    error = to_host(stop_gradient(xp.maximum(error, RESOLUTION * xp.abs(outcome.value))))
-    outcome = outcome.with_error_at_least(error, request.required_rtol)
-    outcome = outcome.with_trouble(Trouble.OUT_OF_RANGE, is_beyond)
-    outcome = outcome.with_trouble(Trouble.NOT_A_NUMBER, xp.isnan(outcome.value).any())
-    return nan_if_invalid(outcome, value) if measure.at_levels else outcome
-
-
-def _quantile(law: Law, cum_hazard: Numeric) -> Numeric:
-    """A level that ties with the top of an atom, to its own rounding, takes that atom."""
-    return law.quantile(cum_hazard, EPSILON * xp.expm1(cum_hazard))

@@ -26,6 +26,7 @@ LAYERS = [
     {"simulation.methods", "simulation.driver", "simulation.host"},
     {"simulation.preparation"},
     {"simulation.tails", "simulation.measures", "simulation.tuning"},
+    {"one_risk"},
     {"routes", "fitting"},
     VERBS,
     {"plot", "summaries", "fits"},
@@ -73,7 +74,7 @@ def test_no_modules_import_one_another_in_a_circle():
 
 def test_the_top_of_the_package_holds_only_the_verbs_and_their_choice_of_a_route():
     modules = {path.stem for path in PACKAGE.glob("[!_]*.py")}
-    assert modules == VERBS | {"plot", "summaries", "fits", "routes"}
+    assert modules == VERBS | {"plot", "summaries", "fits", "routes", "one_risk"}
 
 
 def test_the_api_page_lists_every_public_name():

@@ -287,7 +287,7 @@ class AbstractMarginal(DefinedByFunction):
         return any(part._holds_sum() for part in self._parts())
 
     def _local_errors(self) -> LocalErrors:
-        return self._law().error_bounds.local if self._holds_sum() else NO_ERRORS
+        return stop_gradient(self)._law().error_bounds.local if self._holds_sum() else NO_ERRORS
 
     # A risk is its lower end plus a shifted loss, which is a function of the cumulative hazard,
     # -log P(X > x). A family overrides what follows only to be more exact or faster.
@@ -407,11 +407,12 @@ class Affine(AbstractMarginal):
     _domains: ClassVar = {"loc": FINITE, "scale": _FACTOR}
 
     def __repr__(self) -> str:
-        text = repr(self.marginal)
-        if self.scale is not None:
-            is_sum = isinstance(self.marginal, Affine) and self.marginal.loc is not None
-            text = f"{shown(self.scale)} * {f'({text})' if is_sum else text}"
-        return text if self.loc is None else f"{text} + {shown(self.loc)}".replace("+ -", "- ")
+        text = (
+            repr(self.marginal)
+            if self.scale is None
+            else f"{shown(self.scale)} * {self.marginal!r}"
+        )
+        return text if self.loc is None else f"Shifted(marginal={text}, loc={shown(self.loc)})"
 
     def sf(self, x: Any) -> Array:
         return jnp.exp(self.logsf(x))

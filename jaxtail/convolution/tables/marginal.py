@@ -10,6 +10,7 @@ the derivatives under `grad` alone.
 import abc
 import dataclasses
 import functools
+import math
 import operator
 import warnings
 import weakref
@@ -22,14 +23,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtail.convolution.planned.sums import Accuracy, PerturbedLaw, RandomSum, SumLayout, traceable
+from jaxtail.convolution.planned.sums import (
+    Accuracy,
+    LatticeLaw,
+    PerturbedLaw,
+    RandomSum,
+    SumLayout,
+    traceable,
+)
 from jaxtail.convolution.tables.scales import DEEPEST
-from jaxtail.estimates.warning import UnreliableEstimateWarning
+from jaxtail.estimates.warning import UnreliableEstimateWarning, callers_stacklevel
 from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.laws.errors import LARGEST_ERROR
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.arguments import real_array
-from jaxtail.numerics.compiling import STEP, compiled
+from jaxtail.numerics.compiling import BRIEF, compiled
 from jaxtail.numerics.dispatch import cdf_of, count_below, take
 from jaxtail.numerics.float64 import EPSILON
 from jaxtail.numerics.tracing import (
@@ -41,11 +50,14 @@ from jaxtail.numerics.tracing import (
     nan_unless,
     once_per_instance,
     stop_gradient,
+    to_host,
     tolerating_nan,
     xp,
 )
 
 T = TypeVar("T")
+
+_LATTICE_RTOL = 1e-4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -92,45 +104,71 @@ class TabulatedSum(RandomSum):
 
     @tolerating_nan()
     def logsf(self, x: Any) -> Array:
-        x, law = self._past_ties(real_array("x", x)), self._law()
+        x, law = self._past_ties(real_array("x", x)), self._table_law()
         if is_concrete(x):
             cum_hazards = np.where(x < law.end, law.cum_hazard(x), 0.0)
             self._refuse_beyond(cum_hazards, "x =", x)
             errors = law.error_bounds.relative_at(cum_hazards)
             is_rough = (errors > LARGEST_ERROR) & (x >= law.start) & (x < law.end)
             self._warn_at(np.asarray(x)[is_rough])
+        self._warn_on_atoms(x)
         return super().logsf(x)
 
     @tolerating_nan()
     def cdf(self, x: Any) -> Array:
-        x, law = real_array("x", x), self._law()
+        x, law = real_array("x", x), self._table_law()
         if np.exp(-law.error_bounds.depth) > EPSILON:
             return super().cdf(x)
+        self._warn_on_atoms(x)
         # Beyond such a table the cdf is 1 to the last digit.
-        cdf = jnp.where(xp.isnan(x), np.nan, cdf_of(law.cum_hazard(self._past_ties(x))))
+        cdf = jnp.where(xp.isnan(x), np.nan, cdf_of(self._law().cum_hazard(self._past_ties(x))))
         return nan_unless(self._check_parameters(), cdf)
 
     def _quantile(self, cum_hazard: Numeric, rounding: Numeric) -> Numeric:
         if is_concrete(cum_hazard):
             inside = np.where(cum_hazard < np.inf, cum_hazard, 0.0)
             self._refuse_beyond(inside, "a tail of", np.exp(-inside))
-        return super()._quantile(cum_hazard, rounding)
+        self._warn_on_atoms(x := super()._quantile(cum_hazard, rounding))
+        return x
 
     def _past_ties(self, x: Numeric) -> Numeric:
         """x, or an atom that only the rounding of its sum has carried past x."""
-        atoms = _atoms_of(self._law())
-        most = x + self._law().tie_tolerance + 8 * EPSILON * xp.abs(x)
+        atoms = _atoms_of(self._table_law())
+        most = x + self._table_law().tie_tolerance + 8 * EPSILON * xp.abs(x)
         last = take(atoms, count_below(atoms[1:], most, or_equal=True))
         return xp.where((last > x) & (x > -np.inf), last, x)
 
     def _refuse_beyond(self, cum_hazards: np.ndarray, name: str, values: Numeric) -> None:
-        depth = self._law().error_bounds.depth
+        depth = self._table_law().error_bounds.depth
         if (is_beyond := cum_hazards > depth).any():
             raise FloatingPointError(
                 f"The table of {self!r} holds down to a probability of {np.exp(-depth):.0e}, and "
                 f"{name} {np.asarray(values)[is_beyond][0]:g} is beyond that. Go less far into the "
                 "tail."
             )
+
+    def _table_law(self) -> Law:
+        return _current_table(self).law
+
+    def _warn_on_atoms(self, x: Numeric) -> None:
+        """A derivative comes from lattices, which smooth all but a few atoms."""
+        known = stop_gradient((self, x))
+        if is_concrete(self) or not is_concrete(known):
+            return
+        x, table, lattices = np.ravel(known[1]), self._table_law(), stop_gradient(self._lattices())
+        found, true = (
+            np.exp(-law.cum_hazard(table.above_ties(x))) for law in (to_host(lattices), table)
+        )
+        if (is_apart := np.abs(found - true) > LARGEST_ERROR * true + DEEPEST).any():
+            warnings.warn(
+                f"At x = {x[is_apart][0]:g} the derivative in the inputs of {known[0]!r} is not "
+                "reliable, since it is that of a law whose atoms are smoothed. Compare it with a difference.",
+                UnreliableEstimateWarning,
+                stacklevel=callers_stacklevel(),
+            )
+
+    def _variation(self) -> Real | None:
+        return ComposedMarginal._variation(stop_gradient(self))
 
     def _build_law(self) -> Law:
         table, known = _current_table(self), stop_gradient(self)
@@ -139,10 +177,13 @@ class TabulatedSum(RandomSum):
         if not is_concrete(known):
             _warn_if_differentiated(jax.tree.leaves(self))
             return table.law
+        return PerturbedLaw.of(table.law, self._lattices())
+
+    def _lattices(self) -> LatticeLaw:
+        """Under `grad` alone, the whole law from lattices."""
         inputs = jax.tree.map(lambda x: x if is_concrete(x) else first_order(x), self)
-        accuracy = Accuracy(float(table.law.error_bounds.depth.clip(max=-np.log(DEEPEST))), 1e-4)
-        lattices = _lattice_law(traceable(inputs, known, accuracy))
-        return PerturbedLaw.of(table.law, lattices)
+        depth = min(float(self._table_law().error_bounds.depth), -math.log(DEEPEST))
+        return _lattice_law(traceable(inputs, stop_gradient(self), Accuracy(depth, _LATTICE_RTOL)))
 
     def _tails(self) -> Sequence[AbstractMarginal]:
         return _current_table(self).terms
@@ -180,7 +221,7 @@ class TabulatedSum(RandomSum):
         return functools.reduce(operator.and_, parts, True)
 
 
-@compiled(STEP)
+@compiled(BRIEF)
 def _lattice_law(risk: AbstractMarginal) -> Any:
     return risk._law()
 
