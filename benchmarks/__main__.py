@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from . import bounds, compound, draws, families, fitting, memory, race, routes, start_up
+from . import bounds, compound, draws, families, fitting, gradients, memory, race, routes, start_up
 
 TARGETS = {
     "routes": routes,
@@ -15,6 +15,7 @@ TARGETS = {
     "draws": draws,
     "families": families,
     "start-up": start_up,
+    "gradients": gradients,
     "memory": memory,
     "bounds": bounds,
 }

@@ -49,7 +49,7 @@ SESSIONS = {
     "... and 1,000 risks": (ANSWER.format(n=1000), 12),
     "VaR, ES and allocation of four families, with a `key`": (MEASURES, 9),
     "A custom generator, `autotune` and NR4": (TUNED, 7),
-    "`jax.grad` of an ES of three families in theta, with a `jit` around it": (
+    "`jax.grad` of a simulated ES of three families in theta, with a `jit` around it": (
         GRADIENT.format("jax.jit(jax.grad(shortfall))"),
         13,
     ),

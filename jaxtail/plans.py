@@ -34,7 +34,7 @@ def plan(
     >>> method = jt.plan(book(1.5), level=0.995)
     >>> capital = jax.vmap(lambda theta: jt.value_at_risk(book(theta), 0.995, method=method).value)
     >>> capital(jnp.array([1.2, 2.0])).round().tolist()
-    [146.0, 166.0]
+    [143.0, 163.0]
     """
     portfolio = as_portfolio(portfolio)
     untraced("plan", portfolio, s, level)

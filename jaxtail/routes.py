@@ -11,13 +11,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxtail.convolution.method import Convolution, convolve_portfolio, obstacle
 from jaxtail.convolution.plan import MAX_EFFORT, Effort, GaveUp
 from jaxtail.convolution.planned.method import PlannedConvolution, differentiated
 from jaxtail.convolution.read import PROBABILITY, Measure
-from jaxtail.convolution.tables.marginal import with_known_sums
+from jaxtail.convolution.tables.marginal import warn_if_differentiated, with_known_sums
 from jaxtail.copulas.frailty import TooManyNodes
 from jaxtail.copulas.independence import Independence
 from jaxtail.estimates.outcome import Outcome, Results, Trouble
@@ -63,7 +64,9 @@ class Routes(NamedTuple):
         if isinstance(method, PlannedConvolution):
             results, portfolio = self._by_plan(portfolio, method, values, request)
         else:
-            results = self._by_best_route(with_known_sums(portfolio), method, values, request)
+            if (constant := with_known_sums(portfolio)) is not portfolio:
+                warn_if_differentiated(jax.tree.leaves(portfolio))
+            results = self._by_best_route(constant, method, values, request)
         outcome = results.outcome.nan_unless(has_valid_parameters(portfolio))
         if has_local_errors(portfolio := stop_gradient(portfolio)):
             error = self._local_error(portfolio, outcome, xp.ravel(values), request)

@@ -91,7 +91,10 @@ def test_the_stored_file_opens():
     stored, descriptions = pickle.loads(STORED.read_bytes())
     assert stored.keys() == things().keys()
     for name, thing in stored.items():
-        assert_alike(thing, descriptions[name])
+        text, figures = descriptions[name]
+        assert_alike(
+            thing, (text.replace("Compound(poisson(3)", "Compound(Poisson(mean=3)"), figures)
+        )
     assert stored["allocation"]["b"].shape == (2,)
     assert stored["aggregate"].portfolio.names == ("a", "b")
     assert jax.tree.leaves(stored["compound"]) == [3, 2, 5]

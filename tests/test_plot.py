@@ -295,3 +295,9 @@ def test_a_risks_name_stays_text_in_an_allocation_and_in_html():
         page = ElementTree.fromstring(result._repr_html_())
         assert all(name in "".join(page.itertext()) for name in names)
         assert set(page.get("class").split()) == {"tex2jax_ignore", "mathjax_ignore"}
+
+
+def test_an_allocation_says_what_it_sums_to():
+    book = jt.Portfolio([jt.Lomax(2.5), jt.Gamma(9)], jt.Gumbel(2))
+    parts = jt.allocate(book, [0.9, 0.99], measure="value_at_risk", over_mean=True)
+    assert "the value at risk over the mean, " in jt.plot.allocation(parts[1]).get_xlabel()

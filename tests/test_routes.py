@@ -91,8 +91,8 @@ def test_a_measure_refuses_other_methods(verb, method):
 
 
 def test_under_a_trace():
-    with pytest.raises(ValueError, match="jit, vmap or grad is tracing"):
-        jax.grad(lambda s: jt.tail_probability(BOOK, s, method=jt.Convolution()).value)(20.0)
+    with pytest.raises(ValueError, match=r"jit or vmap is tracing.*jt\.plan"):
+        jax.jit(lambda s: jt.tail_probability(BOOK, s, method=jt.Convolution()).value)(20.0)
     constant = jax.jit(lambda: jt.tail_probability(BOOK, 20))()
     assert constant.method == jt.Convolution()
     assert_near(constant, TOTAL.sf(20))

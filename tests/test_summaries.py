@@ -64,6 +64,45 @@ def test_millions_print_with_no_exponent():
     assert fire.split()[:4] == ["fire", "1,000,000", "9,000,000", "19,000,000"]
 
 
+def test_a_zero_beside_millions_prints_as_one():
+    book = jt.Portfolio({"fee": jt.Empirical([3.3e6]), "market": stats.norm(0, 2e6)}, jt.Frank(2))
+    assert "e-" not in repr(jt.summary(book, 0.995)) + repr(jt.summary(book, 0.995, over_mean=True))
+
+
+def test_several_levels_of_the_value_at_risk_over_the_mean():
+    levels, one, both = [0.9, 0.99], stats.gamma(2), stats.gamma(4)
+    book = jt.Portfolio({"a": one, "b": one}, jt.Independence())
+    table = pickle.loads(
+        pickle.dumps(jt.summary(book, levels, measure="value_at_risk", over_mean=True))
+    )
+    assert repr(table).startswith("Summary, allocating the value at risk, over the mean\nlevel")
+    for level in levels:
+        alone, total = one.ppf(level) - 2, both.ppf(level) - 4
+        shortfall = both.expect(lb=total + 4, conditional=True) - 4
+        found = table.to_pandas().loc[level]
+        np.testing.assert_allclose(
+            found.loc["a", ["allocation", "diversification"]].astype(float),
+            [total / 2, alone - total / 2],
+            rtol=1e-3,
+            atol=0,
+        )
+        np.testing.assert_allclose(
+            found.iloc[2, :4].astype(float), [4, total, shortfall, total], rtol=1e-3, atol=0
+        )
+
+
+def test_lines_that_share_their_events_stand_alone_as_compound_sums():
+    lines = jt.Portfolio({"home": jt.Gamma(1, 2), "car": jt.Gamma(3, 2)}, jt.Independence())
+    book = jt.Portfolio({"storm": jt.Compound(jt.Poisson(2), lines)}, jt.Independence())
+    table = jt.summary(book, 0.99, nested=True).to_pandas()
+    assert table["mean"].to_dict() == {"storm.home": 4, "storm.car": 12, "total": 16}
+    counts = np.arange(1, 60)
+    tail = stats.poisson.pmf(counts, 2) @ stats.gamma.sf(
+        table.loc["storm.home", "value_at_risk"], counts, scale=2
+    )
+    assert tail == pytest.approx(0.01, rel=1e-5, abs=0)
+
+
 def test_a_risk_may_be_called_total():
     book = jt.Portfolio({"total": jt.Lomax(2.5), "part": jt.Lomax(3)}, jt.Clayton(0.4), True)
     assert jt.summary(book, 0.99).to_pandas().index.tolist() == ["total", "part", "(total)"]
@@ -81,7 +120,7 @@ def test_a_risk_with_no_mean_is_named_and_spoils_no_other_row():
 
 def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match="level must be one number"):
-        jt.summary(BOOK, [0.99, 0.995])
+        jt.summary(BOOK, [[0.99, 0.995]])
     with pytest.raises(ValueError, match=r"write 0\.995"):
         jt.summary(BOOK, 99.5)
     with pytest.raises(TypeError, match="portfolio"):

@@ -60,7 +60,7 @@ BOOKS = {
     "`ZeroInflated`": lambda p: beside(jt.ZeroInflated(LOMAX, 0.3 * p)),
     "`Layer`": lambda p: beside(jt.Layer(LOMAX, 0.1, 2 * p)),
     "`Empirical`": lambda p: beside(jt.Empirical(p * np.linspace(0.11, 3, 50))),
-    "SciPy's discrete": lambda p: beside(stats.poisson(1.5 * p)),
+    "counts, and SciPy's discrete": lambda p: beside(stats.poisson(p), stats.geom(0.7 * p)),
     "a family that starts below 0": lambda p: beside(jt.GeneralizedPareto(0.01, p, loc=-1)),
     "`Compound`": lambda p: beside(jt.Compound(stats.poisson(2), jt.Gamma(2, 0.4 * p))),
     "`aggregate`": lambda p: beside(jt.aggregate(under(jt.Clayton(p)), progress=False)),
@@ -106,13 +106,14 @@ def five_verbs(row, method):
 
 
 def gradient(row):
-    def probability(p):
-        return jt.tail_probability(BOOKS[row](p), S, num_samples=2**16).value
+    def probability(p, num_samples):
+        return jt.tail_probability(BOOKS[row](p), S, num_samples=num_samples).value
 
-    slope = jax.grad(probability)(1.0)
     low, high = (jt.tail_probability(BOOKS[row](p), S, rtol=1e-5).value for p in (0.95, 1.05))
     # A gradient has no error bar, and a wrong one misses a whole term.
-    assert slope == pytest.approx((high - low) / 0.1, rel=0.1, abs=0)
+    for num_samples, rel in (None, 0.02), (2**16, 0.1):
+        slope = jax.grad(probability)(1.0, num_samples)
+        assert slope == pytest.approx((high - low) / 0.1, rel=rel, abs=0)
 
 
 def plainly(method):
@@ -172,7 +173,6 @@ CHECKS = {
 }
 REFUSALS = {
     "lattice": r"Convolution\(\) does not apply",
-    "`jax.grad`": r"traced|tracing",
     "`fit`": r"cannot be fitted",
     "`aggregate`": r"aggregate needs the lattice",
     "NR2": r"NR2\(\) does not apply",

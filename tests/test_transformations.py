@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxtail as jt
-from tests.cases import exact_tail, five, scaled_book
+from tests.cases import assert_near, exact_tail, five, scaled_book
 
 slow = pytest.mark.slow
 BOOK = five(jt.Clayton(0.4), True)
@@ -114,14 +114,28 @@ def test_gradient_of_the_stop_loss_is_the_probability():
 @slow
 @pytest.mark.filterwarnings("error::jaxtail.UnreliableEstimateWarning")
 @pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["plain", "jit"])
-def test_a_second_derivative_of_a_measure_warns(wrap):
+def test_a_second_derivative_of_a_measure_is_refused(wrap):
     @wrap
     def stop_loss(s):
         return jt.stop_loss(BOOK, s, num_samples=2**15).value
 
     assert jax.grad(stop_loss)(3.0) == pytest.approx(-TOTAL.sf(3.0), rel=2e-3, abs=0)
-    with pytest.raises(jt.UnreliableEstimateWarning, match="second derivative"):
+    with pytest.raises(TypeError, match="no second derivative"):
         jax.hessian(stop_loss)(3.0)
+
+
+@slow
+@pytest.mark.parametrize("risks", [1, 2])
+def test_a_bare_vmap_compiles_once(risks, compilations):
+    def capital(alpha):
+        book = jt.Portfolio([jt.Lomax(alpha)] * risks, jt.Clayton(1 / alpha), survival=True)
+        return jt.value_at_risk(book, 0.99, num_samples=2**12)
+
+    jax.vmap(capital)(np.array([2.0, 3.0]))
+    compilations.clear()
+    found = jax.vmap(capital)(np.array([2.5, 3.5]))
+    assert not compilations
+    assert_near(found, stats.betaprime.ppf(0.99, risks, np.array([2.5, 3.5])))
 
 
 @slow

@@ -119,7 +119,7 @@ class Poisson(_CountByMean):
 class NegativeBinomial(_CountByMean):
     """The negative binomial law on 0, 1, 2, ..., whose `variance` is at least its `mean`.
 
-    >>> float(jt.NegativeBinomial(2.0, 4.0).cdf(0))
+    >>> round(float(jt.NegativeBinomial(2.0, 4.0).cdf(0)), 6)
     0.25
     """
 

@@ -154,8 +154,16 @@ def test_std_error_of():
         [[-scale / (alpha - 1) ** 2, 1 / (alpha - 1), 0, 0, 0], [0, 0, 0, 0, 2 / (theta + 2) ** 2]]
     )
     expected = np.sqrt(np.diag(gradients @ fitted.covariance @ gradients.T))
-    found = fitted.std_error_of(lambda book: [book.marginals[0].mean(), book.copula.tau])
-    assert found == pytest.approx(expected, rel=0.01, abs=0)
+    calls = []
+
+    def figures(book):
+        calls.append(book)
+        return [book.marginals[0].mean(), book.copula.tau]
+
+    assert fitted.std_error_of(figures) == pytest.approx(expected, rel=1e-9, abs=0)
+    assert len(calls) == 1
+    by_differences = fitted.std_error_of(lambda book: np.array(figures(book)))
+    assert by_differences == pytest.approx(expected, rel=0.01, abs=0)
     with pytest.raises(TypeError, match=r"must return a number"):
         fitted.std_error_of(lambda book: book)
     with pytest.raises(ValueError, match=r"has no standard error"):

@@ -21,7 +21,7 @@ PAIRS = [
 ]
 
 
-@pytest.mark.parametrize(("count", "truth"), PAIRS, ids=repr)
+@pytest.mark.parametrize(("count", "truth"), PAIRS, ids=[repr(count) for count, _ in PAIRS])
 def test_the_law_is_scipys(count, truth):
     x = np.append(truth.ppf([1e-12, 0.01, 0.5]), truth.isf([0.01, 1e-12]) + np.array([0, 5]))
     np.testing.assert_allclose(count.sf(x), truth.sf(x), rtol=1e-8, atol=0)

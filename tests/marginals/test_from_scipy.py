@@ -83,10 +83,13 @@ def test_a_traced_scale_or_loc_has_its_gradient(law):
     assert float(found) == pytest.approx(truth, rel=1e-6, abs=0)
 
 
-@pytest.mark.parametrize("family", [stats.invgauss, stats.poisson])
-def test_a_traced_shape_of_a_tabulated_law_is_refused(family):
+@pytest.mark.parametrize("family", [stats.invgauss, stats.geom])
+def test_the_shape_of_a_tabulated_law_moves_under_grad_alone(family):
+    slope = jax.grad(lambda shape: as_marginal(family(shape)).sf(3.0))
+    truth = (family(0.4 + 1e-6).sf(3) - family(0.4 - 1e-6).sf(3)) / 2e-6
+    assert slope(0.4) == pytest.approx(truth, rel=1e-5, abs=0)
     with pytest.raises(TypeError, match=r"marginals\[0\] is scipy.stats.* traced by jit"):
-        jax.grad(lambda shape: as_marginal(family(shape)).sf(1.0))(2.0)
+        jax.jit(slope)(0.4)
 
 
 def test_a_borrowed_name_is_not_trusted():

@@ -140,7 +140,8 @@ def test_the_book_works_in_the_other_measures(stored):
 @pytest.mark.parametrize("name", RISKS)
 def test_each_risk_is_the_law_that_its_call_builds_today(stored, name):
     old, new = alone(risks_of(stored["book"])[name]), alone(RISKS[name]())
-    assert repr(old) == repr(new)
+    # SciPy's counts now become jaxtail's own, and print as those.
+    assert repr(old) == repr(new) or name in ("scipy discrete", "compound")
     assert_close(old.marginals[0].mean(), new.marginals[0].mean(), 1e-6)
     assert_agree(*(jt.tail_probability(book, [0.5, 6.5, 25.5]) for book in (old, new)))
 

@@ -23,6 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtail.convolution.plan import GaveUp
 from jaxtail.convolution.planned.sums import (
     Accuracy,
     LatticeLaw,
@@ -32,6 +33,7 @@ from jaxtail.convolution.planned.sums import (
     traceable,
 )
 from jaxtail.convolution.tables.scales import DEEPEST
+from jaxtail.copulas.frailty import TooManyNodes
 from jaxtail.estimates.warning import UnreliableEstimateWarning, callers_stacklevel
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
@@ -92,8 +94,11 @@ class TabulatedSum(RandomSum):
         table = _current_table(self)
         known = _layouts.setdefault(table, {})
         if accuracy not in known:
-            with tolerating_nan():
-                known[accuracy] = self._layout_for(table.law, accuracy)
+            try:
+                with tolerating_nan():
+                    known[accuracy] = self._layout_for(table.law, accuracy)
+            except (GaveUp, TooManyNodes) as error:
+                raise ValueError(f"The inputs of {self!r} cannot be traced: {error}.") from None
         return known[accuracy]
 
     def mean(self) -> Array:
@@ -175,7 +180,7 @@ class TabulatedSum(RandomSum):
         if is_concrete(self):
             return table.law
         if not is_concrete(known):
-            _warn_if_differentiated(jax.tree.leaves(self))
+            warn_if_differentiated(jax.tree.leaves(self))
             return table.law
         return PerturbedLaw.of(table.law, self._lattices())
 
@@ -263,7 +268,6 @@ def with_known_sums(tree: T) -> T:
     def known(part: Any) -> Any:
         if is_concrete(part):
             return part
-        _warn_if_differentiated(jax.tree.leaves(part))
         return eqx.tree_at(lambda risk: risk._inputs(), part, _current_table(part).inputs)
 
     others = [part for part in jax.tree.leaves(tree, is_sum) if not (is_sum(part) and part.table)]
@@ -280,11 +284,11 @@ def _are_equal(first: Any, second: Any) -> Numeric | bool:
 
 
 @jax.custom_jvp
-def _warn_if_differentiated(leaves: list[Numeric]) -> Numeric:
+def warn_if_differentiated(leaves: list[Numeric]) -> Numeric:
     return jnp.zeros(())
 
 
-@_warn_if_differentiated.defjvp
+@warn_if_differentiated.defjvp
 def _warn_of_derivative(*_: Any) -> tuple[Numeric, Numeric]:
     warnings.warn(
         "No derivative reaches the parameters inside a Compound or an aggregate under jit or vmap "

@@ -131,11 +131,11 @@ def test_it_says_why_the_lattice_does_not_apply(copula, reason):
         jt.aggregate(jt.Portfolio([jt.Lomax(2.5)] * 2, copula))
 
 
-def test_it_cannot_be_traced():
-    with pytest.raises(ValueError, match=r"jit, vmap or grad is tracing"):
+def test_under_jit_it_needs_a_plan():
+    with pytest.raises(TypeError, match=r"has no table.*jt\.plan"):
         jax.jit(lambda book: jt.aggregate(book).sf(1.0))(scaled_book(2.5))
 
 
-def test_a_portfolio_as_a_risk_is_pointed_to_aggregate():
-    with pytest.raises(TypeError, match=r"marginals\['group'\] is a Portfolio.*jt\.aggregate"):
-        jt.Portfolio({"group": scaled_book(2.5), "fire": jt.Lomax(2)}, FREE)
+def test_a_portfolio_as_a_risk_is_its_sum():
+    layer = jt.Layer(jt.Portfolio([jt.Gamma(1, 2), jt.Gamma(2, 2)], FREE), 1)
+    assert layer.sf(9.0) == pytest.approx(stats.gamma.sf(10, 3, scale=2), rel=1e-5, abs=0)

@@ -320,7 +320,9 @@ def test_its_error_reaches_an_estimate_and_its_depth_is_enforced():
 def test_a_pickle_holds_the_same_law():
     risk = jt.Compound(stats.nbinom(5, 0.2), LOGNORMAL)
     copy, x = pickle.loads(pickle.dumps(risk)), np.geomspace(1e-3, 1e7, 20)
-    assert repr(copy) == "Compound(nbinom(5, 0.2), LogNormal(mu=0, sigma=2))"
+    assert (
+        repr(copy) == "Compound(NegativeBinomial(mean=20, variance=100), LogNormal(mu=0, sigma=2))"
+    )
     np.testing.assert_array_equal(copy.sf(x), risk.sf(x))
     assert copy.mean() == risk.mean()
 
@@ -337,9 +339,9 @@ def test_no_claims_sum_to_0(frequency, severity):
 @pytest.mark.parametrize(
     ("frequency", "severity", "message"),
     [
-        (10, LOGNORMAL, r"frequency must be the law of a count, such as scipy.stats.poisson\(10\)"),
+        (10, LOGNORMAL, r"frequency must be the law of a count, such as jt.Poisson\(10\)"),
         (stats.poisson, LOGNORMAL, r"frequency is the family scipy.stats.poisson, not one"),
-        (stats.poisson(-1), LOGNORMAL, r"frequency is poisson\(-1\), whose parameters are invalid"),
+        (stats.poisson(-1), LOGNORMAL, r"frequency is scipy.stats.poisson with the invalid"),
         (stats.poisson([1, 2]), LOGNORMAL, r"frequency is scipy.stats.poisson with array param"),
         (stats.poisson(1, -2), LOGNORMAL, r"frequency must be a law on 0, 1.* the value -2"),
         (jt.Empirical([1, 2.5]), LOGNORMAL, r"frequency must be a law on 0, 1.* the value 2.5"),
@@ -354,11 +356,13 @@ def test_bad_input_is_named(frequency, severity, message):
         jt.Compound(frequency, severity)
 
 
-def test_traced_parameters_are_refused():
-    with pytest.raises(TypeError, match=r"frequency is traced"):
-        jax.grad(lambda mean: jt.Compound(stats.poisson(mean), LOGNORMAL).sf(1.0))(2.0)
-    with pytest.raises(TypeError, match=r"severity is traced"):
-        jax.grad(lambda alpha: jt.Compound(stats.poisson(1), jt.Lomax(alpha)).sf(1.0))(2.0)
+def test_under_jit_it_has_a_mean_and_needs_a_plan_for_more():
+    def risk(mean):
+        return jt.Compound(jt.Poisson(mean), jt.Lomax(3, 4))
+
+    assert jax.jit(lambda mean: risk(mean).mean())(2.5) == 5
+    with pytest.raises(TypeError, match=r"has no table.*jt\.plan"):
+        jax.jit(lambda mean: risk(mean).sf(1.0))(2.0)
 
 
 @pytest.mark.parametrize("limit", [slow_unless(False, 690.0), 715.0, slow_unless(False, 740.0)])

@@ -35,7 +35,7 @@ def test_the_inputs_are_the_leaves(yearly, group):
 
 def test_a_changed_leaf_changes_the_law(yearly, group):
     moved = jax.tree.structure(yearly).unflatten([np.float64(x) for x in (4, 2, 7)])
-    assert repr(moved) == "Compound(poisson(4), Gamma(shape=2, scale=7))"
+    assert repr(moved) == "Compound(Poisson(mean=4), Gamma(shape=2, scale=7))"
     assert moved.mean() == pytest.approx(56, rel=1e-12, abs=0)
     assert_near(jt.tail_probability(moved, 150), poisson_gamma_tail(4, 7, 150))
     assert_near(jt.tail_probability(yearly, 150), poisson_gamma_tail(3, 5, 150))
@@ -56,10 +56,10 @@ def test_under_jit_a_stale_table_is_never_used(yearly):
     assert np.isnan(stale.value) and not stale.reliable
 
 
-def test_a_derivative_that_does_not_reach_the_inputs_warns(yearly):
+def test_under_jit_a_derivative_that_does_not_reach_the_inputs_warns(yearly):
     layer = jt.Layer(yearly, 10.0)
     with pytest.warns(jt.UnreliableEstimateWarning, match="No derivative reaches"):
-        slopes = jax.grad(lambda risk: risk.sf(40.0))(layer)
+        slopes = jax.jit(jax.grad(lambda risk: risk.sf(40.0)))(layer)
     density = (poisson_gamma_tail(3, 5, 49.99) - poisson_gamma_tail(3, 5, 50.01)) / 0.02
     assert slopes.deductible == pytest.approx(-density, rel=1e-4, abs=0)
 
@@ -84,11 +84,11 @@ def test_a_sum_that_is_an_argument_of_jit_can_be_a_count():
 
 def test_a_refusal_under_jit_names_the_sum():
     bounded = jt.Compound(stats.poisson(3), stats.beta(2, 3))
-    with pytest.raises(FloatingPointError, match=r"Compound\(poisson\(3\), beta\(2, 3\)\)"):
+    with pytest.raises(FloatingPointError, match=r"Compound\(Poisson\(mean=3\), beta\(2, 3\)\)"):
         jax.jit(lambda risk: risk.sf(1e4))(bounded)
 
 
-@pytest.mark.filterwarnings("ignore:No derivative reaches")
+@pytest.mark.slow
 def test_a_changed_sum_is_tabulated_once_under_grad(yearly, monkeypatch):
     calls, tabulate = [], jt.Compound._tabulate
     monkeypatch.setattr(jt.Compound, "_tabulate", lambda risk: calls.append(1) or tabulate(risk))
