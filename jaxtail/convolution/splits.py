@@ -215,22 +215,29 @@ def _of_compound(compound: Any, accuracy: Accuracy) -> tuple[np.ndarray, Lattice
     lower, no_atoms = start * sizes / sizes.sum(), Atoms(np.zeros(0), np.zeros((len(sizes), 0)))
 
     def lattices(truncation: float, _: float) -> Iterator[_Moments]:
-        width, size = truncation + start - float(layout.origin), layout.size // 2
+        width, size = truncation + start - float(layout.start), layout.size // 2
         tilt = float(np.interp(width, layout.truncations, layout.tilts))
         while size <= max(_MOST_CELLS, layout.size):
             step, cells = width / size, np.arange(2 * size)
-            first = math.floor(layout.origin / step)
+            first, least = (
+                math.floor(layout.start / step),
+                math.floor(min(claim.lower.sum(), 0) / step),
+            )
             amounts, weights = _on_points(claim, step / 4, 2 * width)
-            places, weights = np.minimum(amounts / step - first, 2 * size - 1), weights.T
+            places, weights = np.minimum(amounts / step - least, 2 * size - 1), weights.T
             tails = discretise(
                 *integrals_of_atoms(places, weights, 2 * size)[:, None, None], is_corrected=True
             )[0, 0]
             # A claim that is wider than the lattice carries the sum past it.
-            on_lattice = -np.diff(tails.T, prepend=weights.sum(0)[:, None]) * (cells + first < size)
+            on_lattice = -np.diff(tails.T, prepend=weights.sum(0)[:, None]) * (cells + least < size)
             log_z = tilt / size - 1j * np.pi / size * np.arange(size + 1)
-            spectra = np.fft.rfft(on_lattice * np.exp(tilt / size * cells))
-            complement = 1 - spectra[0] * np.exp(first * log_z)
-            lines = count.mean * np.exp(count.others().log_pgf(complement)) * spectra[1:]
+            spectra = np.fft.rfft(on_lattice * np.exp(tilt / size * cells)) * np.exp(least * log_z)
+            complement = 1 - spectra[0]
+            lines = (
+                count.mean
+                * np.exp(count.others().log_pgf(complement) - first * log_z)
+                * spectra[1:]
+            )
             moments = np.fft.irfft(lines)[:, :size] * np.exp(-tilt / size * cells[:size])
             if start:
                 total = np.fft.irfft(np.exp(count.log_pgf(complement) - first * log_z))[:size]

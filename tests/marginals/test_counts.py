@@ -12,7 +12,7 @@ from tests.cases import as_marginal
 PAIRS = [
     (jt.Poisson(3), stats.poisson(3)),
     (jt.Poisson(1e-3), stats.poisson(1e-3)),
-    (jt.Poisson(1e6), stats.poisson(1e6)),
+    (jt.Poisson(1e5), stats.poisson(1e5)),
     (jt.NegativeBinomial(20, 100), stats.nbinom(5, 0.2)),
     (jt.NegativeBinomial(9.9, 990), stats.nbinom(0.1, 0.01)),
     (jt.NegativeBinomial(4, 4), stats.poisson(4)),

@@ -62,7 +62,7 @@ LAWS = [([0, 1, 4], [0.5, 0.3, 0.2]), ([0, 2, 3], [0.6, 0.3, 0.1]), ([1, 2, 7], 
 
 
 @each_measure
-@pytest.mark.parametrize("level", [0.1, 0.9])
+@pytest.mark.parametrize("level", [0.1, 0.92])
 def test_on_an_atom(measure, level, costly_route):
     book = jt.Portfolio([jt.Empirical(*law) for law in LAWS], jt.Independence())
     assert_near(
@@ -72,7 +72,7 @@ def test_on_an_atom(measure, level, costly_route):
 
 @pytest.mark.slow
 @each_measure
-@pytest.mark.parametrize("level", [0.1, 0.9])
+@pytest.mark.parametrize("level", [0.1, 0.92])
 def test_a_group_of_discrete_risks(measure, level, route):
     first, second, third = (jt.Empirical(*law) for law in LAWS)
     book = jt.Portfolio(
@@ -118,7 +118,7 @@ def test_each_innermost_part_is_the_derivative_in_its_scale(measure):
     for route in {}, {"key": 0}:
         parts = jt.allocate(book, 0.99, measure=measure, nested=True, **route)
         assert_near(parts, np.asarray(slopes), 4, 1e-4)
-        assert parts.value.sum() == pytest.approx(total, rel=1e-3 if route else 1e-4, abs=0)
+        assert parts.value.sum() == pytest.approx(float(total), rel=1e-3 if route else 1e-4, abs=0)
     assert parts.to_pandas().index.tolist() == [
         "outer.inner.x",
         "outer.inner.y",

@@ -35,7 +35,6 @@ _FEWEST_CELLS, _ENOUGH_CELLS, _MOST_CELLS = 2**7, 2**11, 2**16
 _MOST_NUMBERS = 2**11
 _MULTIPLES = 64
 """Of the claim's heaviest atom, which are listed as atoms of the sum."""
-_BULK = np.array([1e-3, 0.7])
 _TILT_STEP = 0.4
 """Each coarser lattice is tilted this much less, so that what wraps around shows as a change."""
 
@@ -44,15 +43,14 @@ Frequency = tuple[Numeric, Numeric] | AbstractMarginal
 
 
 class CompoundLayout(SumLayout):
-    origin: Numeric
-    """0, or if claims can be negative, what the sum is all but sure to reach."""
+    start: Numeric
+    """What the sum is all but sure to reach, where its lattices start."""
     truncations: Numeric
     tilts: Numeric
     """Over the width of each lattice."""
     depth: Numeric
     bulk: Any
-    """Where the table starts, if that is not 0, and its quantiles at `_BULK`."""
-    may_move: bool
+    """If `start` must follow the sum: a cap on the claims, and the sum's mean and spread with it."""
     size: int
     numbers: int
     """How many values of a count that is not in Panjer's class are kept."""
@@ -66,41 +64,40 @@ class CompoundLayout(SumLayout):
     ) -> "CompoundLayout":
         """`law` is the table's. The cells are doubled until the lattices agree with it."""
         frequency, severity = inputs
-        claims = Claims(severity._law())
-        origin = accuracy.room * min(float(law.start), float(claims.law.start), 0.0)
-        truncations = scales_of(law, origin, accuracy)
-        heaviest = claims.share * claims.atoms.masses.max(initial=0.0)
-        has_steps = has_inner_atoms([severity], [0.0])
+        claims, median = (
+            Claims(severity._law()),
+            float(law.finite_value(law._cum_hazard(np.zeros(())) + 1)),
+        )
+        # With some room below, in case the table starts on an atom.
+        start = float(law.start - 0.05 * (median - law.start)) if law.start else 0.0
+        start = start if claims.law.start < 0 else max(start, 0.0)
+        truncations, numbers = scales_of(law, start, accuracy), _numbers(frequency, accuracy)
+        heaviest = count.mean * claims.share * claims.atoms.masses.max(initial=0.0)
+        has_steps, bulk = has_inner_atoms([severity], [0.0]), None
+        if start and accuracy.room > 1:
+            cap = max(claims.beyond(0.5 / (1 + count.mean)), -float(claims.law.start))
+            bulk = np.array([cap, *_TracedCount.of(frequency, numbers).moments(claims.law, cap)])
         layout = CompoundLayout(
-            origin=np.array(origin),
+            start=np.array(start),
             truncations=truncations,
-            tilts=_tilts(count, claims, law, origin, truncations, accuracy.depth),
+            tilts=_tilts(count, claims, law, start, truncations, accuracy.depth),
             depth=np.array(accuracy.depth),
-            bulk=None,
-            may_move=accuracy.room > 1,
+            bulk=bulk,
             size=_FEWEST_CELLS,
-            numbers=_numbers(frequency, accuracy),
-            is_signed=origin < 0,
-            lists_multiples=has_steps
-            and not origin
-            and bool(0 < count.mean * heaviest < _MULTIPLES / 8),
+            numbers=numbers,
+            is_signed=bool(claims.law.start < 0),
+            lists_multiples=has_steps and not start and bool(0 < heaviest < _MULTIPLES / 8),
             has_steps=has_steps,
         )
-        before, error = np.inf, layout._error(inputs, law, accuracy)
-        # Steps that no lattice resolves leave an error that only halves with each doubling.
-        while (
-            error > accuracy.rtol
-            and layout.size < _MOST_CELLS
-            and not (layout.size >= _ENOUGH_CELLS and before / 3 < error < 0.03)
-        ):
+        before, error = np.inf, layout._error(inputs, law, median, accuracy)
+        while not error < accuracy.rtol and layout.size < _MOST_CELLS:
+            # Steps that no lattice resolves leave an error that only halves with each doubling.
+            if layout.size >= _ENOUGH_CELLS and before / 3 < error < 0.03:
+                break
             layout = dataclasses.replace(layout, size=2 * layout.size)
-            before, error = error, layout._error(inputs, law, accuracy)
+            before, error = error, layout._error(inputs, law, median, accuracy)
         # The error is later judged by the change from half as many cells.
-        low, median = law.value(_BULK)
-        bulk = np.array([law.start - 0.05 * (median - law.start), low, median])
-        return dataclasses.replace(
-            layout, size=2 * layout.size, bulk=bulk if law.start and median > low else None
-        )
+        return dataclasses.replace(layout, size=2 * layout.size)
 
     def halved(self, halvings: int) -> "CompoundLayout":
         return dataclasses.replace(
@@ -108,71 +105,58 @@ class CompoundLayout(SumLayout):
         )
 
     def law(self, inputs: tuple[Frequency, AbstractMarginal]) -> LatticeLaw:
-        frequency, claim = inputs[0], inputs[1]._law()
-        count = _TracedCount.of(frequency, self.numbers)
-        below, at_zero = xp.exp(
-            -claim.cum_hazard(
-                np.array([-1e-200, 0.0])
-                + xp.stack([-1.0, 1.0]) * stop_gradient(claim.tie_tolerance)
-            )
+        count, claim = _TracedCount.of(inputs[0], self.numbers), inputs[1]._law()
+        beside_zero = np.array([-1.0, 1.0]) * stop_gradient(claim.tie_tolerance) - np.array(
+            [1e-200, 0.0]
         )
-        not_zero = 1 - (below - at_zero)
+        below, at_zero = xp.exp(-claim.cum_hazard(beside_zero))
+        not_zero, start = 1 - (below - at_zero), self._start(*stop_gradient((count, claim)))
         atom = _heaviest_atom(claim) if self.lists_multiples else None
-
         quantiles = Quantiles.of(claim, self.size, np.zeros(0), np.zeros(0))
 
         def on_scale(scale: tuple[Numeric, Numeric]) -> tuple[Numeric, Numeric]:
-            return self._on_scale(count, claim, quantiles, not_zero, atom, *scale)
+            return self._on_scale(count, claim, quantiles, not_zero, atom, start, *scale)
 
         scales = self.truncations, self.tilts
         if is_concrete(claim, count, scales):
-            origins, tails = map(
+            offsets, tails = map(
                 np.array, zip(*map(on_scale, zip(*scales, strict=True)), strict=True)
             )
         else:
-            origins, tails = lax.map(jax.checkpoint(on_scale), scales)  # pyright: ignore[reportPrivateImportUsage]
+            offsets, tails = lax.map(jax.checkpoint(on_scale), scales)  # pyright: ignore[reportPrivateImportUsage]
 
-        atoms = Atoms(-self.origin[None], xp.exp(count.log_pgf(not_zero[None])))
-        lost = count.lost + count.mean * xp.where(
-            claim.error_bounds.gap_to_end < np.inf, 0.0, claim.error_bounds.lost
-        )
-        if atom is not None:
+        errors = claim.error_bounds
+        lost = count.lost + count.mean * xp.where(errors.gap_to_end < np.inf, 0.0, errors.lost)
+        # An error in the claims' tail counts once for each claim that it takes to get there.
+        relative = errors.relative * (1 + DEPTHS + xp.sqrt(2 * count.mean * DEPTHS))
+        if atom is None:
+            atoms = Atoms(xp.maximum(-start, 0.0)[None], xp.exp(count.log_pgf(not_zero[None])))
+            middles = self.truncations[:, None] * ((np.arange(self.size) + 0.5) / self.size)[None]
+            tails = tails - atoms.beyond(offsets[:, None] + middles)
+        else:
             unit = np.exp(-2j * np.pi * np.arange(_MULTIPLES // 2 + 1) / _MULTIPLES)
             masses = irfft(xp.exp(count.log_pgf(_complex(not_zero) - _complex(atom[1]) * unit)))
             atoms = Atoms(
                 atom[0] * np.arange(float(_MULTIPLES)), xp.where(masses > 10 * EPSILON, masses, 0.0)
             )
             lost = lost + atoms.masses[-1]
-        elif self.is_signed:
-            middles = (
-                origins[:, None]
-                + self.truncations[:, None] * ((np.arange(self.size) + 0.5) / self.size)[None]
-            )
-            tails = tails - atoms.beyond(middles)
-        # An error in the claims' tail counts once for each claim that it takes to get there.
-        relative = claim.error_bounds.relative * (1 + DEPTHS + xp.sqrt(2 * count.mean * DEPTHS))
+        if self.bulk is not None:
+            # What has moved below the start counts as at it.
+            relative = relative + xp.abs(1 - atoms.onward[0] - tails[0, 1])
         inherited = stop_gradient(
             ErrorBounds(relative[None], -xp.log(lost + TINY), EXACT.gap_to_end)
         )
-        own = self.origin, self.truncations, origins, tails, atoms, self.has_steps
-        law = LatticeLaw.of(own, inherited, self.depth, has_atoms=True)
-        return law if self.bulk is None else self._starting_near_its_bulk(law)
+        own = self.truncations, offsets, tails, atoms, self.has_steps
+        return LatticeLaw.of(start, own, inherited, self.depth, has_atoms=True)
 
-    def _starting_near_its_bulk(self, law: LatticeLaw) -> LatticeLaw:
-        """As the table does, so that a book's lattice reaches as far as the host's."""
-        start, low, median = self.bulk
-        if self.may_move:
-            now = stop_gradient(law).value(_BULK)
-            start = now[1] - (median - start) * (now[1] - now[0]) / (median - low)
-        # What lies below the start counts as at it.
-        relative = law.error_bounds.relative + stop_gradient(law).cum_hazard(start) * float(
-            self.may_move
-        )
-        return dataclasses.replace(
-            law,
-            start=xp.maximum(start, self.origin),
-            error_bounds=law.error_bounds._replace(relative=relative),
-        )
+    def _start(self, count: "_TracedCount", claim: Law) -> Any:
+        """As many of the sum's spreads below its mean as it was."""
+        if self.bulk is None:
+            return self.start
+        cap, mean, spread = self.bulk
+        mean_now, spread_now = count.moments(claim, cap)
+        start = mean_now - (mean - self.start) * spread_now / xp.maximum(spread, TINY)
+        return start if self.is_signed else xp.maximum(start, 0.0)
 
     def _on_scale(
         self,
@@ -181,58 +165,64 @@ class CompoundLayout(SumLayout):
         quantiles: Quantiles,
         not_zero: Any,
         atom: Any,
+        start: Any,
         width: Any,
         tilt: Any,
     ) -> tuple[Any, Any]:
-        """Where the lattice starts, and the tail there without the listed multiples of `atom`."""
-        size, step = self.size, width / self.size
-        first = xp.floor(self.origin / step)
-        # Negative claims can take back as much as the lattice is wide.
-        cells = size * (1 + self.is_signed)
-        quadrature = on_cells(claim, quantiles, first * step, cells * step, cells).quadrature
-        integrals = quadrature.integrals(
-            xp.exp(-quadrature.cum_hazards)[..., None], cells
-        ).swapaxes(0, 1)
-        log_z = _complex(tilt / size) - 1j * np.pi / size * np.arange(size + 1)
+        """How far from `start` the lattice starts, and the tail without the multiples of `atom`."""
+        size, step, rate = self.size, width / self.size, tilt / self.size
+        first, least = (
+            xp.floor(start / step),
+            xp.floor(xp.minimum(stop_gradient(claim.start), 0.0) / step),
+        )
+        # A claim is capped at the lattice's width, and there may be as many cells below 0.
+        cells = np.arange(float(size * (1 + self.is_signed)))
+        quadrature = on_cells(
+            claim, quantiles, least * step, len(cells) * step, len(cells)
+        ).quadrature
+        integrals = quadrature.integrals(xp.exp(-quadrature.cum_hazards)[..., None], len(cells))
+        log_z = _complex(rate) - 1j * np.pi / size * np.arange(size + 1)
 
         def complement(integrals: Any) -> Any:
             """1 less the transform of the claims that have these integrals."""
-            numbers = first + np.arange(float(cells))
-            tails = discretise(*integrals[:, None, None], is_corrected=True).ravel() - xp.where(
-                numbers < 0, 1.0, 0.0
+            tails = discretise(*integrals[:, None, None], is_corrected=True).ravel()
+            tails = xp.where(
+                least + cells < size, tails - xp.where(least + cells < 0, 1.0, 0.0), 0.0
             )
-            spectrum = rfft(tails * xp.exp(tilt / size * np.arange(float(cells))), 2 * size)
-            return -xp.expm1(log_z) * xp.exp(_complex(first) * log_z) * spectrum
+            spectrum = rfft(tails * xp.exp(rate * cells), 2 * size)
+            return -xp.expm1(log_z) * xp.exp(_complex(least) * log_z) * spectrum
 
-        spectrum = xp.expm1(count.log_pgf(complement(integrals)) - _complex(first) * log_z)
+        spectrum = xp.expm1(
+            count.log_pgf(complement(integrals.swapaxes(0, 1))) - _complex(first) * log_z
+        )
         if atom is not None:
             place, mass = atom
-            alone = integrals_of_atoms(
-                xp.minimum(place / step, size)[None], mass[None, None], cells
+            alone = integrals_of_atoms(xp.minimum(place / step, size)[None], mass[None, None], size)
+            both = xp.exp(
+                count.log_pgf(_complex(not_zero - mass) + xp.append(complement(alone), 0j))
             )
-            continuous = _complex(not_zero - mass)
-            both = xp.exp(count.log_pgf(continuous + xp.append(complement(alone), 0j)))
             spectrum = spectrum - (both[:-1] - both[-1])
-        tails = irfft(spectrum / xp.expm1(log_z))[:size] * xp.exp(
-            -tilt / size * np.arange(float(size))
-        )
+        tails = irfft(spectrum / xp.expm1(log_z))[:size] * xp.exp(-rate * cells[:size])
         # A sum of masses is a midpoint rule for the tail, and this is its leading error.
-        return first * step - self.origin, add_at(tails, np.s_[1:-1], xp.diff(tails, 2) / 24)
+        return first * step - start, add_at(tails, np.s_[1:-1], xp.diff(tails, 2) / 24)
 
     def _error(
-        self, inputs: tuple[Frequency, AbstractMarginal], law: Law, accuracy: Accuracy
+        self,
+        inputs: tuple[Frequency, AbstractMarginal],
+        law: Law,
+        median: float,
+        accuracy: Accuracy,
     ) -> float:
         """The largest over the scales of the mean relative error of the tail, where that matters."""
         x = (
-            self.origin
+            self.start
             + self.truncations[:, None] / HEADROOM * np.linspace(1 / SCALE_RATIO, 1, 97)[None]
         )
         found, true = (np.exp(-each.cum_hazard(x)) for each in (self.law(inputs), law))
         floor = math.exp(8 - min(accuracy.depth, float(law.error_bounds.depth)))
-        errors = np.abs(found - true).sum(1) / (true + floor).sum(1)
+        errors = (np.abs(found - true) / (true + floor)).mean(1)
         # The least scales add little to any sum.
-        median = law.finite_value(law._cum_hazard(np.zeros(())) + 1) - self.origin
-        return float((errors * np.minimum(self.truncations / median, 1.0)).max())
+        return float((errors * np.minimum(self.truncations / (median - self.start), 1.0)).max())
 
 
 class _TracedCount(NamedTuple):
@@ -256,6 +246,24 @@ class _TracedCount(NamedTuple):
         )
         lost = take(masses, order[most:]).sum() + law.error_bounds.lost
         return _TracedCount(kept.places @ kept.masses, None, kept, lost)
+
+    def moments(self, claim: Law, cap: Any) -> tuple[Any, Any]:
+        """The mean of the sum of claims that are capped, and the root of their mean sum of squares."""
+        quantiles, width = (
+            Quantiles.of(claim, _FEWEST_CELLS, np.zeros(0), np.zeros(0)),
+            cap - claim.start,
+        )
+        quadrature = on_cells(
+            claim, quantiles, claim.start, xp.maximum(width, TINY), _FEWEST_CELLS
+        ).quadrature
+        tails = quadrature.integrals(xp.exp(-quadrature.cum_hazards)[..., None], _FEWEST_CELLS)[
+            :, 0, 0
+        ]
+        step = width / _FEWEST_CELLS
+        x = claim.start + step * (np.arange(_FEWEST_CELLS) + 0.5)
+        mean, square = claim.start + step * tails.sum(), claim.start**2 + 2 * step * tails @ x
+        excess = 0.0 if self.dispersion is None else xp.maximum(self.dispersion, 0.0)
+        return self.mean * mean, xp.sqrt(self.mean * (xp.abs(square) + excess * mean**2))
 
     def log_pgf(self, u: Any) -> Any:
         """log E[(1 - u)^N] for a vector u, which may be complex."""
@@ -305,7 +313,7 @@ def _numbers(frequency: Frequency, accuracy: Accuracy) -> int:
 
 
 def _tilts(
-    count: Count, claims: Claims, law: Law, origin: float, truncations: np.ndarray, depth: float
+    count: Count, claims: Claims, law: Law, start: float, truncations: np.ndarray, depth: float
 ) -> np.ndarray:
     """For each lattice the least that keeps its last tail clear of rounding."""
     if not count.mean * claims.share > 1e-280:
@@ -313,7 +321,7 @@ def _tilts(
     count, tilts = count.thinned(claims.share), []
     sides = claims.sides(claims.beyond(1e-32 / count.mean))
     for width in truncations:
-        transform = Transform(count, sides, origin, width, 256, padding=2)
-        last = math.exp(-min(float(law.cum_hazard(origin + width / HEADROOM)), depth + 5))
+        transform = Transform(count, sides, start, width, 256, padding=2)
+        last = math.exp(-min(float(law.cum_hazard(start + width / HEADROOM)), depth + 5))
         tilts.append(transform.over_width(transform.tilt_for(width / HEADROOM, 1e-8 * last)))
     return np.array(tilts)

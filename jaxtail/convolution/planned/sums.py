@@ -90,11 +90,9 @@ def has_inner_atoms(risks: Sequence[AbstractMarginal], origins: Sequence[float])
 class LatticeLaw(Law):
     """A sum's law from lattices on several scales. Beyond the last its tail is a power."""
 
-    origin: Numeric
-    """What the rest are measured from. It may be well below `start`."""
     truncations: Numeric
     offsets: Numeric
-    """Where each lattice starts."""
+    """Where each lattice starts. This and the atoms are measured from `start`."""
     tails: Numeric
     """By scale, at the middles of the cells, and without `atoms`."""
     atoms: Atoms
@@ -104,10 +102,10 @@ class LatticeLaw(Law):
 
     @staticmethod
     def of(
-        own: tuple[Any, ...], inherited: ErrorBounds, depth: Any, has_atoms: bool
+        start: Any, own: tuple[Any, ...], inherited: ErrorBounds, depth: Any, has_atoms: bool
     ) -> "LatticeLaw":
         """`own` are this class's fields, and `inherited` has a row for each source of error."""
-        common = xp.asarray(own[0]), np.array(np.inf), np.zeros(()), EXACT, has_atoms, False
+        common = xp.asarray(start, float), np.array(np.inf), np.zeros(()), EXACT, has_atoms, False
         law = LatticeLaw(*common, *own)
         beyond = stop_gradient(law)._tail(law._tops[-1:])[0]
         lost = inherited.lost + xp.maximum(beyond, xp.exp(-depth - _BELOW_DEPTH))
@@ -115,7 +113,7 @@ class LatticeLaw(Law):
         return LatticeLaw(*common[:3], stop_gradient(error_bounds), *common[4:], *own)
 
     def cum_hazard(self, x: Numeric) -> Numeric:
-        shifted_loss, top = xp.minimum(x, 1e300).ravel() - self.origin, self._tops[-1]
+        shifted_loss, top = xp.minimum(x, 1e300).ravel() - self.start, self._tops[-1]
         inside = xp.where(shifted_loss < 0, 0.0, xp.where(shifted_loss > top, top, shifted_loss))
         tails = self._tail(xp.concatenate([inside, xp.stack([top / 2, top])]))
         logs = -xp.log(xp.where(tails < 1e-100, 1e-100, xp.where(tails > 1, 1.0, tails)))
@@ -139,9 +137,7 @@ class LatticeLaw(Law):
             self._tops[:, None],
         )
         places, masses = Atoms.joined(self.atoms, Atoms(knots.ravel(), np.zeros(knots.size)))
-        return Atoms(
-            xp.where(self.origin + places < self.start, self.start, self.origin + places), masses
-        )
+        return Atoms(self.start + places, masses)
 
     @property
     def _tops(self) -> Numeric:
@@ -160,7 +156,7 @@ class LatticeLaw(Law):
         # The first few cells are too rough to read, so the tail is a line across them.
         share = xp.where(position < half, (half - position) / (half + 0.5), 0.0)
         smooth = smooth + share * (1 - self.atoms.onward[0] - smooth)
-        rounding = 4 * EPSILON * (shifted_loss + xp.abs(self.origin))
+        rounding = 4 * EPSILON * (shifted_loss + xp.abs(self.start))
         return smooth + self.atoms.beyond(shifted_loss + rounding)
 
 
@@ -285,7 +281,7 @@ class PerturbedLaw(Law):
 
     @staticmethod
     def of(table: Law, lattices: LatticeLaw) -> "PerturbedLaw":
-        start, end = table.start + change_of(lattices.origin), _moved(lattices, table.end)
+        start, end = table.start + change_of(lattices.start), _moved(lattices, table.end)
         common = (
             start,
             end,
@@ -315,7 +311,7 @@ class PerturbedLaw(Law):
 
 def _moved(lattices: LatticeLaw, x: Numeric) -> Numeric:
     """x, with the gradient of any listed atom that is there."""
-    places = lattices.origin + lattices.atoms.places
+    places = lattices.start + lattices.atoms.places
     known = stop_gradient(places)
     index = xp.minimum(count_below(known, x - 1e-12 * xp.abs(x)), len(known) - 1)
     is_there = xp.abs(take(known, index) - x) <= 1e-12 * xp.abs(take(known, index))

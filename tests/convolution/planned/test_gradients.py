@@ -36,7 +36,9 @@ def test_the_derivatives_of_a_value_at_risk(compilations):
 
 def test_forward_mode_agrees_and_a_second_derivative_is_refused():
     _, slope = jax.jvp(capital, (three(),), (jax.tree.map(np.ones_like, three()),))
-    assert slope == pytest.approx(sum(jax.tree.leaves(jax.grad(capital)(three()))), rel=1e-9, abs=0)
+    assert slope == pytest.approx(
+        np.sum(jax.tree.leaves(jax.grad(capital)(three()))), rel=1e-9, abs=0
+    )
     with pytest.raises(TypeError, match="no second derivative"):
         jax.hessian(lambda theta: capital(three(theta)))(1.5)
 
@@ -198,7 +200,7 @@ def test_the_quantile_of_a_compound_sum_moves_with_its_scale():
     def quantile(scale):
         return jt.Compound(jt.Poisson(3), jt.Lomax(2.5, scale)).ppf(0.99)
 
-    assert jax.grad(quantile)(2.0) == pytest.approx(quantile(2.0) / 2, rel=1e-3, abs=0)
+    assert jax.grad(quantile)(2.0) == pytest.approx(float(quantile(2.0)) / 2, rel=1e-3, abs=0)
 
 
 @slow
