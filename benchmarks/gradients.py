@@ -17,7 +17,8 @@ def shortfall(book, method=None):
 """
 MIXED = """
 fire = jt.Compound(jt.Poisson(3), jt.Layer(jt.Lomax(1.5, 10), 2, 100))
-book = jt.Portfolio([fire, jt.Portfolio(book.marginals[:2], jt.Clayton(2)), jt.Gamma(3, 4)], book.copula)
+group = jt.Portfolio(book.marginals[:2], jt.Clayton(2))
+book = jt.Portfolio([fire, group, jt.Gamma(3, 4)], book.copula)
 """
 ALONE = "jax.block_until_ready(jax.grad(shortfall)(book))"
 PLANNED = "jax.block_until_ready(jax.jit(jax.grad(shortfall))(book, jt.plan(book, level=0.995)))"

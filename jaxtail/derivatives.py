@@ -102,7 +102,8 @@ def sensitivities(function: Callable[[Any], Any], portfolio: PortfolioLike) -> S
     value, derivatives = jax.value_and_grad(figure)(parameters)
     if not np.isfinite(value):
         raise ValueError(
-            f"function gives {value}, which has no derivatives. Use the value at risk if a risk has no mean."
+            f"function gives {value}, which has no derivatives. Use the value at risk if a risk "
+            "has no mean."
         )
     rows = [
         name + str(list(at)) * bool(at)

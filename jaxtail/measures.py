@@ -197,7 +197,7 @@ def _nested(
 def _less_means(results: Results, names: Sequence[Hashable], means: Numeric) -> Results:
     if is_concrete(known := stop_gradient(means)) and np.isinf(known).any():
         raise ValueError(
-            f"over_mean=True needs each risk's mean, but that of {names[np.argmax(known)]!r} is "
+            f"over_mean=True needs each risk's mean, but that of {names[int(np.argmax(known))]!r} is "
             "infinite. Leave it out, or give that risk a limit with jt.Layer."
         )
     outcome = results.outcome._replace(value=results.outcome.value - means[None])
@@ -235,6 +235,6 @@ def stop_loss(
 def _check_method(method: Any) -> None:
     if method is not None and type(method) not in (Convolution, PlannedConvolution, TiltedRadial):
         raise TypeError(
-            f"method must be None, jt.Convolution() or jt.TiltedRadial(), or a plan, for a risk measure, not "
-            f"{method!r}. The other methods serve tail_probability alone."
+            "method must be None, jt.Convolution() or jt.TiltedRadial(), or a plan, for a risk "
+            f"measure, not {method!r}. The other methods serve tail_probability alone."
         )

@@ -89,7 +89,7 @@ class Routes(NamedTuple):
             factor = np.ones(len(values))
         by_risk = xp.stack([r._local_errors().of_mean(tails) for r in portfolio.marginals], 1)
         if measure.splits:
-            by_risk = by_risk.repeat([len(split.lower) for split in measure.splits], 1)
+            by_risk = by_risk.repeat(np.array([len(split.lower) for split in measure.splits]), 1)
         return factor[:, None] * (by_risk if measure.by_risk else by_risk.sum(1, keepdims=True))
 
     def _by_plan(
@@ -250,8 +250,8 @@ def _compiled_once(
 
 
 def _with_request(call: tuple[Any, ...], seed: Numeric) -> Results:
-    function, *arguments, sizes = call
-    return function(*arguments, Request(*sizes, seed, Progress(False, "draws")))
+    function, *arguments, (num_samples, rtol) = call
+    return function(*arguments, Request(num_samples, rtol, seed, Progress(False, "draws")))
 
 
 def _checked_for_slopes(results: Results, portfolio: Portfolio) -> Results:

@@ -164,7 +164,7 @@ def summary(
 
 def _warn_of_infinite_means(names: Sequence[Hashable], shortfalls: np.ndarray) -> None:
     if np.isinf(shortfalls).any():
-        name = names[np.argmax(shortfalls)]
+        name = names[int(np.argmax(shortfalls))]
         warnings.warn(
             f"marginals[{name!r}] has no mean, so its diversification and the total's are "
             "infinity less infinity, given as NaN. Compare the values at risk instead.",

@@ -70,7 +70,9 @@ def aggregate(portfolio: PortfolioLike, *, progress: bool | None = None) -> Abst
     if len(portfolio.marginals) == 1:
         return portfolio.marginals[0]
     known, bar = stop_gradient(with_known_sums(portfolio)), Progress(progress, "points")
-    return Aggregate(portfolio, eagerly(_table, known, bar) if is_concrete(known) else None)
+    return Aggregate(
+        portfolio=portfolio, table=eagerly(_table, known, bar) if is_concrete(known) else None
+    )
 
 
 as_one_risk.register(Portfolio, aggregate)

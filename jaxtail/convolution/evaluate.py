@@ -41,7 +41,7 @@ def evaluate(
     """The curves at the middles of the cells, and what the discrete part adds to them.
 
     The first curve is P(S > s). If the plan has means, E[min(X, truncation point); S > s] follows
-    for each distinct risk's shifted loss X, or for each of its `parts`. Those have no discrete part.
+    for each distinct risk's shifted loss X, or each of its `parts`, which have no discrete part.
     """
     bar, size, discrete = bar or Progress(False, "points"), plan.grid.size, plan.discrete
 

@@ -14,6 +14,7 @@ from jaxtail.convolution.discrete import DiscretePart
 from jaxtail.convolution.nodes import Nodes, PilotNodes, factor_step
 from jaxtail.convolution.periodicity import unresolved_shift
 from jaxtail.numerics.float64 import TINY
+from jaxtail.numerics.tracing import Real
 from jaxtail.portfolio.host import HostBook
 
 HEADROOM = 1.2
@@ -40,7 +41,7 @@ class Plan(NamedTuple):
     """Whether the cells are moment-corrected. If not, errors are larger but no mass is negative."""
     unresolved_shift: float = 0.0
     """How far, in cells, periodicity that the lattice misses may shift the curves."""
-    greatest: float = np.inf
+    greatest: Real = np.inf
     """The last atom of the discrete part, if the sum never passes that."""
     by_transform: bool = False
     """Whether to add traced risks by FFT, which compiles sooner but loses what is below 1e-12."""

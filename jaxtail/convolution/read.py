@@ -137,9 +137,8 @@ class Curves(NamedTuple):
             return place - (polynomial_value(powers, place) - targets) / slope
 
         known = stop_gradient((powers, targets))
-        place = repeat(
-            6, lambda x: xp.clip(newton(x, *known), 0.0, 1.0), np.full(len(cell), 0.5), known
-        )
+        place: Any = np.full(len(cell), 0.5)
+        place = repeat(6, lambda x: xp.clip(newton(x, *known), 0.0, 1.0), place, known)
         # One more step has the root's gradient.
         place = _clamped(newton(place, powers, targets), 0.0, 1.0)
         position = xp.where(last < cell, last.astype(float) + 1, cell.astype(float) + place)

@@ -19,6 +19,7 @@ from jaxtail.marginals.base import AbstractMarginal, Affine
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.float64 import TINY
+from jaxtail.numerics.tracing import Real
 from jaxtail.portfolio.parts import Split, book_with_parts
 from jaxtail.portfolio.portfolio import Portfolio
 
@@ -34,7 +35,7 @@ class Part(NamedTuple):
     """An innermost risk."""
 
     path: tuple[Hashable, ...]
-    mean: Callable[[], float]
+    mean: Callable[[], Real]
     marginal: Callable[[], AbstractMarginal]
     """Its own law, which for a line of a compound sum takes a table."""
 
@@ -206,7 +207,7 @@ def _of_group(group: Any, accuracy: Accuracy) -> tuple[np.ndarray, Lattices, np.
 
 
 def _of_compound(compound: Any, accuracy: Accuracy) -> tuple[np.ndarray, Lattices, np.ndarray]:
-    """Line j's part has the transform pgf'(φ) E[Y_j exp(iωY)], for a claim Y with the transform φ."""
+    """Line j has the transform pgf'(φ) E[Y_j exp(iωY)], for a claim Y with the transform φ."""
     count, law, layout = count_of(compound.frequency), compound._law(), compound._layout(accuracy)
     claim = _split(
         compound.severity, accuracy._replace(depth=accuracy.depth + math.log1p(count.mean) + 1)
@@ -254,7 +255,7 @@ def _of_compound(compound: Any, accuracy: Accuracy) -> tuple[np.ndarray, Lattice
 
 
 def _on_points(claim: Split, spacing: float, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """Claims that are about so far apart up to the reach; their masses, and those times each line."""
+    """Claims about so far apart up to the reach; their masses, and those times each line."""
     low, high = claim.shifted_losses
     counts = np.where(low < reach, np.clip((high - low) / spacing, 1, 1000), 1).astype(int)
     step = np.repeat(np.arange(len(low)), counts)

@@ -160,7 +160,7 @@ class Clayton(Family):
         return super()._frailty_rule(step, depth)
 
     def _frailty_grid(self, step: float, depth: float) -> np.ndarray:
-        # V has a gamma law. Its logarithm is measured from that of its mean, in units of its spread.
+        # V has a gamma law. Its log is measured from that of its mean, in units of its spread.
         theta = float(self.theta)
         reach, unit = depth * theta + np.sqrt(2 * depth * theta), np.sqrt(min(theta, 1.0))
         return grid(-reach / unit, np.log1p(reach) / unit, step)

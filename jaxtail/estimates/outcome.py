@@ -94,4 +94,4 @@ class Results(NamedTuple):
     method: Any = None
     """What ran."""
     is_from_known: bool = False
-    """Whether its values are those of the same call on concrete arguments, with a gradient added."""
+    """Whether its values are those of the same call on concrete arguments, with a gradient."""

@@ -170,7 +170,8 @@ def _by_gradient(
         return None
 
     def figure(values: Any) -> tuple[Any, Any]:
-        return (figure_of(function(law_at(values))),) * 2
+        value = figure_of(function(law_at(values)))
+        return value, value
 
     try:
         with warnings.catch_warnings(action="error", category=UnreliableEstimateWarning):

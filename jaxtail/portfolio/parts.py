@@ -1,8 +1,8 @@
 """The innermost risks of a portfolio, and what each adds to the risk that it is part of.
 
-Given a group's total its parts are independent of everything else (Arbenz, Hummel and Mainik, 2012),
-and so are the lines of a compound sum. So in an allocation a part counts as its mean given that
-total, which both routes take from here.
+Given a group's total its parts are independent of everything else (Arbenz, Hummel and Mainik,
+2012), and so are the lines of a compound sum. So in an allocation a part counts as its mean given
+that total, which both routes take from here.
 """
 
 from collections.abc import Sequence

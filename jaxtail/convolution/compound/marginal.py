@@ -77,10 +77,8 @@ class Compound(TabulatedSum):
         return _table(self.frequency, self.severity)
 
     def _lattice_inputs(self) -> tuple[Frequency, AbstractMarginal]:
-        frequency = self.frequency
-        return frequency._panjer() if isinstance(
-            frequency, PanjerCount
-        ) else frequency, self.severity
+        count = self.frequency
+        return count._panjer() if isinstance(count, PanjerCount) else count, self.severity
 
     def _layout_for(self, law: Law, accuracy: Accuracy) -> CompoundLayout:
         if accuracy.halvings:

@@ -94,7 +94,7 @@ class TracedBook(NamedTuple):
         laws, has_no_mean = zip(*map(_stacked_laws, families), strict=True)
         position = np.argsort([k for own in members.values() for k in own])
         if finer:
-            quantiles = [each.halved(1) for each in finer.quantiles]
+            quantiles = [each.halved() for each in finer.quantiles]
         elif layout.quantiles:
             quantiles = [
                 Quantiles(*(part[np.array(own)] for part in layout.quantiles))

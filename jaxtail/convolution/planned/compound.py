@@ -1,4 +1,4 @@
-"""The lattices of a `Compound` whose count or claim is traced: a tilted transform for each scale."""
+"""The lattices of a `Compound` whose count or claim is traced: a tilted transform a scale."""
 
 import dataclasses
 import math
@@ -29,7 +29,7 @@ from jaxtail.marginals.laws.errors import EXACT, ErrorBounds
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.dispatch import add_at, irfft, rfft, take
 from jaxtail.numerics.float64 import EPSILON, TINY
-from jaxtail.numerics.tracing import Numeric, is_concrete, stop_gradient, xp
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete, stop_gradient, xp
 
 _FEWEST_CELLS, _ENOUGH_CELLS, _MOST_CELLS = 2**7, 2**11, 2**16
 _MOST_NUMBERS = 2**11
@@ -38,7 +38,7 @@ _MULTIPLES = 64
 _TILT_STEP = 0.4
 """Each coarser lattice is tilted this much less, so that what wraps around shows as a change."""
 
-Frequency = tuple[Numeric, Numeric] | AbstractMarginal
+Frequency = tuple[Real, Real] | AbstractMarginal
 """The mean and dispersion of a count in Panjer's class, or any other count."""
 
 
@@ -50,7 +50,7 @@ class CompoundLayout(SumLayout):
     """Over the width of each lattice."""
     depth: Numeric
     bulk: Any
-    """If `start` must follow the sum: a cap on the claims, and the sum's mean and spread with it."""
+    """If `start` must follow the sum: a cap on the claims, and then the sum's mean and spread."""
     size: int
     numbers: int
     """How many values of a count that is not in Panjer's class are kept."""
@@ -213,7 +213,7 @@ class CompoundLayout(SumLayout):
         median: float,
         accuracy: Accuracy,
     ) -> float:
-        """The largest over the scales of the mean relative error of the tail, where that matters."""
+        """The mean relative error of the tail, where that matters, on the worst scale."""
         x = (
             self.start
             + self.truncations[:, None] / HEADROOM * np.linspace(1 / SCALE_RATIO, 1, 97)[None]
@@ -248,7 +248,7 @@ class _TracedCount(NamedTuple):
         return _TracedCount(kept.places @ kept.masses, None, kept, lost)
 
     def moments(self, claim: Law, cap: Any) -> tuple[Any, Any]:
-        """The mean of the sum of claims that are capped, and the root of their mean sum of squares."""
+        """The mean of the sum of capped claims, and the root of their mean sum of squares."""
         quantiles, width = (
             Quantiles.of(claim, _FEWEST_CELLS, np.zeros(0), np.zeros(0)),
             cap - claim.start,
@@ -307,7 +307,8 @@ def _numbers(frequency: Frequency, accuracy: Accuracy) -> int:
     )
     if count > _MOST_NUMBERS:
         raise GaveUp(
-            f"a traced count may take {_MOST_NUMBERS:,} values, unless it is a Poisson, NegativeBinomial or Binomial"
+            f"a traced count may take {_MOST_NUMBERS:,} values, unless it is a Poisson, "
+            "NegativeBinomial or Binomial"
         )
     return 2 << int(count).bit_length()
 

@@ -84,7 +84,7 @@ class GroupLayout(SumLayout):
 def _cells(portfolio: Portfolio, law: Law, rtol: float) -> int:
     """As many as the host needs at the lower end of the range that a lattice serves."""
     at_lower = law._cum_hazard(np.zeros(()))
-    thresholds = law.finite_value(np.minimum(at_lower + _PROBES, 30.0))
+    thresholds = np.asarray(law.finite_value(np.minimum(at_lower + _PROBES, 30.0)))
     request = Request.of(None, rtol, None, False)
     _, finest = convolve_portfolio(
         portfolio, PROBABILITY, thresholds, request, _EFFORT, HEADROOM * SCALE_RATIO

@@ -18,6 +18,7 @@ from jaxtail.convolution.planned.panels import Quantiles
 from jaxtail.convolution.sums import BLOCK, LANES
 from jaxtail.copulas.family import Family
 from jaxtail.copulas.frailty import Rule
+from jaxtail.marginals.base import Affine
 from jaxtail.numerics.dispatch import padded, sums_by, take
 from jaxtail.numerics.tracing import is_concrete, stop_gradient, xp
 from jaxtail.portfolio.book import Book
@@ -67,7 +68,7 @@ class FactorGrid(NamedTuple):
         # Near independence the nodes that give the slope in theta have next to no weight.
         depth = min(depth - math.log(min(float(copula.tau), 1.0)), MOST_DEPTH)
         points = _stronger(copula, room)._frailty_grid(step, depth)
-        log_v, weights = _stronger(copula, room)._frailty_on(points)
+        weights = _stronger(copula, room)._frailty_on(points).weights
         order = np.arange(len(points))[:: -book.sign]
         factor = -book.sign * np.asarray(copula._frailty_on(points).log_v)[order]
         below, above = np.cumsum(weights[order]), np.cumsum(weights[order][::-1])[::-1]
@@ -174,7 +175,7 @@ class Layout(eqx.Module):
         # A risk passes the lattice with about the probability that `depth` was chosen for, or less.
         far = max(depth + math.log(rtol) - 8, 0.0) + np.geomspace(0.3, 600, 64)
         quantiles = None
-        if room == 1:
+        if room == 1 and not _has_factor_of_0(portfolio):
             by_risk = (
                 Quantiles.of(risk._law(), size, cum_hazards, far) for risk in portfolio.marginals
             )
@@ -183,6 +184,15 @@ class Layout(eqx.Module):
         by_transform = depth < _DEEPEST_BY_TRANSFORM and not is_weak
         arrays = truncations, shifts, factor, cum_hazards, far, quantiles, np.array(depth)
         return Layout(*arrays, size, by_transform, atoms, most_sums)
+
+
+def _has_factor_of_0(portfolio: Portfolio) -> bool:
+    """Such a risk is a constant, but once traced it is a very small copy, with other quantiles."""
+
+    def is_constant(part: Any) -> bool:
+        return isinstance(part, Affine) and part._is_constant
+
+    return any(map(is_constant, jax.tree.leaves(portfolio, is_constant)))
 
 
 def _resolving(book: HostBook, factor: FactorGrid, truncation: float, spacing: float) -> np.ndarray:

@@ -75,8 +75,9 @@ class PlannedConvolution:
         kinds = {(len(x.marginals), type(x.copula), x.survival) for x in (own, portfolio)}
         if len(kinds) > 1:
             raise ValueError(
-                f"method is a plan for {len(own.marginals)} risks under {'survival ' * own.survival}"
-                f"{own.copula!r}, and serves only as many under that family. Make one for this book."
+                f"method is a plan for {len(own.marginals)} risks under "
+                f"{'survival ' * own.survival}{own.copula!r}, and serves only as many under that "
+                "family. Make one for this book."
             )
         return [
             Lattices(traceable(portfolio, own, accuracy), layout)
@@ -124,11 +125,11 @@ def layouts_of(plan: PlannedConvolution, measure: Measure) -> list[tuple[Layout,
             1
         ]
     truncations, size, depth = _sizes(portfolio, finest, rtol)
-    size, rooms = max(size, _LEAST_CELLS), {"room": _ROOM}
+    size = max(size, _LEAST_CELLS)
     return [
         (
-            Layout.of(portfolio, truncations, size >> halvings, rtol, depth, **rooms),
-            Accuracy(depth + _DEEPER_IN_A_SUM, rtol, halvings, **rooms),
+            Layout.of(portfolio, truncations, size >> halvings, rtol, depth, room=_ROOM),
+            Accuracy(depth + _DEEPER_IN_A_SUM, rtol, halvings, _ROOM),
         )
         for halvings in (2, 1, 0)
     ]
@@ -186,7 +187,7 @@ def _with_derivative(
     question: Question,
     lattices: Lattices,
     values: Numeric,
-    allowed: np.ndarray | None = None,
+    allowed: Numeric | None = None,
 ) -> Any:
     """`value`, with the derivative that it has on these lattices.
 
@@ -225,9 +226,7 @@ def _with_derivative(
     return function(value, *(leaves[k] for k in traced))
 
 
-def _warn_if_apart(
-    found: np.ndarray, value: np.ndarray, allowed: np.ndarray, jacobian: Any
-) -> None:
+def _warn_if_apart(found: np.ndarray, value: np.ndarray, allowed: Numeric, jacobian: Any) -> None:
     is_finite = all(np.isfinite(part).all() for part in jax.tree.leaves(jacobian))
     if not (is_finite and np.isclose(found, value, rtol=0, atol=np.nan_to_num(allowed)).all()):
         warnings.warn(

@@ -4,6 +4,8 @@ The edges of the panels have no gradient. An atom that moves would then lose its
 derivative, so each has a panel of its own, whose width is 0 but has the atom's gradient.
 """
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,7 +41,7 @@ class Quadrature(NamedTuple):
     def integrals(self, tails: Any, cells: int) -> Any:
         """By cell, integral and lane, from a tail by panel, point and lane."""
         terms = (self.weights[:, k, :, None] * tails[:, None, k] for k in range(len(GAUSS_POINTS)))
-        return sums_by(self.cell, sum(terms), cells)
+        return sums_by(self.cell, functools.reduce(operator.add, terms), cells)
 
 
 class LawOnCells(NamedTuple):
@@ -47,7 +49,7 @@ class LawOnCells(NamedTuple):
 
     quadrature: Quadrature
     atoms: Atoms
-    """Measured from the lattice's origin. One that is listed twice has a part of the mass in each."""
+    """Measured from the lattice's origin. One that is listed twice has its mass divided."""
     beside: Any
     """The cumulative hazard just before each atom, and then at it."""
     at_lower: Any
@@ -82,11 +84,13 @@ class Quantiles(NamedTuple):
             found = law.start + shifted_loss_by_bisection(
                 law._cum_hazard, xp.minimum(targets, last)
             )
-        return Quantiles(*xp.split(found[:-1], [count, count + len(resolving)]), found[-1])
+        far_from = count + len(resolving)
+        return Quantiles(found[:count], found[count:far_from], found[far_from:-1], found[-1])
 
-    def halved(self, halvings: int) -> "Quantiles":
-        """For a coarser lattice."""
-        return Quantiles(*(part[..., :: 1 << halvings] for part in self[:3]), self.last)
+    def halved(self) -> "Quantiles":
+        """For a lattice with half as many cells."""
+        bulk, resolving, far = (part[..., ::2] for part in self[:3])
+        return Quantiles(bulk, resolving, far, self.last)
 
 
 def on_cells(

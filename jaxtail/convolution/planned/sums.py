@@ -78,7 +78,7 @@ def scales_of(law: Law, origin: float, accuracy: Accuracy) -> np.ndarray:
     return HEADROOM * np.array(tops[::-1])
 
 
-def has_inner_atoms(risks: Sequence[AbstractMarginal], origins: Sequence[float]) -> bool:
+def has_inner_atoms(risks: Sequence[AbstractMarginal], origins: Sequence[Real]) -> bool:
     """Whether any has an atom that is not at its origin, and so gives a sum steep steps."""
     points = (risk._law().points() for risk in risks)
     return any(
@@ -191,7 +191,7 @@ class PlannedSum(ComposedMarginal):
         return self.layout.law(self.inputs)
 
     def _variation(self) -> Real | None:
-        indices = [risk._variation() for risk in self._parts()]
+        indices: list[Any] = [risk._variation() for risk in self._parts()]
         return None if any(index is None for index in indices) else xp.stack(indices).min()
 
 

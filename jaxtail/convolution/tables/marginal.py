@@ -167,7 +167,8 @@ class TabulatedSum(RandomSum):
         if (is_apart := np.abs(found - true) > LARGEST_ERROR * true + DEEPEST).any():
             warnings.warn(
                 f"At x = {x[is_apart][0]:g} the derivative in the inputs of {known[0]!r} is not "
-                "reliable, since it is that of a law whose atoms are smoothed. Compare it with a difference.",
+                "reliable, since it is that of a law whose atoms are smoothed. Compare it "
+                "with a difference.",
                 UnreliableEstimateWarning,
                 stacklevel=callers_stacklevel(),
             )
@@ -292,7 +293,8 @@ def warn_if_differentiated(leaves: list[Numeric]) -> Numeric:
 def _warn_of_derivative(*_: Any) -> tuple[Numeric, Numeric]:
     warnings.warn(
         "No derivative reaches the parameters inside a Compound or an aggregate under jit or vmap "
-        "with no plan, so theirs come back as 0. Give method=jt.plan(book, ...), or use jax.grad alone.",
+        "with no plan, so theirs come back as 0. Give method=jt.plan(book, ...), or use "
+        "jax.grad alone.",
         UnreliableEstimateWarning,
         stacklevel=1,
     )

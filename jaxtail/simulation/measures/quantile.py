@@ -293,7 +293,7 @@ class ConditionalMeans(NamedTuple):
         parts: Parts | None = None,
         width: Real | None = None,
     ) -> "ConditionalMeans":
-        """On an atom, or within a `width`. With `by_risk` it draws until the shares meet the request."""
+        """On an atom, or within a `width`. With `by_risk` the shares must meet the request."""
         share = _WINDOW if width is None else width
         margin = stop_gradient(share * (s - model.support()[0]) + (model.above_ties(s) - s))
         problem, size = problem_at(model, s - margin), len(parts.rows) if parts else model.size
