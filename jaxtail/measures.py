@@ -196,9 +196,10 @@ def _nested(
 
 def _less_means(results: Results, names: Sequence[Hashable], means: Numeric) -> Results:
     if is_concrete(known := stop_gradient(means)) and np.isinf(known).any():
+        name = names[int(np.argmax(known))]
         raise ValueError(
-            f"over_mean=True needs each risk's mean, but that of {names[int(np.argmax(known))]!r} is "
-            "infinite. Leave it out, or give that risk a limit with jt.Layer."
+            f"over_mean=True needs each risk's mean, but that of {name!r} is infinite. Leave it "
+            "out, or give that risk a limit with jt.Layer."
         )
     outcome = results.outcome._replace(value=results.outcome.value - means[None])
     return results._replace(

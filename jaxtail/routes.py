@@ -17,6 +17,7 @@ import numpy as np
 from jaxtail.convolution.method import Convolution, convolve_portfolio, obstacle
 from jaxtail.convolution.plan import MAX_EFFORT, Effort, GaveUp
 from jaxtail.convolution.planned.method import PlannedConvolution, differentiated
+from jaxtail.convolution.planned.sums import Repeat
 from jaxtail.convolution.read import PROBABILITY, Measure
 from jaxtail.convolution.tables.marginal import warn_if_differentiated, with_known_sums
 from jaxtail.copulas.frailty import TooManyNodes
@@ -111,8 +112,11 @@ class Routes(NamedTuple):
             lattices = plan.prepared(portfolio, self.measure)
         except (GaveUp, TooManyNodes) as error:
             raise ValueError(f"method is a plan, which does not apply: {error}.") from None
-        pairs = zip(portfolio.marginals, lattices[-1].portfolio.marginals, strict=True)
-        risks = tuple(given if is_concrete(given) else traced for given, traced in pairs)
+        forms = lattices[-1].portfolio.marginals
+        risks = tuple(
+            given if is_concrete(given) else forms[form.first] if isinstance(form, Repeat) else form
+            for given, form in zip(portfolio.marginals, forms, strict=True)
+        )
         return plan.run(lattices, self.measure, values), eqx.tree_at(
             lambda x: x.marginals, portfolio, risks
         )

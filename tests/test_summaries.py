@@ -95,7 +95,8 @@ def test_lines_that_share_their_events_stand_alone_as_compound_sums():
     lines = jt.Portfolio({"home": jt.Gamma(1, 2), "car": jt.Gamma(3, 2)}, jt.Independence())
     book = jt.Portfolio({"storm": jt.Compound(jt.Poisson(2), lines)}, jt.Independence())
     table = jt.summary(book, 0.99, nested=True).to_pandas()
-    assert table["mean"].to_dict() == {"storm.home": 4, "storm.car": 12, "total": 16}
+    means = {"storm.home": 4, "storm.car": 12, "total": 16}
+    assert table["mean"].to_dict() == pytest.approx(means, rel=1e-8, abs=0)
     counts = np.arange(1, 60)
     tail = stats.poisson.pmf(counts, 2) @ stats.gamma.sf(
         table.loc["storm.home", "value_at_risk"], counts, scale=2

@@ -103,14 +103,19 @@ def _with_means(plan: Plan, tails: Any, groups: Any, of_parts: Any) -> Any:
 
 
 def _by_transform(plan: Plan, tails: Any, weights: Any) -> Any:
-    """The same for one row of nodes and no equal risks. `tails` are by risk, node and cell."""
+    """The same for one row of nodes. `tails` are by risk, node and cell."""
     truncation, size, _ = plan.grid
     damping = np.exp(-_DAMPING * np.arange(size) / size)
     factors = np.stack([damping, damping * np.arange(size)][: 1 + plan.with_means])
     masses = -jnp.diff(tails, prepend=1.0)
     # A risk that is sure to be beyond the lattice must not leave 0/0.
     spectra = jnp.fft.rfft(masses[None] * factors[:, None, None], 2 * size) + 1e-30
-    total = spectra[0].prod(0, keepdims=True) * weights.astype(complex)[None, :, None]
+    groups = (
+        spectra[0] ** plan.counts[:, None, None].astype(complex)
+        if plan.counts.max() > 1
+        else spectra[0]
+    )
+    total = groups.prod(0, keepdims=True) * weights.astype(complex)[None, :, None]
     whole = weights.sum(keepdims=True)
     if plan.with_means:
         total = jnp.concatenate([total, total * spectra[1] / spectra[0]])

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import lax
 
@@ -52,7 +53,9 @@ class Nodes(NamedTuple):
         if is_concrete(rows):
             starts = range(0, len(self.values), batch)
             return sum(function(*(part[k : k + batch] for part in rows)) for k in starts)
-        return lax.map(lambda row: function(row[0][None], row[1][None]), rows).sum(0)
+        # A derivative works each row out again, so that its memory does not grow with the nodes.
+        of_row = jax.checkpoint(lambda row: function(row[0][None], row[1][None]))  # pyright: ignore[reportPrivateImportUsage]
+        return lax.map(of_row, rows).sum(0)
 
     @staticmethod
     def in_rows(values: np.ndarray, weights: np.ndarray, dropped: Dropped) -> "Nodes":

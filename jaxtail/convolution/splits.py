@@ -82,7 +82,7 @@ def _splits(portfolio: Portfolio, accuracy: Accuracy) -> list[Split]:
     return [splits[id(risk)] for risk in portfolio.marginals]
 
 
-class _Moments(NamedTuple):
+class _PartialMeans(NamedTuple):
     """By part, E[part less its lower end; total > x] on a lattice, up to a constant."""
 
     first: float
@@ -111,7 +111,7 @@ class _Moments(NamedTuple):
         return np.where(is_empty, 1 / len(moments), moments / np.where(is_empty, 1.0, total))
 
 
-Lattices = Callable[[float, float], Iterator[_Moments]]
+Lattices = Callable[[float, float], Iterator[_PartialMeans]]
 """Ever finer ones, given a truncation point and the tail probability near there."""
 
 
@@ -186,7 +186,7 @@ def _of_group(group: Any, accuracy: Accuracy) -> tuple[np.ndarray, Lattices, np.
     book, parts = book_with_parts(group.portfolio, splits)
     order, is_flat = parts.of_rows(book.risks.position), len(parts.rows) == book.size
 
-    def lattices(truncation: float, size: float) -> Iterator[_Moments]:
+    def lattices(truncation: float, size: float) -> Iterator[_PartialMeans]:
         discrete = DiscretePart.of(book, truncation, with_means=True) if is_flat else None
         planner = Planner(book, truncation, discrete, accuracy.rtol, with_means=True)
         span = truncation / HEADROOM * np.array([1 / SCALE_RATIO, 1.0])
@@ -195,7 +195,7 @@ def _of_group(group: Any, accuracy: Accuracy) -> tuple[np.ndarray, Lattices, np.
             if plan.grid.size > 32:
                 rows, atoms = evaluate(plan, planner.cells, None, None if is_flat else parts)
                 step = truncation / plan.grid.size
-                yield _Moments(
+                yield _PartialMeans(
                     step / 2, step, rows[1:][order], Atoms(atoms.places, atoms.masses[1:][order])
                 )
             if plan.grid.size > 64 and not _EFFORT.allows(
@@ -215,7 +215,7 @@ def _of_compound(compound: Any, accuracy: Accuracy) -> tuple[np.ndarray, Lattice
     start, sizes = float(law.start), np.abs(_on_points(claim, np.inf, 0.0)[1][1:]).sum(1)
     lower, no_atoms = start * sizes / sizes.sum(), Atoms(np.zeros(0), np.zeros((len(sizes), 0)))
 
-    def lattices(truncation: float, _: float) -> Iterator[_Moments]:
+    def lattices(truncation: float, _: float) -> Iterator[_PartialMeans]:
         width, size = truncation + start - float(layout.start), layout.size // 2
         tilt = float(np.interp(width, layout.truncations, layout.tilts))
         while size <= max(_MOST_CELLS, layout.size):
@@ -243,7 +243,7 @@ def _of_compound(compound: Any, accuracy: Accuracy) -> tuple[np.ndarray, Lattice
             if start:
                 total = np.fft.irfft(np.exp(count.log_pgf(complement) - first * log_z))[:size]
                 moments = moments - lower[:, None] * total * np.exp(-tilt / size * cells[:size])
-            yield _Moments(
+            yield _PartialMeans(
                 (first - 0.5) * step - start,
                 step,
                 np.cumsum(moments[:, ::-1], 1)[:, ::-1],

@@ -228,7 +228,8 @@ def test_a_fit_keeps_its_figures_and_candidates(stored, name, rows, chosen):
 def test_the_fits_standard_error_is_as_recorded(stored):
     fitted = stored["fit"]
     quantile = jt.value_at_risk(fitted.portfolio, 0.99)
-    found = fitted.std_error_of(lambda book: jt.value_at_risk(book, 0.99), progress=False)
+    # The record is by differences, which a function that cannot be traced still gets.
+    found = fitted.std_error_of(lambda book: float(jt.value_at_risk(book, 0.99)), progress=False)
     # Each parameter's term is a difference of two quantiles, over a step of a half.
     error = 4 * quantile.std_error * np.sqrt(len(fitted.parameters))
     assert abs(found - RECORD["std_error_of the value at risk of fit at 0.99"]) < 5 * error

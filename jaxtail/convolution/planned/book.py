@@ -17,6 +17,7 @@ from jaxtail.convolution.nodes import Nodes
 from jaxtail.convolution.plan import Plan
 from jaxtail.convolution.planned.layout import Layout, with_a_frailty
 from jaxtail.convolution.planned.panels import LawOnCells, Quadrature, Quantiles, on_cells
+from jaxtail.convolution.planned.sums import Repeat
 from jaxtail.convolution.read import Curves
 from jaxtail.copulas.factor_model import IdiosyncraticNoise
 from jaxtail.copulas.family import Family
@@ -67,7 +68,7 @@ class OnLattice(NamedTuple):
 
 
 class TracedBook(NamedTuple):
-    """Its rows are the risks, with those of one structure together, which are traced only once."""
+    """It has a row for each distinct risk. Those of one structure are traced only once."""
 
     copula: Book
     """A book with no risks, for its latent coordinates."""
@@ -86,13 +87,17 @@ class TracedBook(NamedTuple):
     def of(portfolio: Portfolio, layout: Layout, finer: "TracedBook | None" = None) -> "TracedBook":
         """The same book on a `finer` layout has quantiles that serve this one."""
         members: dict[Any, list[int]] = {}
-        for k, risk in enumerate(portfolio.marginals):
-            leaves, structure = jax.tree.flatten(risk)
+        firsts = [
+            x.first if isinstance(x, Repeat) else k for k, x in enumerate(portfolio.marginals)
+        ]
+        for k in sorted(set(firsts)):
+            leaves, structure = jax.tree.flatten(portfolio.marginals[k])
             kinds = tuple(leaf.shape if isinstance(leaf, jax.Array) else leaf for leaf in leaves)
             members.setdefault((structure, kinds), []).append(k)
         families = ([portfolio.marginals[k] for k in own] for own in members.values())
         laws, has_no_mean = zip(*map(_stacked_laws, families), strict=True)
-        position = np.argsort([k for own in members.values() for k in own])
+        rows = {k: row for row, k in enumerate(k for own in members.values() for k in own)}
+        position = np.array([rows[k] for k in firsts])
         if finer:
             quantiles = [each.halved() for each in finer.quantiles]
         elif layout.quantiles:
@@ -119,6 +124,15 @@ class TracedBook(NamedTuple):
         )
 
     @property
+    def counts(self) -> np.ndarray:
+        """The number of risks in each row."""
+        return np.bincount(self.position)
+
+    def total(self, by_row: Any) -> Any:
+        """The sum over the risks, along a first axis of rows."""
+        return jnp.tensordot(self.counts.astype(float), by_row, 1)
+
+    @property
     def lower(self) -> Any:
         return jnp.concatenate([law.start for law in self.laws])
 
@@ -128,14 +142,14 @@ class TracedBook(NamedTuple):
 
     def rounding(self, shifted_s: Any) -> Any:
         """How far from each of these a sum may be, and still be tied with it."""
-        tolerance = sum(law.tie_tolerance.sum() for law in self.laws)
-        size = jnp.minimum(jnp.abs(shifted_s), 1e300) + jnp.abs(self.lower).sum()
+        tolerance = self.total(jnp.concatenate([law.tie_tolerance for law in self.laws]))
+        size = jnp.minimum(jnp.abs(shifted_s), 1e300) + self.total(jnp.abs(self.lower))
         return stop_gradient(4 * EPSILON * (len(self.position) + 4) * size + tolerance)
 
     def on_lattice(
         self, truncation: Any, unresolved_shift: Any, with_means: bool, with_stop_losses: bool
     ) -> OnLattice:
-        size, n = self.layout.size, len(self.position)
+        size, counts = self.layout.size, self.counts
 
         def on_own_cells(law: Law, quantiles: Quantiles) -> LawOnCells:
             return on_cells(law, quantiles, law.start, truncation, size, with_stop_losses)
@@ -145,17 +159,16 @@ class TracedBook(NamedTuple):
         ]
         quadrature = _joined([family.quadrature for family in families], size)
         latent, noise = self.copula.latent(quadrature.cum_hazards), self.copula.factor_model.noise
-        cells = TracedCells(quadrature, latent, noise, (n, size))
+        cells = TracedCells(quadrature, latent, noise, (len(counts), size))
 
         discrete, has_room, greatest = None, True, np.inf
         if self.layout.atoms and all(law.has_atoms for law in self.laws):
             discrete, has_room = self._discrete_part(families, truncation)
-            values, width = discrete.sums.values, self.width.sum()
+            values, width = discrete.sums.values, self.total(self.width)
             last = jnp.where(values < truncation, values, 0.0).max()
             greatest = jnp.where(last + self.rounding(last) >= width, last, np.inf)
-        grid, counts = Grid(truncation, size, np.zeros(0)), np.ones(n, int)
         plan = Plan(
-            grid,
+            Grid(truncation, size, np.zeros(0)),
             self.nodes,
             counts,
             discrete,
@@ -177,7 +190,7 @@ class TracedBook(NamedTuple):
         tails = self.copula.factor_model.noise.tail(
             self.copula.latent(at_lower), self.nodes.values.ravel()
         )
-        none_above = jnp.log1p(-jnp.minimum(tails, 1 - EPSILON)).sum(0)
+        none_above = self.total(jnp.log1p(-jnp.minimum(tails, 1 - EPSILON)))
         return -jnp.expm1(none_above) @ self.nodes.weights.ravel()
 
     def error_bounds(self) -> ErrorBounds:
@@ -189,11 +202,10 @@ class TracedBook(NamedTuple):
             copula.factor_model.noise.tail(copula.latent(depths), values.ravel()) @ weights.ravel()
         )
         by_rule = jnp.minimum(jnp.abs(tails * np.exp(depths) - 1), 1.0)
-        relative = jnp.concatenate([*(each.relative for each in own), by_rule[None]])
+        relative = jnp.concatenate([each.relative for each in own])[self.position]
         ends = [jnp.where(each.gap_to_end < np.inf, np.inf, each.depth) for each in own]
-        return ErrorBounds(
-            relative, jnp.concatenate([*ends, self.layout.depth[None]]), EXACT.gap_to_end
-        )
+        depth = jnp.append(jnp.concatenate(ends)[self.position], self.layout.depth)
+        return ErrorBounds(jnp.concatenate([relative, by_rule[None]]), depth, EXACT.gap_to_end)
 
     def _discrete_part(
         self, families: list[LawOnCells], truncation: Any
@@ -204,15 +216,13 @@ class TracedBook(NamedTuple):
             for own in families
             for x, sides in zip(own.atoms.places, own.beside, strict=True)
         ]
-        counts = np.array(self.layout.atoms)[np.argsort(self.position)]
-        chosen = [
-            self._heaviest(*row, truncation, count) for row, count in zip(rows, counts, strict=True)
-        ]
+        atoms = dict(zip(self.position.tolist(), self.layout.atoms, strict=True))
+        chosen = [self._heaviest(*row, truncation, atoms[k]) for k, row in enumerate(rows)]
         places, beside = zip(*chosen, strict=True)
-        values = jnp.minimum(sum(own[0] for own in places if len(own) == 1), truncation)[None]
-        additions, has_room = [], True
-        for row, own in enumerate(places):
-            if len(own) > 1:
+        fixed = self.total(jnp.stack([own[0] if len(own) == 1 else 0.0 for own in places]))
+        values, additions, has_room = jnp.minimum(fixed, truncation)[None], [], True
+        for row in np.sort(self.position).tolist():
+            if len(own := places[row]) > 1:
                 totals = jnp.minimum(values[:, None] + own[None], truncation).ravel()
                 order = jnp.argsort(stop_gradient(totals))
                 totals = take(totals, order)

@@ -78,7 +78,9 @@ class GroupLayout(SumLayout):
             self.has_steps,
         )
         has_atoms = all(law.has_atoms for law in book.laws)
-        return LatticeLaw.of(book.lower.sum(), own, error_bounds, self.layout.depth, has_atoms)
+        return LatticeLaw.of(
+            book.total(book.lower), own, error_bounds, self.layout.depth, has_atoms
+        )
 
 
 def _cells(portfolio: Portfolio, law: Law, rtol: float) -> int:

@@ -181,7 +181,8 @@ class Layout(eqx.Module):
             )
             quantiles = Quantiles(*map(np.stack, zip(*by_risk, strict=True)))
         is_weak = isinstance(book.generator, Family) and book.generator.tau < WEAK_TAU
-        by_transform = depth < _DEEPEST_BY_TRANSFORM and not is_weak
+        # Equal risks have equal rounding errors, which add up.
+        by_transform = depth + math.log(book.counts.max()) < _DEEPEST_BY_TRANSFORM and not is_weak
         arrays = truncations, shifts, factor, cum_hazards, far, quantiles, np.array(depth)
         return Layout(*arrays, size, by_transform, atoms, most_sums)
 

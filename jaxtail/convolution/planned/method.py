@@ -191,7 +191,7 @@ def _with_derivative(
 ) -> Any:
     """`value`, with the derivative that it has on these lattices.
 
-    It warns if their own value is further from it than is `allowed`.
+    If it comes from elsewhere, this warns where their own is further from it than is `allowed`.
     """
     leaves, structure = jax.tree.flatten((lattices, values))
     traced = [k for k, leaf in enumerate(leaves) if not is_concrete(leaf)]
@@ -219,7 +219,10 @@ def _with_derivative(
         fixed = tree_of(constants, {k: x for k, x in known.items() if k not in changes})
         with tolerating_nan():
             found, jacobian = to_host(value_and_jacobian(question, moving, fixed))
-        if allowed is not None:
+        if allowed is None:
+            # The same number, but XLA can then drop the program for the errors if none is used.
+            value = found
+        else:
             _warn_if_apart(found, np.asarray(value), allowed, jacobian)
         return value, changes_by(jacobian, list(changes.values()), np.shape(value))
 

@@ -97,7 +97,7 @@ def _answer(question: Question, lattices: list[Lattices], values: Any) -> Answer
     for coarser in lattices[-2::-1]:
         books.insert(0, TracedBook.of(*coarser, finer=books[0]))
     book = books[-1]
-    entries = 1 - values if measure.at_levels else values - book.lower.sum()
+    entries = 1 - values if measure.at_levels else values - book.total(book.lower)
     if not measure.at_levels and book.layout.atoms:
         entries = entries + book.rounding(entries)
     on_each = functools.partial(_on_truncation, question, books, entries)
@@ -120,7 +120,7 @@ def _on_truncation(
     wanted = measure.has_curves_of_means, measure.with_means or measure.over_mean
     lattices = [each.on_lattice(truncation, shift, *wanted) for each in books]
     finest, has_atoms = lattices[-1], any(law.has_atoms for law in book.laws)
-    ends = book.lower.sum(), np.ones(len(book.position)), book.lower, book.width
+    ends = book.total(book.lower), book.counts.astype(float), book.lower, book.width
     risks = Summands(*ends, finest.stop_loss_beyond, has_atoms)
     reader = Reader([each.curves for each in lattices], risks, with_errors)
     inside = entries if measure.at_levels else jnp.clip(entries, 0.0, truncation)
@@ -138,7 +138,7 @@ def _on_truncation(
         if measure.with_means:
             change = jnp.abs(finest.stop_loss_beyond - lattices[-2].stop_loss_beyond)
             change = jnp.where(finest.stop_loss_beyond < np.inf, change, 0.0)[:, None]
-            change = change if measure.by_risk else change.sum(0, keepdims=True)
+            change = change if measure.by_risk else book.total(change)[None]
             error = error + change / (probability if measure.at_levels else 1.0)
     if question.may_be_outside:
         is_outside, known = _outside(measure, book, finest, entries)
@@ -165,12 +165,13 @@ def _outside(
         by_risk = lower + (
             times(1 / entries[None], means) if measure.with_means else 0 * entries[None]
         )
-        return above <= with_ties(entries), by_risk if measure.by_risk else by_risk.sum(
-            0, keepdims=True
-        )
+        value = by_risk if measure.by_risk else book.total(by_risk)[None]
+        return above <= with_ties(entries), value
     rounding = book.rounding(entries)
-    is_low, is_high = entries <= 2 * rounding, entries >= book.width.sum()
+    is_low, is_high = entries <= 2 * rounding, entries >= book.total(book.width)
     low = (
-        means.sum() - entries if measure.with_means else jnp.where(entries < -rounding, 1.0, above)
+        book.total(means) - entries
+        if measure.with_means
+        else jnp.where(entries < -rounding, 1.0, above)
     )
     return is_low | is_high, jnp.where(is_high, 0.0, low)[None]

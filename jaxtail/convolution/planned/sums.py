@@ -34,6 +34,7 @@ from jaxtail.numerics.tracing import (
     stop_gradient,
     xp,
 )
+from jaxtail.portfolio.portfolio import Portfolio
 
 T = TypeVar("T")
 
@@ -228,6 +229,12 @@ class Constant(ComposedMarginal):
         return self.index
 
 
+class Repeat(eqx.Module):
+    """The same object as an earlier risk of its portfolio, which a `jit` would no longer show."""
+
+    first: int = eqx.field(static=True)
+
+
 def traceable(tree: T, like: Any, accuracy: Accuracy) -> T:
     """The risks in a tree, in forms that a traced convolution takes.
 
@@ -251,13 +258,23 @@ def _sized_parts(tree: Any) -> list[Any]:
 
 
 def _replaced(tree: Any, planned: Iterator[Any], accuracy: Accuracy) -> Any:
+    def skipping(part: Any, stand_in: T) -> T:
+        for _ in _sized_parts(part):
+            next(planned)
+        return stand_in
+
     def replacement(part: Any) -> Any:
+        if isinstance(part, Portfolio):
+            risks = tuple(
+                replacement(risk) if first == k else skipping(risk, Repeat(first))
+                for k, (risk, first) in enumerate(zip(part.marginals, _firsts(part), strict=True))
+            )
+            copula = _replaced(part.copula, planned, accuracy)
+            return eqx.tree_at(lambda x: (x.marginals, x.copula), part, (risks, copula))
         if not is_marginal(part):
             return np.float64(part) if type(part) is float else part
         if is_concrete(part):
-            for _ in _sized_parts(part):
-                next(planned)
-            return eagerly(Constant.of, part)
+            return skipping(part, eagerly(Constant.of, part))
         if isinstance(part, RandomSum):
             like = next(planned)
             inputs = traceable(part._lattice_inputs(), like._lattice_inputs(), accuracy)
@@ -270,7 +287,18 @@ def _replaced(tree: Any, planned: Iterator[Any], accuracy: Accuracy) -> Any:
         fields, structure = eqx.tree_flatten_one_level(part)
         return structure.unflatten(_replaced(fields, planned, accuracy))
 
-    return jax.tree.map(replacement, tree, is_leaf=is_marginal)
+    return jax.tree.map(
+        replacement, tree, is_leaf=lambda part: is_marginal(part) or isinstance(part, Portfolio)
+    )
+
+
+def _firsts(portfolio: Portfolio) -> list[int]:
+    """For each risk, the first one that is made of the very same arrays."""
+    firsts: dict[Any, int] = {}
+    return [
+        firsts.setdefault((structure, *map(id, leaves)), k)
+        for k, (leaves, structure) in enumerate(map(jax.tree.flatten, portfolio.marginals))
+    ]
 
 
 class PerturbedLaw(Law):
