@@ -184,15 +184,23 @@ def discretise(tails: Any, added_variance: Any, is_corrected: bool) -> Any:
     return tails.copy()
 
 
-def integrals_of_atoms(places: Numeric, masses: Numeric, count: int) -> Any:
-    """`_integrals` for atoms at these numbers of cells, whose masses have a last axis of nodes."""
-    cell = xp.minimum(xp.floor(places), count - 1)
+def integrals_of_atoms(
+    places: Numeric, masses: Numeric, count: int, rows: np.ndarray | None = None
+) -> Any:
+    """`_integrals` for atoms at these numbers of cells, whose masses have a last axis of nodes.
+
+    They are by integral, row, cell and node. `rows` say which law each atom belongs to.
+    """
+    rows = np.zeros(len(places), int) if rows is None else rows
+    cell, laws = xp.minimum(xp.floor(places), count - 1), rows.max(initial=0) + 1
     u = places - cell
     factors = xp.stack([u, u * (1 - u), np.ones(len(u))], 1)
-    means, variances, inside = sums_by(
-        cell.astype(int), factors[:, :, None] * masses[:, None], count
-    ).swapaxes(0, 1)
-    return xp.stack([add_at(means, np.s_[:-1], xp.cumsum(inside[:0:-1], 0)[::-1]), variances])
+    sums = sums_by(
+        cell.astype(int) * laws + rows, factors[:, :, None] * masses[:, None], count * laws
+    )
+    means, variances, inside = xp.moveaxis(sums.reshape(count, laws, 3, -1), 2, 0)
+    means = add_at(means, np.s_[:-1], xp.cumsum(inside[:0:-1], 0)[::-1])
+    return xp.stack([means, variances]).swapaxes(1, 2)
 
 
 def in_rows(parts: list[np.ndarray]) -> np.ndarray:

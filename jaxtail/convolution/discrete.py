@@ -11,7 +11,7 @@ import numpy as np
 from jaxtail.convolution.nodes import MOST_DEPTH, Nodes, factor_step
 from jaxtail.copulas.factor_model import IdiosyncraticNoise
 from jaxtail.marginals.laws.atoms import Atoms
-from jaxtail.numerics.dispatch import count_below, sums_by, take
+from jaxtail.numerics.dispatch import sums_by, take
 from jaxtail.numerics.float64 import NEVER
 from jaxtail.numerics.tracing import is_concrete, xp
 from jaxtail.portfolio.host import HostBook
@@ -34,16 +34,14 @@ class Addition(NamedTuple):
     row: int
     sum: Any
     atom: Any
-    firsts: Any
-    """The first pair of each distinct total."""
+    total: Any
+    """Which of the `size` distinct totals each pair has."""
+    size: int
 
     def by_total(self, by_pair: Any) -> Any:
         if is_concrete(by_pair):
-            return np.add.reduceat(by_pair, self.firsts)
-        totals = count_below(
-            self.firsts[1:], np.arange(len(by_pair), dtype=np.int32), or_equal=True
-        )
-        return sums_by(totals, by_pair, len(self.firsts))
+            return np.add.reduceat(by_pair, np.searchsorted(self.total, np.arange(self.size)))
+        return sums_by(self.total, by_pair, self.size)
 
 
 class AtomSums(NamedTuple):
@@ -70,10 +68,15 @@ class AtomSums(NamedTuple):
             totals = np.minimum(values[:, None] + shifted_loss[row][None], truncation).ravel()
             order = np.argsort(totals, kind="stable")
             totals = totals[order]
-            firsts = np.flatnonzero(np.append(True, totals[1:] > book.above_ties(totals[:-1])))
-            additions.append(Addition(row, *np.divmod(order, len(shifted_loss[row])), firsts))
-            values = totals[firsts]
+            is_first = np.append(True, totals[1:] > book.above_ties(totals[:-1]))
+            values, (old, atom) = totals[is_first], np.divmod(order, len(shifted_loss[row]))
+            additions.append(Addition(row, old, atom, np.cumsum(is_first) - 1, len(values)))
         return AtomSums(values, additions, shifted_loss)
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The row of each atom, where those of all the rows are in one list."""
+        return np.repeat(np.arange(len(self.shifted_loss)), list(map(len, self.shifted_loss)))
 
     def masses(self, chances: list[Any], weights: Any, with_means: bool = False) -> Any:
         """By curve and value, from each row's `chances` by atom and node, which sum to 1.
@@ -85,7 +88,7 @@ class AtomSums(NamedTuple):
         last = {addition.row: addition for addition in self.additions if with_means}
         masses = weights[None, None]
         for addition in self.additions:
-            row, old, atom, _ = addition
+            row, old, atom, *_ = addition
             pairs = take(masses, old) * take(chances[row], atom)[:, None]
             if last.get(row) is addition:
                 own = pairs[:, :1] * take(self.shifted_loss[row], atom)[:, None, None]
@@ -137,13 +140,14 @@ class DiscretePart(NamedTuple):
         self, noise: IdiosyncraticNoise, counts: np.ndarray, nodes: Any
     ) -> tuple[list[Any], Any]:
         """At a vector of nodes: each row's chances given that it is on an atom, and P(all are)."""
-        masses = [-xp.diff(noise.tail(sides, nodes), axis=0)[0] for sides in self.latent]
-        sums = xp.stack([own.sum(0) for own in masses])
+        # All the rows go together, since each step for one row would be traced for each.
+        before, after = noise.tail(xp.concatenate(self.latent, 1), nodes)
+        rows = self.sums.rows
+        sums = (np.arange(len(self.latent))[:, None] == rows).astype(float) @ (before - after)
         # A smaller divisor would overflow in a derivative.
         least = 0.0 if is_concrete(sums) else 1e-150
-        chances = [
-            own / xp.where(t > least, t, 1.0)[None] for own, t in zip(masses, sums, strict=True)
-        ]
+        chances = (before - after) / take(xp.where(sums > least, sums, 1.0), rows)
+        chances = xp.split(chances, np.flatnonzero(np.diff(rows)) + 1)
         return chances, (sums ** counts[:, None] if counts.max() > 1 else sums).prod(0)
 
     def at_nodes(

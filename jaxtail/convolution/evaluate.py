@@ -131,7 +131,7 @@ def _smoothed_atoms(
     """`Cells.tails` given that every risk is on an atom, and the probability of that."""
     truncation, size, _ = plan.grid
     chances, chance = discrete.given(noise, plan.counts, nodes.ravel())
-    by_risk = zip(discrete.sums.shifted_loss, chances, strict=True)
-    sums = xp.stack([integrals_of_atoms(x * (size / truncation), p, size) for x, p in by_risk], 1)
+    places = xp.concatenate(discrete.sums.shifted_loss) * (size / truncation)
+    sums = integrals_of_atoms(places, xp.concatenate(chances), size, discrete.sums.rows)
     tails, added_variance = sums.reshape(*sums.shape[:3], *nodes.shape).swapaxes(2, 3)
     return discretise(tails, added_variance, plan.is_corrected), chance.reshape(nodes.shape)

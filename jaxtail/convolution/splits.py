@@ -227,7 +227,7 @@ def _of_compound(compound: Any, accuracy: Accuracy) -> tuple[np.ndarray, Lattice
             amounts, weights = _on_points(claim, step / 4, 2 * width)
             places, weights = np.minimum(amounts / step - least, 2 * size - 1), weights.T
             tails = discretise(
-                *integrals_of_atoms(places, weights, 2 * size)[:, None, None], is_corrected=True
+                *integrals_of_atoms(places, weights, 2 * size)[:, None], is_corrected=True
             )[0, 0]
             # A claim that is wider than the lattice carries the sum past it.
             on_lattice = -np.diff(tails.T, prepend=weights.sum(0)[:, None]) * (cells + least < size)

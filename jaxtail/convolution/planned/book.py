@@ -1,5 +1,6 @@
 """A traced portfolio on the lattices of a `Layout`, as `evaluate` takes it."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -25,7 +26,7 @@ from jaxtail.formulas.cum_hazard import DEPTHS
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.laws.errors import EXACT, ErrorBounds
 from jaxtail.marginals.laws.law import Law
-from jaxtail.numerics.dispatch import count_below, take
+from jaxtail.numerics.dispatch import take
 from jaxtail.numerics.float64 import EPSILON, TINY
 from jaxtail.numerics.tracing import stop_gradient
 from jaxtail.portfolio.book import Book
@@ -211,30 +212,32 @@ class TracedBook(NamedTuple):
         self, families: list[LawOnCells], truncation: Any
     ) -> tuple[DiscretePart, Any]:
         """As `DiscretePart.of`, with the order of the sums found inside the program."""
-        rows = [
-            (x, sides)
-            for own in families
-            for x, sides in zip(own.atoms.places, own.beside, strict=True)
-        ]
-        atoms = dict(zip(self.position.tolist(), self.layout.atoms, strict=True))
-        chosen = [self._heaviest(*row, truncation, atoms[k]) for k, row in enumerate(rows)]
-        places, beside = zip(*chosen, strict=True)
+        most = dict(zip(self.position.tolist(), self.layout.atoms, strict=True))
+        places, latent = [], []
+        for family in families:
+            counts = [most[len(places) + k] for k in range(len(family.beside))]
+            heaviest = functools.partial(self._heaviest, truncation=truncation, count=max(counts))
+            atoms, beside = jax.vmap(heaviest)(family.atoms.places, family.beside)
+            for own, sides, count in zip(atoms, self.copula.latent(beside), counts, strict=True):
+                places.append(own[:count])
+                latent.append(sides[:, :count])
         fixed = self.total(jnp.stack([own[0] if len(own) == 1 else 0.0 for own in places]))
         values, additions, has_room = jnp.minimum(fixed, truncation)[None], [], True
         for row in np.sort(self.position).tolist():
             if len(own := places[row]) > 1:
                 totals = jnp.minimum(values[:, None] + own[None], truncation).ravel()
                 order = jnp.argsort(stop_gradient(totals))
-                totals = take(totals, order)
-                ranks = jnp.cumsum(_is_first(totals, self.rounding(totals)).astype(int))
-                slots = np.arange(min(len(totals), self.layout.most_sums))
-                firsts = count_below(ranks, slots, or_equal=True)
-                additions.append(Addition(row, *jnp.divmod(order, len(own)), firsts))
-                values = jnp.append(totals, truncation)[firsts]
-                has_room &= ranks[-1] <= len(slots)
-        latent = self.copula.latent(jnp.concatenate(beside, 1))
-        latent = jnp.split(latent, np.cumsum([len(own) for own in places[:-1]], dtype=int), 1)
-        return DiscretePart(AtomSums(values, additions, list(places)), latent, 0.0), has_room
+                known = take(stop_gradient(totals), order)
+                is_first = _is_first(known, self.rounding(known))
+                ranks, size = (
+                    jnp.cumsum(is_first.astype(int)) - 1,
+                    min(len(totals), self.layout.most_sums),
+                )
+                additions.append(Addition(row, *jnp.divmod(order, len(own)), ranks, size))
+                firsts = jnp.full(size, len(totals)).at[jnp.where(is_first, ranks, size)].set(order)
+                values = take(jnp.append(totals, truncation), firsts)
+                has_room &= ranks[-1] < size
+        return DiscretePart(AtomSums(values, additions, places), latent, 0.0), has_room
 
     def _heaviest(self, places: Any, beside: Any, truncation: Any, count: int) -> tuple[Any, Any]:
         """So many of one risk's distinct atoms. Spare entries repeat the first, with no mass."""

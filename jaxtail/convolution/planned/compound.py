@@ -199,7 +199,7 @@ class CompoundLayout(SumLayout):
             place, mass = atom
             alone = integrals_of_atoms(xp.minimum(place / step, size)[None], mass[None, None], size)
             both = xp.exp(
-                count.log_pgf(_complex(not_zero - mass) + xp.append(complement(alone), 0j))
+                count.log_pgf(_complex(not_zero - mass) + xp.append(complement(alone[:, 0]), 0j))
             )
             spectrum = spectrum - (both[:-1] - both[-1])
         tails = irfft(spectrum / xp.expm1(log_z))[:size] * xp.exp(-rate * cells[:size])

@@ -167,9 +167,9 @@ class Layout(eqx.Module):
         if discrete and discrete.sums.values[-1] > 0:
             atoms = tuple(len(discrete.sums.shifted_loss[row]) for row in book.risks.position)
             # Atoms that are tied may move apart.
-            most_sums = min(
-                max(1 << (4 * len(discrete.sums.values)).bit_length(), 256), _MOST_ATOMS_OF_A_SUM
-            )
+            needed = max((addition.size for addition in discrete.sums.additions), default=1)
+            most_sums = 1 << int(room**2 * needed).bit_length()
+            most_sums = min(max(most_sums, 256), _MOST_ATOMS_OF_A_SUM)
         spacing = PANEL_STEPS * factor_step(1, rtol, doublings)
         cum_hazards = _resolving(book, factor, truncations[-1], spacing)
         # A risk passes the lattice with about the probability that `depth` was chosen for, or less.
