@@ -81,13 +81,27 @@ def on_device(tree: T) -> T:
 
 
 def stop_gradient(tree: T) -> T:
-    """The same values with no gradient. Parts that are not traced pass untouched."""
-    return jax.tree.map(
-        lambda x: x if is_concrete(x) else _without_gradient(x), tree, is_leaf=is_concrete
-    )
+    """The same values with no gradient.
+
+    Parts that are not traced pass untouched, and one that is repeated stays one object.
+    """
+    copies: dict[int, tuple[Any, Any]] = {}
+
+    def copy_of(part: Any) -> Any:
+        if id(part) not in copies:
+            # The part is kept too, so that no other takes its id.
+            copies[id(part)] = part, part if is_concrete(part) else new_copy_of(part)
+        return copies[id(part)][1]
+
+    def new_copy_of(part: Any) -> Any:
+        if isinstance(part, jax.core.Tracer):
+            return _without_gradient(part)
+        return jax.tree.map(copy_of, part, is_leaf=lambda child: child is not part)
+
+    return copy_of(tree)
 
 
-def _without_gradient(x: Numeric) -> Any:
+def _without_gradient(x: Any) -> Any:
     # Under `grad` alone the value is known, and in NumPy's hands it compiles nothing more.
     x = jax.lax.stop_gradient(x)
     return np.asarray(x) if is_concrete(x) and x.dtype.kind in "biuf" else x

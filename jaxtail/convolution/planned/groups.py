@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -53,7 +52,6 @@ class GroupLayout(SumLayout):
     def law(self, inputs: Portfolio) -> LatticeLaw:
         book, truncations = TracedBook.of(inputs, self.layout), self.layout.truncations
 
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def on_scale(truncation: Numeric) -> tuple[Numeric, ...]:
             lattice = book.on_lattice(truncation, 0.0, with_means=False, with_stop_losses=False)
             curves = lattice.curves

@@ -176,9 +176,9 @@ class Layout(eqx.Module):
         far = max(depth + math.log(rtol) - 8, 0.0) + np.geomspace(0.3, 600, 64)
         quantiles = None
         if room == 1 and not _has_factor_of_0(portfolio):
-            by_risk = (
-                Quantiles.of(risk._law(), size, cum_hazards, far) for risk in portfolio.marginals
-            )
+            laws = {id(risk): risk._law() for risk in portfolio.marginals}
+            found = {key: Quantiles.of(law, size, cum_hazards, far) for key, law in laws.items()}
+            by_risk = (found[id(risk)] for risk in portfolio.marginals)
             quantiles = Quantiles(*map(np.stack, zip(*by_risk, strict=True)))
         is_weak = isinstance(book.generator, Family) and book.generator.tau < WEAK_TAU
         # Equal risks have equal rounding errors, which add up.
