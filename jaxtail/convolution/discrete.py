@@ -148,7 +148,7 @@ class DiscretePart(NamedTuple):
         least = 0.0 if is_concrete(sums) else 1e-150
         chances = (before - after) / take(xp.where(sums > least, sums, 1.0), rows)
         chances = xp.split(chances, np.flatnonzero(np.diff(rows)) + 1)
-        return chances, (sums ** counts[:, None] if counts.max() > 1 else sums).prod(0)
+        return chances, (sums ** (1.0 * counts[:, None]) if counts.max() > 1 else sums).prod(0)
 
     def at_nodes(
         self, noise: IdiosyncraticNoise, counts: np.ndarray, values: Any, weights: Any

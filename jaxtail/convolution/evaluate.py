@@ -108,13 +108,10 @@ def _by_transform(plan: Plan, tails: Any, weights: Any) -> Any:
     damping = np.exp(-_DAMPING * np.arange(size) / size)
     factors = np.stack([damping, damping * np.arange(size)][: 1 + plan.with_means])
     masses = -jnp.diff(tails, prepend=1.0)
+    counts = plan.counts[:, None, None].astype(complex)
     # A risk that is sure to be beyond the lattice must not leave 0/0.
     spectra = jnp.fft.rfft(masses[None] * factors[:, None, None], 2 * size) + 1e-30
-    groups = (
-        spectra[0] ** plan.counts[:, None, None].astype(complex)
-        if plan.counts.max() > 1
-        else spectra[0]
-    )
+    groups = spectra[0] ** counts if plan.counts.max() > 1 else spectra[0]
     total = groups.prod(0, keepdims=True) * weights.astype(complex)[None, :, None]
     whole = weights.sum(keepdims=True)
     if plan.with_means:

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 import jaxtail as jt
 from tests.cases import scaled_book, slow_unless
-from tests.convolution.planned.books import LOMAX, MIXED, assert_gradient, on_host, three
+from tests.convolution.planned.books import LAYER, LOMAX, MIXED, assert_gradient, on_host, three
 
 pytestmark = pytest.mark.filterwarnings("error::jaxtail.UnreliableEstimateWarning")
 slow = pytest.mark.slow
@@ -119,6 +119,22 @@ def test_any_book_of_a_layer_a_compound_and_a_group(factors, copula, survival, v
         jt.Portfolio([jt.Lomax(3, 15 * g), jt.Weibull(0.8, 6)], jt.Frank(3 * h)),
     ]
     assert_gradient(verb, jt.Portfolio(risks, copula, survival), level)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("verb", "count", "limit"),
+    [(jt.expected_shortfall, 100, 1e4), (jt.value_at_risk, 5, 20.0), (jt.allocate, 5, 20.0)],
+)
+def test_a_risk_that_is_repeated(verb, count, limit):
+    def figure(x, call=verb):
+        risks = [jt.Layer(jt.Lomax(x[0], 10), x[1], limit * x[2])] * count + [LAYER]
+        return call(jt.Portfolio(risks, jt.Gumbel(x[3])), 0.95).value.ravel()[0]
+
+    x, exactly = np.array([2.5, 3.0, 1.0, 1.3]), functools.partial(on_host, verb)
+    true = [(figure(x + h, exactly) - figure(x - h, exactly)) / 6e-3 for h in np.diag(3e-3 * x)]
+    found = jax.grad(figure)(x) * x
+    np.testing.assert_allclose(found, true, rtol=0, atol=1e-3 * np.abs(true).max())
 
 
 @slow
