@@ -23,9 +23,10 @@ from jaxtail.convolution.splits import parts_of, splits_of
 from jaxtail.estimates.estimate import Estimate, to_estimate
 from jaxtail.estimates.outcome import Results, Trouble
 from jaxtail.estimates.request import Request, checked_levels
+from jaxtail.marginals.base import mean_of
 from jaxtail.numerics.arguments import flag, some_reals
 from jaxtail.numerics.sealing import sealed
-from jaxtail.numerics.tracing import Numeric, eagerly, is_concrete, stop_gradient, to_host, xp
+from jaxtail.numerics.tracing import Numeric, eagerly, is_concrete, stop_gradient, xp
 from jaxtail.portfolio.portfolio import Portfolio, PortfolioLike, as_portfolio, naming_risks
 from jaxtail.routes import Routes
 from jaxtail.simulation.measures.quantile import (
@@ -62,7 +63,7 @@ def value_at_risk(
     """The least s at which P(S <= s) reaches `level`, where S is the sum of the risks.
 
     `level` may be an array. The other arguments are those of `tail_probability`, though of the
-    methods only `Convolution` and `TiltedRadial` serve a risk measure.
+    methods only `Convolution`, `TiltedRadial` and a plan serve a risk measure.
 
     >>> book = jt.Portfolio([jt.Lomax(2.5, scale) for scale in (1, 2, 4)], jt.Clayton(0.4), True)
     >>> print(f"{jt.value_at_risk(book, 0.999, rtol=1e-4):.1f}")
@@ -142,7 +143,10 @@ def allocate(
             f'measure must be "expected_shortfall" or "value_at_risk", not {measure!r}.'
         )
     routes, over_mean = _ALLOCATIONS[measure], flag("over_mean", over_mean)
-    names, means = portfolio.names, [risk.mean for risk in portfolio.marginals]
+    names, means = (
+        portfolio.names,
+        [functools.partial(mean_of, risk) for risk in portfolio.marginals],
+    )
     is_planned = isinstance(method, PlannedConvolution)
     if flag("nested", nested) and len(parts := parts_of(portfolio)) > len(names):
         if is_planned or not is_concrete(portfolio, levels, request.seed):
@@ -162,7 +166,7 @@ def allocate(
             routes = routes._replace(measure=routes.measure._replace(over_mean=True))
         results = routes.run(portfolio, method, levels, request)
     if over_mean and not routes.measure.over_mean:
-        results = _less_means(results, names, xp.stack([to_host(mean()) for mean in means]))
+        results = _less_means(results, names, xp.stack([mean() for mean in means]))
     total = f"the {measure.replace('_', ' ')}{' over the mean' * over_mean}"
     return to_estimate(results, "level", levels, names, total)
 
@@ -173,7 +177,7 @@ def _nested(
     while len(portfolio.marginals) == 1 and isinstance(portfolio.marginals[0], Aggregate):
         portfolio = portfolio.marginals[0].portfolio
     for k, risk in enumerate(portfolio.marginals):
-        if routes.measure.with_means and len(parts_of(risk)) > 1 and risk.mean() == np.inf:
+        if routes.measure.with_means and len(parts_of(risk)) > 1 and mean_of(risk) == np.inf:
             raise ValueError(
                 f"marginals[{k}] has no mean, so its infinite contribution cannot be divided among "
                 'its parts. Use measure="value_at_risk", or leave nested out.'

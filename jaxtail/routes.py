@@ -1,8 +1,8 @@
 """The choice of a route for any verb, and the checks that hold on every route.
 
-One risk is read from its own law. Otherwise a call that says nothing of draws goes to the
-convolution, and to simulation if that does not apply or gives up. The choice follows from the
-arguments alone, so the same call always takes the same route.
+A plan runs as it is, and one risk is read from its own law. Otherwise a call that says nothing of
+draws goes to the convolution, and to simulation if that does not apply or gives up. The choice
+follows from the arguments alone, so the same call always takes the same route, also under `grad`.
 """
 
 import contextlib
@@ -10,14 +10,13 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from jaxtail.convolution.method import Convolution, convolve_portfolio, obstacle
 from jaxtail.convolution.plan import MAX_EFFORT, Effort, GaveUp
 from jaxtail.convolution.planned.method import PlannedConvolution, differentiated
-from jaxtail.convolution.planned.sums import Repeat
+from jaxtail.convolution.planned.sums import without_traced_tables
 from jaxtail.convolution.read import PROBABILITY, Measure
 from jaxtail.convolution.tables.marginal import warn_if_differentiated, with_known_sums
 from jaxtail.copulas.frailty import TooManyNodes
@@ -112,14 +111,8 @@ class Routes(NamedTuple):
             lattices = plan.prepared(portfolio, self.measure)
         except (GaveUp, TooManyNodes) as error:
             raise ValueError(f"method is a plan, which does not apply: {error}.") from None
-        forms = lattices[-1].portfolio.marginals
-        risks = tuple(
-            given if is_concrete(given) else forms[form.first] if isinstance(form, Repeat) else form
-            for given, form in zip(portfolio.marginals, forms, strict=True)
-        )
-        return plan.run(lattices, self.measure, values), eqx.tree_at(
-            lambda x: x.marginals, portfolio, risks
-        )
+        results = plan.run(lattices, self.measure, values)
+        return results, without_traced_tables(portfolio, lattices[-1].portfolio)
 
     def _by_best_route(
         self,
@@ -134,7 +127,7 @@ class Routes(NamedTuple):
         if isinstance(method, Convolution):
             return self._by_convolution_only(portfolio, values, request)
         known = stop_gradient((portfolio, values))
-        if not (request.num_samples or is_concrete(known, request.seed)):
+        if not (request.num_samples or is_concrete(known, stop_gradient(method), request.seed)):
             raise ValueError(
                 "Under jax.jit or jax.vmap the size of the work must be fixed. Give "
                 "method=jt.plan(book, level=...) or jt.plan(book, s=...), made from a concrete "
@@ -231,7 +224,7 @@ class Routes(NamedTuple):
 
 def _with_gradient_of(traced: Results, results: Results) -> Results:
     value = results.outcome.value + change_of(traced.outcome.value)
-    return results._replace(outcome=results.outcome._replace(value=value), is_from_known=True)
+    return results._replace(outcome=results.outcome._replace(value=value), warns_under_grad=True)
 
 
 def _compiled_once(

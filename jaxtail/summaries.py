@@ -58,12 +58,12 @@ class Summary:
     def _table(self) -> tuple[list[str], list[tuple[Any, ...]]]:
         columns = {name: column.ravel() for name, column in self._columns.items()}
         reliable, errors = columns.pop("reliable"), columns["std_error"]
-        # What is within rounding of the other amounts, or a difference within its error, is a zero.
+        # What is within rounding of the other amounts, or a tiny difference within its error, is 0.
         sizes = np.nan_to_num(np.abs(list(columns.values())), posinf=0.0).max(0)
         rounding = np.maximum(RESOLUTION / 2 * sizes, RESOLUTION / 100 * sizes.max())
-        texts = []
+        small_errors, texts = np.minimum(errors, 1e-4 * sizes), []
         for name, column in columns.items():
-            noise = np.maximum(rounding, errors) if name == "diversification" else rounding
+            noise = np.maximum(rounding, small_errors) if name == "diversification" else rounding
             digits = 2 if name == "std_error" else 6
             texts.append(
                 [amount(x, digits) for x in np.where(np.abs(column) <= noise, 0.0, column)]

@@ -36,7 +36,7 @@ from jaxtail.convolution.tables.scales import (
 from jaxtail.copulas.frailty import TooManyNodes
 from jaxtail.estimates.request import Progress
 from jaxtail.formulas.cum_hazard import DEPTHS
-from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.base import AbstractMarginal, mean_of
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.from_scipy import as_one_risk
 from jaxtail.marginals.laws.atoms import NO_ATOMS, Atoms
@@ -98,11 +98,15 @@ class Aggregate(TabulatedSum):
     def _lattice_inputs(self) -> Portfolio:
         return self.portfolio
 
+    def _are_own_inputs_valid(self) -> Numeric | bool:
+        copula = self.portfolio.copula
+        return copula._check_parameters("copula.") & copula._suits(len(self.portfolio.marginals))
+
     def _layout_for(self, law: Law, accuracy: Accuracy) -> GroupLayout:
         return GroupLayout.of(self.portfolio, law, accuracy)
 
     def _mean_of_inputs(self) -> Real:
-        return sum(risk._expectation() for risk in self.portfolio.marginals)
+        return sum(map(mean_of, self.portfolio.marginals))
 
 
 @tolerating_nan()

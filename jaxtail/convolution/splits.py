@@ -15,7 +15,7 @@ from jaxtail.convolution.evaluate import evaluate
 from jaxtail.convolution.plan import HEADROOM, Effort, Planner
 from jaxtail.convolution.planned.sums import SCALE_RATIO, Accuracy, scales_of
 from jaxtail.convolution.tables.scales import between
-from jaxtail.marginals.base import AbstractMarginal, Affine
+from jaxtail.marginals.base import AbstractMarginal, Affine, mean_of
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.float64 import TINY
@@ -58,13 +58,13 @@ def parts_of(risk: Any) -> list[Part]:
     if isinstance(risk, Compound) and risk.severity is not None:
         inner, factor, wrap = (
             parts_of(risk.severity),
-            risk.frequency.mean(),
+            mean_of(risk.frequency),
             lambda x: Compound(risk.frequency, x),
         )
     elif isinstance(risk, Affine) and risk.loc is None:
         inner, factor, wrap = parts_of(risk.marginal), risk._factor, lambda x: risk._factor * x
     if len(inner) < 2:
-        return [Part((), risk.mean, lambda: risk)]
+        return [Part((), lambda: mean_of(risk), lambda: risk)]
     return [
         Part(path, lambda m=mean: factor and factor * m(), lambda m=marginal: wrap(m()))
         for path, mean, marginal in inner
@@ -111,7 +111,7 @@ class _PartialMeans(NamedTuple):
         return np.where(is_empty, 1 / len(moments), moments / np.where(is_empty, 1.0, total))
 
 
-Lattices = Callable[[float, float], Iterator[_PartialMeans]]
+Refinements = Callable[[float, float], Iterator[_PartialMeans]]
 """Ever finer ones, given a truncation point and the tail probability near there."""
 
 
@@ -129,15 +129,15 @@ def _split(risk: AbstractMarginal, accuracy: Accuracy) -> Split:
     )
 
     truncations = scales_of(law, float(law.start), accuracy)
-    tops = truncations / HEADROOM
-    low, high, edges = _steps(law, tops)
+    reaches = truncations / HEADROOM
+    low, high, edges = _steps(law, reaches)
     masses, typical = (
         -np.diff(np.exp(-edges), append=0.0),
         law.finite_value(edges[1] + 1) - law.start,
     )
     shares, errors = np.zeros((count, len(low))), np.zeros(count)
     for k, truncation in enumerate(truncations):
-        is_own = np.minimum(np.searchsorted(tops, high), len(tops) - 1) == k
+        is_own = np.minimum(np.searchsorted(reaches, high), len(reaches) - 1) == k
         weights = masses[is_own] * high[is_own]
         if not weights.any():
             shares[:, is_own] = 1 / count
@@ -166,10 +166,12 @@ def _constant(risk: AbstractMarginal) -> Split:
     )
 
 
-def _steps(law: Law, tops: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _steps(law: Law, reaches: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The ends of each as shifted losses, which are equal for an atom; and its edge in `Split`."""
     atoms = law.breakpoints().below(np.inf).where(np.s_[:_MOST_ATOMS])  # pyright: ignore[reportArgumentType]
-    even = [np.linspace(a, b, _STEPS_A_SCALE + 1) for a, b in zip([0, *tops], tops, strict=False)]
+    even = [
+        np.linspace(a, b, _STEPS_A_SCALE + 1) for a, b in zip([0, *reaches], reaches, strict=False)
+    ]
     points = np.concatenate(even)
     points = points[~np.isin(points, atoms.places)]
     x = np.concatenate([points, atoms.places, atoms.places])
@@ -180,7 +182,7 @@ def _steps(law: Law, tops: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return x[:-1][has_mass], x[1:][has_mass], np.append(0.0, cum_hazards[:-1][has_mass][1:])
 
 
-def _of_group(group: Any, accuracy: Accuracy) -> tuple[np.ndarray, Lattices, np.ndarray]:
+def _of_group(group: Any, accuracy: Accuracy) -> tuple[np.ndarray, Refinements, np.ndarray]:
     """The parts' lower ends, the lattices, and the errors of any groups within."""
     splits = _splits(group.portfolio, accuracy)
     book, parts = book_with_parts(group.portfolio, splits)
@@ -206,7 +208,7 @@ def _of_group(group: Any, accuracy: Accuracy) -> tuple[np.ndarray, Lattices, np.
     return parts.lower[order], lattices, np.concatenate([split.errors for split in splits])
 
 
-def _of_compound(compound: Any, accuracy: Accuracy) -> tuple[np.ndarray, Lattices, np.ndarray]:
+def _of_compound(compound: Any, accuracy: Accuracy) -> tuple[np.ndarray, Refinements, np.ndarray]:
     """Line j has the transform pgf'(φ) E[Y_j exp(iωY)], for a claim Y with the transform φ."""
     count, law, layout = count_of(compound.frequency), compound._law(), compound._layout(accuracy)
     claim = _split(

@@ -254,7 +254,7 @@ def to_estimate(
     """An estimate shaped like the `values` of the user's `argument`, then like any `risks`."""
     outcome = results.outcome
     # Under `grad` alone the values are known. A call that fixes its draws is traced all the same.
-    known = stop_gradient((outcome, values)) if results.is_from_known else (outcome, values)
+    known = stop_gradient((outcome, values)) if results.warns_under_grad else (outcome, values)
     if is_concrete(known):
         _report(results._replace(outcome=known[0]), argument, np.ravel(known[1]))
     reliable = xp.broadcast_to(outcome.trouble[:, None] == 0, outcome.value.shape)

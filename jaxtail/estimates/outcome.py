@@ -93,5 +93,5 @@ class Results(NamedTuple):
     """What to try if one is unreliable."""
     method: Any = None
     """What ran."""
-    is_from_known: bool = False
-    """Whether its values are those of the same call on concrete arguments, with a gradient."""
+    warns_under_grad: bool = False
+    """Whether trouble is reported under `grad` alone, as for the same call on concrete values."""

@@ -89,7 +89,7 @@ class Fit:
         """The standard error that the parameters give to a figure, by the delta method.
 
         `function` takes the portfolio, or the marginal, and gives a number, an array or an
-        `Estimate`. It is differentiated by JAX, or if it cannot be traced, called twice for each
+        `Estimate`. It is differentiated by JAX, or where that fails, called twice for each
         parameter. The families count as known, and so does an `Empirical` marginal, with a warning
         if the figure depends on one.
         """
@@ -159,6 +159,9 @@ class Fit:
         return ["parameter", "value", "std_error"], rows
 
 
+_CHECK_STEP = 0.05
+
+
 def _by_gradient(
     function: Callable[[Any], Any],
     law_at: Callable[[Any], Any],
@@ -173,16 +176,25 @@ def _by_gradient(
         value = figure_of(function(law_at(values)))
         return value, value
 
+    # A comparison, or `.item()`, silently drops its part of a derivative. A difference shows it.
+    step = _CHECK_STEP * _principal_directions(covariance).sum(0)
     try:
         with warnings.catch_warnings(action="error", category=UnreliableEstimateWarning):
-            slopes, value = jax.jacrev(figure, has_aux=True)(values)
+            slopes, value = map(np.asarray, jax.jacrev(figure, has_aux=True)(values))
+            change = _figure(function(law_at(values + step))) - value
     except (TypeError, ValueError, NotImplementedError, UnreliableEstimateWarning):
         # An error that is not the trace's comes up again in the differences.
         return None
-    slopes = np.asarray(slopes)
-    variance = np.einsum("...i,ij,...j->...", slopes, covariance, slopes)
-    is_found = np.isfinite(value).all() and np.isfinite(variance).all() and slopes.any()
-    return np.sqrt(np.maximum(variance, 0.0)) if is_found else None
+    error = np.sqrt(np.maximum(np.einsum("...i,ij,...j->...", slopes, covariance, slopes), 0.0))
+    agrees = np.abs(change - slopes @ step) < 0.15 * _CHECK_STEP * error
+    return error if (agrees & (error < np.inf)).all() else None
+
+
+def _principal_directions(covariance: np.ndarray) -> np.ndarray:
+    """Each is one standard error long. The estimates along them are uncorrelated."""
+    sizes = np.sqrt(np.diag(covariance))
+    shares, axes = np.linalg.eigh(covariance / np.outer(sizes, sizes))
+    return (sizes[:, None] * axes * np.sqrt(np.maximum(shares, 0.0))).T
 
 
 # The delta method by differences, which takes any function.
@@ -216,10 +228,8 @@ def propagate(
             return length, _figure(function(law))
         return 0.0, _figure(function(law_at(values)))
 
-    # Along these directions the estimates are uncorrelated, so no large terms cancel.
-    sizes = np.sqrt(np.diag(covariance))
-    shares, axes = np.linalg.eigh(covariance / np.outer(sizes, sizes))
-    directions = (sizes[:, None] * axes * np.sqrt(np.maximum(shares, 0.0))).T
+    # Along these no large terms cancel.
+    directions = _principal_directions(covariance)
     variance = np.zeros_like(_figure(function(law_at(values))))
     progress.expect(len(directions))
     for direction in directions:

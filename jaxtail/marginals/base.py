@@ -353,6 +353,11 @@ class AbstractMarginal(DefinedByFunction):
         return getattr(self, "tail_index", None)
 
 
+def mean_of(risk: AbstractMarginal) -> Numeric:
+    """`risk.mean()`, also for a user's subclass that has a field of that name."""
+    return to_host(risk.mean() if callable(risk.mean) else AbstractMarginal.mean(risk))
+
+
 def is_marginal(value: Any) -> bool:
     return isinstance(value, AbstractMarginal)
 

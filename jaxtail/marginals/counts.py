@@ -5,6 +5,7 @@ import dataclasses
 import math
 from typing import Any, ClassVar
 
+import equinox as eqx
 import numpy as np
 
 from jaxtail.marginals.composed import ComposedMarginal
@@ -19,10 +20,22 @@ _LEAST_MEAN = 1e-150
 _LOWER_DEVIATIONS = 11.0
 """Less than 1e-25 of a count lies this many standard deviations below its mean."""
 _MOST_VALUES, _TRACED_VALUES = 2**21, 2**12
+_TRACED_DEPTH = 250.0
 
 
 class PanjerCount(ComposedMarginal):
     """A count with the generating function E[(1 - u)^N] = (1 + d u)^(-mean/d)."""
+
+    _traced_values: int = eqx.field(static=True, repr=False)
+    """How many values it lists under `jit` or `vmap`. Only very wide counts differ in this."""
+
+    def _set_up(self) -> None:
+        """The end of a constructor."""
+        self._check_parameters()
+        self._traced_values = _TRACED_VALUES
+        if is_concrete(known := stop_gradient(self)):
+            needed = 1 << known._values_to(_TRACED_DEPTH).bit_length()
+            self._traced_values = min(max(needed, _TRACED_VALUES), _MOST_VALUES)
 
     @abc.abstractmethod
     def _panjer(self) -> tuple[Real, Real]:
@@ -44,7 +57,10 @@ class PanjerCount(ComposedMarginal):
     def _build_law(self) -> DiscreteLaw:
         known = stop_gradient(self)
         if not is_concrete(known):
-            return self._law_on(_TRACED_VALUES)
+            # What the list leaves out is missing from every probability.
+            law = self._law_on(self._traced_values)
+            depth = xp.where(law.error_bounds.depth > 30, law.error_bounds.depth - 20, -1.0)
+            return dataclasses.replace(law, error_bounds=law.error_bounds.no_deeper_than(depth))
         law = self._law_on(min(known._values_to(FORMULA_CUM_HAZARD), _MOST_VALUES))
         if is_concrete(law) and law.error_bounds.depth < 7:
             raise ValueError(
@@ -111,6 +127,7 @@ class Poisson(_CountByMean):
 
     def __init__(self, mean: Real) -> None:
         self._mean = self._parameter("_mean", mean)
+        self._set_up()
 
     def _panjer(self) -> tuple[Real, Real]:
         return self._mean, 0.0
@@ -129,7 +146,7 @@ class NegativeBinomial(_CountByMean):
     def __init__(self, mean: Real, variance: Real) -> None:
         self._mean = self._parameter("_mean", mean)
         self.variance = self._parameter("variance", variance)
-        self._check_parameters()
+        self._set_up()
 
     def _check_parameters(self, path: str = "") -> Numeric | bool:
         is_valid = super()._check_parameters(path)
@@ -160,7 +177,7 @@ class Binomial(PanjerCount):
 
     def __init__(self, n: Real, p: Real) -> None:
         self.n, self.p = self._parameter("n", n), self._parameter("p", p)
-        self._check_parameters()
+        self._set_up()
 
     def _check_parameters(self, path: str = "") -> Numeric | bool:
         is_valid, n = super()._check_parameters(path), stop_gradient(self.n)

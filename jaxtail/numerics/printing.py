@@ -11,7 +11,11 @@ import numpy as np
 
 def as_call(module: Any) -> str:
     """A dataclass as the call that builds it, leaving out the fields that are None."""
-    values = ((field.name, getattr(module, field.name)) for field in dataclasses.fields(module))
+    values = (
+        (field.name, getattr(module, field.name))
+        for field in dataclasses.fields(module)
+        if field.repr
+    )
     listed = (f"{name.lstrip('_')}={shown(value)}" for name, value in values if value is not None)
     return f"{type(module).__name__}({', '.join(listed)})"
 

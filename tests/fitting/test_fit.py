@@ -161,7 +161,10 @@ def test_std_error_of():
         return [book.marginals[0].mean(), book.copula.tau]
 
     assert fitted.std_error_of(figures) == pytest.approx(expected, rel=1e-9, abs=0)
-    assert len(calls) == 1
+    assert len(calls) == 2
+    # JAX takes `.item()` as a constant, and says nothing.
+    in_part = fitted.std_error_of(lambda book: 0.01 * figures(book)[1] + figures(book)[0].item())
+    assert in_part == pytest.approx(expected[0], rel=0.01, abs=0)
     by_differences = fitted.std_error_of(lambda book: np.array(figures(book)))
     assert by_differences == pytest.approx(expected, rel=0.01, abs=0)
     with pytest.raises(TypeError, match=r"must return a number"):

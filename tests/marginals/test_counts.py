@@ -77,3 +77,12 @@ def test_the_parameters_are_leaves(wrap):
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_wide_count_under_jit_is_right_or_nan():
+    truth = stats.nbinom(4, 0.002)
+    found = jax.jit(lambda count: count.sf(3500.0))(as_marginal(truth))
+    assert float(found) == pytest.approx(truth.sf(3500), rel=1e-8, abs=0)
+    built_there = jax.jit(lambda *moments: jt.NegativeBinomial(*moments).sf(moments[0]))
+    assert np.isnan(built_there(*truth.stats()))
+    assert float(built_there(20.0, 100.0)) == pytest.approx(stats.nbinom(5, 0.2).sf(20), abs=1e-12)

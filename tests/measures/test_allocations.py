@@ -160,3 +160,15 @@ def test_a_wrapper_that_is_not_additive_is_one_part():
 def test_refusals(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jt.allocate(three(), 0.99, **options)
+
+
+def test_over_the_mean_takes_a_subclass_with_a_field_of_that_name():
+    class Exponential(jt.AbstractMarginal):
+        mean: float
+
+        def sf(self, x):
+            return jax.numpy.exp(-x / self.mean)
+
+    book = jt.Portfolio([Exponential(2.0)] * 2, jt.Independence())
+    found = jt.allocate(book, 0.99, measure="value_at_risk", over_mean=True)
+    assert_near(found, np.full(2, stats.gamma(2, scale=2).ppf(0.99) / 2 - 2), 4, 1e-6)

@@ -23,7 +23,7 @@ from jaxtail.convolution.tables.scales import (
     SumSource,
 )
 from jaxtail.formulas.cum_hazard import DEPTHS
-from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.base import AbstractMarginal, mean_of
 from jaxtail.marginals.counts import PanjerCount
 from jaxtail.marginals.from_scipy import as_marginal
 from jaxtail.marginals.laws.affine import times
@@ -80,6 +80,10 @@ class Compound(TabulatedSum):
         count = self.frequency
         return count._panjer() if isinstance(count, PanjerCount) else count, self.severity
 
+    def _are_own_inputs_valid(self) -> Numeric | bool:
+        count = self.frequency
+        return count._check_parameters("frequency.") if isinstance(count, PanjerCount) else True
+
     def _layout_for(self, law: Law, accuracy: Accuracy) -> CompoundLayout:
         if accuracy.halvings:
             return cast(CompoundLayout, self._layout(accuracy._replace(halvings=0))).halved(
@@ -88,14 +92,14 @@ class Compound(TabulatedSum):
         return CompoundLayout.of(self._lattice_inputs(), count_of(self.frequency), law, accuracy)
 
     def _mean_of_inputs(self) -> Real:
-        return _product(self.frequency._expectation(), self.severity._expectation())
+        return _product(mean_of(self.frequency), mean_of(self.severity))
 
     def _variance(self) -> Real:
         if self.severity is None:
             return super()._variance()
         count, claim = self.frequency, self.severity
-        by_claims = _product(count._expectation(), claim._variance())
-        return by_claims + _product(count._variance(), claim._expectation() ** 2)
+        by_claims = _product(mean_of(count), claim._variance())
+        return by_claims + _product(count._variance(), mean_of(claim) ** 2)
 
 
 def _product(first: Real, second: Real) -> Real:
@@ -121,7 +125,7 @@ def _table(frequency: AbstractMarginal, severity: AbstractMarginal) -> SumTable:
     if isinstance(frequency, PanjerCount):
         return SumTable(law, (severity,), (count.mean,), label, inputs)
     # It adds nothing to the mean, but a heavy-tailed count can set the tail index.
-    return SumTable(law, (severity, frequency), (float(frequency.mean()), 0.0), label, inputs)
+    return SumTable(law, (severity, frequency), (float(mean_of(frequency)), 0.0), label, inputs)
 
 
 def _law(count: Count, claims: Claims) -> Law:

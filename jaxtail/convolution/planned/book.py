@@ -71,8 +71,8 @@ class OnLattice(NamedTuple):
 class TracedBook(NamedTuple):
     """It has a row for each distinct risk. Those of one structure are traced only once."""
 
-    copula: Book
-    """A book with no risks, for its latent coordinates."""
+    coordinates: Book
+    """The copula as a book with no risks, for its latent coordinates."""
     laws: list[Law]
     """Each has a first axis of risks."""
     quantiles: list[Quantiles]
@@ -108,7 +108,7 @@ class TracedBook(NamedTuple):
             ]
         else:
             targets = layout.size, layout.cum_hazards, layout.far_cum_hazards
-            quantiles = [_for_each(lambda law: Quantiles.of(law, *targets), law) for law in laws]
+            quantiles = [_over_laws(lambda law: Quantiles.of(law, *targets), law) for law in laws]
         given = portfolio.copula
         suits = given.theta >= given._independent_at if isinstance(given, Family) else True
         copula = Book(with_a_frailty(given), None, portfolio.survival)  # pyright: ignore[reportArgumentType]
@@ -156,10 +156,13 @@ class TracedBook(NamedTuple):
             return on_cells(law, quantiles, law.start, truncation, size, with_stop_losses)
 
         families = [
-            _for_each(on_own_cells, *own) for own in zip(self.laws, self.quantiles, strict=True)
+            _over_laws(on_own_cells, *own) for own in zip(self.laws, self.quantiles, strict=True)
         ]
         quadrature = _joined([family.quadrature for family in families], size)
-        latent, noise = self.copula.latent(quadrature.cum_hazards), self.copula.factor_model.noise
+        latent, noise = (
+            self.coordinates.latent(quadrature.cum_hazards),
+            self.coordinates.factor_model.noise,
+        )
         cells = TracedCells(quadrature, latent, noise, (len(counts), size))
 
         discrete, has_room, greatest = None, True, np.inf
@@ -188,8 +191,8 @@ class TracedBook(NamedTuple):
         """The probability that some risk is above its lower end."""
         if not all(law.has_atoms for law in self.laws):
             return np.ones(())
-        tails = self.copula.factor_model.noise.tail(
-            self.copula.latent(at_lower), self.nodes.values.ravel()
+        tails = self.coordinates.factor_model.noise.tail(
+            self.coordinates.latent(at_lower), self.nodes.values.ravel()
         )
         none_above = self.total(jnp.log1p(-jnp.minimum(tails, 1 - EPSILON)))
         return -jnp.expm1(none_above) @ self.nodes.weights.ravel()
@@ -197,7 +200,7 @@ class TracedBook(NamedTuple):
     def error_bounds(self) -> ErrorBounds:
         """A row for each risk, and one for the rule, which must give back a risk's own tail."""
         own = stop_gradient([law.error_bounds for law in self.laws])
-        copula, (values, weights, _) = stop_gradient((self.copula, self.nodes))
+        copula, (values, weights, _) = stop_gradient((self.coordinates, self.nodes))
         depths = np.clip(DEPTHS, 0.05, 600)
         tails = (
             copula.factor_model.noise.tail(copula.latent(depths), values.ravel()) @ weights.ravel()
@@ -218,7 +221,9 @@ class TracedBook(NamedTuple):
             counts = [most[len(places) + k] for k in range(len(family.beside))]
             heaviest = functools.partial(self._heaviest, truncation=truncation, count=max(counts))
             atoms, beside = jax.vmap(heaviest)(family.atoms.places, family.beside)
-            for own, sides, count in zip(atoms, self.copula.latent(beside), counts, strict=True):
+            for own, sides, count in zip(
+                atoms, self.coordinates.latent(beside), counts, strict=True
+            ):
                 places.append(own[:count])
                 latent.append(sides[:, :count])
         fixed = self.total(jnp.stack([own[0] if len(own) == 1 else 0.0 for own in places]))
@@ -275,7 +280,7 @@ def _stacked_laws(risks: Sequence[AbstractMarginal]) -> tuple[Law, Any]:
     )
 
 
-def _for_each(function: Any, law: Law, *more: Any) -> Any:
+def _over_laws(function: Any, law: Law, *more: Any) -> Any:
     """`vmap` over the first axis. One law is quicker to trace without it."""
     if len(law.start) > 1:
         return eqx.filter_vmap(function)(law, *more)

@@ -1,4 +1,4 @@
-"""The lattices of a `Compound` whose count or claim is traced: a tilted transform a scale."""
+"""The lattices of a `Compound` whose count or claim is traced: one tilted FFT for each scale."""
 
 import dataclasses
 import math

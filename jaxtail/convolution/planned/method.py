@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtail.convolution.method import Convolution, convolve_portfolio
 from jaxtail.convolution.plan import HEADROOM, Effort
 from jaxtail.convolution.planned.layout import WEAK_TAU, Layout
-from jaxtail.convolution.planned.program import Lattices, Question, answer, value_and_jacobian
+from jaxtail.convolution.planned.program import LaidOutBook, Question, answer, value_and_jacobian
 from jaxtail.convolution.planned.sums import Accuracy, traceable
 from jaxtail.convolution.read import PROBABILITY, VALUE_AT_RISK, Measure
 from jaxtail.convolution.refine import Refined, quantile_bounds
@@ -49,7 +49,9 @@ _ROOM = 2.0
 _MARGIN = 8.0
 """It aims at an error this many times below `rtol`, so that it holds for the books near its own."""
 _LEAST_CELLS = 256
+"""So that a lattice with a quarter as many still shows the error."""
 _DEEPER_IN_A_SUM = 3.0
+"""What a sum within the book adds to its depth, so that its own error is a small part."""
 
 _ADVICE = "Make the plan again, for this book and these thresholds or levels, or a smaller rtol."
 
@@ -69,7 +71,7 @@ class PlannedConvolution:
         listed = "".join(f"{name}={shown(x)}, " for name, x in given.items() if x.size)
         return f"plan({self.portfolio!r}, {listed}rtol={self.rtol:g})"
 
-    def prepared(self, portfolio: Portfolio, measure: Measure) -> list[Lattices]:
+    def prepared(self, portfolio: Portfolio, measure: Measure) -> list[LaidOutBook]:
         """A book that is like the plan's own, on three layouts from the coarsest up."""
         own = self.portfolio
         kinds = {(len(x.marginals), type(x.copula), x.survival) for x in (own, portfolio)}
@@ -80,11 +82,11 @@ class PlannedConvolution:
                 "family. Make one for this book."
             )
         return [
-            Lattices(traceable(portfolio, own, accuracy), layout)
+            LaidOutBook(traceable(portfolio, own, accuracy), layout)
             for layout, accuracy in layouts_of(self, measure._replace(over_mean=False))
         ]
 
-    def run(self, lattices: list[Lattices], measure: Measure, values: Numeric) -> Results:
+    def run(self, lattices: list[LaidOutBook], measure: Measure, values: Numeric) -> Results:
         values, question = xp.ravel(values), Question(measure, may_be_outside=True)
         value, error = to_host(answer(question, *stop_gradient((lattices, values))))
         is_lost = xp.isnan(value).any(1) | xp.isnan(error).any(1)
@@ -98,7 +100,7 @@ class PlannedConvolution:
         value = _with_derivative(value, question, lattices[-1], values)
         outcome = Outcome.exactly(value)._replace(std_error=error, num_samples=np.array(points))
         outcome = outcome.with_trouble(Trouble.OFF_PLAN, is_lost | is_rough)
-        return Results(outcome, points, INFINITE_DOF, _ADVICE, Convolution(), is_from_known=True)
+        return Results(outcome, points, INFINITE_DOF, _ADVICE, Convolution(), warns_under_grad=True)
 
 
 @once_per_instance
@@ -176,16 +178,16 @@ def differentiated(
         span = nodes.min(), nodes.max()
     layout = eagerly(Layout.of, known, truncations, size, rtol, depth, span)
     accuracy = Accuracy(math.ceil(depth) + _DEEPER_IN_A_SUM, rtol / _MARGIN)
-    lattices = Lattices(traceable(portfolio, known, accuracy), layout)
+    lattices = LaidOutBook(traceable(portfolio, known, accuracy), layout)
     allowed = 3 * outcome.std_error + rtol * np.abs(outcome.value)
     value = _with_derivative(outcome.value, question, lattices, xp.ravel(values), allowed)
-    return results._replace(outcome=outcome._replace(value=value), is_from_known=True)
+    return results._replace(outcome=outcome._replace(value=value), warns_under_grad=True)
 
 
 def _with_derivative(
     value: Any,
     question: Question,
-    lattices: Lattices,
+    lattices: LaidOutBook,
     values: Numeric,
     allowed: Numeric | None = None,
 ) -> Any:

@@ -21,12 +21,11 @@ from jaxtail.portfolio.portfolio import Portfolio
 
 T = TypeVar("T")
 
-_FEWEST_CELLS = 4
-"""A curve cannot be read in the cells before this one."""
-_LAST_SHARE = 0.95
+_FIRST_READABLE_CELL = 4
+_LAST_READABLE_SHARE = 0.95
 
 
-class Lattices(NamedTuple):
+class LaidOutBook(NamedTuple):
     """A portfolio that `traceable` has prepared, and its layout."""
 
     portfolio: Portfolio
@@ -49,14 +48,14 @@ class Answer(NamedTuple):
 
 
 @compiled(BRIEF)
-def answer(question: Question, lattices: list[Lattices], values: Any) -> Answer:
+def answer(question: Question, lattices: list[LaidOutBook], values: Any) -> Answer:
     """From three resolutions, of which the last is the finest."""
     return _one_at_a_time(functools.partial(_answer, question), lattices, values)
 
 
 @compiled(ONCE)
 def value_and_jacobian(question: Question, moving: Any, fixed: Any) -> tuple[Any, Any]:
-    """The two trees make up the finest `Lattices` and the values. The Jacobian is like `moving`."""
+    """The two trees make up a `LaidOutBook` and the values. The Jacobian is like `moving`."""
 
     def both(moving: Any, fixed: Any) -> tuple[Any, Any]:
         def value_of(moving: Any) -> Any:
@@ -92,7 +91,7 @@ def _mapped(function: Callable[..., T], *rows: Any) -> T:
     return jax.tree.map(lambda part: jnp.asarray(part)[None], function(*(part[0] for part in rows)))
 
 
-def _answer(question: Question, lattices: list[Lattices], values: Any) -> Answer:
+def _answer(question: Question, lattices: list[LaidOutBook], values: Any) -> Answer:
     measure, books = question.measure, [TracedBook.of(*lattices[-1])]
     for coarser in lattices[-2::-1]:
         books.insert(0, TracedBook.of(*coarser, finer=books[0]))
@@ -127,8 +126,8 @@ def _on_truncation(
     value, error, sensitivity, _ = measure.read(reader, inside)
 
     shifted_s = finest.curves.quantile(entries) if measure.at_levels else entries
-    is_covered = (shifted_s > _FEWEST_CELLS * lattices[0].curves.step) & (
-        shifted_s < _LAST_SHARE * truncation
+    is_covered = (shifted_s > _FIRST_READABLE_CELL * lattices[0].curves.step) & (
+        shifted_s < _LAST_READABLE_SHARE * truncation
     )
     if with_errors:
         probability = entries[None] if measure.at_levels else reader.probability(inside).value

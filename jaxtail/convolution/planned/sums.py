@@ -5,7 +5,9 @@ sizes the host chooses from the table.
 """
 
 import abc
+import functools
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -30,6 +32,7 @@ from jaxtail.numerics.tracing import (
     Real,
     change_of,
     eagerly,
+    first_order,
     is_concrete,
     stop_gradient,
     xp,
@@ -66,17 +69,17 @@ def scales_of(law: Law, origin: float, accuracy: Accuracy) -> np.ndarray:
     def quantile(cum_hazard: float) -> float:
         return float(law.finite_value(np.array(cum_hazard))) - origin
 
-    tops = [quantile(max(depth, at_lower + 1)) * 1.01 or 1.0]
-    tops = [accuracy.room * tops[0], *tops] if accuracy.room > 1 else tops
+    reaches = [quantile(max(depth, at_lower + 1)) * 1.01 or 1.0]
+    reaches = [accuracy.room * reaches[0], *reaches] if accuracy.room > 1 else reaches
     bottom = max(
-        quantile(at_lower + _LEAST_CUM_HAZARD), 1e-4 * quantile(at_lower + 1), 1e-30 * tops[0]
+        quantile(at_lower + _LEAST_CUM_HAZARD), 1e-4 * quantile(at_lower + 1), 1e-30 * reaches[0]
     )
     # A multiple of four leaves few sizes to compile for.
-    while tops[-1] > SCALE_RATIO * bottom or len(tops) % 4:
-        cum_hazard = min(float(law.cum_hazard(np.array(origin + tops[-1]))), depth) - _MOST_RISE
-        nearer = min(quantile(cum_hazard), tops[-1] / 1.1) if cum_hazard > at_lower else 0.0
-        tops.append(max(tops[-1] / SCALE_RATIO, nearer))
-    return HEADROOM * np.array(tops[::-1])
+    while reaches[-1] > SCALE_RATIO * bottom or len(reaches) % 4:
+        cum_hazard = min(float(law.cum_hazard(np.array(origin + reaches[-1]))), depth) - _MOST_RISE
+        nearer = min(quantile(cum_hazard), reaches[-1] / 1.1) if cum_hazard > at_lower else 0.0
+        reaches.append(max(reaches[-1] / SCALE_RATIO, nearer))
+    return HEADROOM * np.array(reaches[::-1])
 
 
 def has_inner_atoms(risks: Sequence[AbstractMarginal], origins: Sequence[Real]) -> bool:
@@ -108,18 +111,20 @@ class LatticeLaw(Law):
         """`own` are this class's fields, and `inherited` has a row for each source of error."""
         common = xp.asarray(start, float), np.array(np.inf), np.zeros(()), EXACT, has_atoms, False
         law = LatticeLaw(*common, *own)
-        beyond = stop_gradient(law)._tail(law._tops[-1:])[0]
+        beyond = stop_gradient(law)._tail(law._reaches[-1:])[0]
         lost = inherited.lost + xp.maximum(beyond, xp.exp(-depth - _BELOW_DEPTH))
         error_bounds = ErrorBounds(inherited.relative.sum(0), -xp.log(lost), EXACT.gap_to_end)
         return LatticeLaw(*common[:3], stop_gradient(error_bounds), *common[4:], *own)
 
     def cum_hazard(self, x: Numeric) -> Numeric:
-        shifted_loss, top = xp.minimum(x, 1e300).ravel() - self.start, self._tops[-1]
-        inside = xp.where(shifted_loss < 0, 0.0, xp.where(shifted_loss > top, top, shifted_loss))
-        tails = self._tail(xp.concatenate([inside, xp.stack([top / 2, top])]))
+        shifted_loss, reach = xp.minimum(x, 1e300).ravel() - self.start, self._reaches[-1]
+        inside = xp.where(
+            shifted_loss < 0, 0.0, xp.where(shifted_loss > reach, reach, shifted_loss)
+        )
+        tails = self._tail(xp.concatenate([inside, xp.stack([reach / 2, reach])]))
         logs = -xp.log(xp.where(tails < 1e-100, 1e-100, xp.where(tails > 1, 1.0, tails)))
         power = xp.maximum((logs[-1] - logs[-2]) / math.log(2), 0.0)
-        further = power * xp.log(xp.where(shifted_loss > top, shifted_loss, top) / top)
+        further = power * xp.log(xp.where(shifted_loss > reach, shifted_loss, reach) / reach)
         return xp.where(x < self.start, 0.0, (logs[:-2] + further).reshape(np.shape(x)))
 
     def value(self, cum_hazard: Numeric) -> Numeric:
@@ -135,19 +140,19 @@ class LatticeLaw(Law):
         knots = xp.clip(
             knots[:, int(count / (HEADROOM * SCALE_RATIO)) : int(count / HEADROOM)],
             0.0,
-            self._tops[:, None],
+            self._reaches[:, None],
         )
         places, masses = Atoms.joined(self.atoms, Atoms(knots.ravel(), np.zeros(knots.size)))
         return Atoms(self.start + places, masses)
 
     @property
-    def _tops(self) -> Numeric:
+    def _reaches(self) -> Numeric:
         """The greatest shifted loss that each lattice serves."""
         return self.truncations / HEADROOM
 
     def _tail(self, shifted_loss: Numeric) -> Numeric:
         cells, half = self.tails.shape[1], STENCIL // 2
-        scale = count_below(self._tops[:-1], shifted_loss).astype(int)
+        scale = count_below(self._reaches[:-1], shifted_loss).astype(int)
         position = (shifted_loss - take(self.offsets, scale)) * (
             cells / take(self.truncations, scale)
         ) - 0.5
@@ -177,6 +182,10 @@ class RandomSum(ComposedMarginal):
         """A pytree of the risks that it adds, and any other parameters."""
 
     @abc.abstractmethod
+    def _are_own_inputs_valid(self) -> Numeric | bool:
+        """Its count or copula, which `_lattice_inputs` does not give as a risk."""
+
+    @abc.abstractmethod
     def _layout(self, accuracy: Accuracy) -> SumLayout:
         """It needs concrete values."""
 
@@ -187,6 +196,11 @@ class RandomSum(ComposedMarginal):
 class PlannedSum(ComposedMarginal):
     inputs: Any
     layout: SumLayout
+    are_own_inputs_valid: Numeric
+
+    def _check_parameters(self, path: str = "") -> Numeric | bool:
+        parts = (part._check_parameters(path) for part in self._parts())
+        return functools.reduce(operator.and_, parts, self.are_own_inputs_valid)
 
     def _build_law(self) -> LatticeLaw:
         return self.layout.law(self.inputs)
@@ -207,20 +221,20 @@ class PlannedCount(ComposedMarginal):
         return np.inf
 
 
-class Constant(ComposedMarginal):
+class Untraced(ComposedMarginal):
     """A risk in which nothing is traced. Its law is an argument, so a new one compiles nothing."""
 
     law: Law
     index: Numeric | None
 
     @staticmethod
-    def of(risk: AbstractMarginal) -> "Constant":
+    def of(risk: AbstractMarginal) -> "Untraced":
         def is_local(part: Any) -> bool:
             return isinstance(part, LocalErrors)
 
         law = jax.tree.map(lambda x: NO_ERRORS if is_local(x) else x, risk._law(), is_leaf=is_local)
         index = risk._variation()
-        return Constant(law, None if index is None else np.asarray(index, float))
+        return Untraced(law, None if index is None else np.asarray(index, float))
 
     def _build_law(self) -> Law:
         return self.law
@@ -249,6 +263,18 @@ def traceable(tree: T, like: Any, accuracy: Accuracy) -> T:
     return _replaced(tree, iter(planned), accuracy)
 
 
+def without_traced_tables(given: Portfolio, prepared: Portfolio) -> Portfolio:
+    """`given`, with the form that `traceable` prepared for each risk that holds a traced sum."""
+
+    def risk_of(risk: AbstractMarginal, form: Any) -> AbstractMarginal:
+        if is_concrete([part for part in _sized_parts(risk) if isinstance(part, RandomSum)]):
+            return risk
+        return prepared.marginals[form.first] if isinstance(form, Repeat) else form
+
+    risks = tuple(map(risk_of, given.marginals, prepared.marginals))
+    return eqx.tree_at(lambda x: x.marginals, given, risks)
+
+
 def _is_sized(part: Any) -> bool:
     return isinstance(part, RandomSum | PanjerCount)
 
@@ -274,11 +300,12 @@ def _replaced(tree: Any, planned: Iterator[Any], accuracy: Accuracy) -> Any:
         if not is_marginal(part):
             return np.float64(part) if type(part) is float else part
         if is_concrete(part):
-            return skipping(part, eagerly(Constant.of, part))
+            return skipping(part, eagerly(Untraced.of, part))
         if isinstance(part, RandomSum):
             like = next(planned)
             inputs = traceable(part._lattice_inputs(), like._lattice_inputs(), accuracy)
-            return PlannedSum(inputs, eagerly(like._layout, accuracy))
+            is_valid = xp.asarray(part._are_own_inputs_valid())
+            return PlannedSum(inputs, eagerly(like._layout, accuracy), is_valid)
         if isinstance(part, PanjerCount):
             values = accuracy.room * next(planned)._values_to(accuracy.depth)
             return PlannedCount(part, 1 << int(values).bit_length())
@@ -321,11 +348,12 @@ class PerturbedLaw(Law):
         return PerturbedLaw(*common, table, lattices)
 
     def cum_hazard(self, x: Numeric) -> Numeric:
-        return self.table.cum_hazard(x) + self._change(x)
+        return first_order(self.table.cum_hazard(x) + self._change(x))
 
     def value(self, cum_hazard: Numeric) -> Numeric:
         x = stop_gradient(self.table.value(stop_gradient(cum_hazard)))
-        return self.table.value(cum_hazard - self._change(x)) + (_moved(self.lattices, x) - x)
+        moves = _moved(self.lattices, x) - x
+        return first_order(self.table.value(cum_hazard - self._change(x)) + moves)
 
     def points(self) -> Atoms:
         places, masses = self.table.points()
@@ -333,8 +361,7 @@ class PerturbedLaw(Law):
 
     def _change(self, x: Numeric) -> Numeric:
         """0, with the derivative of the cumulative hazard at x."""
-        cum_hazard = self.lattices.cum_hazard(self.table.above_ties(stop_gradient(x)))
-        return cum_hazard - stop_gradient(cum_hazard)
+        return change_of(self.lattices.cum_hazard(self.table.above_ties(stop_gradient(x))))
 
 
 def _moved(lattices: LatticeLaw, x: Numeric) -> Numeric:

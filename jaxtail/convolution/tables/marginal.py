@@ -35,7 +35,7 @@ from jaxtail.convolution.planned.sums import (
 from jaxtail.convolution.tables.scales import DEEPEST
 from jaxtail.copulas.frailty import TooManyNodes
 from jaxtail.estimates.warning import UnreliableEstimateWarning, callers_stacklevel
-from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.base import AbstractMarginal, mean_of
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.laws.errors import LARGEST_ERROR
 from jaxtail.marginals.laws.law import Law
@@ -198,7 +198,7 @@ class TabulatedSum(RandomSum):
         if not self.table or self.table.inputs is not None:
             return self._mean_of_inputs()
         pairs = zip(self.table.terms, self.table.counts, strict=True)
-        return sum(count * float(eagerly(term.mean)) for term, count in pairs if count)
+        return sum(count * float(eagerly(mean_of, term)) for term, count in pairs if count)
 
     def _mean_shifted_loss(self) -> Real:
         return self._expectation() - self._lower()
@@ -224,7 +224,7 @@ class TabulatedSum(RandomSum):
             part._are_inputs_valid() if isinstance(part, TabulatedSum) else part._check_parameters()
             for part in self._parts()
         )
-        return functools.reduce(operator.and_, parts, True)
+        return functools.reduce(operator.and_, parts, self._are_own_inputs_valid())
 
 
 @compiled(BRIEF)

@@ -260,15 +260,17 @@ class _MeansKernel(TiltedKernel):
 
     def draw(self, points: Points) -> Array:
         # An atom keeps its mass as it moves, so there only the losses carry a gradient.
-        held: Any = lax.stop_gradient if self.is_atom else lambda tree: tree
+        stop_if_atom: Any = lax.stop_gradient if self.is_atom else lambda tree: tree
         model = self.problem.model
         batch = self.proposal.batch(model, points)
-        window, direction = held((jnp.stack([self.near, self.far]), batch.direction))
-        roots = lax.map(lambda s: Problem.of(held(model), s).radius_at_threshold(direction), window)
+        window, direction = stop_if_atom((jnp.stack([self.near, self.far]), batch.direction))
+        roots = lax.map(
+            lambda s: Problem.of(stop_if_atom(model), s).radius_at_threshold(direction), window
+        )
         latents = roots.mean(0)[None] + direction
         losses = model.losses(latents)
         total = losses.sum(0)
-        mass = held(batch.weight * mass_between(*model.radial_logit(roots)))
+        mass = stop_if_atom(batch.weight * mass_between(*model.radial_logit(roots)))
         mass = jnp.where((total > window[0]) & (total <= window[1]), mass, 0.0)
         offsets = model.by_part(self.parts, losses, latents) - self.guesses[:, None]
         rows = jnp.concatenate([jnp.ones((1, points.size)), (total - self.far)[None], offsets])

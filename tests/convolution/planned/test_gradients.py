@@ -243,3 +243,12 @@ def test_where_the_lattice_does_not_apply_it_simulates():
     assert value == shortfall(x)
     # A simulated derivative has no error bar, and a wrong one misses a whole term.
     np.testing.assert_allclose(found * x, true, rtol=0, atol=0.01 * max(true))
+
+
+@slow
+def test_a_sum_refuses_a_mixed_second_derivative():
+    def tail(mean, x):
+        return jt.Compound(jt.Poisson(mean), jt.Lomax(3)).sf(x)
+
+    with pytest.raises(TypeError, match="no second derivative"):
+        jax.grad(jax.grad(tail, 1), 0)(2.0, 3.0)

@@ -150,6 +150,8 @@ def test_a_concrete_call_warns_and_a_plan_pickles():
 def test_tracing_with_neither_a_plan_nor_draws_names_both():
     with pytest.raises(ValueError, match=r"jt\.plan.*num_samples"):
         jax.jit(lambda theta: jt.value_at_risk(three(theta), 0.99).value)(1.5)
+    with pytest.raises(ValueError, match=r"jt\.plan.*num_samples"):
+        jax.jit(lambda lam: jt.tail_probability(three(), 90, method=jt.NR3(lam)).value)(0.02)
 
 
 @pytest.mark.parametrize(
@@ -172,3 +174,17 @@ def test_tracing_with_neither_a_plan_nor_draws_names_both():
 def test_refusals(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@slow
+def test_a_count_or_a_groups_copula_that_is_out_of_range_is_flagged():
+    def book(variance, theta):
+        claims = jt.Compound(jt.NegativeBinomial(5, variance), jt.Lomax(3, 2))
+        return jt.Portfolio([claims, jt.Portfolio([LOMAX] * 2, jt.AMH(theta))], jt.Independence())
+
+    method = jt.plan(book(6.0, 0.9), level=0.99)
+    found = jax.vmap(lambda *x: jt.value_at_risk(book(*x), 0.99, method=method))(
+        np.array([7.0, 4.0, 7.0]), np.array([0.8, 0.8, 1.01])
+    )
+    assert found.reliable.tolist() == [True, False, False]
+    assert_near(found[0], on_host(jt.value_at_risk, book(7.0, 0.8), 0.99).value, 2, 1e-5)
