@@ -221,6 +221,8 @@ class Reader(NamedTuple):
     risks: Summands
     with_errors: bool = True
     """A derivative needs none, and would only take longer to trace."""
+    inherited: Any = 0.0
+    """An error in the tail at each level that no lattice shows, which can move a quantile."""
 
     def probability(self, shifted_s: Numeric) -> Reading:
         lattices = [curves._replace(rows=curves.rows[:1]) for curves in self.lattices]
@@ -239,7 +241,7 @@ class Reader(NamedTuple):
         value = (self.risks.least + shifted_s)[None]
         if not self.with_errors:
             return Reading(value, value, 1.0, 1.0)
-        tail_error = self.probability(shifted_s).error[0] + _ROUNDING * tails
+        tail_error = self.probability(shifted_s).error[0] + _ROUNDING * tails + self.inherited
         both = xp.concatenate([tails - 2 * tail_error, tails + 2 * tail_error])
         high, low = finest.quantile(both).reshape(2, -1)
         by_inversion = xp.maximum(high - shifted_s, shifted_s - low) / 2

@@ -18,7 +18,7 @@ from jaxtail.copulas import distributions
 from jaxtail.copulas.base import AbstractGenerator
 from jaxtail.copulas.independence import Independence
 from jaxtail.marginals.base import AbstractMarginal
-from jaxtail.marginals.from_scipy import as_marginal, is_a, is_law
+from jaxtail.marginals.from_scipy import as_marginal, as_one_risk, is_a, is_law
 from jaxtail.numerics.arguments import (
     aligned,
     flag,
@@ -33,6 +33,7 @@ from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.printing import html_table, runs
 from jaxtail.numerics.tracing import (
     Numeric,
+    Real,
     is_concrete,
     may_hold,
     once_per_instance,
@@ -95,6 +96,22 @@ class Portfolio(eqx.Module):
     def names(self) -> tuple[Hashable, ...]:
         """The risks' names, in order; their positions if they came in a list."""
         return self._names or tuple(range(len(self.marginals)))
+
+    # In arithmetic it stands for its sum, as it does wherever a risk is wanted.
+
+    def __mul__(self, factor: Real) -> AbstractMarginal:
+        return as_one_risk(self) * factor
+
+    def __truediv__(self, divisor: Real) -> AbstractMarginal:
+        return as_one_risk(self) / divisor
+
+    def __add__(self, amount: Real) -> AbstractMarginal:
+        return as_one_risk(self) + amount
+
+    def __sub__(self, amount: Real) -> AbstractMarginal:
+        return as_one_risk(self) - amount
+
+    __rmul__, __radd__ = __mul__, __add__
 
     @tolerating_nan()
     def logpdf(self, x: Any) -> Array:

@@ -121,3 +121,10 @@ def test_from_moments(family):
     np.testing.assert_allclose([risk.mean(), risk.std()], [900, 70], rtol=1e-12, atol=0)
     slopes = jax.grad(lambda x: family.from_moments(*x).std())(np.array([9.0, 7.0]))
     np.testing.assert_allclose(slopes, [0, 1], rtol=0, atol=1e-12)
+
+
+def test_a_portfolio_stands_for_its_sum():
+    group = jt.Portfolio([jt.Gamma(1, 2), jt.Gamma(3, 2)], jt.Independence())
+    risk = (np.float64(3) * group + 4) / 2 - 1
+    true = stats.gamma(4, loc=1, scale=3).sf(30)
+    assert float(risk.sf(30)) == pytest.approx(true, rel=1e-5, abs=0)

@@ -76,7 +76,8 @@ class TracedBook(NamedTuple):
     laws: list[Law]
     """Each has a first axis of risks."""
     quantiles: list[Quantiles]
-    has_no_mean: Any
+    tail_indices: Any
+    """NaN where one is not known."""
     position: np.ndarray
     """The row of each risk."""
     layout: Layout
@@ -96,7 +97,7 @@ class TracedBook(NamedTuple):
             kinds = tuple(leaf.shape if isinstance(leaf, jax.Array) else leaf for leaf in leaves)
             members.setdefault((structure, kinds), []).append(k)
         families = ([portfolio.marginals[k] for k in own] for own in members.values())
-        laws, has_no_mean = zip(*map(_stacked_laws, families), strict=True)
+        laws, indices = zip(*map(_stacked_laws, families), strict=True)
         rows = {k: row for row, k in enumerate(k for own in members.values() for k in own)}
         position = np.array([rows[k] for k in firsts])
         if finer:
@@ -117,7 +118,7 @@ class TracedBook(NamedTuple):
             copula,
             list(laws),
             quantiles,
-            jnp.concatenate(has_no_mean),
+            jnp.concatenate(indices),
             position,
             layout,
             nodes,
@@ -184,7 +185,9 @@ class TracedBook(NamedTuple):
         )
         at_lower = jnp.concatenate([family.at_lower for family in families])
         beyond = jnp.concatenate([family.stop_loss_beyond for family in families])
-        beyond = jnp.where(self.has_no_mean, np.inf, beyond)
+        # A mean that only seems to be infinite is not known.
+        beyond = jnp.where((self.tail_indices > 1) & (beyond == np.inf), np.nan, beyond)
+        beyond = jnp.where(self.tail_indices <= 1, np.inf, beyond)
         return OnLattice(Curves(plan, *evaluate(plan, cells)), cells, at_lower, beyond, has_room)
 
     def above_least(self, at_lower: Any) -> Any:
@@ -205,7 +208,8 @@ class TracedBook(NamedTuple):
         tails = (
             copula.factor_model.noise.tail(copula.latent(depths), values.ravel()) @ weights.ravel()
         )
-        by_rule = jnp.minimum(jnp.abs(tails * np.exp(depths) - 1), 1.0)
+        # The rule fails steeply as theta grows, so its derivative is about ten times further off.
+        by_rule = jnp.minimum(10 * jnp.abs(tails * np.exp(depths) - 1), 1.0)
         relative = jnp.concatenate([each.relative for each in own])[self.position]
         ends = [jnp.where(each.gap_to_end < np.inf, np.inf, each.depth) for each in own]
         depth = jnp.append(jnp.concatenate(ends)[self.position], self.layout.depth)
@@ -263,11 +267,11 @@ def _is_first(rising: Any, rounding: Any) -> Any:
 
 
 def _stacked_laws(risks: Sequence[AbstractMarginal]) -> tuple[Law, Any]:
-    """Their laws, and whether each is known to have no mean."""
+    """Their laws, and their tail indices."""
 
     def law_of(risk: AbstractMarginal) -> tuple[Law, Any]:
         index = risk._variation()
-        return risk._law(), jnp.asarray(index is not None and index <= 1)
+        return risk._law(), jnp.asarray(np.nan if index is None else stop_gradient(index), float)
 
     if len(risks) == 1:
         return jax.tree.map(

@@ -78,8 +78,8 @@ class PlannedConvolution:
         if len(kinds) > 1:
             raise ValueError(
                 f"method is a plan for {len(own.marginals)} risks under "
-                f"{'survival ' * own.survival}{own.copula!r}, and serves only as many under that "
-                "family. Make one for this book."
+                f"{own.copula!r}, and serves only as many, under that "
+                f"family with survival={own.survival}. Make one for this book."
             )
         return [
             LaidOutBook(traceable(portfolio, own, accuracy), layout)
@@ -232,11 +232,13 @@ def _with_derivative(
 
 
 def _warn_if_apart(found: np.ndarray, value: np.ndarray, allowed: Numeric, jacobian: Any) -> None:
-    is_finite = all(np.isfinite(part).all() for part in jax.tree.leaves(jacobian))
+    is_finite = not np.isinf(value).all()
+    is_finite &= all(np.isfinite(part).all() for part in jax.tree.leaves(jacobian))
     if not (is_finite and np.isclose(found, value, rtol=0, atol=np.nan_to_num(allowed)).all()):
         warnings.warn(
-            "This derivative is not reliable: the lattice that gives it misses the value itself, "
-            "as it does at or beside an atom of a compound sum. Compare it with a difference.",
+            "This derivative is not reliable: the value is infinite, or the lattice that gives the "
+            "derivative misses it, as it can beside an atom of a compound sum or at a mean count "
+            "of 0. Compare it with a difference.",
             UnreliableEstimateWarning,
             stacklevel=callers_stacklevel(),
         )

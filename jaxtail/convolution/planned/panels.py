@@ -22,9 +22,10 @@ from jaxtail.marginals.laws.law import Law, shifted_loss_by_bisection
 from jaxtail.numerics.dispatch import sums_by
 from jaxtail.numerics.float64 import EPSILON, SAFE_CUM_HAZARD, TINY
 from jaxtail.numerics.quadrature import gauss_panels
-from jaxtail.numerics.tracing import Numeric, Real, is_concrete, stop_gradient, xp
+from jaxtail.numerics.tracing import Numeric, Real, change_of, is_concrete, stop_gradient, xp
 
 _FAR_POINTS, _FAR_WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 5)
+_SHORT_OF_DEPTH = np.array([5.0, 7.0, 9.0])
 _BACK = 1.5
 """A tail's power is read between its last point and one that is this many times nearer."""
 
@@ -66,7 +67,10 @@ class Quantiles(NamedTuple):
     far: Any
     """These two are at the cumulative hazards that a `Layout` gives."""
     last: Any
-    """As far out as the law holds."""
+    """As far out as the law holds, and then ever nearer, for the coarser lattices.
+
+    The tail goes on from there as a power, whose error so shows as a change between lattices.
+    """
 
     @staticmethod
     def of(law: Law, size: int, resolving: Numeric, far: Numeric) -> "Quantiles":
@@ -75,22 +79,21 @@ class Quantiles(NamedTuple):
         places, masses = law.points()
         at_lower = -xp.log(xp.maximum(1 - xp.where(places > law.start, 0.0, masses).sum(), 1e-15))
         _, depth, gap_to_end, _ = law.error_bounds
-        last = xp.clip(xp.where(gap_to_end < np.inf, np.inf, depth) - 5.0, 1.0, SAFE_CUM_HAZARD)
-        targets = xp.concatenate([at_lower + bulk_cum_hazards(count), resolving, far, last[None]])
+        depth = xp.minimum(xp.where(gap_to_end < np.inf, np.inf, depth), SAFE_CUM_HAZARD)
+        last = xp.maximum(depth - _SHORT_OF_DEPTH, 1.0)
+        targets = xp.concatenate([at_lower + bulk_cum_hazards(count), resolving, far, last])
+        targets = xp.minimum(targets, last[0])
         if is_concrete(law, targets):
-            found = law.finite_value(np.minimum(targets, last))
+            found = law.finite_value(targets)
         else:
             # A bisection needs only the cumulative hazard, which every law can trace cheaply.
-            found = law.start + shifted_loss_by_bisection(
-                law._cum_hazard, xp.minimum(targets, last)
-            )
-        far_from = count + len(resolving)
-        return Quantiles(found[:count], found[count:far_from], found[far_from:-1], found[-1])
+            found = law.start + shifted_loss_by_bisection(law._cum_hazard, targets)
+        return Quantiles(*xp.split(found, np.cumsum([count, len(resolving), len(far)])))
 
     def halved(self) -> "Quantiles":
         """For a lattice with half as many cells."""
         bulk, resolving, far = (part[..., ::2] for part in self[:3])
-        return Quantiles(bulk, resolving, far, self.last)
+        return Quantiles(bulk, resolving, far, self.last[..., 1:])
 
 
 def on_cells(
@@ -129,7 +132,7 @@ def on_cells(
     quadrature = _quadrature(
         inside.reshape(points.shape), left, points, width * GAUSS_WEIGHTS[None], size
     )
-    moves = atoms.places - stop_gradient(atoms.places)
+    moves = change_of(atoms.places)
     is_inside = atoms.places < truncation
     if law.has_atoms:
         moving = _moving_atoms(
@@ -169,22 +172,24 @@ def _moving_atoms(atoms: Atoms, beside: Any, moves: Any, step: Real, size: int) 
 
 
 def _beyond(truncation: Real, quantiles: Quantiles, breaks: Any) -> tuple[Any, Any]:
-    """Points and weights; and two more points at the end, from which the tail goes on."""
+    """Points and weights. Three more points follow: two that give the power, and the end."""
     bulk, _, far, last = quantiles
-    first, last = xp.log(truncation), xp.log(xp.maximum(last, truncation))
+    first, end = xp.log(truncation), xp.log(xp.maximum(last[0], truncation))
     logs = xp.log(xp.maximum(xp.concatenate([bulk, far, breaks]), TINY))
     # Where the tail is flat, its quantiles are far apart.
-    even = first + (xp.minimum(last, first + 25) - first) * np.linspace(0, 1, len(bulk)) ** 2
-    edges = xp.sort(xp.clip(xp.concatenate([logs, even, last[None]]), first, last))
+    even = first + (xp.minimum(end, first + 25) - first) * np.linspace(0, 1, len(bulk)) ** 2
+    edges = xp.sort(xp.clip(xp.concatenate([logs, even, end[None]]), first, end))
     width = xp.diff(edges)[:, None]
     points = xp.exp(edges[:-1, None] + width * _FAR_POINTS[None])
-    ends = xp.exp(last) * np.array([1 / _BACK, 1.0])
+    ends = xp.stack([last[0] / _BACK, last[0], xp.exp(end)])
     return xp.concatenate([points.ravel(), ends]), (points * width * _FAR_WEIGHTS[None]).ravel()
 
 
 def _stop_loss(points: Any, weights: Any, cum_hazards: Any) -> Any:
-    tails, (nearer, last) = xp.exp(-cum_hazards), xp.minimum(cum_hazards[-2:], 1e3)
+    tails, (nearer, last) = xp.exp(-cum_hazards), xp.minimum(cum_hazards[-3:-1], 1e3)
     excess_power = (last - nearer) / np.log(_BACK) - 1
     is_finite = excess_power > 1e-9
     rest = points[-1] * tails[-1] / xp.where(is_finite, excess_power, 1.0)
-    return xp.where(is_finite | (tails[-1] < TINY), weights @ tails[:-2] + rest, np.inf)
+    # A law that is all but sure to be at its lower end has no power to read.
+    has_ended = (tails[-1] < TINY) | (points[-2] < 1e-100 * points[-1])
+    return xp.where(is_finite | has_ended, weights @ tails[:-3] + rest, np.inf)

@@ -123,6 +123,10 @@ def _on_truncation(
     risks = Summands(*ends, finest.stop_loss_beyond, has_atoms)
     reader = Reader([each.curves for each in lattices], risks, with_errors)
     inside = entries if measure.at_levels else jnp.clip(entries, 0.0, truncation)
+    needs_reading = with_errors and not measure.at_levels
+    probability = reader.probability(inside).value if needs_reading else entries[None]
+    if with_errors:
+        reader = reader._replace(inherited=jax.vmap(book.error_bounds().error)(probability[0]))
     value, error, sensitivity, _ = measure.read(reader, inside)
 
     shifted_s = finest.curves.quantile(entries) if measure.at_levels else entries
@@ -130,10 +134,9 @@ def _on_truncation(
         shifted_s < _LAST_READABLE_SHARE * truncation
     )
     if with_errors:
-        probability = entries[None] if measure.at_levels else reader.probability(inside).value
-        error_bounds = book.error_bounds()
-        by_tables = jax.vmap(error_bounds.error)(probability[0])[None]
-        error = error + sensitivity * by_tables
+        # A value at risk has counted this already.
+        if measure.has_curves_of_means or not measure.at_levels:
+            error = error + sensitivity * reader.inherited[None]
         if measure.with_means:
             change = jnp.abs(finest.stop_loss_beyond - lattices[-2].stop_loss_beyond)
             change = jnp.where(finest.stop_loss_beyond < np.inf, change, 0.0)[:, None]

@@ -188,3 +188,41 @@ def test_a_count_or_a_groups_copula_that_is_out_of_range_is_flagged():
     )
     assert found.reliable.tolist() == [True, False, False]
     assert_near(found[0], on_host(jt.value_at_risk, book(7.0, 0.8), 0.99).value, 2, 1e-5)
+
+
+def many_claims(x):
+    return [jt.Compound(jt.Poisson(x), jt.Gamma(2, 2500)), jt.LogNormal(11, 0.5)]
+
+
+def limited_claims(x):
+    return [jt.Compound(jt.Poisson(3), jt.Layer(jt.Lomax(1.5, 10), 2, x)), jt.Gamma(3, 10)]
+
+
+def a_count(x):
+    return [20 / x * jt.Poisson(x), jt.Layer(jt.Lomax(1.5, 10), 5, 20)]
+
+
+def a_longer_tail(x):
+    group = jt.Portfolio([jt.Layer(LOMAX, 0, 500), jt.Gamma(x, 10 / x)], jt.Gumbel(2))
+    return [group, jt.Weibull(1.2, 10)]
+
+
+@slow
+@pytest.mark.parametrize(
+    ("risks", "verb", "at", "near", "far"),
+    [
+        (many_claims, jt.expected_shortfall, {"level": 0.995}, [100, 92, 80, 62, 60], [5]),
+        (limited_claims, jt.expected_shortfall, {"level": 0.995}, [100, 50], [30, 20, 5, 0]),
+        (a_count, jt.value_at_risk, {"level": 0.995}, [4, 5], [100, 200, 1000]),
+        (a_longer_tail, jt.stop_loss, {"s": 40.0}, [3, 2], [0.5, 0.1]),
+    ],
+)
+def test_a_part_that_outgrows_its_lattice_or_shrinks_within_it(risks, verb, at, near, far):
+    def book(x):
+        return jt.Portfolio(risks(x), jt.Frank(3))
+
+    method, (point,) = jt.plan(book(near[0]), **at), at.values()
+    found = jax.vmap(lambda x: verb(book(x), point, method=method))(np.array(near + far, float))
+    assert found.reliable[: len(near)].all()
+    for k in np.flatnonzero(found.reliable):
+        assert_near(found[k], on_host(verb, book((near + far)[k]), point).value, 3, 2e-5)
