@@ -34,11 +34,12 @@ books = structure.unflatten(x * own for x, own in zip(leaves, factors))
 method = jt.plan(book, level=0.995)
 run = jax.jit(jax.vmap(lambda book: jt.expected_shortfall(book, 0.995, method=method)))
 assert run(books).reliable.all()
+shortfall(book)
 start = time.perf_counter()
 run(books).value.block_until_ready()
 middle = time.perf_counter()
-for k in range(100):
-    shortfall(jax.tree.map(lambda x: x[k], books))
+for _ in range(100):
+    shortfall(book)
 print((middle - start) / 1000 / ((time.perf_counter() - middle) / 100))
 """
 
