@@ -76,6 +76,18 @@ def gradient():
     return abs(slopes.mean() - 50 * np.exp(-10)) / (slopes.std(ddof=1) / 4)
 
 
+def planned_gradients():
+    """The same on the lattice, for 64 books at once. The derivatives must hold to 0.1 %."""
+
+    def book(scale):
+        return jt.Portfolio([jt.Weibull(1.0, scale)] * 2, jt.Independence())
+
+    method, scales = jt.plan(book(2.0), s=20.0), np.linspace(1.8, 2.5, 64)
+    tail = jax.grad(lambda scale: jt.tail_probability(book(scale), 20.0, method=method).value)
+    true = 400 / scales**3 * np.exp(-20 / scales)
+    return MOST_ERRORS * np.abs(jax.vmap(tail)(scales) / true - 1) / 1e-3
+
+
 def bounds():
     (row,) = rows("table 4", where=lambda row: row["s"] == 100)
     found = jt.tail_bounds(portfolio_of(row), row["s"], rtol=1e-2, progress=False)
@@ -116,6 +128,7 @@ def checks():
         yield Check(name, partial(probability, TABLE_6, method=method, num_samples=2**20))
     yield Check("simulation: a custom generator, autotune and NR4", tuned_custom_generator)
     yield Check("simulation: 16 gradients", gradient)
+    yield Check("lattice: 64 gradients, with a plan", planned_gradients)
     yield Check("tail_bounds", bounds)
     yield Check("sample: a million rows", sampling)
     yield Check("fit: 2,000 rows by 3", fitting)

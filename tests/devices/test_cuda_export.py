@@ -43,6 +43,22 @@ def test_traced_methods(method, book):
     assert has_axis(FULL, [checked_export(jax.jit(probability), 50.0)])
 
 
+@pytest.mark.slow
+def test_a_plan_takes_many_books_side_by_side():
+    def book(limit):
+        layer = jt.Layer(jt.Lomax(2.0, 9), 2, limit)
+        return jt.Portfolio([jt.Compound(jt.Poisson(2), layer), layer], jt.Clayton(1))
+
+    def shortfall(limit, method):
+        return jt.expected_shortfall(book(limit), 0.99, method=method).value
+
+    method, limits = jt.plan(book(40.0), level=0.99), np.linspace(35, 45, 7)
+    program = jax.jit(jax.vmap(jax.value_and_grad(lambda limit: shortfall(limit, method))))
+    checked_export(program, limits)
+    true = [shortfall(limit, None) for limit in limits[::3]]
+    np.testing.assert_allclose(program(limits)[0][::3], true, rtol=1e-3, atol=0)
+
+
 @pytest.mark.parametrize(
     "function",
     [lambda x: jax.pure_callback(np.sin, x, x), lambda x: x.astype(np.float32)],

@@ -172,3 +172,9 @@ def test_over_the_mean_takes_a_subclass_with_a_field_of_that_name():
     book = jt.Portfolio([Exponential(2.0)] * 2, jt.Independence())
     found = jt.allocate(book, 0.99, measure="value_at_risk", over_mean=True)
     assert_near(found, np.full(2, stats.gamma(2, scale=2).ppf(0.99) / 2 - 2), 4, 1e-6)
+
+
+def test_two_innermost_risks_with_one_path_are_refused():
+    group = jt.Portfolio({"a": LOMAX, "b": LOMAX}, jt.Independence())
+    with pytest.raises(ValueError, match=r"two risks 'g\.a'"):
+        jt.allocate(jt.Portfolio({"g": group, "g.a": LOMAX}, jt.Gumbel(2)), 0.99, nested=True)
