@@ -157,8 +157,8 @@ def allocate(
         names, means = [part.label for part in parts], [part.mean for part in parts]
         if len(set(names)) < len(names):
             raise ValueError(
-                f"nested=True would name two risks {max(names, key=names.count)!r}, since it joins a "
-                "path with dots. Rename the one that has a dot in its own name."
+                f"nested=True would name two risks {max(names, key=names.count)!r}, since it "
+                "joins a path with dots. Rename the one that has a dot in its own name."
             )
         results = eagerly(_nested, routes, portfolio, method, levels, request)
     else:
