@@ -161,7 +161,7 @@ def test_tracing_with_neither_a_plan_nor_draws_names_both():
         (lambda: jt.plan(three(), level=99.5), "write 0.995"),
         (lambda: jt.plan(jt.Portfolio([LOMAX] * 2, jt.Frank(-1)), s=9), "needs a frailty"),
         (lambda: jax.jit(lambda theta: jt.plan(three(theta), s=9))(2.0), "cannot take traced"),
-        (lambda: jt.value_at_risk(three(), 0.99, method=PLAN), "only as many under that family"),
+        (lambda: jt.value_at_risk(three(), 0.99, method=PLAN), "only as many, under that family"),
         (lambda: jt.stop_loss(scaled_book(2.5), 9, method=PLAN, key=1), "leave out key"),
         (
             lambda: jt.stop_loss(
