@@ -19,6 +19,8 @@ from jaxtail.convolution.method import Convolution
 from jaxtail.copulas.amh import AMH
 from jaxtail.copulas.base import AbstractGenerator, Generator
 from jaxtail.copulas.clayton import Clayton
+from jaxtail.copulas.correlation import nearest_correlation
+from jaxtail.copulas.elliptical import GaussianCopula, StudentCopula
 from jaxtail.copulas.frank import Frank
 from jaxtail.copulas.gumbel import Gumbel
 from jaxtail.copulas.independence import Independence
@@ -81,6 +83,7 @@ __all__ = [
     "Frank",
     "Frechet",
     "Gamma",
+    "GaussianCopula",
     "GeneralizedPareto",
     "Generator",
     "Gumbel",
@@ -97,6 +100,7 @@ __all__ = [
     "Poisson",
     "Portfolio",
     "Spliced",
+    "StudentCopula",
     "TiltedRadial",
     "Truncated",
     "Tuning",
@@ -110,6 +114,7 @@ __all__ = [
     "fit",
     "fit_marginal",
     "max_tail_probability",
+    "nearest_correlation",
     "plan",
     "sample",
     "sample_conditional",

@@ -1,14 +1,16 @@
 """`sensitivities`: how much a figure moves with each parameter of a portfolio."""
 
 import dataclasses
+import itertools
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxtail.convolution.aggregate import Aggregate
+from jaxtail.copulas.elliptical import EllipticalCopula
 from jaxtail.estimates.estimate import figure_of
 from jaxtail.marginals.base import Affine
 from jaxtail.marginals.counts import Binomial
@@ -64,7 +66,8 @@ def sensitivities(function: Callable[[Any], Any], portfolio: PortfolioLike) -> S
     A row is named by its path, such as `"fire.severity.alpha"` or `"copula.theta"`. Its columns
     are the parameter's `value`, the `derivative`, and the `elasticity`: the percentage by which the
     figure moves when the parameter rises by 1 %. An `Empirical`'s data, a `Binomial`'s `n` and an
-    infinite limit have no row.
+    infinite limit have no row. A correlation matrix has one for each pair, such as
+    `"copula.correlation[fire, flood]"`.
 
     Args:
         function: it takes the portfolio, and gives one number or an `Estimate` of one.
@@ -105,14 +108,9 @@ def sensitivities(function: Callable[[Any], Any], portfolio: PortfolioLike) -> S
             f"function gives {value}, which has no derivatives. Use the value at risk if a risk "
             "has no mean."
         )
-    rows = [
-        name + str(list(at)) * bool(at)
-        for name, x in zip(free.values(), parameters, strict=True)
-        for at in np.ndindex(x.shape)
-    ]
-    values, slopes = (
-        np.concatenate(list(map(np.ravel, each))) for each in (parameters, derivatives)
-    )
+    by_leaf = map(_rows, free.values(), parameters, map(np.asarray, derivatives))
+    rows, values, slopes = zip(*itertools.chain(*by_leaf), strict=True)
+    values, slopes = np.array(values), np.array(slopes)
     if not value:
         warnings.warn(
             "function gives 0, so its elasticities are given as NaN.", RuntimeWarning, stacklevel=2
@@ -122,10 +120,27 @@ def sensitivities(function: Callable[[Any], Any], portfolio: PortfolioLike) -> S
         "derivative": slopes,
         "elasticity": values * slopes / (float(value) or np.nan),
     }
-    return Sensitivities(float(value), tuple(rows), columns)
+    return Sensitivities(float(value), rows, columns)
 
 
-def _names(tree: Any, path: str) -> Iterator[str | None]:
+class _Pairs(NamedTuple):
+    """The name of a correlation matrix, which has one parameter for each pair of risks."""
+
+    path: str
+    risks: Sequence[Hashable]
+
+
+def _rows(name: str | _Pairs, values: np.ndarray, slopes: np.ndarray) -> Iterator[tuple[Any, ...]]:
+    if isinstance(name, _Pairs):
+        for i, j in itertools.combinations(range(len(values)), 2):
+            label = f"{name.path}[{name.risks[i]}, {name.risks[j]}]"
+            yield label, values[i, j], slopes[i, j] + slopes[j, i]
+    else:
+        for at in np.ndindex(values.shape):
+            yield name + str(list(at)) * bool(at), values[at], slopes[at]
+
+
+def _names(tree: Any, path: str) -> Iterator[str | _Pairs | None]:
     """For each leaf in order, its path; None if it is no parameter."""
 
     def below(name: Any) -> str:
@@ -134,7 +149,10 @@ def _names(tree: Any, path: str) -> Iterator[str | None]:
     if isinstance(tree, Portfolio):
         for name, risk in tree._items():
             yield from _names(risk, below(name))
-        yield from _names(tree.copula, below("copula"))
+        names = list(_names(tree.copula, below("copula")))
+        if isinstance(tree.copula, EllipticalCopula) and np.ndim(tree.copula.correlation):
+            names[0] = _Pairs(below("copula.correlation"), tree.names)
+        yield from names
     elif jax.tree.structure(tree).num_nodes == 1 and jax.tree.leaves(tree):
         yield path if np.asarray(tree).dtype.kind in "fiu" and np.isfinite(tree).all() else None
     else:

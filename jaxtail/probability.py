@@ -32,6 +32,7 @@ from jaxtail.portfolio.portfolio import (
     as_portfolio,
     has_valid_parameters,
     naming_risks,
+    require_archimedean,
 )
 from jaxtail.routes import Routes
 from jaxtail.simulation.maximum import max_probabilities
@@ -90,6 +91,7 @@ def max_tail_probability(portfolio: PortfolioLike, s: Any) -> Array:
     thresholds = real_array("s", s)
     if len(portfolio.marginals) == 1:
         return jnp.asarray(tail_probability(portfolio, s).value if thresholds.size else thresholds)
+    require_archimedean(portfolio, "max_tail_probability", "Take the largest of jt.sample's rows.")
     values = max_probabilities(model_of(portfolio), thresholds.ravel())
     for risk in portfolio.marginals:
         risk._warn_beside_kinks(thresholds.ravel(), values)
@@ -151,9 +153,10 @@ def _bounds(
     n = len(portfolio.marginals)
     if n == 1:
         return bounds_of_one(portfolio, s)
+    copula = require_archimedean(portfolio, "tail_bounds", "Use jt.tail_probability.")
     if rtol is not None:
         return narrow_bounds(portfolio, s, rtol, bar)
-    lattice = choose_lattice(portfolio.copula, n, portfolio.survival, m, s.size)
+    lattice = choose_lattice(copula, n, portfolio.survival, m, s.size)
     return Bounds(*brackets(portfolio, s, lattice, bar), lattice.m)
 
 
@@ -177,4 +180,5 @@ def tail_asymptote(portfolio: PortfolioLike, s: Any) -> Array:
     portfolio = as_portfolio(portfolio)
     s = real_array("s", s)
     untraced("tail_asymptote", portfolio, s)
+    require_archimedean(portfolio, "tail_asymptote", "Use jt.tail_probability.")
     return jnp.asarray(asymptotes(portfolio, np.asarray(s)))

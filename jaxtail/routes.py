@@ -13,7 +13,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxtail.convolution.method import Convolution, convolve_portfolio, obstacle
+from jaxtail.convolution.method import (
+    Convolution,
+    convolve_portfolio,
+    obstacle,
+    with_one_correlation,
+)
 from jaxtail.convolution.plan import MAX_EFFORT, Effort, GaveUp
 from jaxtail.convolution.planned.method import PlannedConvolution, differentiated
 from jaxtail.convolution.planned.sums import without_traced_tables
@@ -36,7 +41,7 @@ from jaxtail.numerics.tracing import (
 )
 from jaxtail.one_risk import answer_one_risk
 from jaxtail.portfolio.book import has_local_errors, local_errors_of
-from jaxtail.portfolio.portfolio import Portfolio, has_valid_parameters
+from jaxtail.portfolio.portfolio import Portfolio, has_valid_parameters, with_whole_lower_tails
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial, as_survival_if_independent
 from jaxtail.simulation.tails import simulate_tails
@@ -124,6 +129,7 @@ class Routes(NamedTuple):
         """With no method, key or num_samples, try the lattice, and simulate if it gives up."""
         if len(portfolio.marginals) == 1:
             return self._of_one_risk(portfolio, values, request)
+        portfolio = with_one_correlation(portfolio)
         if isinstance(method, Convolution):
             return self._by_convolution_only(portfolio, values, request)
         known = stop_gradient((portfolio, values))
@@ -169,6 +175,8 @@ class Routes(NamedTuple):
     ) -> Results:
         if isinstance(method, TiltedRadial):
             portfolio = as_survival_if_independent(portfolio)
+        if not self.measure.at_levels:
+            portfolio = with_whole_lower_tails(portfolio)
         results = self.simulate(portfolio, method, values, request)._replace(method=method)
         if not is_concrete(portfolio):
             results = _checked_for_slopes(results, portfolio)

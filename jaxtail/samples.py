@@ -5,6 +5,7 @@ from typing import Any
 
 from jax import Array
 
+from jaxtail.copulas.elliptical import EllipticalCopula
 from jaxtail.copulas.family import Family
 from jaxtail.copulas.independence import Independence
 from jaxtail.numerics.arguments import real_scalar, whole_number
@@ -18,6 +19,7 @@ from jaxtail.portfolio.portfolio import (
     has_valid_parameters,
     naming_risks,
     position_of,
+    require_archimedean,
 )
 from jaxtail.simulation.sampling.rows import conditional_rows, plain_rows
 
@@ -37,25 +39,14 @@ def sample(
         key: a JAX key or an int; 0 by default.
         method: "radial" (McNeil and Nešlehová), "kendall" (Brechmann) or "frailty" (Marshall
             and Olkin; for built-in families without negative dependence). The default is the
-            fastest for the copula.
+            fastest for the copula, and the only one for a Gaussian or Student copula.
 
     >>> jt.sample(jt.Portfolio([jt.Lomax(2.5)] * 3, jt.Gumbel(2)), 1000, key=1).shape
     (1000, 3)
     """
     portfolio = as_portfolio(portfolio)
     count, seed = whole_number("num_samples", num_samples, 1), seed_of(key)
-    n, copula = len(portfolio.marginals), portfolio.copula
-    # A traced theta may be negative, and the rows are then drawn by the radial method.
-    has_frailty = copula._has_frailty() if is_concrete(copula) else isinstance(copula, Family)
-    if method is None:
-        method = "frailty" if has_frailty and copula._frailty_is_quick else "radial"
-    if not isinstance(method, str) or method not in _METHODS:
-        raise ValueError(f"method must be one of {_METHODS} or None, not {method!r}.")
-    if method == "frailty" and not has_frailty:
-        raise ValueError(
-            f'method="frailty" needs a built-in family without negative dependence, but the '
-            f'copula is {copula!r}. Use method="radial".'
-        )
+    n, method = len(portfolio.marginals), _checked_method(portfolio, method)
     rows = plain_rows(_two_or_more(portfolio), method, count, seed)
     return nan_unless(has_valid_parameters(portfolio), rows[:, :n])
 
@@ -88,6 +79,22 @@ def sample_conditional(
         raise ValueError(f"lower must be below upper, but they are {lower:g} and {upper:g}.")
     rows = conditional_rows(_two_or_more(portfolio), position, lower, upper, count, seed)
     return nan_unless(has_valid_parameters(portfolio), rows[:, : len(portfolio.marginals)])
+
+
+def _checked_method(portfolio: Portfolio, method: Any) -> str:
+    if not (method is None or (isinstance(method, str) and method in _METHODS)):
+        raise ValueError(f"method must be one of {_METHODS} or None, not {method!r}.")
+    if isinstance(portfolio.copula, EllipticalCopula) and method in (None, "radial"):
+        return "radial"
+    copula = require_archimedean(portfolio, f'method="{method}"', "Leave method out.")
+    # A traced theta may be negative, and the rows are then drawn by the radial method.
+    has_frailty = copula._has_frailty() if is_concrete(copula) else isinstance(copula, Family)
+    if method == "frailty" and not has_frailty:
+        raise ValueError(
+            f'method="frailty" needs a built-in family without negative dependence, but the '
+            f'copula is {copula!r}. Use method="radial".'
+        )
+    return method or ("frailty" if has_frailty and copula._frailty_is_quick else "radial")
 
 
 def _two_or_more(portfolio: Portfolio) -> Portfolio:

@@ -15,7 +15,7 @@ from jaxtail.convolution.discrete import AtomSums, DiscretePart, above_least, mo
 from jaxtail.convolution.nodes import Nodes, PilotNodes, factor_step
 from jaxtail.convolution.plan import HEADROOM, check_truncation, count_sums
 from jaxtail.convolution.sums import LANES, add, masses_of, with_copies
-from jaxtail.copulas.factor_model import IdiosyncraticNoise
+from jaxtail.copulas.factor_model import GumbelNoise
 from jaxtail.estimates.request import Progress
 from jaxtail.marginals.laws.errors import ErrorBounds
 from jaxtail.numerics.compiling import ARITHMETIC, KERNEL, compiled
@@ -34,7 +34,7 @@ _SHARE = 1e-3
 _TABLE_ERROR = 1e-9
 """The relative error of a cumulative hazard on an axis. All cells share it, so it does not grow."""
 
-_tail_given = compiled(KERNEL)(IdiosyncraticNoise.tail)
+_tail_given = compiled(KERNEL)(GumbelNoise.tail)
 
 
 def rounded_bracket(

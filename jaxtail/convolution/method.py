@@ -20,12 +20,13 @@ from jaxtail.convolution.refine import (
     refine,
     rough_quantiles,
 )
+from jaxtail.copulas.elliptical import EllipticalCopula, GaussianCopula
 from jaxtail.copulas.family import ClosedFormGenerator
 from jaxtail.estimates.outcome import INFINITE_DOF, RESOLUTION, Outcome, Results, Trouble
 from jaxtail.estimates.request import Request, with_ties
 from jaxtail.numerics.float64 import MAX_CUM_HAZARD
 from jaxtail.numerics.printing import as_call
-from jaxtail.numerics.tracing import is_concrete, tolerating_nan
+from jaxtail.numerics.tracing import is_concrete, stop_gradient, tolerating_nan
 from jaxtail.portfolio.host import HostBook, host_book_of
 from jaxtail.portfolio.parts import Parts, book_with_parts
 from jaxtail.portfolio.portfolio import Portfolio
@@ -46,10 +47,11 @@ _ADVICE = "Ask for a larger rtol, or use method=jt.TiltedRadial()."
 
 
 class Convolution(eqx.Module):
-    """The deterministic method: given the copula's frailty, add the risks on a lattice.
+    """The deterministic method: given the copula's common factor, add the risks on a lattice.
 
-    It takes the built-in families with positive dependence or none, and any marginals. Its
-    `std_error` is an estimate of the numerical error.
+    It takes the built-in Archimedean families with positive dependence or none, and a
+    `GaussianCopula` whose correlation is one number that is not negative. Its `std_error`
+    is an estimate of the numerical error.
 
     >>> book = jt.Portfolio([jt.Lomax(2.5)] * 5, jt.Gumbel(2))
     >>> print(f"{jt.tail_probability(book, 200, method=jt.Convolution(), rtol=1e-6):.4e}")
@@ -67,11 +69,34 @@ def obstacle(portfolio: Portfolio, values: Any) -> str | None:
     copula = portfolio.copula
     if not is_concrete(portfolio, values):
         return "it chooses its lattice from concrete values, and jit or vmap is tracing these"
+    if isinstance(copula, EllipticalCopula):
+        is_factor_model = isinstance(copula, GaussianCopula) and not np.ndim(copula.correlation)
+        if is_factor_model and copula.correlation >= 0:
+            return None
+        return (
+            "it needs a common factor, as a GaussianCopula has whose correlation is one number "
+            f"that is not negative, and {copula!r} has none"
+        )
     if not isinstance(copula, ClosedFormGenerator):
         return "it needs the law of the copula's frailty, which only the built-in families give"
     if not copula._has_frailty():
         return f"it needs a frailty, and {copula!r} has none since its dependence is negative"
     return None
+
+
+def with_one_correlation(portfolio: Portfolio) -> Portfolio:
+    """With one number for a Gaussian copula's matrix, if that is the same for every pair.
+
+    A matrix stays if it is traced, since each of several pairs has a derivative of its own.
+    """
+    copula = portfolio.copula
+    if not (isinstance(copula, GaussianCopula) and np.ndim(copula.correlation)):
+        return portfolio
+    matrix = copula._matrix(n := len(portfolio.marginals))
+    pairs = stop_gradient(matrix)[np.triu_indices(n, 1)]
+    if not is_concrete(pairs if n == 2 else matrix) or np.ptp(pairs) > 0:
+        return portfolio
+    return eqx.tree_at(lambda x: x.copula, portfolio, GaussianCopula(matrix[0, 1]))
 
 
 class _Job(NamedTuple):

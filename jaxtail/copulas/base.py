@@ -78,12 +78,7 @@ class AbstractGenerator(GeneratorCore):
         >>> round(float(jt.Clayton(2.0).logpdf([0.5, 0.5])), 4)
         0.3927
         """
-        u = self._points(u)
-        if is_concrete(u) and ((u == 0) | (u == 1)).any():
-            raise ValueError(
-                "u must lie strictly between 0 and 1, since a copula has no density on the edge "
-                "of its cube. Divide ranks by the number of rows plus one."
-            )
+        u = self._points(u, for_density=True)
         return in_range(self._evaluate(distributions.log_density, -xp.log(u)), "u", u)
 
     @tolerating_nan()
@@ -127,12 +122,8 @@ class AbstractGenerator(GeneratorCore):
         far, near = (self._read_index(side) if index is None else index for side, index in indices)
         return xp.exp2(-far), 2 - xp.exp2(near)
 
-    def _points(self, u: Any) -> Numeric:
-        u = real_array("u", u, 0, 1)
-        if u.ndim == 0 or u.shape[-1] < 2:
-            raise ValueError(
-                f"u needs two or more coordinates on its last axis, but has shape {u.shape}."
-            )
+    def _points(self, u: Any, for_density: bool = False) -> Numeric:
+        u = distributions.checked_points(u, for_density)
         self._check_dimension(u.shape[-1])
         return u
 

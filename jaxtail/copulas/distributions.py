@@ -4,17 +4,19 @@ Arguments have been checked. A formula that has run out of range gives NaN.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtail.copulas.core import GeneratorCore, Terms
+from jaxtail.numerics.arguments import real_array
 from jaxtail.numerics.elementary import expm1, log, log_sum_exp
 from jaxtail.numerics.float64 import LOG_ZERO, TINY
 from jaxtail.numerics.quadrature import gauss_panels, half_line
 from jaxtail.numerics.table import REACH
-from jaxtail.numerics.tracing import Numeric, Real
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete
 
 _LOG_ORIGIN = -3000.0
 
@@ -61,6 +63,21 @@ def cdf(generator: GeneratorCore, u: Numeric, for_slopes: bool = False) -> Numer
         drop = generator._drop(*(jnp.where(near, part, -1.0) for part in parts))
         joint = jnp.where(near, least - drop, joint)
     return jnp.where(is_plain, u.min(-1), joint)
+
+
+def checked_points(u: Any, for_density: bool) -> Numeric:
+    """A user's points of the unit cube, along a last axis."""
+    u = real_array("u", u, 0, 1)
+    if u.ndim == 0 or u.shape[-1] < 2:
+        raise ValueError(
+            f"u needs two or more coordinates on its last axis, but has shape {u.shape}."
+        )
+    if for_density and is_concrete(u) and ((u == 0) | (u == 1)).any():
+        raise ValueError(
+            "u must lie strictly between 0 and 1, since a copula has no density on the edge of its "
+            "cube. Divide ranks by the number of rows plus one."
+        )
+    return u
 
 
 def log_density(generator: GeneratorCore, cum_hazards: Numeric) -> Numeric:

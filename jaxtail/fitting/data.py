@@ -11,8 +11,7 @@ import numpy as np
 from jax.core import Tracer
 
 from jaxtail.marginals.from_scipy import is_a
-from jaxtail.numerics.arguments import aligned, labels_of, untraced
-from jaxtail.portfolio.portfolio import plain_name
+from jaxtail.numerics.arguments import aligned, labels_of, plain_name, untraced
 
 LEAST_ROWS = 10
 _LEAST_EXACT = 5

@@ -69,6 +69,12 @@ def labels_of(value: Any) -> list[Hashable] | None:
     return None
 
 
+def plain_name(name: Any) -> Hashable:
+    """Python's own strings and numbers for NumPy's, which print badly and cannot be static."""
+    kinds = np.str_ | np.number | np.bool_
+    return jax.tree.map(lambda part: part.item() if isinstance(part, kinds) else part, name)
+
+
 def aligned(name: str, value: Any, labels: Sequence[Hashable] | None, of: str) -> Any:
     """`value`, with its entries or columns in the order of `labels`, which are those of `of`.
 
@@ -206,7 +212,7 @@ def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int
     return whole
 
 
-def instance(name: str, value: Any, kind: type, example: str) -> None:
+def instance(name: str, value: Any, kind: Any, example: str) -> None:
     """Refuse anything but an instance of `kind`, with a special word for the class itself."""
     if isinstance(value, type) and issubclass(value, kind):
         raise TypeError(

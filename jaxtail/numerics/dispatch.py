@@ -26,6 +26,14 @@ rfft, irfft = _either(np.fft.rfft, jnp.fft.rfft), _either(np.fft.irfft, jnp.fft.
 lgamma = _either(np.vectorize(math.lgamma, otypes=[float]), lax.lgamma)
 
 
+def erfc(x: Numeric) -> Numeric:
+    if not is_concrete(x):
+        return lax.erfc(x)
+    from scipy import special
+
+    return special.erfc(x)
+
+
 def take(values: Numeric, index: Numeric) -> Any:
     """`values[index]` for indices known to be in range, without the cost of checking."""
     if is_concrete(values, index):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtail.numerics.float64 import LOG_ZERO
+from jaxtail.numerics.float64 import LOG_ZERO, MAX_CUM_HAZARD
 from jaxtail.numerics.tracing import Numeric, Real
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
@@ -124,6 +124,29 @@ def sigmoid(x: Numeric) -> Array:
     positive = x > 0
     small = jnp.exp(jnp.where(positive, -x, x))
     return jnp.where(positive, 1.0, small) / (1.0 + small)
+
+
+def sinh(x: Numeric) -> Array:
+    """Finite for any x: it stops at about 1e300."""
+    x = jnp.clip(x, -MAX_CUM_HAZARD, MAX_CUM_HAZARD)
+    grown = expm1(jnp.where(x < 0, -x, x))
+    return jnp.where(x < 0, -0.5, 0.5) * (grown + grown / (grown + 1))
+
+
+@jax.custom_jvp
+def asinh(x: Numeric) -> Array:
+    """Finite for any x: it stops at that of 1e300."""
+    size = jnp.minimum(jnp.abs(x), 1e300)
+    return jnp.sign(x) * log1p(size + size * (size / (1 + _hypot_with_one(size))))
+
+
+@asinh.defjvp
+def _asinh_jvp(primals: tuple[Numeric], tangents: tuple[Numeric]) -> tuple[Numeric, Numeric]:
+    return asinh(*primals), tangents[0] / _hypot_with_one(jnp.abs(*primals))
+
+
+def _hypot_with_one(size: Numeric) -> Array:
+    return jnp.where(size < 1e100, jnp.sqrt(1 + jnp.minimum(size, 1e100) ** 2), size)
 
 
 def log_logistic_density(x: Numeric) -> Numeric:

@@ -2,16 +2,17 @@
 
 With T_i = Φ⁻¹(U_i), risk i rises with T_i under a survival copula (the paper's Y) and falls with it
 under a copula (its X). A *latent coordinate* is log T_i, negated for X, so that every risk rises
-with it.
+with it. Under the Gaussian and Student copulas it is a function of the risk's score.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtail.copulas.base import AbstractGenerator
+from jaxtail.copulas.elliptical import EllipticalCopula
 from jaxtail.copulas.factor_model import FactorModel
 from jaxtail.formulas.cum_hazard import DEPTHS, CumHazardTable
 from jaxtail.marginals.laws.errors import EXACT, LARGEST_ERROR, ErrorBounds, LocalErrors
@@ -39,7 +40,8 @@ class Book(eqx.Module):
     """Arrays with an axis of risks have it first, in the order of `risks`."""
 
     generator: Any
-    """The generator or its table, for `_cum_hazard(log_t)` and its inverse `_log_t(cum_hazard)`."""
+    """The generator or its table, for `_cum_hazard(log_t)` and its inverse `_log_t(cum_hazard)`.
+    For the Gaussian and Student copulas it is their `AbstractScores`."""
     risks: Stack
     survival: bool = eqx.field(static=True)
 
@@ -167,14 +169,22 @@ class Book(eqx.Module):
 
 
 def generator_of(portfolio: Portfolio) -> AbstractGenerator:
-    copula = portfolio.copula
+    """For a portfolio that is known to have an Archimedean copula."""
+    copula = cast(AbstractGenerator, portfolio.copula)
     return copula if is_concrete(copula) else copula._for_gradients()
 
 
 @once_per_instance
 def book_of(portfolio: Portfolio) -> Book:
-    generator, risks = generator_of(portfolio)._for_kernels(), Stack.of(portfolio.marginals)
-    return Book(on_device(generator), on_device(risks), portfolio.survival)
+    generator, survival = coordinates_of(portfolio)
+    return Book(on_device(generator), on_device(Stack.of(portfolio.marginals)), survival)
+
+
+def coordinates_of(portfolio: Portfolio) -> tuple[Any, bool]:
+    """`Book.generator` and `Book.survival`."""
+    if isinstance(portfolio.copula, EllipticalCopula):
+        return portfolio.copula._for_kernels(), True
+    return generator_of(portfolio)._for_kernels(), portfolio.survival
 
 
 @once_per_instance

@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxtail.copulas import distributions
 from jaxtail.copulas.base import AbstractGenerator
+from jaxtail.copulas.elliptical import EllipticalCopula
 from jaxtail.copulas.independence import Independence
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.from_scipy import as_marginal, as_one_risk, is_a, is_law
@@ -24,6 +25,7 @@ from jaxtail.numerics.arguments import (
     flag,
     instance,
     labels_of,
+    plain_name,
     real_array,
     require_float64,
     whole_number,
@@ -45,17 +47,19 @@ from jaxtail.numerics.tracing import (
 P = ParamSpec("P")
 T = TypeVar("T")
 
+Copula = AbstractGenerator | EllipticalCopula
+
 
 class Portfolio(eqx.Module):
-    """Risks that are joined by an Archimedean copula.
+    """Risks that are joined by a copula.
 
     Args:
         marginals: one law for each risk: a jaxtail marginal, a `scipy.stats` one, or a
             `Portfolio`, which stands for its sum. The keys of a dict, or the index of a pandas
             Series, name the risks in results and messages.
-        copula: the generator.
+        copula: an Archimedean generator, a `GaussianCopula` or a `StudentCopula`.
         survival: whether `copula` joins the survival functions (the paper's Y) and not the
-            cdfs (its X).
+            cdfs (its X). The Gaussian and Student copulas are the same either way.
 
     >>> jt.Portfolio([jt.Lomax(2.5)] * 5, jt.Clayton(2), survival=True)
     Portfolio([Lomax(alpha=2.5, scale=1)] * 5, Clayton(theta=2), survival=True)
@@ -64,22 +68,24 @@ class Portfolio(eqx.Module):
     """
 
     marginals: tuple[AbstractMarginal, ...]
-    copula: AbstractGenerator
+    copula: Copula
     survival: bool = eqx.field(static=True)
     _names: tuple[Hashable, ...] | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
         marginals: Iterable[Any] | Mapping[Any, Any],
-        copula: AbstractGenerator,
+        copula: Copula,
         survival: bool = False,
     ) -> None:
         require_float64()
         self._names, given = _names_and_laws(marginals)
         if not given:
             raise ValueError("marginals is empty; give a law for each risk.")
-        example = "jt.Clayton(2.0) or jt.Generator(phi)"
-        instance("copula", copula, AbstractGenerator, example)
+        example = "jt.Clayton(2.0), jt.GaussianCopula(matrix) or jt.Generator(phi)"
+        instance("copula", copula, Copula, example)
+        if isinstance(copula, EllipticalCopula):
+            copula = copula._for_risks(self._names or range(len(given)))
         self.survival = flag("survival", survival)
         copula._check_dimension(max(len(given), 2))
         self.copula = copula
@@ -156,6 +162,10 @@ class Portfolio(eqx.Module):
         return jnp.where(is_possible | jnp.isnan(own), own + joint, -jnp.inf)
 
     def _log_copula_density(self, cum_hazards: Numeric) -> Numeric:
+        if isinstance(self.copula, EllipticalCopula):
+            return self.copula._log_density(
+                jnp.where(cum_hazards <= -np.log(TINY), cum_hazards, np.nan)
+            )
         cum_hazards = cum_hazards if self.survival else -log1mexp(cum_hazards)
         return self.copula._evaluate(
             distributions.log_density, jnp.where(cum_hazards >= TINY, cum_hazards, np.nan)
@@ -221,6 +231,34 @@ def has_valid_parameters(portfolio: Portfolio) -> Numeric | bool:
     for k, risk in {id(risk): (k, risk) for k, risk in enumerate(portfolio.marginals)}.values():
         is_valid &= risk._check_parameters(f"marginals[{k}].")
     return is_valid
+
+
+def require_archimedean(portfolio: Portfolio, subject: str, instead: str) -> AbstractGenerator:
+    if isinstance(portfolio.copula, EllipticalCopula):
+        raise ValueError(
+            f"{subject} needs an Archimedean copula, and this portfolio has a "
+            f"{type(portfolio.copula).__name__}. {instead}"
+        )
+    return portfolio.copula
+
+
+def with_whole_lower_tails(portfolio: Portfolio) -> Portfolio:
+    """For an event that may be rarer than the 1e-20 at which a light lower tail is cut off.
+
+    Under a Gaussian or Student copula one risk may then be as far down as another is up.
+    """
+    is_elliptical = isinstance(portfolio.copula, EllipticalCopula)
+    return (is_elliptical and _with_whole_lower_tails(portfolio)) or portfolio
+
+
+@once_per_instance
+def _with_whole_lower_tails(portfolio: Portfolio) -> Portfolio | None:
+    """None if it would be the same, since what is remembered must not keep the portfolio alive."""
+    whole = {id(risk): risk._with_whole_lower_tail() for risk in portfolio.marginals}
+    if all(whole[id(risk)] is risk for risk in portfolio.marginals):
+        return None
+    risks = {name: whole[id(risk)] for name, risk in portfolio._items()}
+    return Portfolio(risks, portfolio.copula, portfolio.survival)
 
 
 def position_of(portfolio: Portfolio, argument: str, risk: Any) -> int:
@@ -291,9 +329,3 @@ def _names_and_laws(marginals: Any) -> tuple[tuple[Hashable, ...] | None, list[A
             )
     are_positions = all(type(name) is int and name == k for k, name in enumerate(names))
     return None if are_positions else names, [law for _, law in pairs]
-
-
-def plain_name(name: Any) -> Hashable:
-    """Python's own strings and numbers for NumPy's, which print badly and cannot be static."""
-    kinds = np.str_ | np.number | np.bool_
-    return jax.tree.map(lambda part: part.item() if isinstance(part, kinds) else part, name)

@@ -37,7 +37,7 @@ from jaxtail.portfolio.book import Book
 from jaxtail.portfolio.host import HostBook, host_book_of
 from jaxtail.portfolio.portfolio import Portfolio
 from jaxtail.portfolio.thresholds import PrecisionCheck, Threshold
-from jaxtail.simulation.model import LossTables, Model, model_of
+from jaxtail.simulation.model import EllipticalModel, LossTables, Model, model_of
 from jaxtail.simulation.problem import Problem
 
 MOST_LOSS_TABLES = 128
@@ -166,7 +166,8 @@ def problem_at(model: Model, s: Numeric, with_families: bool = True) -> Problem:
         model = dataclasses.replace(model, loss_tables=loss_tables)
         if not with_families:
             risks = dataclasses.replace(model.risks, families=())
-            model = dataclasses.replace(model, generator=None, risks=risks)
+            generator = model.generator if isinstance(model, EllipticalModel) else None
+            model = dataclasses.replace(model, generator=generator, risks=risks)
     return Problem(model, located)
 
 

@@ -15,8 +15,8 @@ from jaxtail.simulation.driver.chunks import AbstractKernel
 from jaxtail.simulation.driver.workers import compile_ahead
 from jaxtail.simulation.host import problem_at
 from jaxtail.simulation.methods.base import AbstractMethod
-from jaxtail.simulation.methods.proposal import Proposal, adapt_proposal
-from jaxtail.simulation.methods.tilted_radial import TiltedRadial
+from jaxtail.simulation.methods.proposal import Proposal
+from jaxtail.simulation.methods.tilted_radial import TiltedRadial, adapt_proposal
 from jaxtail.simulation.model import Model
 from jaxtail.simulation.problem import Problem
 
@@ -37,7 +37,7 @@ class ProbabilityKernel(AbstractKernel):
 
     @property
     def cost(self) -> float:
-        return self.method._cost(self.rows)
+        return self.method._cost(self.rows) + self.problem.model.extra_cost
 
     @property
     def quasi_random(self) -> bool:

@@ -19,8 +19,7 @@ from jaxtail.numerics.rows import is_largest
 from jaxtail.numerics.tracing import Numeric, Real
 from jaxtail.portfolio.thresholds import Threshold
 from jaxtail.simulation.maximum import max_probability
-from jaxtail.simulation.model import Model
-from jaxtail.simulation.sampling.vectors import radial_latents
+from jaxtail.simulation.model import EllipticalModel, Model
 
 _ROOT_TOLERANCE = 1e-4
 """The last Newton step squares this, so roots are good to about 1e-9."""
@@ -48,25 +47,25 @@ class Problem(NamedTuple):
 
     def losses(self, points: Points) -> Numeric:
         """Plain draws of the risks."""
-        return self.model.losses(radial_latents(self.model, points))
+        return self.model.losses(self.model.plain_latents(points))
 
-    def direction(self, points: Points) -> Array:
-        """Plain draws of the paper's W."""
-        return self.model.direction(points.exponentials(self.size))
+    def direction(self, points: Points) -> Any:
+        """Plain draws of the direction, which under an Archimedean copula is the paper's W."""
+        return self.model.plain_direction(points)
 
-    def tail_given(self, direction: Numeric) -> Array:
+    def tail_given(self, direction: Any) -> Array:
         """P(S > s) given each direction."""
         return self.model.radial_tail(self.radius_at_threshold(direction))
 
-    def radius_at_threshold(self, direction: Numeric) -> Array:
+    def radius_at_threshold(self, direction: Any) -> Array:
         """The last radius at which the sum is at most s; the paper's U^X or L^Y."""
         _, shifted_s, alone, shared, *_ = self.located
-        low, high = first_radius(shared, direction), first_radius(alone, direction)
+        low, high = (self.model.first_radius(latents, direction) for latents in (shared, alone))
         risks, args = self.model.risks, (self.model, direction, shifted_s)
         if risks.has_atoms:
             return with_gradient(bisected(args, low, high), args)
         # Heavy tails put the root near `high`. Light ones put it where all have their share.
-        start = barrier(jnp.minimum(high, (shared[:, None] - direction).mean(0)))
+        start = barrier(jnp.minimum(high, self.model.radii(shared[:, None], direction).mean(0)))
         solver = start, _ROOT_TOLERANCE, _overshoot_and_slope
         if risks.has_gaps:
             root = find_root(log_overshoot, lax.stop_gradient(args), low, high, *solver)
@@ -79,27 +78,22 @@ class Problem(NamedTuple):
 
     def max_probability(self) -> Array:
         """P(max > s)."""
+        if isinstance(self.model, EllipticalModel):
+            raise ValueError("problem.max_probability() needs an Archimedean copula.")
         return max_probability(self.model, self.s)
 
 
-def first_radius(latents: Numeric, direction: Numeric) -> Array:
-    """The radius at which the first risk reaches its latent coordinate; the paper's L^X or U^Y."""
-    return barrier((latents[:, None] - direction).min(0))
-
-
-def log_overshoot(radius: Numeric, args: tuple[Model, Numeric, Numeric]) -> Array:
+def log_overshoot(radius: Numeric, args: tuple[Model, Any, Numeric]) -> Array:
     """log of the shifted sum over the shifted threshold, which is nearly linear in the radius."""
     model, direction, shifted_s = args
-    return log(model.shifted_loss(radius[None] + direction).sum(0) / shifted_s)
+    return log(model.shifted_loss(model.latents(radius, direction)).sum(0) / shifted_s)
 
 
-def _overshoot_and_slope(
-    radius: Numeric, args: tuple[Model, Numeric, Numeric]
-) -> tuple[Array, Array]:
+def _overshoot_and_slope(radius: Numeric, args: tuple[Model, Any, Numeric]) -> tuple[Array, Array]:
     # As the two parts of one complex array, values and slopes come from one pass over the risks.
     model, direction, shifted_s = args
     both = value_and_slope(
-        lambda radius, _: model.shifted_loss(radius[None] + direction), radius, None
+        lambda radius, _: model.shifted_loss(model.latents(radius, direction)), radius, None
     )
     total = barrier(barrier(lax.complex(*both)).sum(0))
     return log(total.real / shifted_s), total.imag / total.real
@@ -109,7 +103,7 @@ def _overshoot_and_slope(
 #
 # An atom makes the sum flat in the radius, and a gap makes it jump.
 
-Args = tuple[Model, Numeric, Numeric]
+Args = tuple[Model, Any, Numeric]
 """The model, the directions and the shifted threshold."""
 
 _NODES = 8
@@ -127,9 +121,8 @@ def bisected(args: Args, low: Numeric, high: Numeric) -> Array:
 
     def halve(state: tuple[Numeric, Numeric]) -> tuple[Numeric, Numeric]:
         low, width = state[0], state[1] / 2
-        is_past = (
-            barrier(model.shifted_loss(barrier((low + width)[None] + direction))).sum(0) > shifted_s
-        )
+        latents = barrier(model.latents(low + width, direction))
+        is_past = barrier(model.shifted_loss(latents)).sum(0) > shifted_s
         return jnp.where(is_past, low, low + width), width
 
     width = jnp.maximum(high - low, 0.0) + 2 * _TOLERANCE
@@ -148,7 +141,7 @@ def with_gradient(root: Array, args: Args) -> Array:
 def _root_jvp(primals: tuple[Array, Args], tangents: tuple[Array, Args]) -> tuple[Array, Array]:
     (root, args), model, direction = primals, *primals[1][:2]
     before, after, further = (
-        model.shifted_loss((root + k * _BESIDE)[None] + direction) for k in (-1, 1, 3)
+        model.shifted_loss(model.latents(root + k * _BESIDE, direction)) for k in (-1, 1, 3)
     )
     jumps = after - before
     is_jump = jumps.sum(0) > 1e3 * (further - after).sum(0) + 1e-5 * after.sum(0)
@@ -157,34 +150,36 @@ def _root_jvp(primals: tuple[Array, Args], tangents: tuple[Array, Args]) -> tupl
         """It has the root's gradient."""
         model, direction, shifted_s = args
         # At a jump the root is where one risk crosses its gap, whatever the others do.
-        crossings = model.latent(model.cum_hazard_of_shifted_loss((before + after) / 2)) - direction
+        gaps = model.latent(model.cum_hazard_of_shifted_loss((before + after) / 2))
+        crossings = model.radii(gaps, direction)
         # Elsewhere it is the implicit function theorem, on the far side, where the sum moves.
-        miss = model.shifted_loss((root + _BESIDE)[None] + direction).sum(0) - shifted_s
+        miss = model.shifted_loss(model.latents(root + _BESIDE, direction)).sum(0) - shifted_s
         by_slope = -miss * jnp.where(slope > 0, 1 / jnp.where(slope > 0, slope, 1.0), 0.0)
         return jnp.where(is_jump, jnp.where(is_largest(jumps), crossings, 0.0).sum(0), by_slope)
 
-    _, slope = value_and_slope(
-        lambda radius, _: model.shifted_loss(radius[None] + direction).sum(0), root + _BESIDE, None
-    )
+    def total(radius: Numeric, _: None) -> Numeric:
+        return model.shifted_loss(model.latents(radius, direction)).sum(0)
+
+    _, slope = value_and_slope(total, root + _BESIDE, None)
     return root, jax.jvp(motion, (args,), (tangents[1],))[1]
 
 
 @jax.custom_jvp
 def across_gaps(
-    model: Model, direction: Numeric, root: Numeric, caps: Numeric, shift: Numeric
+    model: Model, direction: Any, root: Numeric, caps: Numeric, shift: Numeric
 ) -> Array:
     """0 for each risk and draw, with the gradient that its mean beyond the root has from its gaps.
 
     A draw is flat on both sides of a gap, so its own gradient misses the mass that crosses.
     """
-    return jnp.zeros(direction.shape)
+    return jnp.zeros((model.size, len(root)))
 
 
 @across_gaps.defjvp
 def _across_gaps_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     """The mean is the integral over x of P(X > x), of which this samples the part within gaps."""
     model, direction, root, caps, shift = primals
-    low = model.shifted_loss((root + _BESIDE)[None] + direction)
+    low = model.shifted_loss(model.latents(root + _BESIDE, direction))
     high = jnp.minimum(caps - model.risks.lower, model.risks.width)[:, None]
     span = jnp.maximum(high - low, 0.0)
     x = (
@@ -196,11 +191,11 @@ def _across_gaps_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
     )
     lengths = jnp.where(is_in_gap, span[:, None] / _NODES, 0.0)
 
-    def mean(model: Model, direction: Numeric, root: Numeric) -> Array:
-        radii = model.latent(model.cum_hazard_of_shifted_loss(x)) - direction[:, None]
+    def mean(model: Model, direction: Any, root: Numeric) -> Array:
+        radii = model.radii(model.latent(model.cum_hazard_of_shifted_loss(x)), direction)
         log_share = softplus(model.radial_logit(root))[None, None] - softplus(
             model.radial_logit(radii)
         )
         return (lengths * jnp.exp(jnp.where(log_share < 0, log_share, 0.0))).sum(1)
 
-    return jnp.zeros(direction.shape), jax.jvp(mean, primals[:3], tangents[:3])[1]
+    return jnp.zeros(low.shape), jax.jvp(mean, primals[:3], tangents[:3])[1]

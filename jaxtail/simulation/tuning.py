@@ -22,7 +22,7 @@ from jaxtail.simulation.methods.base import AbstractSplit
 from jaxtail.simulation.methods.proposal import Proposal
 from jaxtail.simulation.model import Model, mass_between
 from jaxtail.simulation.preparation import pilot
-from jaxtail.simulation.problem import Problem, first_radius
+from jaxtail.simulation.problem import Problem
 
 
 class History(NamedTuple):
@@ -127,7 +127,7 @@ def _draws(
     model, count = problem.model, min(2**15, 2 ** int(math.log2(2**22 / problem.size)))
     batch = proposal.batch(model, SobolPoints(seed, 0, count))
     root = problem.radius_at_threshold(batch.direction)
-    top = jnp.maximum(root, first_radius(ceilings, batch.direction))
+    top = jnp.maximum(root, model.first_radius(ceilings, batch.direction))
     ends = model.radial_logit(jnp.stack([root, top]))
 
     def middle(share: Numeric) -> tuple[Numeric, Numeric]:

@@ -20,6 +20,7 @@ from jaxtail.convolution.planned.layout import Layout, with_a_frailty
 from jaxtail.convolution.planned.panels import LawOnCells, Quadrature, Quantiles, on_cells
 from jaxtail.convolution.planned.sums import Repeat
 from jaxtail.convolution.read import Curves
+from jaxtail.copulas.elliptical import EllipticalCopula
 from jaxtail.copulas.factor_model import IdiosyncraticNoise
 from jaxtail.copulas.family import Family
 from jaxtail.formulas.cum_hazard import DEPTHS
@@ -29,7 +30,7 @@ from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.dispatch import take
 from jaxtail.numerics.float64 import EPSILON, TINY
 from jaxtail.numerics.tracing import stop_gradient
-from jaxtail.portfolio.book import Book
+from jaxtail.portfolio.book import Book, coordinates_of
 from jaxtail.portfolio.portfolio import Portfolio
 
 
@@ -110,9 +111,12 @@ class TracedBook(NamedTuple):
         else:
             targets = layout.size, layout.cum_hazards, layout.far_cum_hazards
             quantiles = [_over_laws(lambda law: Quantiles.of(law, *targets), law) for law in laws]
-        given = portfolio.copula
-        suits = given.theta >= given._independent_at if isinstance(given, Family) else True
-        copula = Book(with_a_frailty(given), None, portfolio.survival)  # pyright: ignore[reportArgumentType]
+        given, survival, suits = portfolio.copula, portfolio.survival, True
+        if isinstance(given, Family):
+            suits = given.theta >= given._independent_at
+        elif isinstance(given, EllipticalCopula):
+            suits, (given, survival) = given.correlation >= 0, coordinates_of(portfolio)
+        copula = Book(with_a_frailty(given), None, survival)  # pyright: ignore[reportArgumentType]
         nodes = layout.factor.nodes(copula, layout.truncations[0])
         return TracedBook(
             copula,

@@ -18,6 +18,7 @@ from jaxtail.convolution.planned.panels import Quantiles
 from jaxtail.convolution.sums import BLOCK, LANES
 from jaxtail.copulas.family import Family
 from jaxtail.copulas.frailty import Rule
+from jaxtail.copulas.scores import NormalScores
 from jaxtail.marginals.base import Affine
 from jaxtail.numerics.dispatch import padded, sums_by, take
 from jaxtail.numerics.tracing import is_concrete, stop_gradient, xp
@@ -33,9 +34,13 @@ WEAK_TAU = 0.05
 _DEEPEST_BY_TRANSFORM = 28.0
 
 
+FactorFamily = Family | NormalScores
+"""A `Book.generator` whose factor has a law with one parameter, `theta`."""
+
+
 def with_a_frailty(copula: Any) -> Any:
     """The copula, moved off independence if it is there, with the same gradient."""
-    if not isinstance(copula, Family):
+    if not isinstance(copula, FactorFamily):
         return copula
     gap = xp.maximum(
         copula._independent_at + _NEARLY_INDEPENDENT - stop_gradient(copula.theta), 0.0
@@ -63,7 +68,7 @@ class FactorGrid(NamedTuple):
         The grid reaches far enough for a theta that is `room` times as far from independence.
         """
         copula = with_a_frailty(book.generator)
-        if not isinstance(copula, Family):
+        if not isinstance(copula, FactorFamily):
             return FactorGrid(np.zeros(1), np.ones(1), np.zeros(1, int), np.zeros((1, 1), int))
         # Near independence the nodes that give the slope in theta have next to no weight.
         depth = min(depth - math.log(min(float(copula.tau), 1.0)), MOST_DEPTH)
@@ -88,7 +93,7 @@ class FactorGrid(NamedTuple):
     def nodes(self, book: Book, truncation: Any) -> Nodes:
         """For a book whose copula may be traced."""
         log_v, weights = xp.zeros_like(self.is_real), self.is_real
-        if isinstance(book.generator, Family):
+        if isinstance(book.generator, FactorFamily):
             # Forward mode, for this one parameter, compiles sooner than reverse mode.
             known = stop_gradient(book.generator)
             log_v, weights = (
@@ -102,12 +107,14 @@ class FactorGrid(NamedTuple):
 
 
 @jax.custom_jvp
-def _linearised(copula: Family, points: Any) -> Rule:
+def _linearised(copula: FactorFamily, points: Any) -> Rule:
     return copula._frailty_on(points)
 
 
 @_linearised.defjvp
-def _rule_jvp(primals: tuple[Family, Any], tangents: tuple[Family, Any]) -> tuple[Rule, Rule]:
+def _rule_jvp(
+    primals: tuple[FactorFamily, Any], tangents: tuple[FactorFamily, Any]
+) -> tuple[Rule, Rule]:
     copula, points = primals
     rule, slopes = jax.jvp(
         lambda x: x._frailty_on(points), (copula,), (jax.tree.map(jnp.ones_like, copula),)
@@ -115,7 +122,7 @@ def _rule_jvp(primals: tuple[Family, Any], tangents: tuple[Family, Any]) -> tupl
     return rule, Rule(*(slope * tangents[0].theta for slope in slopes))
 
 
-def _stronger(copula: Family, room: float) -> Family:
+def _stronger(copula: FactorFamily, room: float) -> FactorFamily:
     if room == 1:
         return copula
     theta, independent = float(copula.theta), copula._independent_at
@@ -180,7 +187,7 @@ class Layout(eqx.Module):
             found = {key: Quantiles.of(law, size, cum_hazards, far) for key, law in laws.items()}
             by_risk = (found[id(risk)] for risk in portfolio.marginals)
             quantiles = Quantiles(*map(np.stack, zip(*by_risk, strict=True)))
-        is_weak = isinstance(book.generator, Family) and book.generator.tau < WEAK_TAU
+        is_weak = isinstance(book.generator, FactorFamily) and book.generator.tau < WEAK_TAU
         # Equal risks have equal rounding errors, which add up.
         by_transform = depth + math.log(book.counts.max()) < _DEEPEST_BY_TRANSFORM and not is_weak
         arrays = truncations, shifts, factor, cum_hazards, far, quantiles, np.array(depth)

@@ -74,7 +74,15 @@ class PlannedConvolution:
     def prepared(self, portfolio: Portfolio, measure: Measure) -> list[LaidOutBook]:
         """A book that is like the plan's own, on three layouts from the coarsest up."""
         own = self.portfolio
-        kinds = {(len(x.marginals), type(x.copula), x.survival) for x in (own, portfolio)}
+        kinds = {
+            (
+                len(x.marginals),
+                type(x.copula),
+                x.survival,
+                *map(np.shape, jax.tree.leaves(x.copula)),
+            )
+            for x in (own, portfolio)
+        }
         if len(kinds) > 1:
             raise ValueError(
                 f"method is a plan for {len(own.marginals)} risks under "

@@ -42,7 +42,7 @@ class TiltedKernel(AbstractKernel):
 
     @property
     def cost(self) -> float:
-        return 2 * TiltedRadial()._cost(self.rows)
+        return 2 * TiltedRadial()._cost(self.rows) + self.problem.model.extra_cost
 
     @property
     def quasi_random(self) -> bool:
@@ -117,7 +117,7 @@ class WindowKernel(TiltedKernel):
             return outputs
         # A direction may reach the near side of the window, and never reach s itself.
         caps = lax.stop_gradient(model.caps(self.s))[:, None]
-        losses = jnp.minimum(model.losses_up_to_caps(root[None] + batch.direction), caps)
+        losses = jnp.minimum(model.losses_up_to_caps(model.latents(root, batch.direction)), caps)
         losses = losses - model.origins()[:, None]
         return jnp.concatenate([outputs, rate[None] * model.symmetrised(losses)])
 
@@ -162,10 +162,11 @@ class ExcessKernel(TiltedKernel):
             root = (node + shift) / _NODES
             cum_hazard = jnp.maximum(-log_tail - 3 * log(root), TINY)
             radius = model.radial_quantile(cum_hazard + log1mexp(cum_hazard))
-            losses = model.losses_up_to_caps(radius[None] + batch.direction)
+            latents = model.latents(radius, batch.direction)
+            losses = model.losses_up_to_caps(latents)
             capped = jnp.minimum(losses, caps[:, None])
             if self.parts:
-                capped = model.by_part(self.parts, capped, radius[None] + batch.direction)
+                capped = model.by_part(self.parts, capped, latents)
             return total + 3 * root[None] ** 2 / _NODES * (capped - self.shares[:, None]), None
 
         total = lax.scan(

@@ -267,7 +267,7 @@ class _MeansKernel(TiltedKernel):
         roots = lax.map(
             lambda s: Problem.of(stop_if_atom(model), s).radius_at_threshold(direction), window
         )
-        latents = roots.mean(0)[None] + direction
+        latents = model.latents(roots.mean(0), direction)
         losses = model.losses(latents)
         total = losses.sum(0)
         mass = stop_if_atom(batch.weight * mass_between(*model.radial_logit(roots)))

@@ -10,7 +10,7 @@ from jaxtail.numerics.arguments import parameter
 from jaxtail.numerics.printing import as_call
 from jaxtail.numerics.random import Points
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete
-from jaxtail.portfolio.portfolio import Portfolio
+from jaxtail.portfolio.portfolio import Portfolio, require_archimedean
 from jaxtail.simulation.problem import Problem
 
 
@@ -36,6 +36,7 @@ class AbstractMethod(eqx.Module):
     """Not if it needs one risk to be the largest, since atoms let several tie."""
     _takes_negatives: ClassVar[bool] = True
     """Not if it needs a risk above s to lift the sum above s."""
+    _needs_generator: ClassVar[bool] = False
     _outputs: ClassVar[int] = 1
     """Rows that `draw` gives. Any after the first are parts that must be well sampled too."""
 
@@ -52,7 +53,13 @@ class AbstractMethod(eqx.Module):
         return self
 
     def _check_risks(self, portfolio: Portfolio) -> None:
-        """Refuse a risk that it would be biased for."""
+        """Refuse a copula that it cannot take, or a risk that it would be biased for."""
+        if self._needs_generator:
+            require_archimedean(
+                portfolio,
+                f"method={type(self).__name__}()",
+                "Leave method out, or use jt.TiltedRadial().",
+            )
         if self._takes_atoms and self._takes_negatives:
             return
         for place, marginal in enumerate(portfolio.marginals):
@@ -88,6 +95,7 @@ class AbstractSplit(AbstractMethod):
     _may_miss_mass: ClassVar[bool] = True
     _takes_atoms: ClassVar[bool] = False
     _takes_negatives: ClassVar[bool] = False
+    _needs_generator: ClassVar[bool] = True
     _parameter: ClassVar[str]
     _exact_below_cut: ClassVar[bool]
 

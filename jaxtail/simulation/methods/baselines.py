@@ -9,7 +9,6 @@ from jaxtail.numerics.random import Points
 from jaxtail.numerics.rows import largest_of_others, log_sum_of_others, sum_of_others
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.problem import Problem
-from jaxtail.simulation.sampling.vectors import radial_latents
 
 
 class Crude(AbstractMethod):
@@ -37,11 +36,12 @@ class AsmussenKroese(AbstractMethod):
     differentiable: ClassVar[bool] = True
     _may_miss_mass: ClassVar[bool] = True
     _takes_atoms: ClassVar[bool] = False
+    _needs_generator: ClassVar[bool] = True
     _needs_conditional_law: ClassVar[bool] = True
 
     def draw(self, problem: Problem, state: None, points: Points) -> Array:
         model = problem.model
-        latents = radial_latents(model, points)
+        latents = model.plain_latents(points)
         losses = jnp.minimum(model.losses(latents), 1e300)
         needed = jnp.maximum(problem.s - sum_of_others(losses), largest_of_others(losses))
         others = log_sum_of_others(model.sign * latents)

@@ -28,6 +28,7 @@ class NR1(AbstractMethod):
     _may_miss_mass: ClassVar[bool] = True
     _takes_atoms: ClassVar[bool] = False
     _takes_negatives: ClassVar[bool] = False
+    _needs_generator: ClassVar[bool] = True
 
     def prepare(self, problem: Problem, seed: Numeric) -> tuple[Array, Interval]:
         return problem.max_probability(), intervals_above(problem, 1 / problem.size)

@@ -7,7 +7,7 @@ from jax import Array
 from jaxtail.numerics.random import Points
 from jaxtail.numerics.tracing import Numeric
 from jaxtail.simulation.methods.base import AbstractMethod
-from jaxtail.simulation.problem import Problem, first_radius
+from jaxtail.simulation.problem import Problem
 
 
 class NR2(AbstractMethod):
@@ -22,6 +22,7 @@ class NR2(AbstractMethod):
 
     differentiable: ClassVar[bool] = True
     _takes_negatives: ClassVar[bool] = False
+    _needs_generator: ClassVar[bool] = True
 
     def prepare(self, problem: Problem, seed: Numeric) -> tuple[Numeric, Numeric]:
         return problem.max_probability(), problem.latent_at(1.0)
@@ -33,4 +34,4 @@ class NR2(AbstractMethod):
 def no_risk_above(problem: Problem, latents: Numeric, direction: Numeric) -> Array:
     """The chance, given the direction, that S > s while every risk stays under `latents`."""
     root = problem.radius_at_threshold(direction)
-    return problem.model.radial_mass(root, first_radius(latents, direction))
+    return problem.model.radial_mass(root, problem.model.first_radius(latents, direction))

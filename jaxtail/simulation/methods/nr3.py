@@ -11,8 +11,7 @@ from jaxtail.numerics.random import Points
 from jaxtail.numerics.rows import is_row, second_largest
 from jaxtail.numerics.tracing import Numeric
 from jaxtail.simulation.methods.base import AbstractSplit
-from jaxtail.simulation.problem import Problem, first_radius
-from jaxtail.simulation.sampling.vectors import radial_latents
+from jaxtail.simulation.problem import Problem
 
 
 class NR3(AbstractSplit):
@@ -46,11 +45,11 @@ class NR3(AbstractSplit):
         model, direction = problem.model, problem.direction(points)
         cut = self._cut(problem, self._value, direction)
         low = jnp.maximum(problem.radius_at_threshold(direction), cut)
-        two_large = model.radial_mass(low, first_radius(problem.latent_at(1.0), direction))
+        two_large = model.radial_mass(low, model.first_radius(problem.latent_at(1.0), direction))
         small = problem.latent_at(self._value)[:, None]
 
         def add(total: Numeric, index: Numeric) -> tuple[Numeric, None]:
-            latents = radial_latents(model, points.fork(index))
+            latents = model.plain_latents(points.fork(index))
             rest_small = (is_row(index, model.size) | (latents <= small)).all(0)
             hit = jnp.where(rest_small, self._size_of_hit(problem, latents, index), 0)
             return total + hit, None

@@ -11,7 +11,7 @@ from jaxtail.numerics.tracing import Numeric
 from jaxtail.simulation.methods.base import AbstractSplit
 from jaxtail.simulation.methods.nr1 import NR1, intervals_above, one_large_risk
 from jaxtail.simulation.methods.nr2 import NR2, no_risk_above
-from jaxtail.simulation.problem import Problem, first_radius
+from jaxtail.simulation.problem import Problem
 from jaxtail.simulation.sampling.conditional import Interval
 
 
@@ -46,7 +46,7 @@ class NR4(AbstractSplit):
 
     @staticmethod
     def _cut(problem: Problem, value: Numeric, direction: Numeric) -> Array:
-        return first_radius(problem.latent_at(value), direction)
+        return problem.model.first_radius(problem.latent_at(value), direction)
 
     @staticmethod
     def _size_by_risk(problem: Problem, value: Numeric) -> Array:

@@ -10,15 +10,18 @@ from jaxtail.numerics.random import Points
 from jaxtail.numerics.tracing import Numeric, once_per_instance
 from jaxtail.portfolio.portfolio import Portfolio
 from jaxtail.simulation.methods.base import AbstractMethod
-from jaxtail.simulation.methods.proposal import Proposal, adapt_proposal
+from jaxtail.simulation.methods.half_spaces import adapt_half_spaces
+from jaxtail.simulation.methods.proposal import Proposal
+from jaxtail.simulation.methods.tilts import adapt_tilts
+from jaxtail.simulation.model import EllipticalModel
 from jaxtail.simulation.problem import Problem
 
 
 class TiltedRadial(AbstractMethod):
-    """Integrate R out exactly, and importance-sample W with scrambled Sobol points.
+    """Integrate the radius out exactly, and importance-sample the direction with Sobol points.
 
-    A pilot shapes the proposal and is no part of the mean, so the estimate is unbiased. The
-    standard error is the spread of 16 independent scrambles.
+    It serves every copula. A pilot shapes the proposal and is no part of the mean, so the estimate
+    is unbiased. The standard error is the spread of 16 independent scrambles.
 
     >>> book = jt.Portfolio([jt.Lomax(2.5)] * 5, jt.Clayton(2))
     >>> print(f"{jt.tail_probability(book, 200, method=jt.TiltedRadial(), rtol=1e-5):.3e}")
@@ -40,6 +43,13 @@ class TiltedRadial(AbstractMethod):
 
     def _cost(self, n: int) -> float:
         return 70.0 + 35.0 * n
+
+
+def adapt_proposal(problem: Problem, seed: Numeric, ceilings: Numeric) -> Proposal:
+    """The pilot for the problem's copula. Only `adapt_tilts` has a use for `ceilings`."""
+    if isinstance(problem.model, EllipticalModel):
+        return adapt_half_spaces(problem, seed)
+    return adapt_tilts(problem, seed, ceilings)
 
 
 def as_survival_if_independent(portfolio: Portfolio) -> Portfolio:

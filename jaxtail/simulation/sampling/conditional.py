@@ -5,7 +5,7 @@ turned round: W_i given the event has a law in one variable, which is approximat
 W_i is the radial law cut to an interval. The rest of W is uniform.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -109,6 +109,19 @@ class Interval(NamedTuple):
             log(spacings * barrier(1 / spacings.sum(0))[None]) - kept[None],
         )
         return barrier(radius[None] + model.sign * log_w)
+
+
+class ScoreInterval(NamedTuple):
+    """The same under a Gaussian or Student copula, which has the others' law in closed form."""
+
+    low: Numeric
+    high: Numeric
+    """Cumulative hazards."""
+
+    def latents(self, model: Any, index: Numeric, points: Points) -> Numeric:
+        u = points.uniforms(model.size + 2)
+        cum_hazard = self.low - log1p(u[0] * expm1(self.low - self.high))
+        return model.latents_given(index, cum_hazard, u[1:])
 
 
 def _kept(model: Model, logit: Numeric) -> Array:

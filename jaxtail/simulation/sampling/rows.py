@@ -17,14 +17,13 @@ from jaxtail.numerics.float64 import SMALLEST_PROBABILITY
 from jaxtail.numerics.random import Points, Purpose, hashed
 from jaxtail.numerics.tracing import Numeric, eagerly, is_concrete
 from jaxtail.portfolio.book import generator_of
-from jaxtail.portfolio.portfolio import Portfolio
-from jaxtail.simulation.model import Model, model_of
-from jaxtail.simulation.sampling.conditional import Interval
+from jaxtail.portfolio.portfolio import Portfolio, with_whole_lower_tails
+from jaxtail.simulation.model import EllipticalModel, Model, model_of
+from jaxtail.simulation.sampling.conditional import Interval, ScoreInterval
 from jaxtail.simulation.sampling.vectors import (
     frailty_latents,
     group_size,
     kendall_latents,
-    radial_latents,
     traced_frailty_latents,
 )
 
@@ -47,7 +46,7 @@ def plain_rows(portfolio: Portfolio, method: str, count: int, seed: Numeric) -> 
 def conditional_rows(
     portfolio: Portfolio, index: int, lower: Numeric, upper: Numeric, count: int, seed: Numeric
 ) -> Array:
-    model = model_of(portfolio)
+    model = model_of(with_whole_lower_tails(portfolio))
     interval, chance = _interval(model, np.array(index), lower, upper)
     if is_concrete(chance):
         # Given the event, any risk may lie anywhere in its range.
@@ -109,24 +108,26 @@ def _plain(
 ) -> Array:
     points = Points(hashed(seed, Purpose.SAMPLE), first, size)
     if method == "radial":
-        return _in_users_order(model, radial_latents(model, points))
+        return _in_users_order(model, model.plain_latents(points))
     return _in_users_order(model, _LATENTS[method](model, generator, points))
 
 
 @compiled(KERNEL)
 def _interval(
     model: Model, index: Numeric, lower: Numeric, upper: Numeric
-) -> tuple[Interval, Array]:
+) -> tuple[Interval | ScoreInterval, Array]:
     row = model.risks.position[index]
     low, high = model.cum_hazard_of_loss(lower)[row], model.cum_hazard_of_loss(upper)[row]
     chance = -jnp.exp(-low) * expm1(low - high)
+    if isinstance(model, EllipticalModel):
+        return ScoreInterval(low, high), chance
     return Interval.between(model, low, high), chance
 
 
 @compiled(KERNEL)
 def _conditional(
     model: Model,
-    interval: Interval,
+    interval: Interval | ScoreInterval,
     index: Numeric,
     lower: Numeric,
     upper: Numeric,

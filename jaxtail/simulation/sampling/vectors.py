@@ -1,4 +1,4 @@
-"""Three ways to draw the latent coordinates of all the risks."""
+"""Two more ways to draw under an Archimedean copula, beside `Model.plain_latents`."""
 
 import jax
 import jax.numpy as jnp
@@ -7,19 +7,13 @@ from jax import Array, lax
 
 from jaxtail.copulas.base import AbstractGenerator
 from jaxtail.numerics.batching import cpu_batch_size
-from jaxtail.numerics.elementary import log, log1mexp, log_sum_exp, logit, softplus
+from jaxtail.numerics.elementary import log, log1mexp, log_sum_exp, softplus
 from jaxtail.numerics.float64 import LOG_ZERO
 from jaxtail.numerics.random import Points, hashed
 from jaxtail.numerics.roots import bracketed_newton
 from jaxtail.numerics.rows import running_sum
 from jaxtail.numerics.tracing import Numeric
 from jaxtail.simulation.model import Model
-
-
-def radial_latents(model: Model, points: Points) -> Numeric:
-    """McNeil and Nešlehová's algorithm: T = R W."""
-    u = points.uniforms(model.size + 1)
-    return model.radial_quantile(logit(u[0]))[None] + model.direction(-log(u[1:]))
 
 
 def group_size(n: int) -> int:
@@ -56,7 +50,7 @@ def traced_frailty_latents(model: Model, generator: AbstractGenerator, points: P
     radius = jnp.where(has_frailty, radius, 0.0)
     moved = model.radial_quantile(lax.stop_gradient(model.radial_logit(radius)))
     latents = latents + (moved - lax.stop_gradient(moved))[None]
-    return jnp.where(has_frailty, latents, radial_latents(model, points))
+    return jnp.where(has_frailty, latents, model.plain_latents(points))
 
 
 def kendall_latents(model: Model, generator: AbstractGenerator, points: Points) -> Array:
