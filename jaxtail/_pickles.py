@@ -183,6 +183,8 @@ def _write_law(law: Law) -> Arguments:
             "powers": np.array([table.forward.powers, table.inverse.powers]),
             "kinks": table.kinks,
         }
+        if table.is_two_sided:
+            continuous["spread"] = table.transform.spread
     relative, depth, gap_to_end, local = law.error_bounds
     return {
         "places": places,
@@ -221,11 +223,16 @@ def _read_law(
 
 
 def _read_continuous_part(
-    support: np.ndarray, ends: np.ndarray, edges: np.ndarray, powers: np.ndarray, kinks: np.ndarray
+    support: np.ndarray,
+    ends: np.ndarray,
+    edges: np.ndarray,
+    powers: np.ndarray,
+    kinks: np.ndarray,
+    spread: np.ndarray | None = None,
 ) -> InterpolatedLaw:
     lower, upper = map(np.array, support)
     tables = map(Table.between, edges, powers)
-    transform = SupportTransform(lower, upper, bool(upper < np.inf))
+    transform = SupportTransform(lower, upper, bool(upper < np.inf), spread)
     return InterpolatedLaw.of(lower, upper - lower, EXACT, kinks, transform, *tables, ends)
 
 

@@ -15,7 +15,7 @@ from jaxtail.estimates.estimate import figure_of
 from jaxtail.marginals.base import Affine
 from jaxtail.marginals.counts import Binomial
 from jaxtail.marginals.empirical import Empirical
-from jaxtail.marginals.from_scipy import as_marginal, is_law
+from jaxtail.marginals.from_scipy import as_risk, is_law
 from jaxtail.marginals.scipy_tables import Floored
 from jaxtail.numerics.arguments import untraced
 from jaxtail.numerics.printing import amount, data_frame, html_table, text_table
@@ -83,7 +83,7 @@ def sensitivities(function: Callable[[Any], Any], portfolio: PortfolioLike) -> S
             "function must take the portfolio, as in lambda book: jt.value_at_risk(book, 0.995), "
             f"but is {function!r}."
         )
-    book = as_marginal("portfolio", portfolio) if is_law(portfolio) else as_portfolio(portfolio)
+    book = as_risk("portfolio", portfolio) if is_law(portfolio) else as_portfolio(portfolio)
     untraced("sensitivities", book)
     leaves, structure = jax.tree.flatten(book)
     free = {k: name for k, name in enumerate(_names(book, "")) if name}

@@ -61,7 +61,9 @@ def _outcome(
         tail = xp.where(xp.isnan(s), np.nan, xp.where(cum_hazard < NEVER, xp.exp(-cum_hazard), 0.0))
 
     error_bounds = book.errors_in(cum_hazard, law.end - s)
-    is_inside = measure.at_levels | ((s >= law.start) & (law.above_ties(s) < law.end))
+    is_inside = measure.at_levels | (
+        (s > -np.inf) & (s >= law.lower_end) & (law.above_ties(s) < law.end)
+    )
     is_beyond = is_inside & (tail < error_bounds.floor)
     if is_concrete(is_beyond, stop_gradient(value)) and is_beyond:
         error_bounds.refuse(
@@ -72,7 +74,7 @@ def _outcome(
     if measure.with_means:
         own = OwnStopLosses.of(book, xp.minimum(s, law.end), has_no_mean)
         factor = 1 / tail if measure.at_levels else 1.0
-        offset = s if measure.at_levels else xp.where(s < law.start, law.start - s, 0.0)
+        offset = s if measure.at_levels else xp.where(s < law.lower_end, law.start - s, 0.0)
         mean = offset + factor * xp.where(s < law.end, own.values, 0.0)
         outcome = own.allowed_for(Outcome.exactly(mean), factor, request, by_risk=False)
         error = xp.abs(mean) * error / (tail + TINY)

@@ -33,6 +33,7 @@ from jaxtail.portfolio.portfolio import (
     has_valid_parameters,
     naming_risks,
     require_archimedean,
+    require_lower_ends,
 )
 from jaxtail.routes import Routes
 from jaxtail.simulation.maximum import max_probabilities
@@ -154,6 +155,7 @@ def _bounds(
     if n == 1:
         return bounds_of_one(portfolio, s)
     copula = require_archimedean(portfolio, "tail_bounds", "Use jt.tail_probability.")
+    require_lower_ends(portfolio, "tail_bounds")
     if rtol is not None:
         return narrow_bounds(portfolio, s, rtol, bar)
     lattice = choose_lattice(copula, n, portfolio.survival, m, s.size)
@@ -181,4 +183,5 @@ def tail_asymptote(portfolio: PortfolioLike, s: Any) -> Array:
     s = real_array("s", s)
     untraced("tail_asymptote", portfolio, s)
     require_archimedean(portfolio, "tail_asymptote", "Use jt.tail_probability.")
+    require_lower_ends(portfolio, "tail_asymptote")
     return jnp.asarray(asymptotes(portfolio, np.asarray(s)))

@@ -29,7 +29,7 @@ from jaxtail.numerics.printing import as_call
 from jaxtail.numerics.tracing import is_concrete, stop_gradient, tolerating_nan
 from jaxtail.portfolio.host import HostBook, host_book_of
 from jaxtail.portfolio.parts import Parts, book_with_parts
-from jaxtail.portfolio.portfolio import Portfolio
+from jaxtail.portfolio.portfolio import Portfolio, two_sided_risk
 from jaxtail.portfolio.stand_alone import (
     OwnStopLosses,
     declared_infinite,
@@ -69,6 +69,8 @@ def obstacle(portfolio: Portfolio, values: Any) -> str | None:
     copula = portfolio.copula
     if not is_concrete(portfolio, values):
         return "it chooses its lattice from concrete values, and jit or vmap is tracing these"
+    if risk := two_sided_risk(portfolio):
+        return f"it starts at each risk's lower end, and {risk}"
     if isinstance(copula, EllipticalCopula):
         is_factor_model = isinstance(copula, GaussianCopula) and not np.ndim(copula.correlation)
         if is_factor_model and copula.correlation >= 0:

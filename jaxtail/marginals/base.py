@@ -116,10 +116,11 @@ class AbstractMarginal(DefinedByFunction):
         if self._has_breakpoints():
             refuse_atoms(self._law(), self)
         shifted_loss, width = x - self._lower(), self._width()
-        is_inside = (shifted_loss >= 0) & (shifted_loss <= width) & (x < np.inf)
+        is_inside = (shifted_loss >= 0) | self._is_two_sided()
+        is_inside = is_inside & (shifted_loss <= width) & (xp.abs(x) < np.inf)
         shifted_loss = xp.where(is_inside, shifted_loss, stop_gradient(xp.minimum(width / 2, 1.0)))
-        values = self._log_density(xp.where(shifted_loss > 0, shifted_loss, TINY))
-        if may_hold(shifted_loss == 0):
+        values = self._log_density(xp.where(shifted_loss == 0, TINY, shifted_loss))
+        if may_hold(shifted_loss == 0) and not self._is_two_sided():
             # Two points tell a limit at the lower end from a power that falls or grows there.
             nearest, near = stop_gradient(self._log_density(np.array([TINY, 1e-200])))
             is_power = (shifted_loss == 0) & ~(jnp.abs(nearest - near) < 1e-9)
@@ -236,7 +237,9 @@ class AbstractMarginal(DefinedByFunction):
             x = xp.where(xp.isnan(cum_hazard) | law.error_bounds.gives_out(cum_hazard), np.nan, x)
             if is_concrete(x, errors := self._local_errors()):
                 self._warn_at(errors.rough_quantiles(np.ravel(x), np.exp(-np.ravel(cum_hazard))))
-            return xp.where(cum_hazard == 0, law.start, xp.where(cum_hazard == np.inf, law.end, x))
+            return xp.where(
+                cum_hazard == 0, law.lower_end, xp.where(cum_hazard == np.inf, law.end, x)
+            )
         at_end = (cum_hazard == 0) | (cum_hazard == jnp.inf)
         shifted_loss = self._shifted_loss(jnp.where(at_end, 1.0, cum_hazard))
         return self._lower() + jnp.where(
@@ -264,6 +267,10 @@ class AbstractMarginal(DefinedByFunction):
     def _has_lower_end(self) -> Numeric | bool:
         """False if `_lower` is only where a table starts."""
         return True
+
+    def _is_two_sided(self) -> bool:
+        """`Law.is_two_sided`."""
+        return False
 
     def _law(self) -> Law:
         """The risk as the routes and the wrappers take it."""
@@ -325,7 +332,7 @@ class AbstractMarginal(DefinedByFunction):
     def _mean_shifted_loss(self) -> Real:
         (mean, error), law = self._moment(1), self._law()
         error = error + law.error_bounds.local.of_mean(np.ones(1))[0]
-        return self._if_accurate("mean", mean, error, abs(law.start) + mean)
+        return self._if_accurate("mean", mean, error, abs(law.start) + abs(mean))
 
     def _variance(self) -> Real:
         square, error = self._moment(2)
@@ -456,6 +463,9 @@ class Affine(AbstractMarginal):
 
     def _has_lower_end(self) -> Numeric | bool:
         return self._is_constant or self.marginal._has_lower_end()
+
+    def _is_two_sided(self) -> bool:
+        return not self._is_constant and self.marginal._is_two_sided()
 
     def _lower(self) -> Real:
         return self._factor * self.marginal._lower() + self._shift

@@ -72,7 +72,20 @@ def as_one_risk(value: Any) -> Any:
 
 
 def as_marginal(name: str, value: Any, above: Real = -math.inf) -> AbstractMarginal:
-    """`value` as a marginal; errors call it `name`. The caller looks only `above` some point."""
+    """`as_risk` for a wrapper, which needs a lower end unless it looks only `above` some point."""
+    if (risk := as_risk(name, value, above))._is_two_sided():
+        raise ValueError(f"{name} is {risk!r}, {_NO_LOWER_END} A Portfolio takes it as it is.")
+    return risk
+
+
+_NO_LOWER_END = (
+    "which has no lower end, and a tail on that side that is heavier than the logistic's. Say "
+    "where it stops, as in jt.Truncated(law, lower=-100), with a number for lower."
+)
+
+
+def as_risk(name: str, value: Any, above: Real = -math.inf) -> AbstractMarginal:
+    """`value` as a marginal; errors call it `name`."""
     above = float(above) if is_concrete(above) else -math.inf
     if isinstance(value := as_one_risk(value), AbstractMarginal):
         value._check_parameters(f"{name}.")
@@ -176,6 +189,8 @@ def _by_differences(build: Callable[..., AbstractMarginal], shapes: list[Any]) -
             step, change = _STEP * (abs(known[k]) or 1.0), first_order(shape) - known[k]
             for side in -1, 1:
                 laws.append(build(*known[:k], known[k] + side * step, *known[k + 1 :]))
+                if laws[-1]._is_two_sided():
+                    raise NoLowerEnd
                 weights.append(side * change / (2 * step))
     return ByDifferences(tuple(laws), 1 / len(laws) + xp.stack(weights))
 
@@ -221,11 +236,7 @@ def _tabulating(subject: str) -> Iterator[None]:
             f"{subject} with invalid parameters. See SciPy's manual for their ranges."
         ) from None
     except NoLowerEnd:
-        raise ValueError(
-            f"{subject}, which has no lower end, and a tail on that side that is heavier than the "
-            "logistic's. Say where it stops, as in jt.Truncated(law, lower=-100), with a number "
-            "for lower."
-        ) from None
+        raise ValueError(f"{subject}, {_NO_LOWER_END}") from None
     except CannotTabulate as error:
         raise ValueError(
             f"{subject}, which cannot be tabulated: {error}. Write its survival function with "

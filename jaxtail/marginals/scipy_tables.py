@@ -73,10 +73,10 @@ class SciPyContinuous(Rescaled):
     _domains: ClassVar = {"scale": POSITIVE}
 
     def __init__(self, law: Any, label: str, scale: Numeric, lower: float) -> None:
-        """SciPy's `law`, given that it is above `lower`. It raises `CannotTabulate`."""
+        """SciPy's `law` given that it is above `lower`, or -inf. It raises `CannotTabulate`."""
         # Far out SciPy warns of what the table measures for itself.
         with warnings.catch_warnings(action="ignore"), tolerating_nan():
-            is_cut = law.support()[0] == -np.inf and law.cdf(lower) <= NEGLIGIBLE
+            is_cut = law.support()[0] == -np.inf < lower and law.cdf(lower) <= NEGLIGIBLE
             cut = (copy.copy(law), lower) if is_cut else None
             self.table = ContinuousTable(TabulatedMarginal.of(_source_of(law, lower)), label, cut)
         self.scale = scale
@@ -101,7 +101,7 @@ class SciPyContinuous(Rescaled):
         # Where the table stops short of an end, its slope of 0 says nothing of the density.
         standard, values = self.table.standard, log_density_by_slope(self._law(), shifted_loss)
         x, (first, last) = standard._lower() + shifted_loss / self.scale, standard.law.ends
-        is_lost = ((x < first) & (shifted_loss > 1e-200)) | (
+        is_lost = ((x < first) & ((shifted_loss > 1e-200) | self._is_two_sided())) | (
             (x > last) & (shifted_loss < self._width())
         )
         return xp.where(is_lost & (values == -np.inf), np.nan, values)
@@ -109,11 +109,19 @@ class SciPyContinuous(Rescaled):
     def _has_lower_end(self) -> bool:
         return not self.table.is_cut_short
 
+    def _is_two_sided(self) -> bool:
+        return self.table.standard.law.is_two_sided
+
+    def _has_breakpoints(self) -> bool:
+        """Only its `_law` goes below `_lower`."""
+        return self._is_two_sided()
+
 
 def start_of(law: Any, above: float) -> tuple[float, float]:
     """Where a table of the law starts, and the probability below there that cannot be ignored.
 
-    `above` is the least value that matters, which serves if the lower tail is heavy.
+    `above` is the least value that matters, which serves if the lower tail is heavy. If that too
+    is -inf, so is the start.
     """
     if (lower := float(law.support()[0])) > -np.inf:
         return lower, 0.0
@@ -123,7 +131,7 @@ def start_of(law: Any, above: float) -> tuple[float, float]:
             if cdf(np.array([x]))[0] <= NEGLIGIBLE:
                 return float(x), 0.0
         if above == -np.inf:
-            raise NoLowerEnd
+            return -np.inf, 0.0
         floor = min(above, median) - (third - first)
         return float(floor), float(cdf(np.array([floor]))[0])
 

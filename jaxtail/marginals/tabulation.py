@@ -70,9 +70,10 @@ def logit_of(cdf: Function, sf: Function, median: float) -> Logit:
 
 
 def tabulated(source: HostFunction) -> InterpolatedLaw:
-    logit, lower, upper, centre, _, points, density = source
+    logit, lower, upper, centre, spread, points, density = source
+    lower, own_spread = (lower, None) if lower > -np.inf else (centre - spread, np.array(spread))
     transform = SupportTransform(
-        np.array(lower, float), np.array(upper, float), bool(upper < np.inf)
+        np.array(lower, float), np.array(upper, float), bool(upper < np.inf), own_spread
     )
     sides = [_edges_outward(source, transform, side) for side in (-1, 1)]
     edges = np.unique(np.concatenate([*sides, points]))
@@ -89,14 +90,17 @@ def tabulated(source: HostFunction) -> InterpolatedLaw:
     kinks = np.unique(np.append(points, _kinks(panels, transform)))
     kinks = kinks[kinks > lower][:MOST_KINKS] - lower
     kinks = padded(kinks, 0.0, MOST_KINKS) if len(kinks) else kinks
-    return law_through(panels, transform, _error_bounds(panels, upper), kinks)
+    error_bounds = _error_bounds(panels, upper)
+    if source.lower == -np.inf and -panels.bottom[0] < error_bounds.depth:
+        error_bounds = ErrorBounds(error_bounds.relative, -panels.bottom[0], np.array(np.inf))
+    return law_through(panels, transform, error_bounds, kinks)
 
 
 def _edges_outward(source: HostFunction, transform: SupportTransform, side: int) -> np.ndarray:
     """Edges from the centre outward, one at a time, since far out a function may fail or hang."""
     end = source.upper if side > 0 else source.lower
     if np.isfinite(end):
-        end -= side * max(2000 * EPSILON * (abs(end) + abs(source.lower)), TINY)
+        end -= side * max(2000 * EPSILON * (abs(end) + abs(float(transform.lower))), TINY)
     centre, last = transform.place(np.array([source.centre, np.clip(end, -1e300, 1e300)]))
     beside = transform.place(np.array(source.centre + source.spread / 2))
     step = float(np.fmin(abs(beside - centre), 0.5))

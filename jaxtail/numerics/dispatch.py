@@ -22,6 +22,7 @@ def _either(
 log = _either(np.log, elementary.log)
 log1p = _either(np.log1p, elementary.log1p)
 expm1 = _either(np.expm1, elementary.expm1)
+sinh, asinh = _either(np.sinh, elementary.sinh), _either(np.arcsinh, elementary.asinh)
 rfft, irfft = _either(np.fft.rfft, jnp.fft.rfft), _either(np.fft.irfft, jnp.fft.irfft)
 lgamma = _either(np.vectorize(math.lgamma, otypes=[float]), lax.lgamma)
 

@@ -88,13 +88,15 @@ class Book(eqx.Module):
         shifted_loss = (
             shifted_loss + np.zeros(self.size) if jnp.ndim(shifted_loss) == 0 else shifted_loss
         )
-        cum_hazard = risks.cum_hazard(
-            xp.where(shifted_loss > TINY, xp.minimum(shifted_loss, 1.7e308), 1.0)
-        )
+        is_inside = shifted_loss > TINY
+        if risks.is_two_sided:
+            is_inside = is_inside | column(risks.two_sided_rows(), shifted_loss)
+            shifted_loss = xp.maximum(shifted_loss, -1.7e308)
+        cum_hazard = risks.cum_hazard(xp.where(is_inside, xp.minimum(shifted_loss, 1.7e308), 1.0))
         if risks.has_atoms:
             at_lower = column(xp.minimum(risks.at_lower, 2 * MAX_CUM_HAZARD), shifted_loss)
             least = xp.where(shifted_loss >= 0, at_lower, 0.0)
-        return xp.where(shifted_loss > TINY, xp.minimum(cum_hazard, 2 * MAX_CUM_HAZARD), least)
+        return xp.where(is_inside, xp.minimum(cum_hazard, 2 * MAX_CUM_HAZARD), least)
 
     def cum_hazard_of_loss(self, loss: Numeric) -> Numeric:
         """-log P(risk i > loss) for each i."""
@@ -111,7 +113,12 @@ class Book(eqx.Module):
     def support(self) -> tuple[Numeric, Numeric]:
         """The least and the greatest value of the sum."""
         lower, width = to_host((self.risks.lower, self.risks.width))
-        return lower.sum(), lower.sum() + width.sum()
+        least = np.array(-np.inf) if self.risks.is_two_sided else lower.sum()
+        return least, lower.sum() + width.sum()
+
+    def start(self) -> Numeric:
+        """What a shifted threshold is measured from: the least sum, if there is one."""
+        return to_host(self.risks.lower).sum()
 
     def above_ties(self, s: Numeric) -> Numeric:
         """s, or if a risk has atoms, the most that a sum which is tied with s may come to."""
@@ -126,13 +133,25 @@ class Book(eqx.Module):
         return xp.minimum(to_host(stop_gradient(self.risks.lower)), 0.0)
 
     def caps(self, s: Numeric) -> Numeric:
-        """For each risk, a loss above which S exceeds s whatever the others are."""
+        """For each risk, a loss above which S exceeds s, unless another is below its origin.
+
+        Only a two-sided risk can be.
+        """
         origins = self.origins()
-        return s - (origins.sum() - origins)
+        caps = s - (origins.sum() - origins)
+        return (
+            xp.maximum(caps, stop_gradient(self.risks.lower)) if self.risks.is_two_sided else caps
+        )
 
     def rtol_floor(self) -> Numeric:
         """Where risks can be negative an amount may be 0, so `rtol` takes it as at least this."""
         return -0.01 * self.origins().min()
+
+    def rtol_floor_of_parts(self, s: Numeric) -> Numeric:
+        """The same for an allocation at s. Two-sided risks swing more as s grows, and cancel."""
+        if not self.risks.is_two_sided:
+            return self.rtol_floor()
+        return xp.maximum(self.rtol_floor(), 0.1 * stop_gradient(abs(s - self.start())) / self.size)
 
     def generator_depths(self) -> list[Numeric]:
         """The cumulative hazards beyond which a custom generator's tables do not reach."""

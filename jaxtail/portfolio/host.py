@@ -134,6 +134,9 @@ class HostBook(Book):
     def support(self) -> tuple[Numeric, Numeric]:
         return self.whole.support()
 
+    def start(self) -> Numeric:
+        return self.whole.start()
+
     def above_ties(self, s: Numeric) -> Numeric:
         return self.whole.above_ties(s)
 
@@ -143,7 +146,7 @@ class HostBook(Book):
 
     def located(self, thresholds: Numeric) -> Threshold:
         """Those of `whole`, with a first axis for the thresholds."""
-        shifted_s = thresholds - self.support()[0]
+        shifted_s = thresholds - self.start()
         both = (
             shifted_s[None, :, None] / np.array([1, self.whole.size]) * np.ones((self.size, 1, 1))
         )

@@ -19,7 +19,7 @@ from jaxtail.copulas.base import AbstractGenerator
 from jaxtail.copulas.elliptical import EllipticalCopula
 from jaxtail.copulas.independence import Independence
 from jaxtail.marginals.base import AbstractMarginal
-from jaxtail.marginals.from_scipy import as_marginal, as_one_risk, is_a, is_law
+from jaxtail.marginals.from_scipy import as_one_risk, as_risk, is_a, is_law
 from jaxtail.numerics.arguments import (
     aligned,
     flag,
@@ -92,7 +92,7 @@ class Portfolio(eqx.Module):
         converted: dict[int, AbstractMarginal] = {}
         for name, marginal in zip(self._names or range(len(given)), given, strict=True):
             if id(marginal) not in converted:
-                converted[id(marginal)] = as_marginal(f"marginals[{name!r}]", marginal)
+                converted[id(marginal)] = as_risk(f"marginals[{name!r}]", marginal)
                 # Finding the support is what refuses a function that is no survival function.
                 if is_concrete(known := stop_gradient(converted[id(marginal)])):
                     known._lower()
@@ -145,7 +145,8 @@ class Portfolio(eqx.Module):
         )
         is_possible = jnp.asarray(own > -jnp.inf)
         cum_hazards = jnp.where(is_possible[..., None], cum_hazards, 1.0)
-        starts = xp.stack([risk._with_whole_lower_tail()._lower() for risk in self.marginals])
+        whole = [risk._with_whole_lower_tail() for risk in self.marginals]
+        starts = xp.stack([-np.inf if risk._is_two_sided() else risk._lower() for risk in whole])
         is_too_low = (cum_hazards < TINY) & (x > xp.broadcast_to(starts, x.shape))
         joint = self._log_copula_density(cum_hazards := jnp.maximum(cum_hazards, TINY))
         if may_hold(is_too_low):
@@ -215,7 +216,7 @@ def as_portfolio(value: Any) -> Portfolio:
         if is_a(value, "Fit") and hasattr(value, part):
             raise TypeError(f"portfolio must be a jt.Portfolio, not a whole fit: pass its .{part}.")
     if is_law(value):
-        value = Portfolio([as_marginal("portfolio", value)], Independence())
+        value = Portfolio([as_risk("portfolio", value)], Independence())
     instance("portfolio", value, Portfolio, "jt.Portfolio(marginals, copula) or jt.Lomax(2.5)")
     has_valid_parameters(value)
     return value
@@ -240,6 +241,20 @@ def require_archimedean(portfolio: Portfolio, subject: str, instead: str) -> Abs
             f"{type(portfolio.copula).__name__}. {instead}"
         )
     return portfolio.copula
+
+
+def two_sided_risk(portfolio: Portfolio) -> str | None:
+    """What messages call the first risk that is, if any."""
+    places = [k for k, risk in enumerate(portfolio.marginals) if risk._is_two_sided()]
+    return f"marginals[{places[0]}] has a heavy lower tail" if places else None
+
+
+def require_lower_ends(portfolio: Portfolio, subject: str) -> None:
+    if risk := two_sided_risk(portfolio):
+        raise ValueError(
+            f"{subject} needs risks that have a lower end, and {risk}. Say where it stops, as in "
+            "jt.Truncated(law, lower=-100)."
+        )
 
 
 def with_whole_lower_tails(portfolio: Portfolio) -> Portfolio:

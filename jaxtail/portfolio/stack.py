@@ -96,6 +96,15 @@ class Stack(eqx.Module):
         return any(family.has_gaps for family in self.families)
 
     @property
+    def is_two_sided(self) -> bool:
+        """Whether any law is, and so the sum has no least value."""
+        return any(family.is_two_sided for family in self.families)
+
+    def two_sided_rows(self) -> np.ndarray:
+        sizes = [len(self.lower) if self.repeated else _size(family) for family in self.families]
+        return np.repeat([family.is_two_sided for family in self.families], sizes)
+
+    @property
     def sum_has_atoms(self) -> bool:
         """One continuous risk smooths the whole sum."""
         return all(family.has_atoms for family in self.families)

@@ -10,14 +10,16 @@ import numpy as np
 
 from jaxtail.estimates.outcome import Outcome, Trouble
 from jaxtail.estimates.request import Request
+from jaxtail.marginals.base import mean_of
 from jaxtail.marginals.laws.errors import LARGEST_ERROR
-from jaxtail.marginals.laws.stop_loss import Tails, refuse_mean, stop_losses
+from jaxtail.marginals.laws.stop_loss import Tails, refuse_mean, stop_loss_gains, stop_losses
 from jaxtail.numerics.compiling import KERNEL, compiled
 from jaxtail.numerics.float64 import EPSILON, TINY
 from jaxtail.numerics.tracing import (
     Numeric,
     Real,
     is_concrete,
+    may_hold,
     stop_gradient,
     to_host,
     tolerating_nan,
@@ -68,6 +70,8 @@ class OwnStopLosses(NamedTuple):
         else:
             values, errors = _of_stack(risks, gaps, has_no_mean)
         values, errors = to_host((values, errors))
+        if risks.is_two_sided and may_hold(is_below := risks.two_sided_rows() & (s < risks.lower)):
+            values = values + to_host(_gains(risks, xp.where(is_below, risks.lower - s, 0.0)))
         if parts:
             shares = parts.of_stop_losses(gaps, values)
             values, errors = shares * values[parts.rows], abs(shares) * errors[parts.rows]
@@ -92,6 +96,8 @@ class OwnStopLosses(NamedTuple):
 
 def mean_less(book: Book, s: Numeric, has_no_mean: np.ndarray, request: Request) -> Outcome:
     """The stop-loss at a threshold that S is sure to exceed."""
+    if book.risks.is_two_sided:
+        return Outcome.exactly(np.full(1, np.inf))
     own = OwnStopLosses.of(book, np.array(-np.inf), has_no_mean)
     mean = book.total(own.values) + book.support()[0]
     outcome = own.allowed_for(Outcome.exactly(mean), 1.0, request, by_risk=False)
@@ -132,14 +138,18 @@ def _of_stack(risks: Stack, gaps: Numeric, has_no_mean: np.ndarray) -> tuple[Num
     return integrate(risks, gaps, has_no_mean)
 
 
+def _tails(risks: Stack) -> Tails:
+    """It takes the risks alone, so that a new copula compiles nothing for them."""
+    cum_hazard = Book(None, risks, False).cum_hazard_of_shifted_loss
+    return Tails(risks.shifted_loss, cum_hazard, risks.error_bounds, risks.kinks)
+
+
+def _gains(risks: Stack, distances: Numeric) -> Numeric:
+    return xp.where(distances > 0, stop_loss_gains(_tails(risks), distances), 0.0)
+
+
 def _integrate(risks: Stack, gaps: Numeric, has_no_mean: Numeric) -> tuple[Numeric, Numeric]:
-    """It takes the risks alone, so that a new copula compiles nothing here."""
-    tails = Tails(
-        risks.shifted_loss,
-        Book(None, risks, False).cum_hazard_of_shifted_loss,
-        risks.error_bounds,
-        risks.kinks,
-    )
+    tails = _tails(risks)
     if risks.has_breakpoints:
         tails = tails.breaking_at(risks.points(), risks.lower)
     return stop_losses(tails, gaps, has_no_mean)
@@ -177,6 +187,8 @@ def stand_alone(portfolio: Portfolio, level: float, request: Request) -> StandAl
     values, errors = values[:, risks.position], errors[:, risks.position]
     tails = np.array([1, 1 - level])
     for k, risk in enumerate(portfolio.marginals):
+        if risk._is_two_sided():
+            values[0, k] = mean_of(risk)
         local = risk._local_errors()
         by_mean, by_shortfall = local.of_mean(tails) / tails
         by_quantile = local.of_quantile(values[1, k, None], tails[1:])[0]

@@ -61,14 +61,15 @@ class SupportCheck(NamedTuple):
     @staticmethod
     def of(book: Book, s: Numeric) -> "SupportCheck":
         (least, greatest), past = book.support(), book.above_ties(s)
-        sure, never, on_least = s - least < 1e-290, past >= greatest, np.zeros(np.shape(s), bool)
+        sure = s == -np.inf if book.risks.is_two_sided else s - least < 1e-290
+        never, on_least = past >= greatest, np.zeros(np.shape(s), bool)
         if book.risks.sum_has_atoms:
             starts_with_atom = (to_host(book.risks.at_lower) > 0).all()
             sure = xp.where(starts_with_atom, past < least, sure)
             on_least = starts_with_atom & ~sure & ~never & (s <= book.above_ties(least))
         if is_concrete(sure, never):
             return SupportCheck(s, sure, never, past, on_least)
-        stand_in = stop_gradient(least + jnp.minimum(1.0, 0.5 * (greatest - least)))
+        stand_in = stop_gradient(book.start() + jnp.minimum(1.0, 0.5 * (greatest - book.start())))
         return SupportCheck(s, sure, never, jnp.where(sure | never, stand_in, past), on_least)
 
     @property

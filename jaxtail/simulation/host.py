@@ -130,7 +130,8 @@ class Host:
     @once_per_instance
     def _checked(self) -> CheckedLossTables | None:
         risks = self.book.risks
-        if risks.has_atoms or risks.has_gaps or self.book.size > MOST_LOSS_TABLES:
+        is_smooth_and_positive = not (risks.has_atoms or risks.has_gaps or risks.is_two_sided)
+        if not is_smooth_and_positive or self.book.size > MOST_LOSS_TABLES:
             return None
         checked = CheckedLossTables.of(self.book)
         return checked._replace(loss_tables=on_device(checked.loss_tables))
@@ -196,7 +197,7 @@ def locate_threshold(model: Model, s: Numeric) -> Threshold:
     located = located if np.ndim(s) else Threshold(*(part[0] for part in located))
     # Only these two carry a gradient.
     s = located.s if is_concrete(s) else s
-    return located._replace(s=s, shifted_s=s - model.support()[0])
+    return located._replace(s=s, shifted_s=s - model.start())
 
 
 @compiled(BRIEF)

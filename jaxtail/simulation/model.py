@@ -120,6 +120,12 @@ class Model(Book):
         """The inverse of `radial_logit`."""
         return barrier(self.sign * self.radial.quantile(barrier(self.sign * logits)))
 
+    def radial_range(self) -> tuple[Numeric, Numeric]:
+        """Radii that lie beyond all of its mass."""
+        table = self.radial.table.table
+        ends = self.sign * self.radial.axis.log_t(jnp.stack([table.low, table.high]))
+        return ends.min() - 1, ends.max() + 1
+
     def radial_tail(self, radius: Numeric) -> Array:
         """The probability of a larger radius."""
         return sigmoid(-self.radial_logit(radius))

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtail.numerics.compiling import barrier
-from jaxtail.numerics.elementary import log, softplus
+from jaxtail.numerics.elementary import asinh, log, softplus
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.random import Points
 from jaxtail.numerics.roots import find_root, value_and_slope
 from jaxtail.numerics.rows import is_largest
@@ -60,12 +61,17 @@ class Problem(NamedTuple):
     def radius_at_threshold(self, direction: Any) -> Array:
         """The last radius at which the sum is at most s; the paper's U^X or L^Y."""
         _, shifted_s, alone, shared, *_ = self.located
-        low, high = (self.model.first_radius(latents, direction) for latents in (shared, alone))
-        risks, args = self.model.risks, (self.model, direction, shifted_s)
+        model, risks = self.model, self.model.risks
+        low, high = (model.first_radius(latents, direction) for latents in (shared, alone))
+        # Heavy tails put the root near `high`. Light ones put it where all have their share.
+        start = barrier(jnp.minimum(high, model.radii(shared[:, None], direction).mean(0)))
+        if risks.is_two_sided:
+            # One risk can then offset any other.
+            low, high = (jnp.full_like(start, end) for end in model.radial_range())
+            start = jnp.clip(start, low, high)
+        args = model, direction, shifted_s
         if risks.has_atoms:
             return with_gradient(bisected(args, low, high), args)
-        # Heavy tails put the root near `high`. Light ones put it where all have their share.
-        start = barrier(jnp.minimum(high, self.model.radii(shared[:, None], direction).mean(0)))
         solver = start, _ROOT_TOLERANCE, _overshoot_and_slope
         if risks.has_gaps:
             root = find_root(log_overshoot, lax.stop_gradient(args), low, high, *solver)
@@ -86,7 +92,15 @@ class Problem(NamedTuple):
 def log_overshoot(radius: Numeric, args: tuple[Model, Any, Numeric]) -> Array:
     """log of the shifted sum over the shifted threshold, which is nearly linear in the radius."""
     model, direction, shifted_s = args
-    return log(model.shifted_loss(model.latents(radius, direction)).sum(0) / shifted_s)
+    return _overshoot(model, model.shifted_loss(model.latents(radius, direction)).sum(0), shifted_s)
+
+
+def _overshoot(model: Model, total: Numeric, shifted_s: Numeric) -> Array:
+    if not model.risks.is_two_sided:
+        return log(total / shifted_s)
+    # Either may be negative.
+    unit = lax.stop_gradient(jnp.abs(shifted_s) + jnp.abs(model.risks.lower).sum() + TINY)
+    return asinh((total - shifted_s) / unit)
 
 
 def _overshoot_and_slope(radius: Numeric, args: tuple[Model, Any, Numeric]) -> tuple[Array, Array]:
@@ -96,6 +110,8 @@ def _overshoot_and_slope(radius: Numeric, args: tuple[Model, Any, Numeric]) -> t
         lambda radius, _: model.shifted_loss(model.latents(radius, direction)), radius, None
     )
     total = barrier(barrier(lax.complex(*both)).sum(0))
+    if model.risks.is_two_sided:
+        return jax.jvp(lambda x: _overshoot(model, x, shifted_s), (total.real,), (total.imag,))
     return log(total.real / shifted_s), total.imag / total.real
 
 
@@ -144,7 +160,7 @@ def _root_jvp(primals: tuple[Array, Args], tangents: tuple[Array, Args]) -> tupl
         model.shifted_loss(model.latents(root + k * _BESIDE, direction)) for k in (-1, 1, 3)
     )
     jumps = after - before
-    is_jump = jumps.sum(0) > 1e3 * (further - after).sum(0) + 1e-5 * after.sum(0)
+    is_jump = jumps.sum(0) > 1e3 * (further - after).sum(0) + 1e-5 * jnp.abs(after).sum(0)
 
     def motion(args: Args) -> Array:
         """It has the root's gradient."""
@@ -186,9 +202,8 @@ def _across_gaps_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
         low[:, None]
         + span[:, None] * ((np.arange(float(_NODES))[:, None] + shift[None]) / _NODES)[None]
     )
-    is_in_gap = model.risks.shifted_loss(model.cum_hazard_of_shifted_loss(x) * (1 - 1e-12)) < x * (
-        1 - 1e-6
-    )
+    nearest = model.risks.shifted_loss(model.cum_hazard_of_shifted_loss(x) * (1 - 1e-12))
+    is_in_gap = nearest < x - 1e-6 * jnp.abs(x)
     lengths = jnp.where(is_in_gap, span[:, None] / _NODES, 0.0)
 
     def mean(model: Model, direction: Any, root: Numeric) -> Array:

@@ -42,7 +42,7 @@ from jaxtail.numerics.tracing import (
     xp,
 )
 from jaxtail.portfolio.host import host_book_of
-from jaxtail.portfolio.portfolio import Portfolio
+from jaxtail.portfolio.portfolio import Portfolio, require_lower_ends
 
 _ROOM = 2.0
 """A plan leaves room for the value at risk, or the dependence, to grow by this factor."""
@@ -89,6 +89,7 @@ class PlannedConvolution:
                 f"{own.copula!r}, and serves only as many, under that "
                 f"family with survival={own.survival}. Make one for this book."
             )
+        require_lower_ends(portfolio, "A plan")
         return [
             LaidOutBook(traceable(portfolio, own, accuracy), layout)
             for layout, accuracy in layouts_of(self, measure._replace(over_mean=False))

@@ -58,7 +58,7 @@ class ContinuousLaw(Law):
 
     def cum_hazard(self, x: Numeric) -> Numeric:
         shifted_loss = x - self.start
-        is_inside = (shifted_loss > TINY) & (x < self.end)
+        is_inside = (shifted_loss > (-np.inf if self.is_two_sided else TINY)) & (x < self.end)
         cum_hazard = self._applied(cum_hazard_of, xp.where(is_inside, shifted_loss, 1.0))
         outside = xp.where(x < self.end, 0.0, NEVER)
         return xp.where(
@@ -104,6 +104,10 @@ class ClosedFormLaw(ContinuousLaw):
 class ScaledLaw(ContinuousLaw):
     standard: ContinuousLaw
     scale: Numeric
+
+    @property
+    def is_two_sided(self) -> bool:
+        return self.standard.is_two_sided
 
     def _cum_hazard(self, shifted_loss: Numeric) -> Numeric:
         return self.standard._cum_hazard(shifted_loss / self.scale)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtail.marginals.laws.continuous import ContinuousLaw
 from jaxtail.marginals.laws.errors import ErrorBounds
 from jaxtail.numerics.compiling import barrier
-from jaxtail.numerics.dispatch import cdf_of, log, log1p, padded
+from jaxtail.numerics.dispatch import asinh, cdf_of, log, log1p, padded, sinh
 from jaxtail.numerics.float64 import EPSILON, LOG_RANGE, TINY
 from jaxtail.numerics.table import BULK, NODES, Table
 from jaxtail.numerics.tracing import Numeric, xp
@@ -21,11 +21,19 @@ class SupportTransform(eqx.Module):
     lower: Numeric
     upper: Numeric
     has_upper: bool = eqx.field(static=True)
+    spread: Numeric | None = None
+    """For a two-sided law, the width of its bulk. `lower` is then a point in that."""
 
     def place(self, x: Numeric) -> Numeric:
+        if self.spread is not None:
+            return -log(self.upper - x) if self.has_upper else asinh((x - self.lower) / self.spread)
         return log(x - self.lower) - (log(self.upper - x) if self.has_upper else 0.0)
 
     def x(self, place: Numeric) -> Numeric:
+        if self.spread is not None and self.has_upper:
+            return self.upper - xp.exp(-place)
+        if self.spread is not None:
+            return self.lower + self.spread * sinh(place)
         if not self.has_upper:
             return self.lower + xp.exp(place)
         odds = xp.exp(xp.where(place < 0, place, -place))
@@ -40,6 +48,10 @@ class InterpolatedLaw(ContinuousLaw):
     inverse: Table
     ends: Numeric
     """The least and the greatest loss in the tables."""
+
+    @property
+    def is_two_sided(self) -> bool:
+        return self.transform.spread is not None
 
     @staticmethod
     def through(

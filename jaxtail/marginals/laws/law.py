@@ -60,6 +60,18 @@ class Law(eqx.Module):
     def points(self) -> Atoms:
         """Its atoms and kinks, in any order and perhaps repeated. All lie between its ends."""
 
+    @property
+    def is_two_sided(self) -> bool:
+        """Whether its lower tail is too heavy to cut off, as Student's is.
+
+        Then `start` is only what shifted losses are measured from, and they have any sign.
+        """
+        return False
+
+    @property
+    def lower_end(self) -> Real:
+        return -np.inf if self.is_two_sided else self.start
+
     def has_unseen_slope(self) -> Numeric | bool:
         """Whether it is differentiated in a weight of 0 whose part lies where no draw would go."""
         return False
@@ -194,17 +206,18 @@ def log_density_by_slope(law: Law, shifted_loss: Numeric) -> Numeric:
     lower, width = law.start, law.end - law.start
     least = _MARGIN * abs(lower) + 1e-280
     most = width * (1 - _MARGIN) - least
-    return _by_slope(
-        law.for_kernels(),
-        xp.where(shifted_loss < least, least, xp.where(shifted_loss > most, most, shifted_loss)),
-    )
+    shifted_loss = xp.where(shifted_loss > most, most, shifted_loss)
+    if not law.is_two_sided:
+        shifted_loss = xp.where(shifted_loss < least, least, shifted_loss)
+    return _by_slope(law.for_kernels(), shifted_loss)
 
 
 @compiled(BRIEF)
 def _by_slope(law: Law, shifted_loss: Numeric) -> Numeric:
     # The slope in the log of the shifted loss stays in range where the rate itself would not.
-    cum_hazard, slope = jax.jvp(law._cum_hazard, (shifted_loss,), (shifted_loss,))
-    log_rate = jnp.log(jnp.maximum(slope, 0.0)) - jnp.log(shifted_loss)
+    unit = jnp.abs(shifted_loss) + 1e-100 if law.is_two_sided else shifted_loss
+    cum_hazard, slope = jax.jvp(law._cum_hazard, (shifted_loss,), (unit,))
+    log_rate = jnp.log(jnp.maximum(slope, 0.0)) - jnp.log(unit)
     return jnp.where(cum_hazard >= NEVER, -jnp.inf, log_rate - cum_hazard)
 
 

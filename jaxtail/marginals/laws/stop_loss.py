@@ -11,12 +11,12 @@ from jaxtail.formulas.cum_hazard import DEPTHS
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.continuous import ContinuousLaw
 from jaxtail.marginals.laws.errors import ErrorBounds
-from jaxtail.marginals.laws.law import LEAST_WEIGHT, Law
+from jaxtail.marginals.laws.law import LEAST_WEIGHT, Law, cum_hazard_from
 from jaxtail.numerics.compiling import BRIEF, compiled
-from jaxtail.numerics.float64 import SAFE_CUM_HAZARD, TINY
+from jaxtail.numerics.float64 import MAX_CUM_HAZARD, SAFE_CUM_HAZARD, TINY
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.table import BULK
-from jaxtail.numerics.tracing import Numeric, Real, is_concrete, stop_gradient, xp
+from jaxtail.numerics.tracing import Numeric, Real, change_of, is_concrete, stop_gradient, xp
 
 _CUM_HAZARD_SHARES = 2.0 ** np.r_[np.r_[-44:-16], np.r_[-256:1] / 16]
 _FLATS, _BACK = 6, np.linspace(0, 1, 49)[1:] ** 3
@@ -41,12 +41,26 @@ class Tails(NamedTuple):
         """With the points of a law in each row."""
         return self._replace(breaks=points.places - lower[:, None], masses=points.masses)
 
+    def mirrored(self) -> "Tails":
+        """For two-sided risks: how far each falls below the start of its shifted losses."""
+
+        def other_tail(cum_hazard: Numeric) -> Numeric:
+            cum_hazard = xp.clip(cum_hazard, TINY, MAX_CUM_HAZARD)
+            return cum_hazard_from(xp.exp(-cum_hazard), xp.log(-xp.expm1(-cum_hazard)))
+
+        return Tails(
+            lambda cum_hazard: xp.maximum(-self.shifted_loss(other_tail(cum_hazard)), 0.0),
+            lambda x: other_tail(self.cum_hazard(-x)),
+            self.error_bounds._replace(gap_to_end=xp.full_like(self.error_bounds.depth, np.inf)),
+            xp.zeros_like(self.breaks),
+        )
+
     def to_the(self, power: int) -> "Tails":
-        """The risks' shifted losses to this power."""
+        """The risks' positive shifted losses to this power."""
         if power == 1:
             return self
         return self._replace(
-            shifted_loss=lambda cum_hazard: self.shifted_loss(cum_hazard) ** power,
+            shifted_loss=lambda cum_hazard: xp.maximum(self.shifted_loss(cum_hazard), 0.0) ** power,
             cum_hazard=lambda x: self.cum_hazard(
                 xp.where(x > 0, xp.maximum(x, TINY) ** (1 / power), 0.0)
             ),
@@ -79,7 +93,13 @@ def _shifted_moment(
     if not isinstance(law, ContinuousLaw):
         by_row = jax.tree.map(lambda leaf: leaf[None], (law.points(), xp.asarray(law.start)))
         tails = tails._replace(cum_hazard=law._cum_hazard).breaking_at(*by_row)
+    if law.is_two_sided:
+        tails = tails._replace(cum_hazard=law._cum_hazard)
     values, errors = stop_losses(tails.to_the(power), np.zeros(1), is_infinite[None])
+    if law.is_two_sided:
+        below = stop_losses(tails.mirrored().to_the(power), np.zeros(1), np.zeros(1, bool))
+        values = xp.where(values < np.inf, values + (-1) ** power * below[0], np.inf)
+        errors = errors + below[1]
     return values[0], errors[0]
 
 
@@ -133,6 +153,15 @@ def stop_losses(tails: Tails, gap: Numeric, has_no_mean: Numeric) -> tuple[Numer
     error = xp.where(growth[:, 0] < 1 - 1e-9, error, total)
     error = xp.where(infinite | (error < RESOLUTION * total), 0.0, error)
     return xp.where(infinite, np.inf, total), stop_gradient(error)
+
+
+def stop_loss_gains(tails: Tails, distance: Numeric) -> Numeric:
+    """For two-sided risks: what the stop-loss gains from the start down to so far below it."""
+    mirrored, zero = tails.mirrored(), xp.zeros_like(distance)
+    known = stop_gradient(xp.minimum(distance, 1e300))
+    start, end = stop_gradient((mirrored.cum_hazard(zero), mirrored.cum_hazard(known)))
+    below = _integral_of_tail(mirrored, zero, start, xp.minimum(end, SAFE_CUM_HAZARD))
+    return distance - below - xp.exp(-end) * change_of(distance)
 
 
 def _integral_of_tail(tails: Tails, gap: Numeric, start: Numeric, end: Numeric) -> Numeric:

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxtail.estimates.outcome import RESOLUTION, Outcome
 from jaxtail.estimates.request import Request, with_ties
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.roots import repeat_while
 from jaxtail.numerics.tracing import (
     Numeric,
@@ -44,6 +45,8 @@ class Target(NamedTuple):
 
     model: Model
     tail: Numeric
+    origin: Numeric
+    """What a threshold is shifted by: the least sum, or with none, a point below the quantile."""
     low: Numeric
     high: Numeric
     """Bounds on the log of the shifted threshold, under any copula."""
@@ -66,7 +69,7 @@ class Target(NamedTuple):
         return xp.maximum(xp.abs(s), self.model.rtol_floor())
 
     def threshold(self, log_shifted_s: Numeric) -> Numeric:
-        return self.model.support()[0] + xp.exp(log_shifted_s)
+        return self.origin + xp.exp(log_shifted_s)
 
 
 class WindowEstimate(NamedTuple):
@@ -80,13 +83,15 @@ class WindowEstimate(NamedTuple):
 
     @staticmethod
     def at(
-        model: Model, s: Numeric, width: Numeric, request: Request, by_risk: bool
+        model: Model, s: Numeric, target: Target, request: Request, by_risk: bool
     ) -> "WindowEstimate":
+        """`model` is the target's, with any gradient."""
+        minimum, width = target.origin, target.width
         if model.risks.has_atoms:
             # The quantile may be the greatest value of S, beyond which no pilot could adapt.
-            minimum, greatest = stop_gradient(model.support())
+            greatest = stop_gradient(model.support()[1])
             s = xp.minimum(s, minimum + (1 - RESOLUTION) * (greatest - minimum))
-        window = WindowKernel.window(model, s, s - model.support()[0], width)
+        window = WindowKernel.window(model, s, s - minimum, width)
         rows = has_risk_outputs(window, by_risk)
         kernel, precision = adapted_kernel(
             model,
@@ -107,9 +112,13 @@ class WindowEstimate(NamedTuple):
         shares = self.outcome.value[WindowKernel.SHARES]
         if not self.kernel.has_risk_outputs:
             shares = np.ones(self.kernel.rows)
+        model = self.kernel.problem.model
+        origins = model.origins()
+        if model.risks.is_two_sided and self.kernel.has_risk_outputs:
+            shares = origins + shares / (self.outcome.value[WindowKernel.RATE] + TINY)
+            return shares + (s - shares.sum()) / len(shares)
         # Within a gap no draw has a share to give, and any shares serve.
         shares = xp.where(shares.sum() > 0, shares, 1.0)
-        origins = self.kernel.problem.model.origins()
         return origins + (s - origins.sum()) * shares / shares.sum()
 
     @property
@@ -157,7 +166,7 @@ def checked_quantile(
 ) -> Quantile:
     """Newton's threshold and error if the same draws confirm them, and else Woodruff's."""
     kernel, request = stop_gradient(estimate.kernel), estimate.request
-    minimum = target.model.support()[0]
+    minimum = target.origin
 
     def survival(log_shifted_s: Numeric, width: Numeric) -> Numeric:
         s, shifted_s = (target.threshold(log_shifted_s), xp.exp(log_shifted_s))
@@ -185,7 +194,7 @@ def checked_quantile(
     # s ± 2 error then covers the whole interval, whatever the law does within it.
     error = xp.where(is_regular, error, xp.maximum(s - low, high - s) / 2)
     is_on_atom = has_no_width & target.model.risks.sum_has_atoms
-    magnitude = s - target.model.origins().sum()
+    magnitude = s - xp.minimum(target.model.origins().sum(), minimum)
     return Quantile(
         s, xp.maximum(error, 1e-12 * magnitude), tail_error, is_regular, is_on_atom, magnitude
     )
@@ -206,7 +215,7 @@ def narrowed(
         count, before = max(4 * count, LOW_DENSITY_DRAWS), quantile
         larger_request = estimate.request._replace(num_samples=count)
         estimate = WindowEstimate.at(
-            target.model, before.s, target.width, larger_request, estimate.kernel.has_risk_outputs
+            target.model, before.s, target, larger_request, estimate.kernel.has_risk_outputs
         )
         density = before.tail_error / before.error
         quantile = checked_quantile(target, estimate, before.s, density, estimate.tail_error, False)
@@ -216,21 +225,27 @@ def narrowed(
 
 @tolerating_nan()
 def _bracket(book: Book, tail: Numeric, n: int) -> Numeric:
-    """For the log of the shifted threshold: bounds under any copula, a start, and a small step."""
+    """The fields of a `Target` from `origin` on."""
     cum_hazard = -xp.log(tail)
     nearby = xp.logaddexp(0.0, xp.log(xp.expm1(cum_hazard)) + 0.005)
     # The bounds take the outer side of a gap in a risk's support that lies just at their level.
     below, above = cum_hazard * (1 - 1e-9), (cum_hazard + np.log(n)) * (1 + 1e-9)
     cum_hazards = xp.stack([below, above, cum_hazard, nearby])
     shifted_loss = book.risks.shifted_loss(xp.broadcast_to(cum_hazards, (book.size, 4)))
-    _, high, together, further = xp.log(book.total(shifted_loss)[0])
-    low, width = xp.log(shifted_loss[:, 0].max()), xp.maximum(further - together, 1e-12)
+    offset, least = 0.0, shifted_loss[:, 0].max()
+    if book.risks.is_two_sided:
+        # S is below the sum of the risks' p-quantiles with a probability of at most n p.
+        cum_hazards = -xp.log1p((tail - 1) / np.array([2.0 * n, n]))
+        lowest = book.risks.shifted_loss(xp.broadcast_to(cum_hazards, (book.size, 2)))
+        offset, least = book.total(lowest)[0]
+    _, high, together, further = xp.log(book.total(shifted_loss)[0] - offset)
+    low, width = xp.log(least - offset), xp.maximum(further - together, 1e-12)
     if book.risks.has_atoms or book.risks.has_gaps:
         # Comonotone risks may all be at 0, on other atoms, or about to jump.
         low = xp.where(low > -np.inf, low, high + np.log(_NEAREST))
         width = xp.where(width > 1e-4, xp.minimum(width, 1e-2), 1e-4)
         together = xp.where(together > -np.inf, together, high - 1)
-    return xp.stack([low, high, together, width])
+    return xp.stack([book.start() + offset, low, high, together, width])
 
 
 def reaches_minimum(model: Model, tail: Numeric) -> tuple[Numeric, Numeric]:

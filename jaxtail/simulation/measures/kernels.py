@@ -1,6 +1,6 @@
 """Draws for the risk measures, on `TiltedRadial`'s directions."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -116,7 +116,9 @@ class WindowKernel(TiltedKernel):
         if not self.has_risk_outputs:
             return outputs
         # A direction may reach the near side of the window, and never reach s itself.
-        caps = lax.stop_gradient(model.caps(self.s))[:, None]
+        caps = (
+            np.inf if model.risks.is_two_sided else lax.stop_gradient(model.caps(self.s))[:, None]
+        )
         losses = jnp.minimum(model.losses_up_to_caps(model.latents(root, batch.direction)), caps)
         losses = losses - model.origins()[:, None]
         return jnp.concatenate([outputs, rate[None] * model.symmetrised(losses)])
@@ -127,6 +129,9 @@ class ExcessKernel(TiltedKernel):
 
     A risk above its cap lifts the sum above s, so what the minimum cuts off is that risk's own
     stop-loss. What is left is bounded, and so has a variance for any tail index.
+
+    Only a two-sided risk can offset one above its cap. That part of the stop-loss is drawn too, and
+    taken off.
     """
 
     shares: Numeric
@@ -147,6 +152,8 @@ class ExcessKernel(TiltedKernel):
 
     @property
     def rtol_floor(self) -> Real:
+        if self.by_risk:
+            return self.problem.model.rtol_floor_of_parts(self.problem.s)
         return self.problem.model.rtol_floor() if self.factor > 1 else 0.0
 
     def draw(self, points: Points) -> Numeric:
@@ -174,6 +181,26 @@ class ExcessKernel(TiltedKernel):
         )[0]
         if model.risks.has_gaps and not self.parts:
             total = total + across_gaps(model, batch.direction, threshold, caps, shift)
+        total = total * sigmoid(-logit)[None]
+        if model.risks.is_two_sided:
+            total = total - self._offset_excesses(batch.direction, threshold, shift)
         by_risk = total if self.parts else model.symmetrised(total)
         outputs = [total.sum(0, keepdims=True)] + [by_risk] * self.has_risk_outputs
-        return (self.factor * batch.weight * sigmoid(-logit))[None] * jnp.concatenate(outputs)
+        return (self.factor * batch.weight)[None] * jnp.concatenate(outputs)
+
+    def _offset_excesses(self, direction: Any, root: Numeric, shift: Numeric) -> Numeric:
+        """E[(X_i - cap_i)+; S <= s] given each direction, by a rule like that of `draw`."""
+        model, caps = self.problem.model, self.problem.model.caps(self.problem.s)
+        first = model.first_radius(lax.stop_gradient(model.latent_of_loss(caps)), direction)
+        ends = model.radial_logit(jnp.stack([jnp.minimum(lax.stop_gradient(first), root), root]))
+
+        def excesses(node: Numeric) -> Numeric:
+            left = (node + shift) / _NODES
+            latents = model.latents(model.radius_between(ends, 1 - left**3), direction)
+            losses = model.losses(latents)
+            capped = jnp.minimum(losses, caps[:, None])
+            if self.parts:
+                losses, capped = (model.by_part(self.parts, x, latents) for x in (losses, capped))
+            return 3 * left[None] ** 2 * (losses - capped)
+
+        return mass_between(*ends)[None] * lax.map(excesses, jnp.arange(float(_NODES))).mean(0)

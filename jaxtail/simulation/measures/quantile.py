@@ -25,7 +25,6 @@ from jaxtail.numerics.random import Points
 from jaxtail.numerics.roots import bracketed_newton
 from jaxtail.numerics.tracing import (
     Numeric,
-    Real,
     is_concrete,
     may_hold,
     stop_gradient,
@@ -111,35 +110,37 @@ def _value_at_risk(
 
 def _allocated(model: Model, parts: Parts | None, tail: Numeric, request: Request) -> Outcome:
     """E[X_i | S = s] at the value at risk."""
-    outcome, is_on_atom, width = _quantile_by_newton(
+    outcome, is_on_atom, target = _quantile_by_newton(
         model, tail, request._replace(rtol=0.8 * request.rtol)
     )
     s = outcome.value[0]
 
-    def within(width: Real | None) -> Outcome:
-        means = ConditionalMeans.near(model, s, request, True, parts, width)
+    def within(window: Target | None) -> Outcome:
+        means = ConditionalMeans.near(model, s, request, True, parts, window)
         shares = means.summing_to(s)
         sizes = stop_gradient(xp.abs(shares))
         error = xp.hypot(means.errors, outcome.std_error * sizes / (sizes.sum() + TINY))
         found = outcome._replace(
             value=shares, std_error=error, deviation=error * xp.sqrt(outcome.num_samples * 1.0)
         )
-        is_rough = (error / request.required_rtol > xp.maximum(sizes, model.rtol_floor())).any()
+        is_rough = (
+            error / request.required_rtol > xp.maximum(sizes, model.rtol_floor_of_parts(s))
+        ).any()
         return found.with_trouble(Trouble.CAPPED, is_rough).with_trouble(
             Trouble.LOW_DENSITY, ~means.is_found
         )
 
     if not model.risks.sum_has_atoms:
-        return within(width)
-    return either(is_on_atom, lambda: within(None), lambda: within(width))
+        return within(target)
+    return either(is_on_atom, lambda: within(None), lambda: within(target))
 
 
 def _quantile_by_newton(
     model: Model, tail: Numeric, request: Request
-) -> tuple[Outcome, Numeric, Numeric]:
+) -> tuple[Outcome, Numeric, Target]:
     """The usual case: a level above any atom at the sum's least value.
 
-    With whether it is on an atom, and `Target.width`.
+    With whether it is on an atom.
     """
     target = Target.of(model, tail)
     initial = initial_estimate(target, request, by_risk=False)
@@ -164,7 +165,7 @@ def _quantile_by_newton(
     outcome = outcome.with_trouble(
         Trouble.LOW_DENSITY, exceeds_rtol & ~by_tables & ~quantile.is_regular
     )
-    return estimate.precision.checked(outcome, tail), quantile.is_on_atom, target.width
+    return estimate.precision.checked(outcome, tail), quantile.is_on_atom, target
 
 
 def _newton_step(
@@ -178,7 +179,7 @@ def _newton_step(
         main_request = request._replace(rtol=0.95 * request.rtol * target.scale(s) * density / tail)
     elif request.num_samples is None:
         main_request = request._replace(num_samples=LOW_DENSITY_DRAWS)
-    estimate = WindowEstimate.at(model, s, target.width, main_request, by_risk=False)
+    estimate = WindowEstimate.at(model, s, target, main_request, by_risk=False)
     newton = s + (estimate.probability - tail) / density
     quantile = checked_quantile(
         target, estimate, stop_gradient(newton), density, estimate.tail_error, first.is_regular
@@ -200,7 +201,7 @@ _LEAST_INITIAL_ERROR = 1e-4
 
 def initial_estimate(target: Target, request: Request, by_risk: bool) -> InitialEstimate:
     """A bracketed root search on a few shared draws, then one Newton step on many."""
-    model, tail, low, high, start, width = target
+    model, tail, _, low, high, start, width = target
 
     def residual_and_slope(estimate: WindowEstimate) -> tuple[Numeric, Numeric]:
         # On the logit scale the equation is nearly linear at both ends.
@@ -211,7 +212,7 @@ def initial_estimate(target: Target, request: Request, by_risk: bool) -> Initial
     def evaluate(log_shifted_s: Numeric) -> tuple[Numeric, Numeric]:
         quick = request.preliminary(_SEARCH_DRAWS, request.rtol)
         return residual_and_slope(
-            WindowEstimate.at(model, target.threshold(log_shifted_s), width, quick, False)
+            WindowEstimate.at(model, target.threshold(log_shifted_s), target, quick, False)
         )
 
     # Draws that are adapted to the near side of an atom cover its far side, but not the reverse.
@@ -221,7 +222,7 @@ def initial_estimate(target: Target, request: Request, by_risk: bool) -> Initial
     rough = bracketed_newton(evaluate, low, high, start, _SEARCH_TOLERANCE, inputs, narrowest)
     count = request.num_samples and max(request.num_samples // 4, _SEARCH_DRAWS)
     finer_request = request.preliminary(count, min(max(4 * request.rtol, 1e-5), 0.004))
-    estimate = WindowEstimate.at(model, target.threshold(rough), width, finer_request, by_risk)
+    estimate = WindowEstimate.at(model, target.threshold(rough), target, finer_request, by_risk)
     estimate.precision.check_level(tail)
     residual, slope = residual_and_slope(estimate)
     slope = xp.maximum(slope, 1e-9)
@@ -293,13 +294,13 @@ class ConditionalMeans(NamedTuple):
         request: Request,
         by_risk: bool,
         parts: Parts | None = None,
-        width: Real | None = None,
+        window: Target | None = None,
     ) -> "ConditionalMeans":
-        """On an atom, or within a `width`. With `by_risk` the shares must meet the request."""
-        share = _WINDOW if width is None else width
-        margin = stop_gradient(share * (s - model.support()[0]) + (model.above_ties(s) - s))
+        """On an atom, or within a target's `width`. With `by_risk` the shares meet the request."""
+        share, origin = (window.width, window.origin) if window else (_WINDOW, model.start())
+        margin = stop_gradient(share * (s - origin) + (model.above_ties(s) - s))
         problem, size = problem_at(model, s - margin), len(parts.rows) if parts else model.size
-        own = xp.asarray(s - margin), xp.asarray(s + margin), np.zeros(size), parts, width is None
+        own = xp.asarray(s - margin), xp.asarray(s + margin), np.zeros(size), parts, not window
         kernel, _ = adapted_kernel(
             model,
             problem,
@@ -314,7 +315,9 @@ class ConditionalMeans(NamedTuple):
                 dataclasses.replace(kernel, guesses=known.shares),
             )
             means = _means_from_draws(kernel, request._replace(num_samples=count))
-            allowed = request.rtol / 2 * np.maximum(np.abs(known.shares), model.rtol_floor())
+            allowed = (
+                request.rtol / 2 * np.maximum(np.abs(known.shares), model.rtol_floor_of_parts(s))
+            )
             if (
                 request.num_samples
                 or (means.errors <= allowed).all()

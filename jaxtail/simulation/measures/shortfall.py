@@ -147,9 +147,9 @@ def _shortfall_at_quantile(excess: _Excess, tail: Numeric, request: Request) -> 
         estimate.shares(quantile.s),
         quantile.misplaced(tail, by_risk),
     )
-    sizes = shares - model.origins() if by_risk else quantile.magnitude
+    sizes = abs(shares - model.origins()) if by_risk else quantile.magnitude
     if parts:
-        shares = ConditionalMeans.near(model, s, request, False, parts, target.width).summing_to(s)
+        shares = ConditionalMeans.near(model, s, request, False, parts, target).summing_to(s)
         sizes = abs(shares)
     if not (model.risks.sum_has_atoms and may_hold(quantile.is_on_atom)):
         outcome = excess.estimate(s, shares, tail, request)

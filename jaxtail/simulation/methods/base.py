@@ -4,6 +4,7 @@ import abc
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 
 from jaxtail.numerics.arguments import parameter
@@ -63,7 +64,7 @@ class AbstractMethod(eqx.Module):
         if self._takes_atoms and self._takes_negatives:
             return
         for place, marginal in enumerate(portfolio.marginals):
-            lower = marginal._lower()
+            lower = -np.inf if marginal._is_two_sided() else marginal._lower()
             if not self._takes_atoms and marginal._has_breakpoints() and marginal._law().has_atoms:
                 cause = "has atoms, and it needs continuous risks"
             elif not self._takes_negatives and is_concrete(lower) and lower < 0:

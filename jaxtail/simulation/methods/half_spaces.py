@@ -78,6 +78,8 @@ _SHARES = np.array([1.0, 0.5, 0.2])
 """A risk's first thresholds are where it makes up this much of what the medians lack of s."""
 _SPREADS = np.array([1.0, 0.0, -1.0, -2.5])
 """The gradient's are so many deviations from the mean of its projection where S = s."""
+_DEEPER = np.array([2.5, 6.0, 12.0])
+"""No cap bounds a draw of two-sided risks, so they have more kinds, this far beyond the first."""
 _ROUNDS, _DRAWS, _REWEIGHTINGS = 4, 1024, 8
 _PRIOR_SHARE, _PRIOR_DRAWS = 0.1, 8.0
 """What the prior weights keep of the mixture, and how many draws they count for in each part."""
@@ -96,11 +98,14 @@ def adapt_half_spaces(problem: Problem, seed: Numeric) -> HalfSpaces:
     def prior(is_complement: Numeric, mean: Numeric, gradient: Numeric, own: Numeric) -> HalfSpaces:
         """Each kind has one weight, shared by probability. `own` are the gradient's thresholds."""
         thresholds = jnp.concatenate([jnp.where(is_complement, -of_risks, of_risks), own[None]])
+        if model.risks.is_two_sided:
+            deeper = model.latent(model.cum_hazard(thresholds[:, :1]) + _DEEPER[None])
+            thresholds = jnp.concatenate([thresholds, deeper], 1)
         thresholds = jnp.clip(thresholds, -deepest, deepest)
         chances = jnp.exp(-model.cum_hazard(thresholds[:-1]))
         # A kind whose half-spaces are all far too rare gets next to nothing.
-        weights = chances / jnp.maximum(chances.sum(0, keepdims=True), 1e-3 * mean)
-        weights = jnp.concatenate([weights, jnp.ones((1, len(own)))])
+        weights = chances / jnp.maximum(chances.sum(0, keepdims=True), 1e-9 * mean)
+        weights = jnp.concatenate([weights, jnp.ones_like(weights[:1])])
         total = 1 - jnp.where(is_complement, _PLAIN_SHARE_OF_COMPLEMENT, _PLAIN_SHARE)
         weights = weights * total / weights.sum()
         return HalfSpaces(is_complement, mean, gradient, thresholds, weights)
