@@ -12,8 +12,8 @@ if "JAX_ENABLE_X64" not in os.environ:
 __version__ = "0.1.0"
 
 from jaxtail import _migrations, _pickles
+from jaxtail.aggregates import aggregate
 from jaxtail.bounds.result import Bounds
-from jaxtail.convolution.aggregate import aggregate
 from jaxtail.convolution.compound.marginal import Compound
 from jaxtail.convolution.method import Convolution
 from jaxtail.copulas.amh import AMH

@@ -53,6 +53,7 @@ from jaxtail.marginals.scipy_tables import (
 from jaxtail.marginals.tabulation import TabulatedMarginal
 from jaxtail.numerics.table import Table, UnevenMesh
 from jaxtail.numerics.tracing import eagerly, tolerating_nan
+from jaxtail.simulation.groups.marginal import SimulatedAggregate
 from jaxtail.simulation.tuning import History
 from jaxtail.summaries import Summary
 
@@ -107,6 +108,7 @@ def register(public: Iterable[Any]) -> None:
         if isinstance(cls, type) and dataclasses.is_dataclass(cls) and cls is not Fit:
             _stores_fields(cls, cls.__name__)
     _stores_fields(Aggregate, "aggregate")
+    _stores_fields(SimulatedAggregate, "simulated aggregate")
     _stores_fields(Summary, "summary")
     _stores_fields(Sensitivities, "sensitivities")
     _stores_fields(PlannedConvolution, "plan")

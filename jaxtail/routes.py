@@ -145,7 +145,9 @@ class Routes(NamedTuple):
                 return self._convolve(portfolio, values, request, effort)
         method = (TiltedRadial() if method is None else method)._for_size(len(portfolio.marginals))
         if request.num_samples or is_concrete(portfolio, method, values):
-            return _compiled_once(self._by_simulation, portfolio, method, values, request)._replace(
+            # A bound method would be equal to no other call's.
+            simulate = jax.tree_util.Partial(Routes._by_simulation, self)
+            return _compiled_once(simulate, portfolio, method, values, request)._replace(
                 method=method
             )
         # Under `grad` alone, the same call on the known values says how many draws it takes.

@@ -178,8 +178,9 @@ def test_a_notebook_is_stored_after_one_clean_run(path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
-def test_notebook(path, tmp_path):
+def test_notebook(path, tmp_path, monkeypatch):
     """It runs in an empty folder, as a downloaded one must, and warns of nothing."""
+    monkeypatch.delenv("JAX_NUMPY_DTYPE_PROMOTION")  # optax's Adam needs the standard rules.
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
     assert not [output for output in outputs_of(notebook) if "Warning" in output.get("text", "")]

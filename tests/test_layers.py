@@ -12,7 +12,7 @@ import jaxtail as jt
 
 PACKAGE = Path(jt.__file__).parent
 
-VERBS = {"probability", "measures", "samples", "tuning", "plans", "derivatives"}
+VERBS = {"probability", "measures", "samples", "tuning", "plans", "derivatives", "aggregates"}
 
 # Parts that share a line know nothing of one another.
 LAYERS = [
@@ -26,7 +26,7 @@ LAYERS = [
     {"simulation.methods", "simulation.driver", "simulation.host"},
     {"simulation.preparation"},
     {"simulation.tails", "simulation.measures", "simulation.tuning"},
-    {"one_risk"},
+    {"one_risk", "simulation.groups"},
     {"routes", "fitting"},
     VERBS,
     {"plot", "summaries", "fits"},

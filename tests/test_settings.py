@@ -55,7 +55,7 @@ def test_a_method_is_traced_once_and_under_the_callers_settings(monkeypatch):
             traces.append(threading.current_thread())
             return (points.uniforms(2) * jnp.ones(points.size))[0]
 
-    monkeypatch.setattr(workers, "_cores", lambda: 2)
+    monkeypatch.setattr(workers, "cores", lambda: 2)
     with jax.numpy_rank_promotion("allow"):
         estimate = jt.tail_probability(five(jt.Clayton(2)), 5, method=Broadcasts(), num_samples=1e6)
     assert_near(estimate, 0.5)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import equinox as eqx
 import numpy as np
@@ -25,7 +25,7 @@ from jaxtail.convolution.planned.sums import Accuracy
 from jaxtail.convolution.read import Curves
 from jaxtail.convolution.refine import rough_quantiles
 from jaxtail.convolution.tables.law import tabulate_sum
-from jaxtail.convolution.tables.marginal import SumTable, TabulatedSum, with_known_sums
+from jaxtail.convolution.tables.marginal import SumTable, TabulatedSum
 from jaxtail.convolution.tables.scales import (
     DEEPEST,
     TOLERANCE,
@@ -38,7 +38,6 @@ from jaxtail.estimates.request import Progress
 from jaxtail.formulas.cum_hazard import DEPTHS
 from jaxtail.marginals.base import AbstractMarginal, mean_of
 from jaxtail.marginals.composed import ComposedMarginal
-from jaxtail.marginals.from_scipy import as_one_risk
 from jaxtail.marginals.laws.atoms import NO_ATOMS, Atoms
 from jaxtail.marginals.laws.errors import EXACT, ErrorBounds
 from jaxtail.marginals.laws.law import Law
@@ -46,36 +45,13 @@ from jaxtail.marginals.layer import LayeredLaw
 from jaxtail.numerics.tracing import (
     Numeric,
     Real,
-    eagerly,
     is_concrete,
-    stop_gradient,
     tolerating_nan,
 )
 from jaxtail.portfolio.book import Book, local_errors_of
 from jaxtail.portfolio.host import HostBook, host_book_of
-from jaxtail.portfolio.portfolio import Portfolio, PortfolioLike, as_portfolio
-
-
-def aggregate(portfolio: PortfolioLike, *, progress: bool | None = None) -> AbstractMarginal:
-    """The law of the sum S, as a marginal: the whole curve at once, or a risk of another portfolio.
-
-    It is tabulated by `Convolution`, so it takes the same copulas. A `Portfolio` that is given
-    where a risk is wanted becomes this.
-
-    >>> lines = jt.Portfolio([jt.Lomax(2.5, scale) for scale in (1, 2, 4)], jt.Clayton(0.4), True)
-    >>> round(float(jt.aggregate(lines).ppf(0.999)), 2)
-    84.52
-    """
-    portfolio = as_portfolio(portfolio)
-    if len(portfolio.marginals) == 1:
-        return portfolio.marginals[0]
-    known, bar = stop_gradient(with_known_sums(portfolio)), Progress(progress, "points")
-    return Aggregate(
-        portfolio=portfolio, table=eagerly(_table, known, bar) if is_concrete(known) else None
-    )
-
-
-as_one_risk.register(Portfolio, aggregate)
+from jaxtail.portfolio.parts import Split
+from jaxtail.portfolio.portfolio import Portfolio, as_portfolio
 
 
 class Aggregate(TabulatedSum):
@@ -93,7 +69,13 @@ class Aggregate(TabulatedSum):
         return self.portfolio
 
     def _tabulate(self) -> SumTable:
-        return _table(as_portfolio(self.portfolio), Progress(False, "points"))
+        try:
+            return lattice_table(as_portfolio(self.portfolio), Progress(False, "points"))
+        except GaveUp as error:
+            raise ValueError(
+                f"This aggregate was made on the lattice, which no longer applies: {error}. Call "
+                "jt.aggregate on its portfolio again."
+            ) from None
 
     def _lattice_inputs(self) -> Portfolio:
         return self.portfolio
@@ -105,25 +87,29 @@ class Aggregate(TabulatedSum):
     def _layout_for(self, law: Law, accuracy: Accuracy) -> GroupLayout:
         return GroupLayout.of(self.portfolio, law, accuracy)
 
+    def _split_by_draws(self, splits: Sequence[Split], depth: float) -> Split:
+        """Only for a group that has no lattices."""
+        raise NotImplementedError
+
     def _mean_of_inputs(self) -> Real:
         return sum(map(mean_of, self.portfolio.marginals))
 
 
 @tolerating_nan()
-def _table(portfolio: Portfolio, bar: Progress) -> SumTable:
-    if not (reason := obstacle(portfolio, ())):
-        try:
-            with bar:
-                law = tabulate_sum(PortfolioSource(portfolio, bar))
-        except (GaveUp, TooManyNodes, NotConverged) as error:
-            reason = str(error)
-        else:
-            law, risks = law.with_local_errors(local_errors_of(portfolio)), portfolio.marginals
-            return SumTable(law, risks, (1.0,) * len(risks), f"aggregate({portfolio!r})", portfolio)
-    raise ValueError(
-        f"aggregate needs the lattice, which does not apply to this portfolio: {reason}. For a "
-        "simulated law instead, use jt.Empirical(jt.sample(portfolio, 10**6).sum(1))."
-    )
+def lattice_table(portfolio: Portfolio, bar: Progress) -> SumTable:
+    """It raises `GaveUp` if the lattice does not apply."""
+    if reason := obstacle(portfolio, ()):
+        raise GaveUp(reason)
+    try:
+        with bar:
+            return table_of_group(portfolio, tabulate_sum(PortfolioSource(portfolio, bar)))
+    except (TooManyNodes, NotConverged) as error:
+        raise GaveUp(str(error)) from None
+
+
+def table_of_group(portfolio: Portfolio, law: Law) -> SumTable:
+    law, risks = law.with_local_errors(local_errors_of(portfolio)), portfolio.marginals
+    return SumTable(law, risks, (1.0,) * len(risks), f"aggregate({portfolio!r})", portfolio)
 
 
 _EFFORT = Effort(10.0, False)
@@ -148,7 +134,7 @@ class PortfolioSource(SumSource):
             self.truncation = self.end - _NEAREST_TO_END * (self.end - self.start + abs(self.end))
         kinks = [own.places[:_KINKS_A_RISK] for own in book.risks.breakpoints()]
         self.kinks = self.start + np.concatenate(kinks)
-        self.inherited = _errors_of_terms(book.whole)
+        self.inherited = errors_of_terms(book.whole)
         self.tie_tolerance = float(book.above_ties(np.zeros(())))
         self.has_gaps = book.risks.has_gaps
 
@@ -239,7 +225,7 @@ class _Above(ComposedMarginal):
         return LayeredLaw.of(self.risk._law(), self.point, np.array(np.inf), np.ones(()))
 
 
-def _errors_of_terms(book: Book) -> ErrorBounds:
+def errors_of_terms(book: Book) -> ErrorBounds:
     """What the risks' own tables leave in the tail of their sum."""
     of_sum, own = book.errors_in()._replace(depth=EXACT.depth), book.risks.error_bounds
     relative = [of_sum.error(tail) / tail for tail in np.exp(-DEPTHS)]

@@ -124,6 +124,8 @@ def _split(risk: AbstractMarginal, accuracy: Accuracy) -> Split:
         return inner._replace(
             lower=risk._factor * inner.lower, shifted_losses=risk._factor * inner.shifted_losses
         )
+    if isinstance(risk, Aggregate) and not risk._has_lattices():
+        return risk._split_by_draws(_splits(risk.portfolio, accuracy), accuracy.depth)
     lower, lattices, inherited = (_of_group if isinstance(risk, Aggregate) else _of_compound)(
         risk, accuracy
     )

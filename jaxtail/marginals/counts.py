@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.laws.discrete import DiscreteLaw
+from jaxtail.marginals.laws.law import LEAST_WEIGHT
 from jaxtail.numerics.arguments import PROBABILITY, Domain
 from jaxtail.numerics.float64 import FORMULA_CUM_HAZARD, TINY
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, stop_gradient, xp
@@ -98,7 +99,10 @@ class PanjerCount(ComposedMarginal):
             is_listed = (masses > 1e-5 * TINY) & (np.cumsum(masses) > 1e-25 * masses.sum())
             is_listed &= (values == most) | (dispersion > -1)
             values, masses, ratios = values[is_listed], masses[is_listed], ratios[is_listed]
-        law = DiscreteLaw.of(xp.minimum(values, most), masses)
+        # A mass that has only underflowed must not pass for a weight of 0, whose slope draws miss.
+        is_lifted = (not is_concrete(masses)) & (self._panjer()[0] > 0)
+        lift = xp.where(is_lifted, 4 * LEAST_WEIGHT * count, 0.0)
+        law = DiscreteLaw.of(xp.minimum(values, most), masses + lift)
         # Beyond the list the masses fall about as a geometric series does.
         rest = masses[-1] / masses.sum() * ratios[-1] / xp.maximum(1 - ratios[-1], 1e-9)
         depth = xp.where(ratios[-1] > 0, -xp.log(stop_gradient(rest) + 1e-5 * TINY), np.inf)

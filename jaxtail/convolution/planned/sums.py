@@ -189,6 +189,10 @@ class RandomSum(ComposedMarginal):
     def _layout(self, accuracy: Accuracy) -> SumLayout:
         """It needs concrete values."""
 
+    def _has_lattices(self) -> bool:
+        """False if its table comes from draws. Under `grad`, its `_law` then has derivatives."""
+        return True
+
 
 # What stands for a risk inside a traced convolution.
 
@@ -222,7 +226,7 @@ class PlannedCount(ComposedMarginal):
 
 
 class Untraced(ComposedMarginal):
-    """A risk in which nothing is traced. Its law is an argument, so a new one compiles nothing."""
+    """A risk whose law was made outside. That is an argument, so a new one compiles nothing."""
 
     law: Law
     index: Numeric | None
@@ -301,6 +305,13 @@ def _replaced(tree: Any, planned: Iterator[Any], accuracy: Accuracy) -> Any:
             return np.float64(part) if type(part) is float else part
         if is_concrete(part):
             return skipping(part, eagerly(Untraced.of, part))
+        if isinstance(part, RandomSum) and not part._has_lattices():
+            if not is_concrete(stop_gradient(part)):
+                raise ValueError(
+                    "A plan cannot follow the inputs of a simulated aggregate. Build that outside "
+                    "the traced function, and do not pass it in as an argument."
+                )
+            return skipping(part, Untraced.of(part))
         if isinstance(part, RandomSum):
             like = next(planned)
             inputs = traceable(part._lattice_inputs(), like._lattice_inputs(), accuracy)

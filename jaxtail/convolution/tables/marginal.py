@@ -158,7 +158,7 @@ class TabulatedSum(RandomSum):
     def _warn_on_atoms(self, x: Numeric) -> None:
         """A derivative comes from lattices, which smooth all but a few atoms."""
         known = stop_gradient((self, x))
-        if is_concrete(self) or not is_concrete(known):
+        if is_concrete(self) or not is_concrete(known) or not self._has_lattices():
             return
         x, table, lattices = np.ravel(known[1]), self._table_law(), stop_gradient(self._lattices())
         found, true = (
@@ -183,7 +183,11 @@ class TabulatedSum(RandomSum):
         if not is_concrete(known):
             warn_if_differentiated(jax.tree.leaves(self))
             return table.law
-        return PerturbedLaw.of(table.law, self._lattices())
+        return self._perturbed(table.law)
+
+    def _perturbed(self, law: Law) -> Law:
+        """The table's law under `grad` alone."""
+        return PerturbedLaw.of(law, self._lattices())
 
     def _lattices(self) -> LatticeLaw:
         """Under `grad` alone, the whole law from lattices."""

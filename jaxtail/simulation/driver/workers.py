@@ -54,14 +54,14 @@ def _threads(kernel: AbstractKernel, seed: Numeric, shape: Shape, nanoseconds: f
         with ThreadPoolExecutor(len(spans)) as pool:
             return np.concatenate([task.result() for task in [submit(pool, one, s) for s in spans]])
 
-    count = min(_cores(), int(nanoseconds / _NANOSECONDS_A_THREAD))
+    count = min(cores(), int(nanoseconds / _NANOSECONDS_A_THREAD))
     if count < 2 or platform() != "cpu":
         return 1, lambda spans: one(spans[0])
     one(np.zeros(2, int))  # Or else every thread would compile it.
     return count, all_at_once
 
 
-def _cores() -> int:
+def cores() -> int:
     affinity = getattr(os, "sched_getaffinity", None)
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 

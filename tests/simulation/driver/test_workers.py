@@ -65,7 +65,7 @@ def test_two_processes():
 
 def test_any_number_of_cores(monkeypatch):
     def value(cores):
-        monkeypatch.setattr(workers, "_cores", lambda: cores)
+        monkeypatch.setattr(workers, "cores", lambda: cores)
         book = five(jt.Clayton(2), True)
         return jt.tail_probability(book, 200, method=jt.NR2(), num_samples=700_001).value
 

@@ -1,0 +1,42 @@
+"""`aggregate`: the law of a portfolio's sum, as a risk of its own."""
+
+import contextlib
+
+from jaxtail.convolution.aggregate import Aggregate, lattice_table
+from jaxtail.convolution.method import with_one_correlation
+from jaxtail.convolution.plan import GaveUp
+from jaxtail.convolution.tables.marginal import with_known_sums
+from jaxtail.estimates.request import Progress
+from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.from_scipy import as_one_risk
+from jaxtail.numerics.tracing import eagerly, is_concrete, stop_gradient
+from jaxtail.portfolio.portfolio import Portfolio, PortfolioLike, as_portfolio, naming_risks
+from jaxtail.simulation.groups.marginal import SimulatedAggregate, simulated_table
+
+
+@naming_risks
+def aggregate(portfolio: PortfolioLike, *, progress: bool | None = None) -> AbstractMarginal:
+    """The law of the sum S, as a marginal: the whole curve at once, or a risk of another portfolio.
+
+    It is tabulated by `Convolution` where that applies. Under any other copula it is tabulated from
+    simulation, to about 0.05 % and down to 1e-10, and that error goes into every result that rests
+    on it. A `Portfolio` that is given where a risk is wanted becomes this.
+
+    >>> lines = jt.Portfolio([jt.Lomax(2.5, scale) for scale in (1, 2, 4)], jt.Clayton(0.4), True)
+    >>> round(float(jt.aggregate(lines).ppf(0.999)), 2)
+    84.52
+    """
+    portfolio = as_portfolio(portfolio)
+    if len(portfolio.marginals) == 1:
+        return portfolio.marginals[0]
+    portfolio = with_one_correlation(portfolio)
+    if not is_concrete(known := stop_gradient(with_known_sums(portfolio))):
+        return Aggregate(portfolio=portfolio, table=None)
+    with contextlib.suppress(GaveUp):
+        table = eagerly(lattice_table, known, Progress(progress, "points"))
+        return Aggregate(portfolio=portfolio, table=table)
+    table = eagerly(simulated_table, known, Progress(progress, "draws"))
+    return SimulatedAggregate(portfolio=portfolio, table=table)
+
+
+as_one_risk.register(Portfolio, aggregate)

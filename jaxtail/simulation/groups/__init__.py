@@ -1,0 +1,1 @@
+"""`aggregate` where there is no lattice: a table from draws, its parts and its derivatives."""

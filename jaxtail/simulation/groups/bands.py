@@ -1,0 +1,119 @@
+"""Weighted draws of a portfolio's sum, from its bulk to its far tail.
+
+The tail is cut into *bands*, each of which holds most of what lies beyond its lower edge. A band is
+drawn as `TiltedRadial` would at that edge, with a few radii beyond each direction's root.
+"""
+
+import math
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxtail.estimates.request import Progress
+from jaxtail.numerics.batching import batch_size
+from jaxtail.numerics.compiling import BRIEF, KERNEL, compiled, submit
+from jaxtail.numerics.elementary import log, log1mexp, softplus
+from jaxtail.numerics.float64 import TINY
+from jaxtail.numerics.random import SCRAMBLES, Purpose, SobolPoints, hashed
+from jaxtail.numerics.tracing import Numeric, to_host
+from jaxtail.portfolio.parts import Parts
+from jaxtail.simulation.driver.workers import cores
+from jaxtail.simulation.host import problem_at
+from jaxtail.simulation.methods.proposal import Proposal
+from jaxtail.simulation.model import Model
+from jaxtail.simulation.preparation import pilot
+from jaxtail.simulation.problem import Problem
+from jaxtail.simulation.sampling.strata import variates
+
+BAND_SHARE = 0.6
+"""Of the mass beyond its lower edge."""
+RADII = 4
+_CHUNKS_AT_ONCE = 32
+
+
+class Draws(NamedTuple):
+    """Along a last axis, on which draw d is of scramble d % `SCRAMBLES`."""
+
+    totals: np.ndarray
+    weights: np.ndarray
+    """Their mean estimates the probability beyond the band's lower edge."""
+    by_part: np.ndarray | None
+
+
+class Sampler(NamedTuple):
+    """Of the sum, given that it is beyond an edge."""
+
+    problem: Problem
+    proposal: Proposal | None
+    """None for the first band, which has no edge."""
+    seed: Numeric
+
+    @staticmethod
+    def beyond(model: Model, edge: float, number: int) -> "Sampler":
+        """Bands with different numbers are independent. The first has an edge of -inf."""
+        seed = np.array(number, np.uint64)
+        if edge == -np.inf:
+            return Sampler(problem_at(model, model.start() + 1.0), None, seed)
+        s, no_ceilings = model.above_ties(np.array(edge)), np.full(model.size, -np.inf)
+        proposal = compiled(BRIEF)(pilot)(problem_at(model, s, False), seed, no_ceilings)
+        return Sampler(problem_at(model, s), proposal, seed)
+
+    @property
+    def most_directions(self) -> int:
+        """About ten seconds' worth, on one core."""
+        model = self.problem.model
+        return 2 ** min(int(math.log2(1e10 / (300.0 * model.size + model.extra_cost))), 20)
+
+    def chunks(
+        self, start: int, stop: int, bar: Progress, parts: Parts | None = None
+    ) -> Iterator[Draws]:
+        """For the directions with these numbers, which must be multiples of 4,096."""
+        size = min(batch_size(self.problem.size, 0), 2**12)
+        bar.expect(stop - start)
+
+        def chunk(first: np.ndarray) -> Draws:
+            return Draws(*to_host(_draws(self, parts, first, size)))
+
+        firsts = np.arange(start, stop, size)[:, None]
+        with ThreadPoolExecutor(cores()) as pool:
+            # The first is alone, or else every thread would compile it.
+            for some in np.split(firsts, range(1, len(firsts), _CHUNKS_AT_ONCE)):
+                for task in [submit(pool, chunk, first.reshape(())) for first in some]:
+                    bar.advance(size)
+                    yield task.result()
+
+
+@compiled(KERNEL)
+def _draws(sampler: Sampler, parts: Parts | None, first: Numeric, size: int) -> tuple[Numeric, ...]:
+    (problem, proposal, seed), model = sampler, sampler.problem.model
+    points = SobolPoints(hashed(seed, Purpose.ESTIMATE), first, size)
+    if proposal is None:
+        direction, weight, at_root = model.plain_direction(points), jnp.ones(size), jnp.zeros(size)
+    else:
+        direction, weight, _ = proposal.batch(model, points)
+        at_root = softplus(model.radial_logit(problem.radius_at_threshold(direction)))
+    shift = points.uniforms(1, skip=variates(model))[0]
+
+    def at(stratum: Numeric) -> tuple[Numeric, Numeric | None]:
+        cum_hazard = jnp.maximum(at_root - log((stratum + shift) / RADII), TINY)
+        latents = model.latents(model.radial_quantile(cum_hazard + log1mexp(cum_hazard)), direction)
+        losses = model.losses(latents)
+        return losses.sum(0), parts and model.by_part(parts, losses, latents)
+
+    totals, by_part = lax.map(at, jnp.arange(float(RADII)))
+    weights = jnp.tile(weight * jnp.exp(-at_root), RADII)
+    return totals.ravel(), weights, parts and jnp.concatenate(by_part, 1)
+
+
+def by_scramble(values: np.ndarray) -> np.ndarray:
+    """The mean of each, along the last axis."""
+    return values.reshape(*values.shape[:-1], -1, SCRAMBLES).mean(-2)
+
+
+def std_error(estimates: np.ndarray) -> np.ndarray:
+    """Of the mean of the scrambles' estimates, along the last axis."""
+    return estimates.std(-1, ddof=1) / math.sqrt(SCRAMBLES)
