@@ -17,7 +17,7 @@ from jaxtail.fitting.empirical import Taus
 from jaxtail.fitting.likelihood.joint import JointModel, parts_of
 from jaxtail.fitting.likelihood.margins import Margin, Ranked
 from jaxtail.fitting.one_risk import fit_risk
-from jaxtail.fitting.parameters import COPULAS, MARGINALS
+from jaxtail.fitting.parameters import COPULAS, ELLIPTICAL, MARGINALS
 from jaxtail.fitting.result import Fit
 from jaxtail.fitting.starts import checked_copula, checked_marginal
 from jaxtail.marginals.empirical import Empirical
@@ -46,7 +46,8 @@ def fit(
         marginals: a family such as `jt.Lomax`, or a list or dict with one for each column. None
             chooses by AIC. An instance is a starting point, and may be of your own subclass.
             `jt.Empirical` takes the data as the marginal, and their ranks for the copula.
-        copula: a family such as `jt.Gumbel`, an instance to start from, or None to choose by AIC.
+        copula: a family such as `jt.Gumbel` or `jt.StudentCopula`, an instance to start from, or a
+            list of those to choose among by AIC. None chooses among the Archimedean families.
         survival: the side, as in `Portfolio`. None tries both.
         censored: True where a value is only a lower bound: a mask like `data`, or a dict of
             masks by column.
@@ -61,7 +62,7 @@ def fit(
     require_float64()
     columns, joint = columns_of(data, censored), flag("joint", joint)
     families = [_families(*pair) for pair in _by_column(marginals, columns)]
-    copulas = _copulas(copula, survival, len(columns))
+    copulas = _copulas(copula, survival, [column.name for column in columns])
     taus = Taus.of(columns)
     # These come first, since a total may well make the fit fail.
     _warn([diagnostics.total_rows(columns), diagnostics.total_column(columns)])
@@ -73,7 +74,7 @@ def fit(
         risks = {column.name: fit_risk(column, own, bar) for column, own in pairs if own}
         margins = [ranks.get(c.name) or risks[c.name].margin for c in columns]
         first = Margins(margins, [risk.verdict for risk in risks.values()])
-        book = fit_book(first, copulas, float(taus.usual.mean()), joint, bar)
+        book = fit_book(first, copulas, taus, joint, bar)
 
     # A joint fit has moved the marginals, and its own verdict covers them.
     earlier = [] if joint else list(risks.values())
@@ -84,14 +85,14 @@ def fit(
     _warn(
         [
             book.verdict.remark,
-            taus.remark(columns),
+            taus.remark(columns, may_differ=book.model.copula.has_matrix),
             *(diagnostics.pile_of_ranks(c) for c in columns if c.name in ranks),
         ]
     )
     converged = book.verdict.converged and all(risk.verdict.converged for risk in earlier)
     chosen = (risk.candidates for risk in risks.values() if len(risk.candidates) > 1)
     candidates = Candidates([*book.candidates, *(row for rows in chosen for row in rows)])
-    highest = book.verdict.point.log_likelihood
+    highest = book.log_likelihood
     return _result(book.model, book.values, book.covariance, highest, converged, candidates)
 
 
@@ -155,13 +156,19 @@ def _families(argument: str, choice: Any) -> Sequence[Any]:
     return MARGINALS if choice is None else [checked_marginal(argument, choice)]
 
 
-def _copulas(copula: Any, survival: Any, n: int) -> list[tuple[Any, bool]]:
+def _copulas(copula: Any, survival: Any, names: Sequence[Hashable]) -> list[tuple[Any, bool]]:
     sides = (False, True) if survival is None else (flag("survival", survival),)
-    choices = [checked_copula(choice, n) for choice in (COPULAS if copula is None else [copula])]
+    given = COPULAS if copula is None else copula if isinstance(copula, list | tuple) else [copula]
+    if not given:
+        raise ValueError("copula is empty. List the families to choose among, or leave it out.")
+    choices = [checked_copula(choice, names) for choice in given]
+    symmetric = {Independence, *ELLIPTICAL}
     return [
         (choice, side)
         for choice in choices
-        for side in (sides[:1] if Independence in (choice, type(choice)) else sides)
+        for side in (
+            sides[:1] if any(kind in (choice, type(choice)) for kind in symmetric) else sides
+        )
     ]
 
 

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtail.copulas.elliptical import EllipticalCopula
 from jaxtail.copulas.family import ClosedFormGenerator
 from jaxtail.estimates.request import Progress
 from jaxtail.fitting.candidates import FAR_BETTER, Candidate, aic_of, promoted, ranked
+from jaxtail.fitting.empirical import Taus
 from jaxtail.fitting.likelihood.joint import JointModel, Likelihood, parts_of
 from jaxtail.fitting.likelihood.margins import Margin, Ranked
 from jaxtail.fitting.optimise import NoFit, Objective, Rows, differences, distance, probes
@@ -18,6 +20,7 @@ from jaxtail.numerics.float64 import MAX_CUM_HAZARD, TINY
 
 _UNDECIDED = 2.0
 """The usual difference in AIC within which data do not tell two models apart."""
+_SOME_TAIL_DEPENDENCE = 0.1
 
 
 class Margins(NamedTuple):
@@ -42,6 +45,7 @@ class BookFit(NamedTuple):
     covariance: np.ndarray
     verdict: Verdict
     """Of the last step."""
+    log_likelihood: float
     candidates: list[Candidate]
 
 
@@ -53,13 +57,13 @@ class _Tried(NamedTuple):
 
 
 def fit_book(
-    first: Margins, choices: Sequence[tuple[Any, bool]], tau: float, joint: bool, progress: Progress
+    first: Margins, choices: Sequence[tuple[Any, bool]], taus: Taus, joint: bool, progress: Progress
 ) -> BookFit:
     """`choices` are families with their sides."""
     _check_in_range(first)
     tried = []
     for choice, survival in choices:
-        tried.append(_try(first, choice, survival, tau, joint))
+        tried.append(_try(first, choice, survival, taus, joint))
         progress.advance(1)
     # Dependence too strong to converge must not lose to independence.
     tried = ranked(tried, handicap=FAR_BETTER)
@@ -76,13 +80,19 @@ def fit_book(
     covariance = covariance_of(likelihood, fixed, verdict)
     note = f"{best.note.removesuffix(alone.remark).strip()} {verdict.remark}".strip()
     best = best._replace(converged=verdict.converged, note=note)
-    return BookFit(likelihood.model, values, covariance, verdict, [best, *(c for c, _ in others)])
+    highest = best.log_likelihood if likelihood.is_pairwise else verdict.point.log_likelihood
+    candidates = [best, *(c for c, _ in others)]
+    return BookFit(likelihood.model, values, covariance, verdict, highest, candidates)
 
 
 def _joins_large_losses(tried: Any) -> bool:
     """Such a copula asks for more capital, so a near tie goes to it."""
     model = tried.likelihood.model
     generator = model.copula.at(tried.alone.values)
+    if isinstance(generator, EllipticalCopula):
+        # With many degrees of freedom Student's is the Gaussian copula in all but name.
+        coefficients = np.asarray(generator.tail_dependence[1])
+        return bool(coefficients[coefficients < 1].max() > _SOME_TAIL_DEPENDENCE)
     is_built_in = isinstance(generator, ClosedFormGenerator)
     return is_built_in and bool(generator.tail_dependence[0 if model.survival else 1] > 0)
 
@@ -105,9 +115,10 @@ def _check_in_range(first: Margins) -> None:
 
 
 def _try(
-    first: Margins, choice: Any, survival: bool, tau: float, joint: bool
+    first: Margins, choice: Any, survival: bool, taus: Taus, joint: bool
 ) -> tuple[Candidate, _Tried | None]:
     label, fixed, n = ("copula", name_of(choice), survival), first.values, len(first.margins)
+    names = [margin.column.name for margin in first.margins]
 
     def prepare(copula: Parameters) -> tuple[Likelihood, Objective, np.ndarray]:
         likelihood = Likelihood(JointModel(first.margins, copula, survival))
@@ -126,7 +137,7 @@ def _try(
         return likelihood, objective, copula.start()
 
     try:
-        likelihood, alone = best_of(copula_starts(choice, n, tau), prepare)
+        likelihood, alone = best_of(copula_starts(choice, names, taus), prepare)
         model, point, together = likelihood.model, alone.point, None
         if joint and len(fixed):
             objective = Objective(likelihood.rows, model.transform, model.law)
@@ -140,21 +151,26 @@ def _try(
     converged, note = alone.converged, alone.remark
     if converged and together and (together.is_cut_off or distance(model.transform, point) > NEAR):
         converged, note = False, "The search did not converge once the marginals moved too."
-    scores = point.log_likelihood, aic_of(point.log_likelihood, model.estimated)
+    values = model.transform.values(point.position) if together else np.append(fixed, alone.values)
+    highest = likelihood.whole(values, point.log_likelihood)
+    scores = highest, aic_of(highest, model.estimated)
     return Candidate(*label, *scores, converged, note), _Tried(likelihood, alone, together)
 
 
 # The covariance of estimates that rest on an earlier step: fitted margins, or ranks.
 #
 # Each row moves the last step's estimates by its own score, and also by moving that earlier step.
-# The covariance is the sum over the rows of the squares of those influences.
+# The covariance is the sum over the rows of the squares of those influences. A likelihood of pairs
+# needs that form too, since its curvature alone is no measure of its information.
 
 
 def covariance_of(likelihood: Likelihood, fixed: Sequence[Verdict], last: Verdict) -> np.ndarray:
     """Of the `fixed` margins' parameters, and then of those of the `last` step."""
     transform, margins = likelihood.model.transform, likelihood.model.margins
     if not fixed and not any(isinstance(margin, Ranked) for margin in margins):
-        return last.covariance
+        return (
+            last.influences() @ last.influences().T if likelihood.is_pairwise else last.covariance
+        )
     earlier = np.vstack([last.point.scores[:0], *(step.influences() for step in fixed)])
 
     def indirect_gains(position: np.ndarray) -> np.ndarray:

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtail.copulas.elliptical import EllipticalCopula
 from jaxtail.fitting.data import Column
+from jaxtail.fitting.likelihood.correlated import ScoreLaw, both_below
 from jaxtail.portfolio.portfolio import Portfolio
 
 
@@ -69,8 +71,12 @@ def joint_tail(columns: Sequence[Column]) -> tuple[np.ndarray, np.ndarray, np.nd
 
 def model_joint_tail(portfolio: Portfolio, shares: np.ndarray) -> np.ndarray:
     """The same probability under the copula."""
+    if isinstance(copula := portfolio.copula, EllipticalCopula):
+        law, n = ScoreLaw.of(copula), len(portfolio.marginals)
+        t, pairs = -law.score(-np.log(shares)), np.asarray(copula._matrix(n))[np.triu_indices(n, 1)]
+        return np.mean([both_below(law, rho, t, t) for rho in pairs], 0)
     u = shares if portfolio.survival else 1 - shares
-    diagonal = np.asarray(portfolio.copula.cdf(np.column_stack([u, u])))
+    diagonal = np.asarray(copula.cdf(np.column_stack([u, u])))
     return diagonal if portfolio.survival else diagonal + 2 * shares - 1
 
 
@@ -116,8 +122,14 @@ class Taus(NamedTuple):
         std_error = np.sqrt(4 / (9 * rows) + 1 / total)
         return Taus(pairs, agree[pairs] / total, 1 - seen[pairs] / total, usual[pairs], std_error)
 
-    def remark(self, columns: Sequence[Column]) -> str:
-        """Empty unless two risks move as one, or two pairs surely differ."""
+    def matrix(self) -> np.ndarray:
+        """Of the `usual` ones."""
+        upper = np.eye(self.pairs[1].max() + 1) / 2
+        upper[self.pairs] = self.usual
+        return upper + upper.T
+
+    def remark(self, columns: Sequence[Column], may_differ: bool = False) -> str:
+        """Empty unless two risks move as one, or two pairs surely differ and may not."""
 
         def pair(k: np.intp) -> str:
             return " and ".join(repr(columns[side[k]].name) for side in self.pairs)
@@ -132,12 +144,12 @@ class Taus(NamedTuple):
         low, high = self.balance - margin, self.balance + margin
         # The hidden pairs of rows may add any amount of the same sign as the rest.
         low, high = low - self.hidden * (low < 0), high + self.hidden * (high > 0)
-        if low.max() - high.min() < _MATTERS:
+        if may_differ or low.max() - high.min() < _MATTERS:
             return ""
         most, least = (f"{self.usual[k]:.2f} for {pair(k)}" for k in (low.argmax(), high.argmin()))
         return (
-            "The pairs' Kendall's taus differ by more than one Archimedean copula can hold, since "
-            f"it gives them all the same: about {most}, but {least}. Fit the risks that belong "
-            "together as a portfolio of their own, and pass its jt.aggregate(portfolio) as one "
-            "risk of the whole book."
+            "The pairs' Kendall's taus differ by more than this copula can hold, since it gives "
+            f"them all the same: about {most}, but {least}. Fit a correlation matrix, with "
+            "copula=[jt.GaussianCopula, jt.StudentCopula]. Or fit the risks that belong together "
+            "as a portfolio of their own, and pass its jt.aggregate(portfolio) as one risk."
         )

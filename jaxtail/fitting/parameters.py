@@ -1,7 +1,8 @@
 """A law's free parameters; and those of the built-in families, with their first guesses."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +11,13 @@ import numpy as np
 from jaxtail.convolution.tables.marginal import TabulatedSum
 from jaxtail.copulas.amh import AMH
 from jaxtail.copulas.clayton import Clayton
+from jaxtail.copulas.correlation import nearest_valid, symmetrised
+from jaxtail.copulas.elliptical import EllipticalCopula, GaussianCopula, StudentCopula
 from jaxtail.copulas.frank import Frank
 from jaxtail.copulas.gumbel import Gumbel
 from jaxtail.copulas.independence import Independence
 from jaxtail.copulas.joe import Joe
+from jaxtail.fitting.data import distinct_texts
 from jaxtail.fitting.transform import POSITIVE, ParameterTransform, Range
 from jaxtail.formulas.formula import Formula
 from jaxtail.marginals.burr import Burr
@@ -23,6 +27,7 @@ from jaxtail.marginals.generalized_pareto import GeneralizedPareto
 from jaxtail.marginals.lognormal import LogNormal
 from jaxtail.marginals.lomax import Lomax, Pareto
 from jaxtail.marginals.weibull import Weibull
+from jaxtail.numerics.tracing import xp
 
 
 class Parameters(NamedTuple):
@@ -73,16 +78,28 @@ class Parameters(NamedTuple):
 
     def start(self) -> np.ndarray:
         leaves = jax.tree.leaves(self.law)
+        if self.has_matrix:
+            leaves[0] = leaves[0][np.triu_indices_from(leaves[0], 1)]
         return np.concatenate([np.zeros(0), *(np.ravel(leaves[k]) for k in self.leaves)])
 
     def at(self, values: np.ndarray) -> Any:
         """The law with these values, which nothing has checked."""
         leaves, structure = jax.tree.flatten(self.law)
         used = 0
-        for k in self.leaves:
+        if self.has_matrix:
+            n = len(leaves[0])
+            places, used = np.zeros((n, n), int), n * (n - 1) // 2
+            places[np.triu_indices(n, 1)] = np.arange(used)
+            leaves[0] = symmetrised(xp.take(values, places + places.T))
+        for k in self.leaves[self.has_matrix :]:
             size, shape = np.size(leaves[k]), np.shape(leaves[k])
             leaves[k], used = values[used : used + size].reshape(shape).copy()[()], used + size
         return structure.unflatten(leaves) if self.leaves else self.law
+
+    @property
+    def has_matrix(self) -> bool:
+        """Whether its first leaf is a correlation matrix, with one parameter for each pair."""
+        return isinstance(self.law, EllipticalCopula) and bool(np.ndim(self.law.correlation))
 
 
 def _name(path: Any) -> str:
@@ -94,6 +111,8 @@ def _name(path: Any) -> str:
 # Of two that fit equally well, the earlier is chosen.
 MARGINALS = Lomax, LogNormal, Weibull, Gamma, InverseGamma, Frechet, Burr, Pareto, GeneralizedPareto
 COPULAS = Independence, Gumbel, Clayton, Frank, Joe, AMH
+"""Those that `fit` chooses among by default."""
+ELLIPTICAL = GaussianCopula, StudentCopula
 
 _MARGINAL_RANGES = {"mu": Range(), "xi": Range()} | dict.fromkeys(
     ("alpha", "scale", "sigma", "shape", "c", "k"), POSITIVE
@@ -146,6 +165,30 @@ def copula_parameters(generator: Any, n: int) -> Parameters:
     else:
         span = Range(1.0, includes_low=True)
     return Parameters.named(generator, {"theta": span})
+
+
+def elliptical_parameters(copula: EllipticalCopula, names: Sequence[Hashable]) -> Parameters:
+    """One correlation stays one number."""
+    ranges = {"correlation": Range(-1 / (len(names) - 1), 1.0)}
+    if np.ndim(copula.correlation):
+        pairs = itertools.combinations(distinct_texts(names), 2)
+        ranges = {f"correlation[{first}, {second}]": Range(-1.0, 1.0) for first, second in pairs}
+    if isinstance(copula, StudentCopula):
+        ranges["df"] = Range(1.0, _MOST_DF)
+    leaves = tuple(range(len(jax.tree.leaves(copula))))
+    return Parameters(copula, leaves, ParameterTransform(ranges, ranges.values()))
+
+
+_MOST_DF, _FIRST_DF = 1000.0, 8.0
+
+
+def elliptical_guess(family: Any, taus: np.ndarray, names: Sequence[Hashable]) -> EllipticalCopula:
+    """From the matrix of Kendall's taus."""
+    matrix = nearest_valid(np.sin(np.pi / 2 * taus), 0.01)
+    copula = family(matrix, _FIRST_DF) if issubclass(family, StudentCopula) else family(matrix)
+    return copula._with(
+        copula.correlation, None if list(names) == list(range(len(names))) else tuple(names)
+    )
 
 
 def copula_guess(family: Any, tau: float) -> Any:

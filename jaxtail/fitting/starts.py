@@ -1,20 +1,24 @@
 """From what a user names, a family or an instance, to the starts that a fit tries in turn."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxtail.copulas.base import AbstractGenerator, Generator
 from jaxtail.fitting.data import Column
+from jaxtail.fitting.empirical import Taus
 from jaxtail.fitting.optimise import NoFit
 from jaxtail.fitting.parameters import (
     COPULAS,
+    ELLIPTICAL,
     MARGINALS,
     Parameters,
     copula_guess,
     copula_parameters,
+    elliptical_guess,
+    elliptical_parameters,
     marginal_guess,
     marginal_parameters,
 )
@@ -29,6 +33,8 @@ from jaxtail.marginals.mixture import ZeroInflated
 
 _MOST_MISSING = 7.0
 """A stretch in which a law expects this many values is empty once in a thousand samples."""
+_MOST_CORRELATED = 40
+"""The curvature costs the square of the number of pairs."""
 _STATED_INDICES = "tail_index", "index_at_zero", "index_at_infinity"
 
 
@@ -69,11 +75,25 @@ def checked_marginal(argument: str, choice: Any) -> Any:
     return law
 
 
-def checked_copula(choice: Any, n: int) -> Any:
+def checked_copula(choice: Any, names: Sequence[Hashable]) -> Any:
+    n = len(names)
+    if issubclass(_kind(choice), ELLIPTICAL):
+        choice = _unaltered(
+            "copula", choice if isinstance(choice, type) else choice._for_risks(names)
+        )
+        if n > _MOST_CORRELATED and (isinstance(choice, type) or np.ndim(choice.correlation)):
+            raise ValueError(
+                f"data has {n} columns, and fit takes a correlation matrix for at most "
+                f"{_MOST_CORRELATED}. Start from one number, as in jt.GaussianCopula(0.2), or use "
+                'jt.nearest_correlation(np.sin(np.pi / 2 * frame.corr("kendall"))).'
+            )
+        if not isinstance(choice, type):
+            choice._check_dimension(n)
+        return choice
     if not issubclass(_kind(choice), AbstractGenerator):
         raise TypeError(
-            "copula must be a family such as jt.Gumbel, an instance to start from, or None to "
-            f"choose by AIC, not {choice!r}."
+            "copula must be a family such as jt.Gumbel, an instance to start from, a list of "
+            f"those, or None to choose by AIC, not {choice!r}."
         )
     _unaltered("copula", choice)
     if isinstance(choice, type) and issubclass(choice, COPULAS):
@@ -111,7 +131,18 @@ def _lower_ends(choice: Any, column: Column) -> list[float]:
     return [0.0, threshold] if threshold > 0 else [0.0]
 
 
-def copula_starts(choice: Any, n: int, tau: float) -> Iterator[Parameters]:
+def copula_starts(choice: Any, names: Sequence[Hashable], taus: Taus) -> Iterator[Parameters]:
+    n, tau = len(names), float(taus.usual.mean())
+    if issubclass(_kind(choice), ELLIPTICAL):
+        guess = elliptical_guess(_kind(choice), taus.matrix(), names)
+        if not isinstance(choice, type):
+            given = elliptical_parameters(choice, names)
+            if np.isfinite(given.transform.position(given.start())).all():
+                yield given
+            if not np.ndim(choice.correlation):
+                guess = guess._with(guess.correlation[taus.pairs].mean())
+        yield elliptical_parameters(guess, names)
+        return
     if not _is_built_in(choice):
         yield _users(choice)
         return
@@ -192,7 +223,7 @@ def _refuse_stated_indices(argument: str, law: Any) -> None:
 def _unaltered(argument: str, choice: Any) -> Any:
     """A subclass of a built-in family is fitted as that, so it must have the same parameters."""
     kind = _kind(choice)
-    for family in MARGINALS + COPULAS:
+    for family in MARGINALS + COPULAS + ELLIPTICAL:
         if issubclass(kind, family) and _arguments(kind) != _arguments(family):
             raise TypeError(
                 f"{argument} is {kind.__name__}, a {family.__name__} with other arguments, whose "

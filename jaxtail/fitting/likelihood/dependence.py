@@ -18,7 +18,7 @@ from jaxtail.fitting.optimise import NoFit
 from jaxtail.fitting.parameters import Parameters
 from jaxtail.numerics.float64 import MAX_CUM_HAZARD, TINY
 
-_SURE = 1e-20
+SURE = 1e-20
 """A lower bound with a smaller cumulative hazard says nothing, and is moved here, into range."""
 _MOST_BOUNDS = 6
 """A row with more zeros and censored values goes by the frailty, if there is one."""
@@ -48,9 +48,7 @@ class CopulaTerm:
 
     def at(self, values: np.ndarray, cum_hazards: np.ndarray) -> Dependence:
         trial, is_exact = Trial.of(self.parameters, values), self._is_exact
-        self._update(
-            trial, np.where(self._is_censored, np.maximum(cum_hazards, _SURE), cum_hazards)
-        )
+        self._update(trial, np.where(self._is_censored, np.maximum(cum_hazards, SURE), cum_hazards))
         (log_t, t_by_cum_hazard, *t_by_parameter), own = np.split(self._table, 2)
         joint = self._joint(trial, Observations(log_t, is_exact, self._is_far))
         own = own if is_exact.all() else np.where(is_exact[None], own, 0.0)

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtail.copulas.elliptical import EllipticalCopula
 from jaxtail.fitting.data import distinct_texts
+from jaxtail.fitting.likelihood.correlated import CorrelatedTerm
 from jaxtail.fitting.likelihood.dependence import CopulaTerm, Dependence
 from jaxtail.fitting.likelihood.margins import Margin, MarginTerms, Ranked
 from jaxtail.fitting.optimise import Rows
@@ -62,8 +64,26 @@ class Likelihood:
         self.model, margins = model, model.margins
         is_zero = np.array([margin.is_zero for margin in margins])
         is_censored = np.array([margin.column.is_censored for margin in margins])
-        self._copula = CopulaTerm(model.copula, model.survival, is_zero, is_censored)
+        self._copula = (
+            CorrelatedTerm(model.copula, is_zero, is_censored)
+            if isinstance(model.copula.law, EllipticalCopula)
+            else CopulaTerm(model.copula, model.survival, is_zero, is_censored)
+        )
         self._known: dict[int, tuple[bytes, MarginTerms]] = {}
+
+    @property
+    def is_pairwise(self) -> bool:
+        """Whether `rows` are those of the likelihood of pairs, which stands in for the whole."""
+        return isinstance(self._copula, CorrelatedTerm) and self._copula.is_pairwise
+
+    def whole(self, values: np.ndarray, sum_of_rows: float) -> float:
+        """The true log-likelihood."""
+        if not (isinstance(self._copula, CorrelatedTerm) and self.is_pairwise):
+            return sum_of_rows
+        *own, theta = parts_of(self.model.margins, values)
+        terms = [self._terms(k, part) for k, part in enumerate(own)]
+        joint = self._copula.whole(theta, np.array([term.cum_hazards[0] for term in terms]))
+        return float(joint.sum() + sum(term.log_densities[0].sum() for term in terms))
 
     def rows(self, values: np.ndarray) -> Rows:
         return self._evaluate(values)[0]
