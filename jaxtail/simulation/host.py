@@ -13,8 +13,10 @@ import jax
 import numpy as np
 
 from jaxtail.copulas.clayton import Clayton
+from jaxtail.copulas.elliptical import MAX_CORRELATED_RISKS
 from jaxtail.copulas.gumbel import Gumbel
 from jaxtail.copulas.independence import Independence
+from jaxtail.copulas.scores import AbstractScores
 from jaxtail.marginals.laws.continuous import ClosedFormLaw
 from jaxtail.marginals.lomax import Lomax
 from jaxtail.marginals.weibull import Weibull
@@ -66,6 +68,11 @@ class CheckedLossTables(NamedTuple):
         return adapt(_tabulate, book)
 
 
+def _most_tables(book: HostBook) -> int:
+    """Scores are costlier to turn into losses than a generator's coordinates, so repay more."""
+    return MAX_CORRELATED_RISKS if isinstance(book.generator, AbstractScores) else MOST_LOSS_TABLES
+
+
 def _tabulate(book: HostBook, mesh: AnyMesh) -> tuple[CheckedLossTables, Numeric]:
     latents = np.asarray(mesh.nodes())
     cum_hazard = np.clip(book.cum_hazard(latents), TINY, FORMULA_CUM_HAZARD)
@@ -99,7 +106,7 @@ def _tabulate(book: HostBook, mesh: AnyMesh) -> tuple[CheckedLossTables, Numeric
     table = Table.through(mesh, values.reshape(-1, latents.shape[1]), *ends)
     if not book.whole.risks.repeated:
         # A kernel must not depend on how many risks happen to be equal.
-        spare = (min(len(rows), MOST_LOSS_TABLES) - book.size) * latents.size
+        spare = (min(len(rows), _most_tables(book)) - book.size) * latents.size
         table = table._replace(powers=np.pad(table.powers, (0, spare)))
     checked = CheckedLossTables(LossTables(table, rows.astype(np.int32)), least, most)
     return checked, np.where(matters, error, 0.0).max(0)
@@ -114,9 +121,8 @@ class Host:
 
     def __init__(self, book: HostBook) -> None:
         self.book = book
-        self.is_quick = book.size <= (
-            _MOST_LAWS if book.risks.has_breakpoints else MOST_LOSS_TABLES
-        )
+        most = _MOST_LAWS if book.risks.has_breakpoints else _most_tables(book)
+        self.is_quick = book.size <= most
 
     def loss_tables_for(self, thresholds: Numeric) -> LossTables | None:
         if (checked := self._checked()) is None:
@@ -131,7 +137,7 @@ class Host:
     def _checked(self) -> CheckedLossTables | None:
         risks = self.book.risks
         is_smooth_and_positive = not (risks.has_atoms or risks.has_gaps or risks.is_two_sided)
-        if not is_smooth_and_positive or self.book.size > MOST_LOSS_TABLES:
+        if not is_smooth_and_positive or self.book.size > _most_tables(self.book):
             return None
         checked = CheckedLossTables.of(self.book)
         return checked._replace(loss_tables=on_device(checked.loss_tables))

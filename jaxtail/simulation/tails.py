@@ -17,7 +17,7 @@ from jaxtail.simulation.maximum import above_least
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.proposal import Proposal
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial
-from jaxtail.simulation.model import Model
+from jaxtail.simulation.model import EllipticalModel, Model
 from jaxtail.simulation.preparation import prepare
 
 T = TypeVar("T")
@@ -43,7 +43,8 @@ def _tail(method: AbstractMethod, model: Model, s: Numeric, request: Request) ->
     support = SupportCheck.of(model, s)
     if support.is_below or support.is_above:
         return ONE if support.is_below else ZERO
-    if not support.is_traced and support.on_least and is_concrete(model):
+    has_formula = is_concrete(model) and not isinstance(model, EllipticalModel)
+    if not support.is_traced and support.on_least and has_formula:
         above = above_least(model.without_host())
         return precision_at(model, support.inside).exactly(above, 0.0, request.required_rtol)
     outcome = _estimate(method, model, support.inside, request)

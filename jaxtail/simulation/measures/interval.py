@@ -30,8 +30,9 @@ from jaxtail.simulation.driver.run import max_draws, run
 from jaxtail.simulation.host import precision_at
 from jaxtail.simulation.maximum import above_least
 from jaxtail.simulation.measures.kernels import WindowKernel, has_risk_outputs
-from jaxtail.simulation.model import Model
-from jaxtail.simulation.preparation import adapted_kernel
+from jaxtail.simulation.methods.tilted_radial import TiltedRadial
+from jaxtail.simulation.model import EllipticalModel, Model
+from jaxtail.simulation.preparation import adapted_kernel, prepare
 
 LOW_DENSITY_DRAWS = 2**14
 """Where S has little density, draws start at this many and grow fourfold."""
@@ -176,6 +177,9 @@ def checked_quantile(
 
     # Comonotone and bounded risks can put the quantile on a bound itself.
     limits = target.low - target.width, target.high + target.width
+    if target.model.risks.sum_has_atoms:
+        greatest = target.model.above_ties(target.model.support()[1])
+        limits = limits[0], xp.minimum(limits[1], xp.log(greatest - minimum))
     shifted_s = xp.clip(newton - minimum, *map(xp.exp, limits))
     tail_error = xp.maximum(tail_error, RESOLUTION * target.tail / 2)
     error = tail_error / density
@@ -248,15 +252,22 @@ def _bracket(book: Book, tail: Numeric, n: int) -> Numeric:
     return xp.stack([book.start() + offset, low, high, together, width])
 
 
-def reaches_minimum(model: Model, tail: Numeric) -> tuple[Numeric, Numeric]:
+def reaches_minimum(model: Model, tail: Numeric, request: Request) -> tuple[Numeric, Numeric]:
     """Whether the quantile is the least value of S; and `tail`, or a stand-in for it if so."""
     if not model.risks.sum_has_atoms:
         return np.array(False), tail
     may_be = xp.exp(-to_host(model.risks.at_lower).min()) <= with_ties(tail)
     if is_concrete(may_be) and not may_be:
         return may_be, tail
-    above = to_host(above_least(stop_gradient(model.without_host())))
-    reaches = above <= with_ties(tail)
+    model, error = stop_gradient(model), 0.0
+    if isinstance(model, EllipticalModel):
+        # It has no formula. A level that is too close to tell is left to the search.
+        kernel, _ = prepare(TiltedRadial(), model, model.above_ties(model.start()), request.seed)
+        outcome = run(kernel, request.preliminary(LOW_DENSITY_DRAWS, request.rtol))
+        above, error = outcome.value[0], outcome.std_error[0]
+    else:
+        above = to_host(above_least(model.without_host()))
+    reaches = above + _Z * error <= with_ties(tail)
     return reaches, xp.where(reaches, above / 2, tail)
 
 

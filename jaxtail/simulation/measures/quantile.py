@@ -92,7 +92,7 @@ def in_order(outcome: Outcome, model: Model, parts: Parts | None) -> Outcome:
 def _value_at_risk(
     model: Model, by_risk: bool, parts: Parts | None, level: Numeric, request: Request
 ) -> Outcome:
-    is_at_minimum, tail = reaches_minimum(model, tail_beyond(level))
+    is_at_minimum, tail = reaches_minimum(model, tail_beyond(level), request)
     minimum = Outcome.exactly(
         to_host((parts or model.risks).lower) if by_risk else model.support()[0][None]
     )

@@ -30,6 +30,7 @@ from jaxtail.simulation.measures.interval import Target, narrowed, reaches_minim
 from jaxtail.simulation.measures.kernels import ExcessKernel, has_risk_outputs
 from jaxtail.simulation.measures.quantile import ConditionalMeans, in_order, initial_estimate
 from jaxtail.simulation.methods.base import AbstractMethod
+from jaxtail.simulation.methods.proposal import Proposal
 from jaxtail.simulation.model import Model
 from jaxtail.simulation.preparation import adapted_kernel
 
@@ -67,9 +68,12 @@ class _Excess(NamedTuple):
         known = offset + factor * own.values
         known = xp.concatenate([known.sum(keepdims=True)] + [known] * rows)
         fields = xp.asarray(shares, float), xp.asarray(factor, float), np.array(by_risk), parts
-        kernel, precision = adapted_kernel(
-            model, problem, request.seed, lambda p: ExcessKernel(known, problem, p, rows, *fields)
-        )
+
+        def kernel_of(proposal: Proposal) -> ExcessKernel:
+            proposal = proposal.for_each_risk() if by_risk else proposal
+            return ExcessKernel(known, problem, proposal, rows, *fields)
+
+        kernel, precision = adapted_kernel(model, problem, request.seed, kernel_of)
         probability = kernel.proposal.probability if tail is None else stop_gradient(tail)
         precision.check_pilot(probability)
         outcome = run(kernel, request).select(slice(1, None) if by_risk else slice(1))
@@ -118,7 +122,7 @@ def _stop_loss(excess: _Excess, s: Numeric, request: Request) -> Outcome:
 
 def _shortfall(excess: _Excess, level: Numeric, request: Request) -> Outcome:
     (model, has_no_mean, by_risk, parts), tail = excess, tail_beyond(level)
-    is_at_minimum, tail_above = reaches_minimum(model, tail)
+    is_at_minimum, tail_above = reaches_minimum(model, tail, request)
     outcome = either(
         is_at_minimum,
         lambda: shortfall_from_least(model, tail, has_no_mean, request, by_risk, parts),

@@ -9,7 +9,7 @@ gradient of the sum, which serves where many are large together. Each normal has
 """
 
 import dataclasses
-from typing import cast
+from typing import Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +20,7 @@ from jaxtail.numerics.dispatch import count_below, take
 from jaxtail.numerics.elementary import asinh, log, sigmoid
 from jaxtail.numerics.float64 import MAX_CUM_HAZARD, TINY
 from jaxtail.numerics.random import Points, SobolPoints, hashed
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, to_host, xp
 from jaxtail.simulation.methods.proposal import Batch, Proposal
 from jaxtail.simulation.model import Direction, EllipticalModel
 from jaxtail.simulation.problem import Problem
@@ -39,6 +39,13 @@ class HalfSpaces(Proposal):
     def batch(self, model: EllipticalModel, points: Points) -> Batch:
         direction = self.directions(model, points)
         return Batch(direction, barrier(1 / self.density(self.ratios(model, direction))))
+
+    def for_each_risk(self) -> Self:
+        """A small risk's own rare excesses are much of its mean, so they get more draws."""
+        weights = to_host(self.weights)
+        evener = xp.sqrt(weights[:-1] + TINY)
+        evener = xp.concatenate([evener * (weights.sum() / evener.sum()), 0 * weights[-1:]])
+        return dataclasses.replace(self, weights=(weights + evener) / 2)
 
     def directions(self, model: EllipticalModel, points: Points) -> Direction:
         u, kinds = points.uniforms(model.size + 3), self.weights.shape[1]
@@ -76,12 +83,15 @@ def _projections(model: EllipticalModel, gradient: Numeric, scores: Numeric) -> 
 
 _SHARES = np.array([1.0, 0.5, 0.2])
 """A risk's first thresholds are where it makes up this much of what the medians lack of s."""
-_SPREADS = np.array([1.0, 0.0, -1.0, -2.5])
+_COMMON = np.array([0.7, 1.1])
+"""Its last are common to all, at these multiples of the event's cumulative hazard. They serve
+where many risks are large at once, though in no one direction."""
+_SPREADS = np.array([1.5, 0.7, 0.0, -0.7, -1.5, -3.0])
 """The gradient's are so many deviations from the mean of its projection where S = s."""
 _DEEPER = np.array([2.5, 6.0, 12.0])
 """No cap bounds a draw of two-sided risks, so they have more kinds, this far beyond the first."""
-_ROUNDS, _DRAWS, _REWEIGHTINGS = 4, 1024, 8
-_PRIOR_SHARE, _PRIOR_DRAWS = 0.1, 8.0
+_ROUNDS, _DRAWS, _REWEIGHTINGS = 4, 1024, 24
+_PRIOR_SHARE, _PRIOR_DRAWS = 0.05, 8.0
 """What the prior weights keep of the mixture, and how many draws they count for in each part."""
 _PLAIN_SHARE, _PLAIN_SHARE_OF_COMPLEMENT = 0.01, 0.4
 """Plain draws bound the weights. Where S > s is likely, the risk measures rest on them."""
@@ -97,7 +107,9 @@ def adapt_half_spaces(problem: Problem, seed: Numeric) -> HalfSpaces:
 
     def prior(is_complement: Numeric, mean: Numeric, gradient: Numeric, own: Numeric) -> HalfSpaces:
         """Each kind has one weight, shared by probability. `own` are the gradient's thresholds."""
-        thresholds = jnp.concatenate([jnp.where(is_complement, -of_risks, of_risks), own[None]])
+        common = jnp.tile(model.latent(-log(mean) * _COMMON), (problem.size, 1))
+        thresholds = jnp.concatenate([jnp.where(is_complement, -of_risks, of_risks), common], 1)
+        thresholds = jnp.concatenate([thresholds, own[None]])
         if model.risks.is_two_sided:
             deeper = model.latent(model.cum_hazard(thresholds[:, :1]) + _DEEPER[None])
             thresholds = jnp.concatenate([thresholds, deeper], 1)
@@ -130,7 +142,9 @@ def adapt_half_spaces(problem: Problem, seed: Numeric) -> HalfSpaces:
 
     together = of_risks[0, -1]
     own = jnp.full(len(_SPREADS), jnp.abs(together))
-    start = prior(together < 0, jnp.full((), TINY), jnp.ones(problem.size), own)
+    # The first guess at the probability is that of the likeliest risk alone.
+    alone = model.cum_hazard(jnp.abs(of_risks[:, 0])).min()
+    start = prior(together < 0, jnp.exp(-jnp.minimum(alone, _DEEPEST)), jnp.ones(problem.size), own)
     return lax.scan(step, start, np.arange(_ROUNDS))[0]
 
 

@@ -4,7 +4,7 @@
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -32,6 +32,10 @@ class Proposal(eqx.Module):
 
     @abc.abstractmethod
     def batch(self, model: Any, points: Points) -> Batch: ...
+
+    def for_each_risk(self) -> Self:
+        """One that suits each risk's own mean on the event, however small."""
+        return self
 
     @property
     def known(self) -> Numeric:
