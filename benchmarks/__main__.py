@@ -6,11 +6,24 @@ import platform
 
 import jax
 
-from . import bounds, compound, draws, families, fitting, gradients, memory, race, routes, start_up
+from . import (
+    bounds,
+    compound,
+    correlated,
+    draws,
+    families,
+    fitting,
+    gradients,
+    memory,
+    race,
+    routes,
+    start_up,
+)
 
 TARGETS = {
     "routes": routes,
     "compound": compound,
+    "correlated": correlated,
     "fitting": fitting,
     "draws": draws,
     "families": families,

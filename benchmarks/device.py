@@ -19,7 +19,15 @@ import numpy as np
 from scipy import special
 
 import jaxtail as jt
-from tests.references import REAL_ROWS, REAL_VERBS, name_of, portfolio_of, rows, size_of
+from tests.references import (
+    CORRELATED_ROWS,
+    REAL_ROWS,
+    REAL_VERBS,
+    name_of,
+    portfolio_of,
+    rows,
+    size_of,
+)
 
 from .timing import seconds, warm_seconds
 
@@ -123,6 +131,9 @@ def checks():
                 book = cache(partial(portfolio_of, row))
                 name = f"{route}: four verbs, {row['kind']}"
                 yield Check(name, partial(measures, row, book, **options))
+    for row in CORRELATED_ROWS[1:5:3]:
+        name = f"simulation: twelve correlated risks, df = {row['df']}"
+        yield Check(name, partial(probability, row))
     for method in jt.NR1(), jt.NR2(), jt.NR3(), jt.NR4():
         name = f"simulation: {type(method).__name__}"
         yield Check(name, partial(probability, TABLE_6, method=method, num_samples=2**20))

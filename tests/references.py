@@ -2,7 +2,7 @@
 
 Where the files come from
 -------------------------
-Four were supplied to the project as true values, and are unchanged. The programs that made them
+Five were supplied to the project as true values, and are unchanged. The programs that made them
 were not supplied, so the project has no script for them. A row's `relative_error` bounds its own
 error, as its supplier states it.
 
@@ -15,10 +15,13 @@ error, as its supplier states it.
 `real_books.json`
     7 books with layers, zeros, splices, SciPy's laws and the like, each with a tail probability and
     its measures at one level. The rows name no method.
+`correlated_books.json`
+    13 tail probabilities under Gaussian (`df` is null) and Student copulas.
+    The rows name no method.
 `log_density.json`
     334 log densities of copulas. The rows name no method and no error.
 
-The fifth is copied from print, and holds what was published rather than what is true.
+The sixth is copied from print, and holds what was published rather than what is true.
 
 `paper_tables.json`
     The bounds, estimates and `e` of tables 1 to 6 in "Tail approximations for sums of dependent
@@ -37,6 +40,7 @@ import jaxtail as jt
 ROWS = json.loads((Path(__file__).parent / "references.json").read_text())
 MIXED_ROWS = json.loads((Path(__file__).parent / "mixed_books.json").read_text())
 REAL_ROWS = json.loads((Path(__file__).parent / "real_books.json").read_text())
+CORRELATED_ROWS = json.loads((Path(__file__).parent / "correlated_books.json").read_text())
 REAL_VERBS = {
     "probability": jt.tail_probability,
     "value_at_risk": jt.value_at_risk,
@@ -49,6 +53,10 @@ REAL_VERBS = {
 def portfolio_of(row):
     if "book" in row:
         return eval(row["book"], {"jt": jt, "stats": stats})
+    if "correlation" in row:
+        matrix, df = row["correlation"], row["df"]
+        copula = jt.StudentCopula(matrix, df) if df else jt.GaussianCopula(matrix)
+        return jt.Portfolio(eval(row["risks"], {"stats": stats}), copula)
     marginals = []
     for marginal in row["marginals"]:
         marginals += [getattr(jt, marginal["family"])(*marginal["parameters"])] * marginal["count"]

@@ -53,6 +53,8 @@ BOOKS = {
     "built-in copulas": lambda p: under(jt.Gumbel(1.5 * p)),
     "negative `Clayton`": lambda p: under(jt.Frank(-2 * p)),
     "your own generator": lambda p: under(PowerClayton(1.5 * p)),
+    "`GaussianCopula`, with one": lambda p: under(jt.GaussianCopula(0.4 * p)),
+    "any other `GaussianCopula`": lambda p: under(jt.StudentCopula([[1], [-0.4 * p, 1]], 4 * p)),
     "built-in marginals": lambda p: beside(jt.LogNormal(0, 0.5 * p)),
     "your own marginal": lambda p: beside(LogLogistic(p)),
     "SciPy's other continuous": lambda p: beside(stats.invgauss(0.8 * p)),
@@ -62,11 +64,16 @@ BOOKS = {
     "`Empirical`": lambda p: beside(jt.Empirical(p * np.linspace(0.11, 3, 50))),
     "counts, and SciPy's discrete": lambda p: beside(stats.poisson(p), stats.geom(0.7 * p)),
     "a family that starts below 0": lambda p: beside(jt.GeneralizedPareto(0.01, p, loc=-1)),
+    "a heavy lower tail": lambda p: beside(stats.t(5, scale=p)),
     "`Compound`": lambda p: beside(jt.Compound(stats.poisson(2), jt.Gamma(2, 0.4 * p))),
     "`aggregate`": lambda p: beside(jt.aggregate(under(jt.Clayton(p)), progress=False)),
 }
 # What to tell `fit`, where the risk itself is no starting point.
-FAMILIES = {"SciPy's other continuous": stats.invgauss, "`Empirical`": jt.Empirical}
+FAMILIES = {
+    "SciPy's other continuous": stats.invgauss,
+    "`Empirical`": jt.Empirical,
+    "a heavy lower tail": stats.t,
+}
 
 
 @functools.cache
@@ -174,9 +181,10 @@ CHECKS = {
 REFUSALS = {
     "lattice": r"Convolution\(\) does not apply",
     "`fit`": r"cannot be fitted",
-    "`aggregate`": r"aggregate needs the lattice",
-    "NR2": r"NR2\(\) does not apply",
-    "NR1, NR3, NR4": r"NR[134]\(\) does not apply",
+    "`aggregate`": r"aggregate needs risks that have a lower end",
+    "bounds": r"needs an Archimedean copula|needs risks that have a lower end",
+    "NR2": r"NR2\(\) (does not apply|needs an Archimedean)",
+    "NR1, NR3, NR4": r"NR[134]\(\) (does not apply|needs an Archimedean)",
 }
 
 

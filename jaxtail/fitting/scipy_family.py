@@ -11,7 +11,7 @@ from jaxtail.fitting.optimise import NoFit
 from jaxtail.fitting.parameters import Parameters
 from jaxtail.fitting.transform import ParameterTransform, Range
 from jaxtail.marginals.base import AbstractMarginal
-from jaxtail.marginals.from_scipy import arguments_of, as_marginal
+from jaxtail.marginals.from_scipy import arguments_of, as_risk
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -67,4 +67,4 @@ class SciPyFamily:
             return np.array([-log_sf, self.family.logpdf(x, **self.arguments)])
 
     def marginal(self) -> AbstractMarginal:
-        return as_marginal("The fitted law", self.family(**self.arguments))
+        return as_risk("The fitted law", self.family(**self.arguments))

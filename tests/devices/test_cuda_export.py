@@ -44,6 +44,16 @@ def test_traced_methods(method, book):
 
 
 @pytest.mark.slow
+def test_a_traced_correlation_matrix():
+    def probability(copula):
+        book = jt.Portfolio(MIXED.marginals, copula)
+        return jt.tail_probability(book, 50.0, num_samples=FULL).value
+
+    copula = jt.StudentCopula([[1], [0.5, 1], [-0.2, 0.1, 1]], 4)
+    assert has_axis(FULL, [checked_export(jax.jit(jax.grad(probability)), copula)])
+
+
+@pytest.mark.slow
 def test_a_plan_takes_many_books_side_by_side():
     def book(limit):
         layer = jt.Layer(jt.Lomax(2.0, 9), 2, limit)

@@ -46,8 +46,6 @@ def test_same_law_as_scipy(frozen):
         (stats.lomax, TypeError, "Freeze it"),
         (stats.poisson(-2), ValueError, "invalid parameters"),
         (stats.poisson([1, 2]), ValueError, "array parameters"),
-        (stats.t(4), ValueError, r"no lower end.*jt\.Truncated"),
-        (stats.cauchy(), ValueError, r"no lower end.*jt\.Truncated"),
         (stats.Uniform(a=[0, 1], b=2), ValueError, "array parameters"),
         (stats.beta(-1, 2), ValueError, "invalid parameters"),
         (stats.gamma(-1), ValueError, "invalid parameters"),

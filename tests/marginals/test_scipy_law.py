@@ -140,9 +140,7 @@ def test_an_atom_is_refused_and_not_smoothed():
         jt.Portfolio([WithAnAtom(a=0)()] * 2, jt.Independence())
 
 
-HEAVY_BELOW = "cauchy crystalball levy_l levy_stable skewcauchy t"
 REFUSED = {"gausshyper": "rough or disagree", "studentized_range": "for each value"}
-REFUSED |= dict.fromkeys(HEAVY_BELOW.split(), r"no lower end.*jt\.Truncated")
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import pickle
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -122,13 +123,10 @@ def test_totals_nest_in_one_another_and_in_layers():
     np.testing.assert_allclose(jt.Layer(twice, deductible=5).sf(x), truth, rtol=1e-5, atol=0)
 
 
-@pytest.mark.parametrize(
-    ("copula", "reason"),
-    [(jt.Frank(-2), r"dependence is negative"), (jt.Generator(lambda t: 1 / (1 + t)), r"built-in")],
-)
-def test_it_says_why_the_lattice_does_not_apply(copula, reason):
-    with pytest.raises(ValueError, match=rf"aggregate needs the lattice.*{reason}"):
-        jt.aggregate(jt.Portfolio([jt.Lomax(2.5)] * 2, copula))
+def test_a_table_of_the_lattice_says_when_that_no_longer_applies():
+    group = jt.aggregate(jt.Portfolio([jt.Empirical([0, 1])] * 2, jt.Frank(2)))
+    with pytest.raises(ValueError, match=r"no longer applies.*dependence is negative"):
+        eqx.tree_at(lambda x: x.portfolio.copula.theta, group, np.float64(-2)).sf(1.0)
 
 
 def test_under_jit_it_needs_a_plan():
