@@ -22,7 +22,7 @@ from jaxtail.numerics.arguments import regular_variation_index
 from jaxtail.numerics.float64 import SMALLEST_PROBABILITY
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.tracing import eagerly
-from jaxtail.portfolio.portfolio import Portfolio
+from jaxtail.portfolio.portfolio import Portfolio, archimedean
 
 _TAIL_INDICES = 0.001, 200.0
 """Outside these the grid in y, or the range of counts, is too long."""
@@ -90,7 +90,7 @@ def _power(portfolio: Portfolio, alpha: float) -> float | None:
         if survival
         else ("index_at_zero", "1 - Φ(t) ~ t^β as t falls to 0", 1.0)
     )
-    beta = regular_variation_index(name, portfolio.copula._variation(survival), independent)
+    beta = regular_variation_index(name, archimedean(portfolio)._variation(survival), independent)
     if beta is None:
         raise ValueError(
             f"The copula's index of regular variation is not known. Declare the β of {meaning}, "

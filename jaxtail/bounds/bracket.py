@@ -18,14 +18,14 @@ from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Real
 from jaxtail.portfolio.book import Book, book_of
 from jaxtail.portfolio.host import HostBook, host_book_of
-from jaxtail.portfolio.portfolio import Portfolio
+from jaxtail.portfolio.portfolio import Portfolio, archimedean
 from jaxtail.portfolio.thresholds import PrecisionCheck, SupportCheck
 
 
 def brackets(
     portfolio: Portfolio, s: np.ndarray, lattice: Lattice, bar: Progress
 ) -> tuple[np.ndarray, np.ndarray]:
-    book, generator = book_of(portfolio), exact_form(portfolio.copula)
+    book, generator = book_of(portfolio), exact_form(archimedean(portfolio))
     lower, upper, uncertain = sure_brackets(book, s)
     s = np.array(book.above_ties(s))
     for each in s[uncertain]:
@@ -122,7 +122,7 @@ def _by_the_papers_grid(
     has_atoms = book_of(portfolio).risks.sum_has_atoms
     while True:
         lattice = Lattice(n, m, portfolio.survival)
-        seconds = lattice.cells() * cell_seconds(portfolio.copula, lattice)
+        seconds = lattice.cells() * cell_seconds(archimedean(portfolio), lattice)
         if lattice.cells() > MAX_CELLS or seconds > MOST_SECONDS:
             raise ValueError(
                 f"rtol = {rtol:g} is out of reach for the bounds: the paper's grid would need "

@@ -5,7 +5,7 @@ Rounding each risk up instead adds exactly one cell to it, so one convolution gi
 
 import functools
 import math
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,7 +34,7 @@ _SHARE = 1e-3
 _TABLE_ERROR = 1e-9
 """The relative error of a cumulative hazard on an axis. All cells share it, so it does not grow."""
 
-_tail_given = compiled(KERNEL)(GumbelNoise.tail)
+_tail_given: Any = compiled(KERNEL)(GumbelNoise.tail)
 
 
 def rounded_bracket(

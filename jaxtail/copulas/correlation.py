@@ -91,7 +91,7 @@ class LabelledMatrix(NamedTuple):
             )
 
     def check_positive_definite(self) -> None:
-        values = symmetrised(np.asarray(stop_gradient(self.values)))
+        values = np.asarray(symmetrised(stop_gradient(self.values)))
         if not np.isfinite(values).all():
             raise ValueError(f"{self.entry(~np.isfinite(values))} is not a finite number.")
         if np.linalg.eigvalsh(values)[0] > LEAST_EIGENVALUE:
@@ -117,7 +117,7 @@ def symmetrised(values: Numeric) -> Numeric:
 
 def _square(name: str, given: Any) -> tuple[Numeric, Labels]:
     """With NaN for a blank, and with a frame's rows in the order of its columns."""
-    labels = labels_of(given)
+    labels: Any = labels_of(given)
     if not is_concrete(given):
         values = jnp.asarray(given, float)
     elif isinstance(given, Mapping):
@@ -133,7 +133,7 @@ def _square(name: str, given: Any) -> tuple[Numeric, Labels]:
             f"risks, but has shape {values.shape}. For a table of losses, use jt.fit."
         )
     positions = list(range(len(values)))
-    rows = list(getattr(given, "index", positions)) if labels else positions
+    rows: list[Any] = list(getattr(given, "index", positions)) if labels else positions
     if not labels or labels == positions == rows:
         return values, None
     if labels == positions and set(rows) != set(labels):

@@ -197,7 +197,7 @@ def _log_density(scores: AbstractScores, matrix: Numeric, cum_hazards: Numeric) 
     log_distance = jnp.log(unit) + jnp.log((whitened**2).sum(0) + TINY) / 2
     own = scores.log_density(jnp.log(jnp.abs(t) + TINY), 1).sum(0)
     joint = scores.log_density(log_distance, n) - jnp.log(jnp.diag(root)).sum()
-    return (joint - own).reshape(cum_hazards.shape[:-1])
+    return jnp.reshape(joint - own, cum_hazards.shape[:-1])
 
 
 class GaussianCopula(EllipticalCopula):

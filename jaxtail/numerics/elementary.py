@@ -141,8 +141,8 @@ def asinh(x: Numeric) -> Array:
 
 
 @asinh.defjvp
-def _asinh_jvp(primals: tuple[Numeric], tangents: tuple[Numeric]) -> tuple[Numeric, Numeric]:
-    return asinh(*primals), tangents[0] / _hypot_with_one(jnp.abs(*primals))
+def _asinh_jvp(primals: tuple[Numeric], tangents: tuple[Numeric]) -> tuple[Array, Array]:
+    return asinh(*primals), jnp.divide(tangents[0], _hypot_with_one(jnp.abs(*primals)))
 
 
 def _hypot_with_one(size: Numeric) -> Array:

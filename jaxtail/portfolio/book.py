@@ -5,7 +5,7 @@ under a copula (its X). A *latent coordinate* is log T_i, negated for X, so that
 with it. Under the Gaussian and Student copulas it is a function of the risk's score.
 """
 
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ from jaxtail.numerics.tracing import (
     xp,
 )
 from jaxtail.portfolio.local_errors import local_errors_of_sum
-from jaxtail.portfolio.portfolio import Portfolio
+from jaxtail.portfolio.portfolio import Portfolio, archimedean
 from jaxtail.portfolio.stack import Stack
 
 
@@ -188,8 +188,7 @@ class Book(eqx.Module):
 
 
 def generator_of(portfolio: Portfolio) -> AbstractGenerator:
-    """For a portfolio that is known to have an Archimedean copula."""
-    copula = cast(AbstractGenerator, portfolio.copula)
+    copula = archimedean(portfolio)
     return copula if is_concrete(copula) else copula._for_gradients()
 
 

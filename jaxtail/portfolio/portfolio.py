@@ -6,7 +6,7 @@ import numbers
 import re
 import reprlib
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -232,6 +232,11 @@ def has_valid_parameters(portfolio: Portfolio) -> Numeric | bool:
     for k, risk in {id(risk): (k, risk) for k, risk in enumerate(portfolio.marginals)}.values():
         is_valid &= risk._check_parameters(f"marginals[{k}].")
     return is_valid
+
+
+def archimedean(portfolio: Portfolio) -> AbstractGenerator:
+    """Its copula, where that is already known to be Archimedean."""
+    return cast(AbstractGenerator, portfolio.copula)
 
 
 def require_archimedean(portfolio: Portfolio, subject: str, instead: str) -> AbstractGenerator:

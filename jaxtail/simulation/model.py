@@ -218,7 +218,7 @@ class EllipticalModel(Model):
         return barrier(normal * along[None] + rest)
 
     def direction_of(self, y: Numeric) -> Direction:
-        rest = barrier(y - jnp.outer(self.axis, self.axis @ y))
+        rest = barrier(y - self.axis[:, None] * (self.axis @ y)[None])
         if self.chi_square is None:
             return Direction(self.root @ rest, jnp.ones(y.shape[1]))
         # A Student vector may be too large to square.
@@ -241,14 +241,19 @@ class EllipticalModel(Model):
 
     def latents(self, radius: Numeric, direction: Direction) -> Numeric:
         along = barrier(direction.scale * sinh(radius))
-        return self.generator.latent(direction.scores + jnp.outer(self.root @ self.axis, along))
+        return self.generator.latent(direction.scores + self._slopes * along[None])
 
     def radii(self, latents: Numeric, direction: Direction) -> Numeric:
-        slopes = jnp.outer(self.root @ self.axis, direction.scale)
+        slopes = self._slopes * direction.scale[None]
         slopes, scores = (
             jnp.expand_dims(part, range(1, latents.ndim - 1)) for part in (slopes, direction.scores)
         )
         return asinh((self.generator.score(latents) - scores) / slopes)
+
+    @property
+    def _slopes(self) -> Numeric:
+        """Of the scores along the axis, as a column."""
+        return (self.root @ self.axis)[:, None]
 
     @property
     def extra_cost(self) -> float:

@@ -127,7 +127,7 @@ def _stronger(copula: FactorFamily, room: float) -> FactorFamily:
         return copula
     theta, independent = float(copula.theta), copula._independent_at
     further = independent + max(room * (theta - independent), 0.5)
-    return type(copula)(min(further, (3 * copula._domains["theta"].high + theta) / 4))
+    return type(copula)(np.array(min(further, (3 * copula._domains["theta"].high + theta) / 4)))
 
 
 class Layout(eqx.Module):

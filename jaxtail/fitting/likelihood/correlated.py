@@ -263,4 +263,4 @@ def _whole(
 def _sobol_points(dimensions: int) -> np.ndarray:
     from scipy.stats import qmc
 
-    return qmc.Sobol(dimensions, seed=0).random(_POINTS).T
+    return qmc.Sobol(dimensions, scramble=False).random(_POINTS).T

@@ -7,7 +7,7 @@ drawn as `TiltedRadial` would at that edge, with a few radii beyond each directi
 import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -88,7 +88,7 @@ class Sampler(NamedTuple):
 
 
 @compiled(KERNEL)
-def _draws(sampler: Sampler, parts: Parts | None, first: Numeric, size: int) -> tuple[Numeric, ...]:
+def _draws(sampler: Sampler, parts: Parts | None, first: Numeric, size: int) -> tuple[Any, ...]:
     (problem, proposal, seed), model = sampler, sampler.problem.model
     points = SobolPoints(hashed(seed, Purpose.ESTIMATE), first, size)
     if proposal is None:

@@ -84,7 +84,7 @@ class ResimulatedLaw(Law):
     def of(table: Law, portfolio: Portfolio) -> "ResimulatedLaw":
         at_start = table._cum_hazard(np.zeros(())) if table.has_atoms else 0.0
         knots = np.unique(np.minimum(at_start + _KNOTS, table.error_bounds.depth - 8))
-        shift = change_of(sum(risk._law().start for risk in portfolio.marginals))
+        shift = change_of(xp.stack([risk._law().start for risk in portfolio.marginals]).sum())
         request = Request.of(_DRAWS_A_KNOT, None, None, False)
         thresholds, portfolio = table.value(knots) + shift, as_survival_if_independent(portfolio)
         tails = simulate_tails(portfolio, TiltedRadial(), thresholds, request).outcome.value[:, 0]
@@ -139,7 +139,7 @@ def _split(law: Law, model: Model, splits: Sequence[Split], depth: float) -> Spl
         sampler = Sampler.beyond(model, edge, number)
         count = min(_DIRECTIONS, sampler.most_directions)
         for totals, weights, by_part in sampler.chunks(0, count, Progress(False, "draws"), parts):
-            weights = weights * (totals <= model.above_ties(next_edge)) / (RADII * count)
+            weights = weights * (totals <= model.above_ties(np.array(next_edge))) / (RADII * count)
             cells = np.searchsorted(tops, totals) * SCRAMBLES + np.arange(len(totals)) % SCRAMBLES
             shifted = np.vstack([by_part - parts.lower[:, None], np.ones(len(totals))])
             sums += sums_by(cells, (weights * shifted).T, len(sums))

@@ -57,7 +57,7 @@ class HalfSpaces(Proposal):
 
     def ratios(self, model: EllipticalModel, direction: Direction) -> Array:
         """By normal, kind and draw: a direction's density given the half-space, over its own."""
-        slopes = jnp.outer(self._normals(model) @ model.axis, direction.scale)
+        slopes = (self._normals(model) @ model.axis)[:, None] * direction.scale[None]
         reached = self.side * _projections(model, self.gradient, direction.scores)
         gaps = model.generator.score(self.thresholds)[:, :, None] - reached[:, None]
         tails = model.radial_tail(asinh(gaps / slopes[:, None]))
@@ -157,7 +157,7 @@ def _thresholds_of_risks(problem: Problem, deepest: Numeric) -> Array:
     medians = model.shifted_loss(jnp.zeros((problem.size, 1)))
     targets = medians + _SHARES[None] * (shifted_s - medians.sum())
 
-    def halve(k: Numeric, middle: Numeric) -> Array:
+    def halve(k: Numeric, middle: Numeric) -> Numeric:
         losses = model.shifted_loss(middle)
         is_past = jnp.full((problem.size, 1), losses[:, -1].sum() > shifted_s)
         is_past = jnp.concatenate([losses[:, :-1] > targets, is_past], 1)
