@@ -76,8 +76,8 @@ def obstacle(portfolio: Portfolio, values: Any) -> str | None:
         if is_factor_model and copula.correlation >= 0:
             return None
         return (
-            "it needs a common factor, as a GaussianCopula has whose correlation is one number "
-            f"that is not negative, and {copula!r} has none"
+            "it needs a common factor, which only a GaussianCopula gives whose correlation is "
+            f"written as one number that is not negative, and this is {copula!r}"
         )
     if not isinstance(copula, ClosedFormGenerator):
         return "it needs the law of the copula's frailty, which only the built-in families give"

@@ -65,8 +65,8 @@ class LabelledMatrix(NamedTuple):
             )
         if misses.max() > ROUNDING:
             fix = (
-                "This seems to be a covariance matrix: divide each entry by the standard "
-                "deviations of its row and its column, the roots of the diagonal."
+                "If this is a covariance matrix, divide each entry by the standard deviations of "
+                "its row and its column. If it is a triangle, include its diagonal."
                 if diagonal.min() > 0
                 else "Put 1 on the diagonal."
             )
@@ -90,7 +90,8 @@ class LabelledMatrix(NamedTuple):
                 f"{values[column, row]:g}. Correct one of them, or fill in only one triangle."
             )
 
-    def check_positive_definite(self) -> None:
+    def check_positive_definite(self, matrix: str = "matrix") -> None:
+        """`matrix` is what to mend if it is not."""
         values = np.asarray(symmetrised(stop_gradient(self.values)))
         if not np.isfinite(values).all():
             raise ValueError(f"{self.entry(~np.isfinite(values))} is not a finite number.")
@@ -105,8 +106,8 @@ class LabelledMatrix(NamedTuple):
             cause = f"{self.entry(pulls)} does most to lower it"
         raise ValueError(
             f"{self.name} is not positive definite: its least eigenvalue is "
-            f"{np.round(eigenvalues[0], 10) + 0.0:.3g}, and {cause}. Correct it, or use "
-            "jt.nearest_correlation(matrix), which changes the matrix as little as possible."
+            f"{np.round(eigenvalues[0], 10) + 0.0:.3g}, and {cause}. Correct it, or give "
+            f"the copula jt.nearest_correlation({matrix}), which changes it as little as possible."
         )
 
 
@@ -118,6 +119,7 @@ def symmetrised(values: Numeric) -> Numeric:
 def _square(name: str, given: Any) -> tuple[Numeric, Labels]:
     """With NaN for a blank, and with a frame's rows in the order of its columns."""
     labels: Any = labels_of(given)
+    given = _with_whole_rows(name, given)
     if not is_concrete(given):
         values = jnp.asarray(given, float)
     elif isinstance(given, Mapping):
@@ -134,9 +136,9 @@ def _square(name: str, given: Any) -> tuple[Numeric, Labels]:
         )
     positions = list(range(len(values)))
     rows: list[Any] = list(getattr(given, "index", positions)) if labels else positions
-    if not labels or labels == positions == rows:
+    if not labels:
         return values, None
-    if labels == positions and set(rows) != set(labels):
+    if labels == positions and set(rows) != set(positions):
         labels = rows
     if len(set(labels)) < len(labels):
         raise ValueError(f"{name} has two columns named {max(labels, key=labels.count)!r}.")
@@ -148,28 +150,34 @@ def _square(name: str, given: Any) -> tuple[Numeric, Labels]:
     return values, tuple(map(plain_name, labels))
 
 
-def _with_blanks(name: str, given: Any) -> np.ndarray:
+def _with_whole_rows(name: str, given: Any) -> Any:
     """The rows of a triangle may stop at the diagonal, or start there."""
-    if isinstance(given, list | tuple) and all(map(np.ndim, given)):
+    if isinstance(given, list | tuple) and all(
+        isinstance(row, list | tuple) or np.ndim(row) for row in given
+    ):
         n, lengths = len(given), [len(row) for row in given]
         if lengths == list(range(1, n + 1)):
-            given = [[*row, *[None] * (n - len(row))] for row in given]
+            given = [[*row, *[np.nan] * (n - len(row))] for row in given]
         elif lengths == list(range(n, 0, -1)):
-            given = [[*[None] * (n - len(row)), *row] for row in given]
+            given = [[*[np.nan] * (n - len(row)), *row] for row in given]
         elif len(set(lengths)) > 1:
             raise ValueError(
                 f"{name} has rows of {reprlib.repr(lengths)} entries. Give whole rows, or a "
                 "triangle with its diagonal."
             )
-    cells = np.ma.filled(np.ma.array(given).astype(object), None)
+    return given
+
+
+def _with_blanks(name: str, given: Any) -> np.ndarray:
+    cells = np.ma.filled(np.ma.array(given, dtype=object), None)
     is_blank = np.isin(cells.astype(str), ["", "None", "nan", "<NA>"])
     return np.where(is_blank, np.nan, real_array(name, np.where(is_blank, 0.0, cells).tolist()))
 
 
 def order_for(labels: Labels, size: int, names: Sequence[Hashable]) -> np.ndarray:
     """The row of a matrix for each of a portfolio's risks; by position if either has no names."""
-    is_unnamed = list(names) == list(range(len(names)))
-    if labels and (not is_unnamed or set(labels) == set(names)):
+    are_named = all(list(own) != list(range(len(own))) for own in (names, labels or ()))
+    if labels and (are_named or set(labels) == set(names)):
         if missing := [name for name in names if name not in labels]:
             raise ValueError(
                 f"correlation has no row for the risk {missing[0]!r}, but only for "
@@ -197,7 +205,7 @@ def nearest_correlation(matrix: Any) -> Any:
     take it. One triangle is enough, and a frame keeps its labels.
 
     >>> jt.nearest_correlation([[1, 0.9, 0], [0.9, 1, 0.9], [0, 0.9, 1]]).round(3)[0].tolist()
-    [1.0, 0.735, 0.08]
+    [1.0, 0.743, 0.105]
     """
     untraced("nearest_correlation", matrix)
     given = LabelledMatrix.of("matrix", matrix)

@@ -183,7 +183,7 @@ def _from_tau(tau: Any) -> tuple[Numeric, Labels]:
     if is_concrete(stop_gradient(taus.values)):
         taus.check_scale()
         taus.check_symmetric()
-        matrix.check_positive_definite()
+        matrix.check_positive_definite("np.sin(np.pi / 2 * tau)")
     return matrix.values, matrix.labels
 
 
@@ -210,7 +210,7 @@ class GaussianCopula(EllipticalCopula):
     >>> risks = [jt.Lomax(2.5, 10), jt.LogNormal(2, 1), jt.Gamma(3, 4)]
     >>> book = jt.Portfolio(risks, jt.GaussianCopula([[1], [0.5, 1], [0.25, -0.1, 1]]))
     >>> print(f"{jt.value_at_risk(book, 0.995):.0f}")
-    159
+    156
     """
 
     def __init__(self, correlation: Any) -> None:

@@ -293,6 +293,10 @@ class AbstractMarginal(DefinedByFunction):
         """Whether a `Compound` or an `aggregate` lies anywhere within it."""
         return any(part._holds_sum() for part in self._parts())
 
+    def _holds_draws(self) -> bool:
+        """Whether a simulated `aggregate` does."""
+        return any(part._holds_draws() for part in self._parts())
+
     def _local_errors(self) -> LocalErrors:
         return stop_gradient(self)._law().error_bounds.local if self._holds_sum() else NO_ERRORS
 
@@ -351,6 +355,13 @@ class AbstractMarginal(DefinedByFunction):
     def _if_accurate(self, name: str, moment: Numeric, error: Numeric, size: Numeric) -> Numeric:
         """A moment has no error bar, so one that may be off raises, or under a trace is NaN."""
         is_lost = ~(error <= (LARGEST_ERROR if self._holds_sum() else 1e-6) * size)
+        if self._holds_draws():
+            is_lost = ~(error <= 10 * LARGEST_ERROR * size)
+            if is_concrete(is_lost) and is_lost:
+                raise ValueError(
+                    f"This risk's {name} may be off by more than 1 %, since it rests on a "
+                    "simulated aggregate. Take it from the row sums of jt.sample instead."
+                )
         if is_concrete(is_lost) and is_lost:
             refuse_mean(f"This risk's {name}", self._law().error_bounds.depth)
         return jnp.where(is_lost, np.nan, moment)

@@ -74,7 +74,8 @@ def as_one_risk(value: Any) -> Any:
 def as_marginal(name: str, value: Any, above: Real = -math.inf) -> AbstractMarginal:
     """`as_risk` for a wrapper, which needs a lower end unless it looks only `above` some point."""
     if (risk := as_risk(name, value, above))._is_two_sided():
-        raise ValueError(f"{name} is {risk!r}, {_NO_LOWER_END} A Portfolio takes it as it is.")
+        hint = " That needs SciPy's own object for law." * isinstance(value, AbstractMarginal)
+        raise ValueError(f"{name} is {risk!r}, {_NO_LOWER_END}{hint}")
     return risk
 
 
@@ -190,7 +191,10 @@ def _by_differences(build: Callable[..., AbstractMarginal], shapes: list[Any]) -
             for side in -1, 1:
                 laws.append(build(*known[:k], known[k] + side * step, *known[k + 1 :]))
                 if laws[-1]._is_two_sided():
-                    raise NoLowerEnd
+                    raise TypeError(
+                        f"{laws[-1]!r} has a heavy lower tail, and so no derivative in its shape. "
+                        "Trace only its loc or scale, or take differences."
+                    )
                 weights.append(side * change / (2 * step))
     return ByDifferences(tuple(laws), 1 / len(laws) + xp.stack(weights))
 

@@ -15,7 +15,13 @@ from jaxtail.copulas.base import AbstractGenerator
 from jaxtail.copulas.elliptical import EllipticalCopula
 from jaxtail.copulas.factor_model import FactorModel
 from jaxtail.formulas.cum_hazard import DEPTHS, CumHazardTable
-from jaxtail.marginals.laws.errors import EXACT, LARGEST_ERROR, ErrorBounds, LocalErrors
+from jaxtail.marginals.laws.errors import (
+    EXACT,
+    LARGEST_ERROR,
+    ErrorBounds,
+    LocalErrors,
+    SampledErrorBounds,
+)
 from jaxtail.numerics.compiling import barrier
 from jaxtail.numerics.elementary import log1mexp
 from jaxtail.numerics.float64 import EPSILON, FORMULA_CUM_HAZARD, MAX_CUM_HAZARD, TINY
@@ -182,7 +188,7 @@ class Book(eqx.Module):
             self.size
         )
         depths = xp.append(xp.take(depths, position), generator)
-        return ErrorBounds(
+        return (SampledErrorBounds if self.risks.holds_draws else ErrorBounds)(
             xp.concatenate([relative, EXACT.relative[None]]), depths, EXACT.gap_to_end
         )
 

@@ -4,6 +4,7 @@ Each family has a small program of one fixed shape, so a new book compiles only 
 that are new to the process.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -29,7 +30,8 @@ class HostStack(Stack):
     @staticmethod
     def copy_of(stack: Stack) -> "HostStack":
         """It needs concrete values, and a family with a row for each of its risks."""
-        return HostStack.from_rows(*to_host((stack.families, stack._by_row, stack.position)))
+        copy = HostStack.from_rows(*to_host((stack.families, stack._by_row, stack.position)))
+        return dataclasses.replace(copy, holds_draws=stack.holds_draws)
 
     def laws(self) -> list[Law | None]:
         """For each row its law, or None for a `ContinuousLaw`, which runs with its family."""

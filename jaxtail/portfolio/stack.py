@@ -46,6 +46,8 @@ class Stack(eqx.Module):
     repeated: bool = eqx.field(static=True)
     """Whether the risks are one object repeated. Then `families` holds one copy, which matters
     when that holds tables, and only code for equal risks need be compiled."""
+    holds_draws: bool = eqx.field(static=True, default=False)
+    """Whether any rests on a simulated `aggregate`."""
 
     @classmethod
     def from_rows(
@@ -55,6 +57,11 @@ class Stack(eqx.Module):
 
     @staticmethod
     def of(marginals: Sequence[AbstractMarginal]) -> "Stack":
+        holds_draws = any(_for_each(marginals, _holds_draws))
+        return dataclasses.replace(Stack._of(marginals), holds_draws=holds_draws)
+
+    @staticmethod
+    def _of(marginals: Sequence[AbstractMarginal]) -> "Stack":
         n = len(marginals)
         if n > 1 and all(marginal is marginals[0] for marginal in marginals):
             one = Stack.of(marginals[:1])
@@ -207,6 +214,11 @@ def _flattened(marginal: AbstractMarginal) -> tuple[list[Numeric], Any]:
     )
     leaves, structure = jax.tree.flatten((law.for_kernels(), by_row))
     return leaves, (structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
+
+
+@once_per_instance
+def _holds_draws(marginal: AbstractMarginal) -> bool:
+    return marginal._holds_draws()
 
 
 def _identity(marginal: AbstractMarginal) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtail.estimates.outcome import Outcome, Trouble
 from jaxtail.estimates.request import Request
 from jaxtail.marginals.base import mean_of
-from jaxtail.marginals.laws.errors import LARGEST_ERROR
+from jaxtail.marginals.laws.errors import LARGEST_ERROR, LARGEST_SAMPLING_ERROR
 from jaxtail.marginals.laws.stop_loss import Tails, refuse_mean, stop_loss_gains, stop_losses
 from jaxtail.numerics.compiling import KERNEL, compiled
 from jaxtail.numerics.float64 import EPSILON, TINY
@@ -82,7 +82,8 @@ class OwnStopLosses(NamedTuple):
     ) -> Outcome:
         """An outcome that holds `factor` times these, with their errors in its own."""
         errors = stop_gradient(factor) * (self.errors if by_risk else self.book.total(self.errors))
-        is_lost = errors > LARGEST_ERROR * xp.maximum(abs(outcome.value), self.book.rtol_floor())
+        most = LARGEST_SAMPLING_ERROR if self.book.risks.holds_draws else LARGEST_ERROR
+        is_lost = errors > most * xp.maximum(abs(outcome.value), self.book.rtol_floor())
         if is_concrete(is_lost) and is_lost.any():
             self._refuse(int(np.argmax(is_lost if by_risk else self.errors)))
         outcome = outcome.with_trouble(Trouble.OUT_OF_RANGE, is_lost.any())

@@ -3,6 +3,7 @@
 import pickle
 
 import equinox as eqx
+import jax
 import mpmath
 import numpy as np
 import pandas as pd
@@ -99,6 +100,19 @@ def test_other_ways_to_give_it(typed):
     np.testing.assert_array_equal(
         jt.Portfolio(RISKS, jt.GaussianCopula(typed)).copula.correlation, MATRIX
     )
+
+
+def test_whole_numbers_are_names_too():
+    book = jt.Portfolio(
+        dict.fromkeys([2, 0, 1], jt.Lomax(2)), jt.GaussianCopula(pd.DataFrame(MATRIX))
+    )
+    np.testing.assert_array_equal(book.copula.correlation, MATRIX[np.ix_([2, 0, 1], [2, 0, 1])])
+
+
+@pytest.mark.parametrize("rho", [0.0, 0.3])
+def test_a_triangle_can_be_traced(rho):
+    slope = jax.grad(lambda rho: jt.GaussianCopula([[1], [rho, 1]]).tau[0, 1])(rho)
+    assert slope == pytest.approx(2 / np.pi / np.sqrt(1 - rho**2), rel=1e-12, abs=0)
 
 
 def edited(value):

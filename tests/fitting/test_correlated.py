@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxtail as jt
 from jaxtail.fitting.empirical import model_joint_tail
@@ -158,5 +158,19 @@ def test_standard_errors_match_the_spread_of_estimates(marginals, joint, has_bou
         )
         values, errors = fitted.to_pandas().to_numpy()[-4:].T
         scores.append((values - truths) / errors)
-    assert np.abs(np.mean(scores, 0)).max() < 4 / np.sqrt(80)
+    # By ranks the df has a bias of its own. The test below holds that estimator to SciPy's.
+    unbiased = slice(3 if marginals is jt.Empirical else 4)
+    assert np.abs(np.mean(scores, 0)[unbiased]).max() < 4 / np.sqrt(80)
     assert np.abs(np.std(scores, 0) - 1).max() < 4 / np.sqrt(2 * 80)
+
+
+def test_df_by_ranks_against_scipy():
+    data = losses(4, 1000)
+    copula, u = jt.fit(data, jt.Empirical, jt.StudentCopula).portfolio.copula, data.rank() / 1001
+
+    def loss(df):
+        t = stats.t.ppf(u, df)
+        joint = stats.multivariate_t(shape=copula.correlation, df=df).logpdf(t)
+        return stats.t.logpdf(t, df).sum() - joint.sum()
+
+    assert copula.df == pytest.approx(optimize.minimize_scalar(loss, bounds=(2, 20)).x, abs=1e-4)

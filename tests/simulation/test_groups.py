@@ -68,6 +68,23 @@ def test_a_student_pair_against_quadrature_and_after_a_pickle():
         group.sf(1e12)
 
 
+def test_its_error_adds_up_over_claims_and_groups():
+    def books(group):
+        tree = jt.Portfolio([group, 1.1 * group, 1.2 * group], jt.Gumbel(1.3))
+        return jt.Compound(jt.Poisson(20), group), jt.aggregate(tree, progress=False)
+
+    for simulated, exact in zip(*map(books, both("continuous")), strict=True):
+        for verb in jt.value_at_risk, jt.expected_shortfall:
+            assert_agrees(verb(simulated, 0.995, rtol=0.02), verb(exact, 0.995).value)
+
+
+def test_its_lower_tail_warns():
+    group = both("continuous")[0]
+    for call in lambda: group.cdf(0.1), lambda: group.pdf(0.1), lambda: group.ppf(1e-6):
+        with pytest.warns(jt.UnreliableEstimateWarning, match="may be off"):
+            call()
+
+
 def beside(group):
     return jt.Portfolio([group, jt.Lomax(3, 30)], jt.Gumbel(1.5))
 

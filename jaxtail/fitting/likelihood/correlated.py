@@ -66,7 +66,7 @@ class ScoreLaw(NamedTuple):
         return ScoreLaw(self.df + n), scale
 
 
-class _Terms(NamedTuple):
+class _RowTerms(NamedTuple):
     """For each row."""
 
     value: np.ndarray
@@ -95,7 +95,7 @@ class CorrelatedTerm:
         law, matrix = ScoreLaw.of(copula), np.asarray(copula._matrix(len(cum_hazards)))
         cum_hazards, kept = self._in_range(cum_hazards), {}
 
-        def terms(law: ScoreLaw) -> tuple[_Terms, np.ndarray]:
+        def terms(law: ScoreLaw) -> tuple[_RowTerms, np.ndarray]:
             for risk, own in enumerate(cum_hazards):
                 old = self._known.get((law.df, risk))
                 is_same = old is not None and np.array_equal(old[0], own)
@@ -132,7 +132,7 @@ class CorrelatedTerm:
         return np.where(self._is_censored, np.maximum(cum_hazards, SURE), cum_hazards)
 
 
-def _exact(law: ScoreLaw, matrix: np.ndarray, t: np.ndarray) -> _Terms:
+def _exact(law: ScoreLaw, matrix: np.ndarray, t: np.ndarray) -> _RowTerms:
     """The copula's log density."""
     n, pairs = len(matrix), np.triu_indices(len(matrix), 1)
     eigenvalues, vectors = np.linalg.eigh(matrix)
@@ -142,10 +142,10 @@ def _exact(law: ScoreLaw, matrix: np.ndarray, t: np.ndarray) -> _Terms:
     joint = law.log_density(square, n) - np.log(eigenvalues).sum() / 2
     pulls, own_pulls = solved / law.given(square, n)[1], t / law.given(t**2, 1)[1]
     by_pair = pulls[pairs[0]] * solved[pairs[1]] - inverse[pairs][:, None]
-    return _Terms(joint - law.log_density(t**2).sum(0), own_pulls - pulls, by_pair)
+    return _RowTerms(joint - law.log_density(t**2).sum(0), own_pulls - pulls, by_pair)
 
 
-def _by_pairs(law: ScoreLaw, matrix: np.ndarray, t: np.ndarray, bounds: np.ndarray) -> _Terms:
+def _by_pairs(law: ScoreLaw, matrix: np.ndarray, t: np.ndarray, bounds: np.ndarray) -> _RowTerms:
     """Each risk is in n - 1 pairs, so their sum is divided by that."""
     n, rows = t.shape
     pairs = list(itertools.combinations(range(n), 2))
@@ -163,14 +163,14 @@ def _by_pairs(law: ScoreLaw, matrix: np.ndarray, t: np.ndarray, bounds: np.ndarr
             value[own] += terms.value
             by_score[cells] += terms.by_score
             by_pair[k, own] = terms.by_pair
-    return _Terms(value / (n - 1), by_score / (n - 1), by_pair / (n - 1))
+    return _RowTerms(value / (n - 1), by_score / (n - 1), by_pair / (n - 1))
 
 
-def _no_bound(law: ScoreLaw, rho: float, t: np.ndarray, _: np.ndarray) -> _Terms:
+def _no_bound(law: ScoreLaw, rho: float, t: np.ndarray, _: np.ndarray) -> _RowTerms:
     return _exact(law, np.array([[1.0, rho], [rho, 1.0]]), t)
 
 
-def _one_bound(law: ScoreLaw, rho: Any, t: np.ndarray, bounds: np.ndarray) -> _Terms:
+def _one_bound(law: ScoreLaw, rho: Any, t: np.ndarray, bounds: np.ndarray) -> _RowTerms:
     """log of the probability that the second score is within its bound, given the first."""
     (x, y), side = t, bounds[1]
     further, square = law.given(x**2, 1)
@@ -179,10 +179,10 @@ def _one_bound(law: ScoreLaw, rho: Any, t: np.ndarray, bounds: np.ndarray) -> _T
     value = np.log(further.cdf(z))
     slope = np.exp(further.log_density(z**2) - value)
     by_score = slope * np.array([-rho * rate - z * x / (law.df + x**2), rate])
-    return _Terms(value, by_score, slope * (z * rho / (1 - rho**2) - rate * x))
+    return _RowTerms(value, by_score, slope * (z * rho / (1 - rho**2) - rate * x))
 
 
-def _two_bounds(law: ScoreLaw, rho: float, t: np.ndarray, bounds: np.ndarray) -> _Terms:
+def _two_bounds(law: ScoreLaw, rho: float, t: np.ndarray, bounds: np.ndarray) -> _RowTerms:
     """log of the probability that both scores are within their bounds."""
     # Mirrored, both are upper bounds. A column's zeros share one score, so few corners differ.
     sign = bounds.prod(0)
@@ -195,11 +195,11 @@ def _two_bounds(law: ScoreLaw, rho: float, t: np.ndarray, bounds: np.ndarray) ->
     ]
     by_r = _slope_in_angle(law, r, np.sqrt(1 - r**2), x, y) / np.sqrt(1 - r**2)
     by_score = (np.exp(edges) / both)[:, which]
-    return _Terms(np.log(both)[which], bounds * by_score, sign * (by_r / both)[which])
+    return _RowTerms(np.log(both)[which], bounds * by_score, sign * (by_r / both)[which])
 
 
 # The tanh-sinh rule on (0, 1).
-_X = np.linspace(-3, 3, 97)
+_X = np.linspace(-3, 3, 193)
 _PLACES = 1 / (1 + np.exp(-np.pi * np.sinh(_X)))
 _WEIGHTS = (_X[1] - _X[0]) * np.pi * np.cosh(_X) * _PLACES * (1 - _PLACES)
 
@@ -244,10 +244,12 @@ def _whole(
     further, scale = law.given(square, known)
     gaps = ((t[known:] - root[known:, :known] @ whitened) / np.sqrt(scale))[:, :, None]
     points = _sobol_points(len(matrix) + 1)[: len(gaps) + 1]
+    weights = np.ones(_POINTS)
     if further.df < np.inf:
-        # Every row has the same few quantiles of the chi-square variate.
+        # Every row has the same quantiles of the chi-square variate, crowded where it is small.
         middles = (np.floor(points[0] * _POINTS) + 0.5) / _POINTS
-        gaps = gaps * np.sqrt(2 * gammaincinv(further.df / 2, middles) / further.df)
+        gaps = gaps * np.sqrt(2 * gammaincinv(further.df / 2, middles**2) / further.df)
+        weights = 2 * middles
     # Each row shifts the points in its own way, so that the rows' errors cancel.
     shifts = np.random.default_rng(seed).random((len(gaps), len(value), 1))
     uniforms = np.abs(2 * ((points[1:, None] + shifts) % 1) - 1)
@@ -256,7 +258,7 @@ def _whole(
         mean, side = np.tensordot(root[row, known:row], draws[:k], 1), sides[row][:, None]
         own = ndtr(side * (gaps[k] - mean) / root[row, row])
         chance, draws[k] = chance * own, side * ndtri(np.clip(uniforms[k] * own, TINY, 1 - 1e-16))
-    return value + np.log(chance.mean(1))
+    return value + np.log(chance @ weights / _POINTS)
 
 
 @functools.cache

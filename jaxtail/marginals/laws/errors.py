@@ -20,6 +20,9 @@ from jaxtail.numerics.tracing import Numeric, Real, is_concrete, stop_gradient, 
 LARGEST_ERROR = 1e-3
 """A result is refused if the tables may have moved it by more than this share."""
 
+LARGEST_SAMPLING_ERROR = 0.05
+"""The same where a table comes from draws, whose error is a standard error like any other."""
+
 _LEAST_LOCAL_ERROR = 1e-6
 """A relative error below this is left to the table's average."""
 
@@ -219,8 +222,12 @@ class ErrorBounds(NamedTuple):
         """The smallest probability whose error is within `LARGEST_ERROR`."""
         return xp.maximum(self._floors().sum(), SMALLEST_PROBABILITY)
 
+    @property
+    def _most(self) -> float:
+        return LARGEST_ERROR
+
     def _floors(self) -> Numeric:
-        errors = xp.where(self.relative > LARGEST_ERROR, self.relative * np.exp(-DEPTHS)[None], 0.0)
+        errors = xp.where(self.relative > self._most, self.relative * np.exp(-DEPTHS)[None], 0.0)
         return (xp.exp(-self.depth) + errors.max(1)) / LARGEST_ERROR
 
     def refuse(self, where: str) -> NoReturn:
@@ -245,6 +252,14 @@ class ErrorBounds(NamedTuple):
             "law's formula is SciPy's own; to go further, write it as jt.Marginal(sf). The table "
             "of a Compound or an aggregate goes no further."
         )
+
+
+class SampledErrorBounds(ErrorBounds):
+    """Those of an event in which some table comes from draws."""
+
+    @property
+    def _most(self) -> float:
+        return LARGEST_SAMPLING_ERROR
 
 
 EXACT = ErrorBounds(np.zeros(len(DEPTHS)), np.array(np.inf), np.array(np.inf))

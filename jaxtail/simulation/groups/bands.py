@@ -35,7 +35,7 @@ RADII = 4
 _CHUNKS_AT_ONCE = 32
 
 
-class Draws(NamedTuple):
+class WeightedDraws(NamedTuple):
     """Along a last axis, on which draw d is of scramble d % `SCRAMBLES`."""
 
     totals: np.ndarray
@@ -70,13 +70,13 @@ class Sampler(NamedTuple):
 
     def chunks(
         self, start: int, stop: int, bar: Progress, parts: Parts | None = None
-    ) -> Iterator[Draws]:
+    ) -> Iterator[WeightedDraws]:
         """For the directions with these numbers, which must be multiples of 4,096."""
         size = min(batch_size(self.problem.size, 0), 2**12)
         bar.expect(stop - start)
 
-        def chunk(first: np.ndarray) -> Draws:
-            return Draws(*to_host(_draws(self, parts, first, size)))
+        def chunk(first: np.ndarray) -> WeightedDraws:
+            return WeightedDraws(*to_host(_draws(self, parts, first, size)))
 
         firsts = np.arange(start, stop, size)[:, None]
         with ThreadPoolExecutor(cores()) as pool:

@@ -1,8 +1,10 @@
 """A simulated group as a risk: its table, its derivatives, and how it divides among its parts."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxtail.convolution.aggregate import Aggregate, table_of_group
 from jaxtail.convolution.planned.sums import has_inner_atoms
@@ -10,6 +12,7 @@ from jaxtail.convolution.tables.marginal import SumTable
 from jaxtail.estimates.request import Progress, Request
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.law import Law
+from jaxtail.numerics.arguments import real_array
 from jaxtail.numerics.dispatch import sums_by
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.random import SCRAMBLES
@@ -17,6 +20,7 @@ from jaxtail.numerics.tracing import (
     Numeric,
     change_of,
     first_order,
+    is_concrete,
     stop_gradient,
     tolerating_nan,
     xp,
@@ -29,6 +33,8 @@ from jaxtail.simulation.host import hosted_model_of
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial, as_survival_if_independent
 from jaxtail.simulation.model import Model
 from jaxtail.simulation.tails import simulate_tails
+
+_LEAST_CDF = 1e-3
 
 
 @tolerating_nan()
@@ -50,6 +56,27 @@ class SimulatedAggregate(Aggregate):
 
     def _has_lattices(self) -> bool:
         return False
+
+    def _holds_draws(self) -> bool:
+        return True
+
+    def cdf(self, x: Any) -> Array:
+        self._warn_in_lower_tail(x)
+        return super().cdf(x)
+
+    def logpdf(self, x: Any) -> Array:
+        self._warn_in_lower_tail(x)
+        return super().logpdf(x)
+
+    def ppf(self, q: Any) -> Array:
+        self._warn_in_lower_tail(x := super().ppf(q))
+        return x
+
+    def _warn_in_lower_tail(self, x: Any) -> None:
+        """That is drawn plainly, so its error is absolute."""
+        if is_concrete(x := stop_gradient(real_array("x", x))):
+            law, x = self._table_law(), np.ravel(x)
+            self._warn_at(x[(x > law.start) & (law.cum_hazard(x) < _LEAST_CDF)])
 
     def _perturbed(self, law: Law) -> Law:
         known = stop_gradient(self.portfolio)

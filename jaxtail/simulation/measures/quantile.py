@@ -108,6 +108,9 @@ def _value_at_risk(
     return nan_if_invalid(in_order(outcome, model, parts) if by_risk else outcome, level)
 
 
+_MOST_CLOSER = 100.0
+
+
 def _allocated(model: Model, parts: Parts | None, tail: Numeric, request: Request) -> Outcome:
     """E[X_i | S = s] at the value at risk."""
     outcome, is_on_atom, target = _quantile_by_newton(
@@ -117,15 +120,20 @@ def _allocated(model: Model, parts: Parts | None, tail: Numeric, request: Reques
 
     def within(window: Target | None) -> Outcome:
         means = ConditionalMeans.near(model, s, request, True, parts, window)
-        shares = means.summing_to(s)
-        sizes = stop_gradient(xp.abs(shares))
-        error = xp.hypot(means.errors, outcome.std_error * sizes / (sizes.sum() + TINY))
-        found = outcome._replace(
-            value=shares, std_error=error, deviation=error * xp.sqrt(outcome.num_samples * 1.0)
+        sizes = xp.maximum(stop_gradient(xp.abs(means.shares)), model.rtol_floor_of_parts(s))
+        shares, quantile = means.summing_to(s), outcome
+        if request.num_samples is None and window:
+            # A small part that moves fast with s needs a closer s than the total does.
+            allowed = 0.8 * request.rtol * (sizes / (np.abs(means.slopes) + TINY))[sizes > 0].min()
+            if outcome.std_error[0] > allowed > outcome.std_error[0] / _MOST_CLOSER:
+                closer = request._replace(rtol=float(allowed / target.scale(s)))
+                quantile = _quantile_by_newton(model, tail, closer)[0]
+                shares = shares + means.slopes * (quantile.value[0] - s)
+        error = xp.hypot(means.errors, quantile.std_error * means.slopes)
+        found = quantile._replace(
+            value=shares, std_error=error, deviation=error * xp.sqrt(quantile.num_samples * 1.0)
         )
-        is_rough = (
-            error / request.required_rtol > xp.maximum(sizes, model.rtol_floor_of_parts(s))
-        ).any()
+        is_rough = (error / request.required_rtol > sizes).any()
         return found.with_trouble(Trouble.CAPPED, is_rough).with_trouble(
             Trouble.LOW_DENSITY, ~means.is_found
         )
@@ -286,6 +294,8 @@ class ConditionalMeans(NamedTuple):
     errors: Numeric
     """Theirs."""
     is_found: Numeric
+    slopes: Numeric
+    """Theirs in s, which sum to 1. They are measured only `by_risk` and within a window."""
 
     @staticmethod
     def near(
@@ -324,6 +334,8 @@ class ConditionalMeans(NamedTuple):
                 or count >= max_draws(kernel) // 32
             ):
                 break
+        if by_risk and window:
+            return means._replace(slopes=_slopes(stop_gradient(kernel), request, means.slopes))
         return means
 
     def summing_to(self, s: Numeric) -> Numeric:
@@ -337,9 +349,18 @@ def _means_from_draws(kernel: _MeansKernel, request: Request) -> ConditionalMean
     mass = xp.maximum(outcome.value[0], TINY)
     known = stop_gradient(mass)
     means = outcome.value[1:] / known * (2 - mass / known)
+    shares, errors = kernel.guesses + means[1:], outcome.std_error[2:] / known
+    sizes = stop_gradient(xp.abs(shares)) + TINY
     return ConditionalMeans(
-        kernel.far + means[0],
-        kernel.guesses + means[1:],
-        outcome.std_error[2:] / known,
-        known > TINY,
+        kernel.far + means[0], shares, errors, known > TINY, sizes / sizes.sum()
     )
+
+
+def _slopes(kernel: _MeansKernel, request: Request, otherwise: Numeric) -> Numeric:
+    """From the same few draws in this window and in one a little lower, if S has mass there."""
+    step, brief = 2 * (kernel.far - kernel.near), request._replace(num_samples=_SEARCH_DRAWS * 2)
+    lower = dataclasses.replace(kernel, near=kernel.near - step, far=kernel.far - step)
+    here, below = (_means_from_draws(each, brief) for each in (kernel, lower))
+    changes = here.shares - below.shares
+    is_measured = here.is_found & below.is_found & (changes.sum() > 0)
+    return xp.where(is_measured, changes / xp.where(is_measured, changes.sum(), 1.0), otherwise)
