@@ -89,4 +89,5 @@ def _log_beyond(log_density: LogDensity, df: Numeric, x: Numeric, side: Numeric)
     step = side / xp.maximum(2 * fall, 1.0)
     further = x[..., None] + xp.tensordot(step, _NODES, 0)
     ratios = xp.exp(xp.minimum(log_density(further, df) - here[..., None], 0.0))
-    return here + xp.log(xp.abs(step) * (ratios @ _WEIGHTS))
+    # Far beyond the table's end all of it may round to 0, which would make gradients NaN.
+    return here + xp.log(xp.abs(step) * (ratios @ _WEIGHTS + 1e-30))

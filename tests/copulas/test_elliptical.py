@@ -40,6 +40,17 @@ def test_the_tables_hold_both_tails(df):
     )
 
 
+@pytest.mark.parametrize("table", [student_table, chi_square_table])
+def test_the_tables_have_derivatives_in_any_df(table):
+    def logit(df):
+        return table(df)(np.array([-2.0, 0.3])).sum()
+
+    slope = jax.jit(jax.grad(logit))
+    for df in 2.0, 3.0, 5.0, 7.3, 50.0, 1e4:
+        difference = (logit(df * (1 + 1e-4)) - logit(df * (1 - 1e-4))) / (2e-4 * df)
+        assert slope(df) == pytest.approx(difference, rel=1e-4, abs=0)
+
+
 @pytest.mark.parametrize("df", [None, 1, 4.5])
 def test_density_against_scipy(df):
     u = np.array([[0.5, 0.5, 0.5], [0.1, 0.7, 0.999], [1e-30, 1e-20, 0.4]])
