@@ -18,7 +18,7 @@ from jaxtail.copulas.frailty import CONSTANT, Rule, grid
 from jaxtail.numerics.arguments import Domain
 from jaxtail.numerics.elementary import asinh, log_expm1, sinh, softplus
 from jaxtail.numerics.normal import normal_cum_hazard, normal_score
-from jaxtail.numerics.table import RisingTable
+from jaxtail.numerics.student import LogitTable
 from jaxtail.numerics.tracing import Numeric, xp
 
 
@@ -86,7 +86,7 @@ class StudentScores(AbstractScores):
     """The latent coordinate is asinh of the score, in which both its tails are exponential."""
 
     df: Numeric
-    table: RisingTable
+    table: LogitTable
     """Its `student_table`."""
 
     def score(self, latent: Numeric) -> Numeric:

@@ -6,16 +6,21 @@ density, which unlike JAX's incomplete beta function has a derivative in the deg
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxtail.numerics.compiling import SET_UP, compiled
+from jaxtail.numerics.dispatch import count_below
+from jaxtail.numerics.float64 import LOG_RANGE
 from jaxtail.numerics.quadrature import half_line
-from jaxtail.numerics.table import FIRST_MESH, Mesh, RisingTable, rising_table
+from jaxtail.numerics.table import FIRST_MESH, Mesh, Table, rising_table
 from jaxtail.numerics.tracing import (
     Numeric,
     Real,
     is_concrete,
+    running_maximum,
     stop_gradient,
     to_host,
     tolerating_nan,
@@ -31,12 +36,25 @@ LogDensity = Callable[[Numeric, Numeric], Numeric]
 _NODES, _WEIGHTS = half_line(45.0, step=0.07)
 
 
-def student_table(df: Real) -> RisingTable:
+class LogitTable(NamedTuple):
+    """It serves as a `RisingTable` does, but is inverted with no search, and so compiles sooner."""
+
+    table: Table
+    inverse: Table
+
+    def __call__(self, x: Numeric) -> Array:
+        return self.table(x)
+
+    def solve(self, logit: Numeric) -> Array:
+        return self.inverse(logit)
+
+
+def student_table(df: Real) -> LogitTable:
     """The law of asinh T, in which both tails are straight lines. It needs a df of 1 or more."""
     return _table(_student, df)
 
 
-def chi_square_table(df: Real) -> RisingTable:
+def chi_square_table(df: Real) -> LogitTable:
     """The law of the x for which the variate is `df * chi_square_ratio(x, df)`, for df >= 2."""
     return _table(_chi_square, df)
 
@@ -60,7 +78,7 @@ def _chi_square(x: Numeric, df: Numeric) -> Numeric:
     return df / 2 * (log_ratio - xp.expm1(log_ratio))
 
 
-def _table(log_density: LogDensity, df: Real) -> RisingTable:
+def _table(log_density: LogDensity, df: Real) -> LogitTable:
     if is_concrete(df):
         return _remembered(log_density, float(df))
     return _tabulated(df, FIRST_MESH, log_density=log_density)
@@ -68,18 +86,35 @@ def _table(log_density: LogDensity, df: Real) -> RisingTable:
 
 @functools.lru_cache(maxsize=16)
 @tolerating_nan()
-def _remembered(log_density: LogDensity, df: float) -> RisingTable:
+def _remembered(log_density: LogDensity, df: float) -> LogitTable:
     return to_host(_tabulated(np.array(df), FIRST_MESH, log_density=log_density))
 
 
 @compiled(SET_UP)
-def _tabulated(df: Real, mesh: Mesh, *, log_density: LogDensity) -> RisingTable:
+def _tabulated(df: Real, mesh: Mesh, *, log_density: LogDensity) -> LogitTable:
     df, x = xp.asarray(df), mesh.nodes()
     halves = _log_beyond(log_density, df, np.zeros(2), np.array([-1.0, 1.0]))
     side = xp.where(x < 0, -1.0, 1.0)
-    log_tail = _log_beyond(log_density, df, x, side) - xp.logaddexp(*halves)
-    logits = side * (xp.log1p(-xp.exp(log_tail)) - log_tail)
-    return rising_table(mesh, logits, logits)[0]
+    log_total, log_beyond = xp.logaddexp(*halves), _log_beyond(log_density, df, x, side)
+    log_tail = log_beyond - log_total
+    log_rest = xp.log1p(-xp.exp(log_tail))
+    logits = side * (log_rest - log_tail)
+    slopes = xp.exp(xp.minimum(log_beyond + log_rest - log_density(x, df), 10.0))
+    targets = xp.clip(x, -2 * LOG_RANGE, 2 * LOG_RANGE)
+    roots = _by_hermite(targets, logits.ravel(), x.ravel(), slopes.ravel())
+    inverse = Table.through(mesh, roots, np.array(-LOG_RANGE), np.array(LOG_RANGE))
+    return LogitTable(rising_table(mesh, logits, logits)[0].table, inverse)
+
+
+def _by_hermite(x: Numeric, knots: Numeric, values: Numeric, slopes: Numeric) -> Numeric:
+    """Cubic interpolation between rising knots, of which those far beyond x may be noise."""
+    known = running_maximum(xp.clip(stop_gradient(knots), -3 * LOG_RANGE, 3 * LOG_RANGE))
+    left = count_below(known[1:-1], x)
+    ends = xp.stack([left, left + 1])
+    (low, high), (first, last), slopes = (xp.take(part, ends) for part in (knots, values, slopes))
+    place, rise = (x - low) / (high - low), last - first
+    bends = slopes * (high - low)[None] - rise[None]
+    return first + place * (rise + (1 - place) * ((1 - place) * bends[0] - place * bends[1]))
 
 
 def _log_beyond(log_density: LogDensity, df: Numeric, x: Numeric, side: Numeric) -> Numeric:

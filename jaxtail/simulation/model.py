@@ -24,8 +24,14 @@ from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.random import Points
 from jaxtail.numerics.roots import repeat
 from jaxtail.numerics.rows import column
-from jaxtail.numerics.student import NORMAL_DF, chi_square_ratio, chi_square_table, student_table
-from jaxtail.numerics.table import PANELS, Axis, RisingTable, Table
+from jaxtail.numerics.student import (
+    NORMAL_DF,
+    LogitTable,
+    chi_square_ratio,
+    chi_square_table,
+    student_table,
+)
+from jaxtail.numerics.table import PANELS, Axis, Table
 from jaxtail.numerics.tracing import (
     Numeric,
     is_concrete,
@@ -188,7 +194,7 @@ class EllipticalModel(Model):
     root: Numeric = eqx.field(kw_only=True)
     """L, whose rows are unit vectors."""
     axis: Numeric = eqx.field(kw_only=True)
-    chi_square: RisingTable | None = eqx.field(kw_only=True)
+    chi_square: LogitTable | None = eqx.field(kw_only=True)
     """With df + 1 degrees of freedom. It is None under the Gaussian copula."""
 
     @staticmethod
@@ -196,7 +202,7 @@ class EllipticalModel(Model):
         n, df = book.size, copula.df if isinstance(copula, StudentCopula) else None
         rows = xp.argsort(to_host(book.risks.position))
         root, axis = root_and_axis(xp.take(xp.take(copula._matrix(n), rows, 0), rows, 1))
-        table = student_table(NORMAL_DF if df is None else df + n - 1)
+        table: Any = student_table(NORMAL_DF if df is None else df + n - 1)
         radial = on_device(RadialLaw(Axis(None), table, np.zeros(()), np.array(False)))
         exchangeable = book.risks.all_equal() & (not np.ndim(copula.correlation))
         own = on_device((root, axis, None if df is None else chi_square_table(df + 1)))

@@ -48,12 +48,26 @@ class HalfSpaces(Proposal):
         return dataclasses.replace(self, weights=(weights + evener) / 2)
 
     def directions(self, model: EllipticalModel, points: Points) -> Direction:
-        u, kinds = points.uniforms(model.size + 3), self.weights.shape[1]
-        chosen = count_below(jnp.cumsum(self.weights.ravel()), u[0])
-        least = take(jnp.append(self._cum_hazards(model).ravel(), 0.0), chosen)
-        normal = take(self._normals(model), jnp.minimum(chosen // kinds, model.size)).T
-        y = model.spherical(barrier(normal), least - log(u[1]), u[2:])
+        u = points.uniforms(model.size + 3)
+        chosen = count_below(jnp.cumsum(self.weights.sum(1)), u[0])
+        row = jnp.minimum(chosen, model.size)
+        cum_hazard = jnp.where(chosen > row, -log(u[1]), self._along_normal(model, row, u[1]))
+        y = model.spherical(barrier(take(self._normals(model), row).T), barrier(cum_hazard), u[2:])
         return model.direction_of(self.side * y)
+
+    def _along_normal(self, model: EllipticalModel, row: Numeric, u: Numeric) -> Array:
+        """The cumulative hazard of a projection, under the mixture of its normal's half-spaces.
+
+        Inverting that mixture as a whole keeps a draw continuous in u, which suits Sobol points.
+        Its tail is concave and piecewise linear in the plain tail, with a line for each threshold.
+        """
+        cum_hazards = self._cum_hazards(model)
+        shares = self.weights / self.weights.sum(1, keepdims=True)
+        is_deeper = cum_hazards[:, None] > cum_hazards[:, :, None]
+        intercepts = jnp.where(is_deeper, shares[:, None], 0.0).sum(2)
+        slopes = jnp.where(is_deeper, 0.0, (shares * jnp.exp(cum_hazards))[:, None]).sum(2)
+        rises = u[:, None] - take(intercepts, row)
+        return -log(jnp.maximum((rises * take(1 / (slopes + TINY), row)).max(1), TINY))
 
     def ratios(self, model: EllipticalModel, direction: Direction) -> Array:
         """By normal, kind and draw: a direction's density given the half-space, over its own."""
