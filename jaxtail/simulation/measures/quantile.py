@@ -108,7 +108,8 @@ def _value_at_risk(
     return nan_if_invalid(in_order(outcome, model, parts) if by_risk else outcome, level)
 
 
-_MOST_CLOSER = 100.0
+_MOST_CLOSER = 20.0
+"""An allocation asks for a value at risk that is at most this many times closer than `rtol`."""
 
 
 def _allocated(model: Model, parts: Parts | None, tail: Numeric, request: Request) -> Outcome:
