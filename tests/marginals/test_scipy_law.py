@@ -140,7 +140,8 @@ def test_an_atom_is_refused_and_not_smoothed():
         jt.Portfolio([WithAnAtom(a=0)()] * 2, jt.Independence())
 
 
-REFUSED = {"gausshyper": "rough or disagree", "studentized_range": "for each value"}
+REFUSED = dict.fromkeys(["gausshyper", "levy_stable"], "rough or disagree|for each value")
+REFUSED["studentized_range"] = "for each value"
 
 
 @pytest.mark.slow
