@@ -25,6 +25,8 @@ from jaxtail.copulas.frank import Frank
 from jaxtail.copulas.gumbel import Gumbel
 from jaxtail.copulas.independence import Independence
 from jaxtail.copulas.joe import Joe
+from jaxtail.cover_summaries import reinsurance_summary
+from jaxtail.covers import ceded, net, pure_premium
 from jaxtail.derivatives import sensitivities
 from jaxtail.estimates.estimate import Estimate
 from jaxtail.estimates.warning import UnreliableEstimateWarning
@@ -48,6 +50,7 @@ from jaxtail.measures import allocate, expected_shortfall, stop_loss, value_at_r
 from jaxtail.plans import plan
 from jaxtail.portfolio.portfolio import Portfolio
 from jaxtail.probability import max_tail_probability, tail_asymptote, tail_bounds, tail_probability
+from jaxtail.reinsurance.treaties import AggregateExcess, ExcessOfLoss, QuotaShare
 from jaxtail.samples import sample, sample_conditional
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.baselines import AsmussenKroese, Crude
@@ -69,6 +72,7 @@ __all__ = [
     "AbstractGenerator",
     "AbstractMarginal",
     "AbstractMethod",
+    "AggregateExcess",
     "AsmussenKroese",
     "Binomial",
     "Bounds",
@@ -79,6 +83,7 @@ __all__ = [
     "Crude",
     "Empirical",
     "Estimate",
+    "ExcessOfLoss",
     "Fit",
     "Frank",
     "Frechet",
@@ -99,6 +104,7 @@ __all__ = [
     "Pareto",
     "Poisson",
     "Portfolio",
+    "QuotaShare",
     "Spliced",
     "StudentCopula",
     "TiltedRadial",
@@ -110,12 +116,16 @@ __all__ = [
     "aggregate",
     "allocate",
     "autotune",
+    "ceded",
     "expected_shortfall",
     "fit",
     "fit_marginal",
     "max_tail_probability",
     "nearest_correlation",
+    "net",
     "plan",
+    "pure_premium",
+    "reinsurance_summary",
     "sample",
     "sample_conditional",
     "sensitivities",

@@ -24,6 +24,7 @@ from jaxtail.convolution.aggregate import Aggregate
 from jaxtail.convolution.planned.method import PlannedConvolution
 from jaxtail.convolution.tables.law import completed, with_atoms
 from jaxtail.convolution.tables.marginal import SumTable
+from jaxtail.cover_summaries import ReinsuranceSummary
 from jaxtail.derivatives import Sensitivities
 from jaxtail.estimates.estimate import MethodRecord
 from jaxtail.estimates.row_labels import RowLabels
@@ -53,6 +54,7 @@ from jaxtail.marginals.scipy_tables import (
 from jaxtail.marginals.tabulation import TabulatedMarginal
 from jaxtail.numerics.table import Table, UnevenMesh
 from jaxtail.numerics.tracing import eagerly, tolerating_nan
+from jaxtail.reinsurance.risks import ReinsuredClaims, ReinsuredTotal
 from jaxtail.simulation.groups.marginal import SimulatedAggregate
 from jaxtail.simulation.tuning import History
 from jaxtail.summaries import Summary
@@ -110,6 +112,9 @@ def register(public: Iterable[Any]) -> None:
     _stores_fields(Aggregate, "aggregate")
     _stores_fields(SimulatedAggregate, "simulated aggregate")
     _stores_fields(Summary, "summary")
+    _stores_fields(ReinsuranceSummary, "reinsurance summary")
+    _stores_fields(ReinsuredTotal, "reinsured total")
+    _stores(ReinsuredClaims, "reinsured claims", _write_reinsured, ReinsuredClaims)
     _stores_fields(Sensitivities, "sensitivities")
     _stores_fields(PlannedConvolution, "plan")
     _stores_fields(SciPyContinuous, "continuous scipy law")
@@ -139,6 +144,11 @@ def _write_method(record: MethodRecord) -> Arguments:
     return {
         "method": record.method if cls in _writers or cls.__module__ == "builtins" else cls.__name__
     }
+
+
+def _write_reinsured(risk: ReinsuredClaims) -> Arguments:
+    """Its tables are made again on first use."""
+    return {"risk": risk.risk, "cover": risk.cover, "is_net": risk.is_net}
 
 
 # Tables

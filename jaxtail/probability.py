@@ -34,6 +34,7 @@ from jaxtail.portfolio.portfolio import (
     naming_risks,
     require_archimedean,
     require_lower_ends,
+    require_own_ranks,
 )
 from jaxtail.routes import Routes
 from jaxtail.simulation.maximum import max_probabilities
@@ -92,6 +93,7 @@ def max_tail_probability(portfolio: PortfolioLike, s: Any) -> Array:
     thresholds = real_array("s", s)
     if len(portfolio.marginals) == 1:
         return jnp.asarray(tail_probability(portfolio, s).value if thresholds.size else thresholds)
+    require_own_ranks(portfolio, "max_tail_probability", "Take the largest of jt.sample's rows.")
     require_archimedean(portfolio, "max_tail_probability", "Take the largest of jt.sample's rows.")
     values = max_probabilities(model_of(portfolio), thresholds.ravel())
     for risk in portfolio.marginals:
@@ -156,6 +158,7 @@ def _bounds(
         return bounds_of_one(portfolio, s)
     copula = require_archimedean(portfolio, "tail_bounds", "Use jt.tail_probability.")
     require_lower_ends(portfolio, "tail_bounds")
+    require_own_ranks(portfolio, "tail_bounds", "Use jt.tail_probability.")
     if rtol is not None:
         return narrow_bounds(portfolio, s, rtol, bar)
     lattice = choose_lattice(copula, n, portfolio.survival, m, s.size)
@@ -184,4 +187,5 @@ def tail_asymptote(portfolio: PortfolioLike, s: Any) -> Array:
     untraced("tail_asymptote", portfolio, s)
     require_archimedean(portfolio, "tail_asymptote", "Use jt.tail_probability.")
     require_lower_ends(portfolio, "tail_asymptote")
+    require_own_ranks(portfolio, "tail_asymptote", "Use jt.tail_probability.")
     return jnp.asarray(asymptotes(portfolio, np.asarray(s)))

@@ -29,7 +29,9 @@ from jaxtail.copulas.independence import Independence
 from jaxtail.estimates.outcome import Outcome, Results, Trouble
 from jaxtail.estimates.request import DEFAULT_RTOL, Progress, Request
 from jaxtail.estimates.warning import UnreliableEstimateWarning, callers_stacklevel
+from jaxtail.formulas.cum_hazard import DEPTHS
 from jaxtail.formulas.defined import formulas_in
+from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.sealing import traced_once
 from jaxtail.numerics.tracing import (
     Numeric,
@@ -41,7 +43,14 @@ from jaxtail.numerics.tracing import (
 )
 from jaxtail.one_risk import answer_one_risk
 from jaxtail.portfolio.book import has_local_errors, local_errors_of
-from jaxtail.portfolio.portfolio import Portfolio, has_valid_parameters, with_whole_lower_tails
+from jaxtail.portfolio.portfolio import (
+    Portfolio,
+    coupled_parts,
+    coupling_errors,
+    has_valid_parameters,
+    with_whole_lower_tails,
+)
+from jaxtail.simulation.coupled.measures import simulate_coupled
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial, as_survival_if_independent
 from jaxtail.simulation.tails import simulate_tails
@@ -76,7 +85,26 @@ class Routes(NamedTuple):
         if has_local_errors(portfolio := stop_gradient(portfolio)):
             error = self._local_error(portfolio, outcome, xp.ravel(values), request)
             outcome = outcome.with_error_at_least(error, request.required_rtol)
+        if (errors := coupling_errors(portfolio)).any():
+            error = self._coupling_error(errors, portfolio, outcome, xp.ravel(values), request)
+            outcome = outcome.with_error_at_least(error, request.required_rtol)
         return results._replace(outcome=outcome)
+
+    def _coupling_error(
+        self,
+        errors: np.ndarray,
+        portfolio: Portfolio,
+        outcome: Outcome,
+        values: Numeric,
+        request: Request,
+    ) -> Numeric:
+        """By entry and output, from the relative errors by depth. An exact value has none."""
+        found, values = stop_gradient((outcome.value, values))
+        tails = 1 - values if self.measure.at_levels else found[:, 0]
+        if self.measure.with_means and not self.measure.at_levels:
+            tails = _rough_tails(portfolio, values, request)
+        relative = xp.interp(-xp.log(xp.maximum(tails, TINY)), DEPTHS, errors)
+        return xp.where(outcome.std_error > 0, relative[:, None] * xp.abs(found), 0.0)
 
     def _local_error(
         self, portfolio: Portfolio, outcome: Outcome, values: Numeric, request: Request
@@ -144,7 +172,11 @@ class Routes(NamedTuple):
             with contextlib.suppress(GaveUp, TooManyNodes):
                 return self._convolve(portfolio, values, request, effort)
         method = (TiltedRadial() if method is None else method)._for_size(len(portfolio.marginals))
-        if request.num_samples or is_concrete(portfolio, method, values):
+        # A coupled book's derivative takes other draws than its value.
+        is_one_run = request.num_samples and not (
+            coupled_parts(portfolio) and is_concrete(known, request.seed)
+        )
+        if is_one_run or is_concrete(portfolio, method, values):
             # A bound method would be equal to no other call's.
             simulate = jax.tree_util.Partial(Routes._by_simulation, self)
             return _compiled_once(simulate, portfolio, method, values, request)._replace(
@@ -152,7 +184,7 @@ class Routes(NamedTuple):
             )
         # Under `grad` alone, the same call on the known values says how many draws it takes.
         results = self._by_simulation(known[0], stop_gradient(method), known[1], request)
-        count = max(_GRADIENT_DRAWS, results.num_samples)
+        count = request.num_samples or max(_GRADIENT_DRAWS, results.num_samples)
         traced = self._by_simulation(portfolio, method, values, request._replace(num_samples=count))
         return _with_gradient_of(traced, results)
 
@@ -179,7 +211,11 @@ class Routes(NamedTuple):
             portfolio = as_survival_if_independent(portfolio)
         if not self.measure.at_levels:
             portfolio = with_whole_lower_tails(portfolio)
-        results = self.simulate(portfolio, method, values, request)._replace(method=method)
+        if coupled_parts(portfolio):
+            results = simulate_coupled(portfolio, method, self.measure, values, request)
+        else:
+            results = self.simulate(portfolio, method, values, request)
+        results = results._replace(method=method)
         if not is_concrete(portfolio):
             results = _checked_for_slopes(results, portfolio)
         if method._may_miss_mass and is_concrete(results.outcome):

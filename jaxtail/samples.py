@@ -21,6 +21,7 @@ from jaxtail.portfolio.portfolio import (
     position_of,
     require_archimedean,
 )
+from jaxtail.reinsurance.samples import from_gross
 from jaxtail.simulation.sampling.rows import conditional_rows, plain_rows
 
 _METHODS = ("radial", "kendall", "frailty")
@@ -47,7 +48,7 @@ def sample(
     portfolio = as_portfolio(portfolio)
     count, seed = whole_number("num_samples", num_samples, 1), seed_of(key)
     n, method = len(portfolio.marginals), _checked_method(portfolio, method)
-    rows = plain_rows(_two_or_more(portfolio), method, count, seed)
+    rows = from_gross(portfolio, lambda x: plain_rows(_two_or_more(x), method, count, seed), seed)
     return nan_unless(has_valid_parameters(portfolio), rows[:, :n])
 
 

@@ -153,13 +153,18 @@ def summary(
     columns = {
         name: np.column_stack(pair).reshape(*given.shape, -1) for name, pair in pairs.items()
     }
-    total = "total"
-    while total in names:
-        total = f"({total})"
     note = ", allocating the value at risk" * (
         measure == "value_at_risk"
     ) + ", over the mean" * bool(over_mean)
-    return Summary(levels.copy() if given.ndim else float(given), (*names, total), columns, note)
+    rows = *names, label_of_total(names)
+    return Summary(levels.copy() if given.ndim else float(given), rows, columns, note)
+
+
+def label_of_total(names: Sequence[Hashable]) -> str:
+    total = "total"
+    while total in names:
+        total = f"({total})"
+    return total
 
 
 def _warn_of_infinite_means(names: Sequence[Hashable], shortfalls: np.ndarray) -> None:

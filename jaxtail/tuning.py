@@ -7,7 +7,7 @@ from jaxtail.numerics.arguments import instance, parameter, untraced, whole_numb
 from jaxtail.numerics.random import seed_of
 from jaxtail.numerics.sealing import sealed
 from jaxtail.numerics.tracing import Real
-from jaxtail.portfolio.portfolio import Portfolio, as_portfolio, naming_risks
+from jaxtail.portfolio.portfolio import Portfolio, as_portfolio, naming_risks, require_own_ranks
 from jaxtail.simulation.host import hosted_model_of
 from jaxtail.simulation.methods.base import AbstractMethod, AbstractSplit
 from jaxtail.simulation.tuning import Tuning, default_optimizer, tuned
@@ -65,6 +65,7 @@ def autotune(
     method, steps = method._for_size(n), whole_number("steps", steps, 0)
     untraced("autotune", portfolio, s, method, seed)
     method._check_risks(portfolio)
+    require_own_ranks(portfolio, "autotune", "Use jt.tail_probability, which tunes itself.")
     model = hosted_model_of(portfolio, method._needs_conditional_law)
     s = parameter("s", s, *model.support(), hint="Outside it there is no variance to minimise.")
     return tuned(method, model, s, optimizer, steps, seed, bar)

@@ -1,5 +1,6 @@
 """The law of a portfolio's sum as a marginal, tabulated from the convolution's lattices."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -27,8 +28,9 @@ from jaxtail.convolution.refine import rough_quantiles
 from jaxtail.convolution.tables.law import tabulate_sum
 from jaxtail.convolution.tables.marginal import SumTable, TabulatedSum
 from jaxtail.convolution.tables.scales import (
+    COUPLED_DEEPEST,
+    COUPLED_TOLERANCE,
     DEEPEST,
-    TOLERANCE,
     LatticeTail,
     NotConverged,
     SumSource,
@@ -36,7 +38,7 @@ from jaxtail.convolution.tables.scales import (
 from jaxtail.copulas.frailty import TooManyNodes
 from jaxtail.estimates.request import Progress
 from jaxtail.formulas.cum_hazard import DEPTHS
-from jaxtail.marginals.base import AbstractMarginal, mean_of
+from jaxtail.marginals.base import AbstractMarginal, Affine, mean_of
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.laws.atoms import NO_ATOMS, Atoms
 from jaxtail.marginals.laws.errors import EXACT, ErrorBounds
@@ -46,12 +48,13 @@ from jaxtail.numerics.tracing import (
     Numeric,
     Real,
     is_concrete,
+    stop_gradient,
     tolerating_nan,
 )
 from jaxtail.portfolio.book import Book, local_errors_of
 from jaxtail.portfolio.host import HostBook, host_book_of
 from jaxtail.portfolio.parts import Split
-from jaxtail.portfolio.portfolio import Portfolio, as_portfolio
+from jaxtail.portfolio.portfolio import Portfolio, as_portfolio, coupling_errors
 
 
 class Aggregate(TabulatedSum):
@@ -91,6 +94,20 @@ class Aggregate(TabulatedSum):
         """Only for a group that has no lattices."""
         raise NotImplementedError
 
+    def _has_gross_ranks(self) -> bool:
+        """It has if no risk is reinsured, or all are by one quota share."""
+        risks = self.portfolio.marginals if self.portfolio else ()
+        if not any(risk._is_reinsured() or not risk._has_gross_ranks() for risk in risks):
+            return True
+        forms = [risk._equivalent() for risk in risks]
+        factors = [
+            stop_gradient(form.scale)
+            for form, risk in zip(forms, risks, strict=True)
+            if form is not risk and isinstance(form, Affine) and not form.marginal._is_reinsured()
+        ]
+        is_shared = len(factors) == len(risks) and (not is_concrete(factors) or not np.ptp(factors))
+        return is_shared and all(risk._has_gross_ranks() for risk in risks)
+
     def _mean_of_inputs(self) -> Real:
         return sum(map(mean_of, self.portfolio.marginals))
 
@@ -109,6 +126,8 @@ def lattice_table(portfolio: Portfolio, bar: Progress) -> SumTable:
 
 def table_of_group(portfolio: Portfolio, law: Law) -> SumTable:
     law, risks = law.with_local_errors(local_errors_of(portfolio)), portfolio.marginals
+    relative = law.error_bounds.relative + coupling_errors(portfolio)
+    law = dataclasses.replace(law, error_bounds=law.error_bounds._replace(relative=relative))
     return SumTable(law, risks, (1.0,) * len(risks), f"aggregate({portfolio!r})", portfolio)
 
 
@@ -126,6 +145,8 @@ class PortfolioSource(SumSource):
     def __init__(self, portfolio: Portfolio, bar: Progress) -> None:
         self.portfolio, self.bar = portfolio, bar
         book = host_book_of(portfolio)
+        if book.coupled:
+            self.deepest, self.tolerance, self.near_start = COUPLED_DEEPEST, COUPLED_TOLERANCE, 1.0
         self._set_range(book)
         self._list_atoms(book, 2 * (self.truncation - self.start) or 1.0)
         # Unless it ends on an atom, a bounded sum needs ever narrower lattices toward its end.
@@ -139,11 +160,13 @@ class PortfolioSource(SumSource):
         self.has_gaps = book.risks.has_gaps
 
     def _set_range(self, book: HostBook) -> None:
-        """From the least value of the sum to just past its quantile at `DEEPEST`, or its end."""
+        """From the least value of the sum to just past its quantile at `deepest`, or its end."""
         self.start, self.end = map(float, book.support())
         self.lower, width = self.start, self.end - self.start
         self.narrowest = max(1e-9 * abs(self.start), 1e-280)
-        reach = 1.05 * rough_quantiles(book, np.array([DEEPEST]), self.bar)[0] if width else 0.0
+        reach = (
+            1.05 * rough_quantiles(book, np.array([self.deepest]), self.bar)[0] if width else 0.0
+        )
         self.is_whole = bool(1.2 * reach >= width)
         self.truncation = self.end if self.is_whole else self.start + reach
 
@@ -167,7 +190,9 @@ class PortfolioSource(SumSource):
     def lattices(self, truncation: float, size: float) -> Iterator[LatticeTail]:
         book, start = self._book_from(origin := self.origin(truncation))
         check_truncation(reach := HEADROOM * (truncation - start))
-        planner = Planner(book, reach, _discrete_part(book, reach), TOLERANCE, with_means=False)
+        planner = Planner(
+            book, reach, _discrete_part(book, reach), self.tolerance, with_means=False
+        )
         span = np.array([origin + (truncation - origin) / 16, truncation]) - start
         for made in itertools.count(1):
             plan = planner.next(span, size)
@@ -224,6 +249,9 @@ class _Above(ComposedMarginal):
     def _build_law(self) -> Law:
         return LayeredLaw.of(self.risk._law(), self.point, np.array(np.inf), np.ones(()))
 
+    def _argument(self) -> AbstractMarginal:
+        return self.risk
+
 
 def errors_of_terms(book: Book) -> ErrorBounds:
     """What the risks' own tables leave in the tail of their sum."""
@@ -246,5 +274,5 @@ def _discrete_part(book: HostBook, truncation: float) -> DiscretePart | None:
 def _atoms(book: HostBook, discrete: DiscretePart) -> Atoms:
     model, step = book.factor_model, factor_step(book.whole.size, 1e-9, 3)
     nodes = Nodes.in_rows(*model.rule(step, 10 - math.log(DEEPEST)), Dropped(np.inf, np.zeros(1)))
-    places, masses = discrete.atoms(model.noise, book.counts, nodes, with_means=False)
+    places, masses = discrete.atoms(book.conditional_tails(), book.counts, nodes, with_means=False)
     return Atoms.rising(float(book.support()[0]) + places, masses[0])

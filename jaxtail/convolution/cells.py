@@ -20,6 +20,7 @@ from jaxtail.numerics.dispatch import add_at, sums_by
 from jaxtail.numerics.float64 import SAFE_CUM_HAZARD, TINY
 from jaxtail.numerics.quadrature import gauss_panels
 from jaxtail.numerics.tracing import Numeric, Real, once_per_instance, xp
+from jaxtail.portfolio.book import ConditionalTails
 from jaxtail.portfolio.host import HostBook
 from jaxtail.portfolio.parts import Split
 
@@ -103,7 +104,7 @@ class _Piece(NamedTuple):
 
 class Cells(NamedTuple):
     grid: Grid
-    noise: IdiosyncraticNoise
+    given: ConditionalTails
     latent: Any
     cum_hazards: Any
     """Both at the grid's points."""
@@ -113,7 +114,8 @@ class Cells(NamedTuple):
     def of(book: HostBook, grid: Grid) -> "Cells":
         latent = book.latent(cum_hazards := book.cum_hazard_of_shifted_loss(grid.points()))
         left, width = grid.edges[:, :-1], np.diff(grid.edges)
-        used, rows = width > 0, np.arange(len(left), dtype=np.int32)[:, None]
+        rows = np.arange(len(left), dtype=np.int32)[:, None]
+        used = (width > 0) & ~np.isin(rows, list(book.coupled))
         cells = (left.astype(np.int32) + grid.size * rows)[used]
         columns = np.column_stack([latent[used], left[used] % 1, width[used]])
         parts = []
@@ -121,7 +123,7 @@ class Cells(NamedTuple):
             cell = cells[k * _PANELS : (k + 1) * _PANELS]
             within = np.pad(cell - cell[0], (0, _PANELS - len(cell)), "edge")
             parts.append(_Piece(part, int(cell[0]), within, -(-len(cell) // _BLOCK)))
-        return Cells(grid, book.factor_model.noise, latent, cum_hazards, parts)
+        return Cells(grid, book.conditional_tails(), latent, cum_hazards, parts)
 
     def tails(self, nodes: np.ndarray, is_corrected: bool) -> Any:
         """By risk, row of `nodes`, cell and lane. See `discretise`."""
@@ -131,7 +133,7 @@ class Cells(NamedTuple):
                 row,
                 first,
                 cell[-1] + 1,
-                _integrals(part, cell, np.array(blocks), lanes, self.noise),
+                _integrals(part, cell, np.array(blocks), lanes, self.given.noise),
             )
             for row, lanes in enumerate(nodes)
             for part, first, cell, blocks in self.pieces
@@ -142,30 +144,33 @@ class Cells(NamedTuple):
             integrals = np.asarray(integrals)[:used].transpose(1, 0, 2)
             sums[:, row, first : first + used] += integrals
         tails, added_variance = sums.reshape(2, len(nodes), risks, size, LANES).swapaxes(1, 2)
+        for row in self.given.couplings:
+            given = self.given.of_row(row, None, self.cum_hazards[row], nodes.ravel())
+            tails[row], added_variance[row] = self._over_cells(row, given[None], nodes.shape)[:, 0]
         return discretise(tails, added_variance, is_corrected)
 
     def tails_of_parts(self, row: int, split: Split, nodes: np.ndarray) -> np.ndarray:
         """The same by part, for a risk's law weighted with that part's share of it."""
-        cum_hazards, edges = self.cum_hazards[row].ravel(), self.grid.edges[row]
+        cum_hazards = self.cum_hazards[row].ravel()
         tails = np.append(np.exp(-cum_hazards), 0.0)
         masses, sums = -np.diff(tails), -np.diff(split.beyond(tails))
         is_clear = masses > 1e-9 * tails[:-1]
         shares = np.where(is_clear, sums / np.where(is_clear, masses, 1.0), split.at(cum_hazards))
-        given = -np.diff(
-            self.noise.tail(self.latent[row].ravel(), nodes.ravel()), axis=0, append=0.0
-        )
+        given = self.given.of_row(row, self.latent[row].ravel(), cum_hazards, nodes.ravel())
+        given = -np.diff(given, axis=0, append=0.0)
         weighted = np.cumsum((shares[:, :, None] * given)[:, ::-1], 1)[:, ::-1]
+        return discretise(*self._over_cells(row, weighted, nodes.shape), is_corrected=True)
 
+    def _over_cells(self, row: int, tails: np.ndarray, nodes: tuple[int, ...]) -> np.ndarray:
+        """`_integrals` in NumPy, for some tails at a row's points and at nodes of this shape."""
+        edges = self.grid.edges[row]
         left, width = edges[:-1, None], np.diff(edges)[:, None]
         weights = width * GAUSS_WEIGHTS
         weights = np.stack([weights, weights * (1 - 2 * (left % 1 + width * GAUSS_POINTS))])
-        by_panel = np.einsum(
-            "ipk,jpkn->ijpn", weights, weighted.reshape(len(shares), *weights.shape[1:], -1)
-        )
+        tails = tails.reshape(len(tails), *weights.shape[1:], -1)
+        by_panel = np.moveaxis(weights.swapaxes(0, 1)[None] @ tails, 2, 0)
         sums = np.add.reduceat(by_panel, np.searchsorted(edges, np.arange(self.grid.size)), 2)
-        return discretise(
-            *sums.reshape(*sums.shape[:3], *nodes.shape).swapaxes(2, 3), is_corrected=True
-        )
+        return sums.reshape(*sums.shape[:3], *nodes).swapaxes(2, 3)
 
 
 def discretise(tails: Any, added_variance: Any, is_corrected: bool) -> Any:

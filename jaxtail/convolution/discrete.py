@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtail.convolution.nodes import MOST_DEPTH, Nodes, factor_step
-from jaxtail.copulas.factor_model import IdiosyncraticNoise
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.numerics.dispatch import sums_by, take
 from jaxtail.numerics.float64 import NEVER
 from jaxtail.numerics.tracing import is_concrete, xp
+from jaxtail.portfolio.book import ConditionalTails
 from jaxtail.portfolio.host import HostBook
 
 _MOST_ATOMS = 2**12
@@ -104,8 +104,9 @@ class DiscretePart(NamedTuple):
     """The atoms of the sum below a truncation point, whose masses depend on the factor."""
 
     sums: AtomSums
-    latent: list[Any]
-    """By row, on each side of each of the risk's atoms."""
+    latent: Any
+    cum_hazards: Any
+    """Both are by side and atom, where those of all the rows are in one list."""
     least_mass: float
     """A risk's atoms that are no heavier may be left out."""
 
@@ -122,7 +123,7 @@ class DiscretePart(NamedTuple):
             if not all(0 < len(own.places) <= _MOST_ATOMS for own in atoms):
                 continue
             if sums := AtomSums.of(book, [own.places for own in atoms], truncation, most):
-                return DiscretePart(sums, _latent_beside(book, atoms), least_mass)
+                return DiscretePart(sums, *_beside(book, atoms), least_mass)
         return None
 
     @staticmethod
@@ -134,16 +135,16 @@ class DiscretePart(NamedTuple):
             return None
         atoms = [own.where((np.arange(len(own.places)) < few) | (own.places == 0)) for own in atoms]
         sums = AtomSums.of(book, [own.places for own in atoms], truncation, np.inf)
-        return sums and DiscretePart(sums, _latent_beside(book, atoms), np.inf)
+        return sums and DiscretePart(sums, *_beside(book, atoms), np.inf)
 
     def given(
-        self, noise: IdiosyncraticNoise, counts: np.ndarray, nodes: Any
+        self, tails: ConditionalTails, counts: np.ndarray, nodes: Any
     ) -> tuple[list[Any], Any]:
         """At a vector of nodes: each row's chances given that it is on an atom, and P(all are)."""
         # All the rows go together, since each step for one row would be traced for each.
-        before, after = noise.tail(xp.concatenate(self.latent, 1), nodes)
         rows = self.sums.rows
-        sums = (np.arange(len(self.latent))[:, None] == rows).astype(float) @ (before - after)
+        before, after = tails.of_rows(rows, self.latent.T, self.cum_hazards.T, nodes).swapaxes(0, 1)
+        sums = (np.arange(len(counts))[:, None] == rows).astype(float) @ (before - after)
         # A smaller divisor would overflow in a derivative.
         least = 0.0 if is_concrete(sums) else 1e-150
         chances = (before - after) / take(xp.where(sums > least, sums, 1.0), rows)
@@ -151,20 +152,20 @@ class DiscretePart(NamedTuple):
         return chances, (sums ** (1.0 * counts[:, None]) if counts.max() > 1 else sums).prod(0)
 
     def at_nodes(
-        self, noise: IdiosyncraticNoise, counts: np.ndarray, values: Any, weights: Any
+        self, tails: ConditionalTails, counts: np.ndarray, values: Any, weights: Any
     ) -> tuple[list[Any], Any]:
         """The arguments of `AtomSums.masses`, for a row of nodes."""
         used = weights > 0 if is_concrete(weights) else ...
-        chances, chance = self.given(noise, counts, values[used].ravel())
+        chances, chance = self.given(tails, counts, values[used].ravel())
         return chances, weights[used].ravel() * chance
 
     def atoms(
-        self, noise: IdiosyncraticNoise, counts: np.ndarray, nodes: Nodes, with_means: bool
+        self, tails: ConditionalTails, counts: np.ndarray, nodes: Nodes, with_means: bool
     ) -> Atoms:
         """Their masses are by curve: the probability, and then `with_means` each risk's mean."""
 
         def masses(values: Any, weights: Any) -> Any:
-            return self.sums.masses(*self.at_nodes(noise, counts, values, weights), with_means)
+            return self.sums.masses(*self.at_nodes(tails, counts, values, weights), with_means)
 
         return Atoms(self.sums.values, nodes.summed(masses))
 
@@ -180,13 +181,13 @@ def above_least(book: HostBook) -> tuple[float, float]:
     for doublings in (3, 6):
         step = factor_step(book.whole.size, 1e-12, doublings)
         nodes, weights = model.rule(step, min(40.0 + cum_hazards.min(), MOST_DEPTH))
-        none_above = book.counts @ np.maximum(np.log1p(-model.noise.tail(latent, nodes)), -NEVER)
+        tails = book.conditional_tails().of_rows(np.arange(book.size), latent, cum_hazards, nodes)
+        none_above = book.counts @ np.maximum(np.log1p(-np.minimum(tails, 1.0)), -NEVER)
         values.append(float(-np.expm1(none_above) @ weights))
     return values[1], abs(values[1] - values[0])
 
 
-def _latent_beside(book: HostBook, atoms: list[Atoms]) -> list[np.ndarray]:
+def _beside(book: HostBook, atoms: list[Atoms]) -> tuple[np.ndarray, np.ndarray]:
     pairs = zip(book.risks.laws(), atoms, strict=True)
     cum_hazards = np.hstack([law.cum_hazards_beside(own) for law, own in pairs if law])
-    ends = np.cumsum([len(own.places) for own in atoms])
-    return np.split(np.asarray(book.latent(cum_hazards)), ends[:-1], 1)
+    return np.asarray(book.latent(cum_hazards)), cum_hazards

@@ -14,11 +14,11 @@ from jaxtail.convolution.cells import Cells, discretise, integrals_of_atoms
 from jaxtail.convolution.discrete import DiscretePart
 from jaxtail.convolution.plan import Plan
 from jaxtail.convolution.sums import add, all_but_one, convolve, masses_of, total_of, with_copies
-from jaxtail.copulas.factor_model import IdiosyncraticNoise
 from jaxtail.estimates.request import Progress
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.numerics.dispatch import add_at
 from jaxtail.numerics.tracing import may_hold, xp
+from jaxtail.portfolio.book import ConditionalTails
 from jaxtail.portfolio.parts import Parts
 
 _CELLS_A_BATCH = 2**14
@@ -30,7 +30,7 @@ class BookOnCells(Protocol):
     """The risks on a grid, as `Cells` holds them."""
 
     @property
-    def noise(self) -> IdiosyncraticNoise: ...
+    def given(self) -> ConditionalTails: ...
 
     def tails(self, nodes: Any, is_corrected: bool) -> Any: ...
 
@@ -60,7 +60,7 @@ def evaluate(
         else:
             rows = _weighted_curves(plan, tails, weights)
         if discrete and may_hold(discrete.sums.values[-1] > 0):
-            tails, chance = _smoothed_atoms(plan, discrete, cells.noise, nodes)
+            tails, chance = _smoothed_atoms(plan, discrete, cells.given, nodes)
             rows = rows - _weighted_curves(plan, tails, weights * chance)
         bar.advance(nodes.size * size)
         return rows
@@ -72,7 +72,7 @@ def evaluate(
         rows = add_at(rows, np.s_[:, 1:-1], xp.diff(rows, 2) / 24)
     if not plan.discrete:
         return rows, Atoms(np.zeros(0), np.zeros((len(rows), 0)))
-    return rows, plan.discrete.atoms(cells.noise, plan.counts, plan.nodes, plan.with_means)
+    return rows, plan.discrete.atoms(cells.given, plan.counts, plan.nodes, plan.with_means)
 
 
 def _weighted_curves(plan: Plan, tails: Any, weights: Any, of_parts: Any = None) -> Any:
@@ -123,11 +123,11 @@ def _by_transform(plan: Plan, tails: Any, weights: Any) -> Any:
 
 
 def _smoothed_atoms(
-    plan: Plan, discrete: DiscretePart, noise: IdiosyncraticNoise, nodes: Any
+    plan: Plan, discrete: DiscretePart, given: ConditionalTails, nodes: Any
 ) -> tuple[Any, Any]:
     """`Cells.tails` given that every risk is on an atom, and the probability of that."""
     truncation, size, _ = plan.grid
-    chances, chance = discrete.given(noise, plan.counts, nodes.ravel())
+    chances, chance = discrete.given(given, plan.counts, nodes.ravel())
     places = xp.concatenate(discrete.sums.shifted_loss) * (size / truncation)
     sums = integrals_of_atoms(places, xp.concatenate(chances), size, discrete.sums.rows)
     tails, added_variance = sums.reshape(*sums.shape[:3], *nodes.shape).swapaxes(2, 3)

@@ -90,9 +90,9 @@ class Planner:
         That law spans a few units of the latent coordinate, which under strong dependence is a
         small part of a cell.
         """
-        book, (grid, noise, latent, *_) = self.book, self.cells
+        book, (grid, given, latent, *_) = self.book, self.cells
         spacing = PANEL_STEPS * factor_step(1, self.rtol, self._doublings)
-        ends = np.add(noise.bulk(), [nodes.min(), nodes.max()])
+        ends = np.add(given.noise.bulk(), [nodes.min(), nodes.max()])
         low, high = np.clip(ends, latent.min(), latent.max())
         if (high - low) / spacing * book.size > MOST_CELLS_IN_ALL:
             raise GaveUp("the dependence is too strong for so many distinct risks")

@@ -46,6 +46,7 @@ class Part(NamedTuple):
 
 def parts_of(risk: Any) -> list[Part]:
     """Depth first, for a portfolio or a risk. A wrapper that is not additive is one part."""
+    risk = risk if isinstance(risk, Portfolio) else risk._equivalent()
     if isinstance(risk, Aggregate) and risk.portfolio is not None:
         risk = risk.portfolio
     if isinstance(risk, Portfolio):
@@ -119,7 +120,7 @@ def _split(risk: AbstractMarginal, accuracy: Accuracy) -> Split:
     law, count = risk._law(), len(parts_of(risk))
     if count == 1 or law.start == law.end:
         return Split.whole(float(law.start)) if count == 1 else _constant(risk)
-    if isinstance(risk, Affine):
+    if isinstance(risk := risk._equivalent(), Affine):
         inner = _split(risk.marginal, accuracy)
         return inner._replace(
             lower=risk._factor * inner.lower, shifted_losses=risk._factor * inner.shifted_losses

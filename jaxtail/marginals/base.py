@@ -17,8 +17,9 @@ from jaxtail.formulas.defined import DefinedByFunction, unless_a_field
 from jaxtail.formulas.formula import Formula, in_range
 from jaxtail.formulas.taylor import expand
 from jaxtail.marginals.laws.affine import affine_law, times
+from jaxtail.marginals.laws.coupling import Coupling
 from jaxtail.marginals.laws.discrete import DiscreteLaw
-from jaxtail.marginals.laws.errors import LARGEST_ERROR, NO_ERRORS, LocalErrors
+from jaxtail.marginals.laws.errors import EXACT, LARGEST_ERROR, NO_ERRORS, LocalErrors
 from jaxtail.marginals.laws.formula import FormulaLaw, StatedLaw, errors_of, support_of, width_of
 from jaxtail.marginals.laws.law import Law, refuse_atoms
 from jaxtail.marginals.laws.stop_loss import refuse_mean, shifted_moment
@@ -297,6 +298,39 @@ class AbstractMarginal(DefinedByFunction):
         """Whether a simulated `aggregate` does."""
         return any(part._holds_draws() for part in self._parts())
 
+    def _is_reinsured(self) -> bool:
+        """Whether it is a risk under a cover, or a function of one."""
+        return (argument := self._argument()) is not None and argument._is_reinsured()
+
+    def _has_gross_ranks(self) -> bool:
+        """False for a group whose reinsured sum is no function of its gross sum."""
+        return (argument := self._argument()) is None or argument._has_gross_ranks()
+
+    def _equivalent(self) -> "AbstractMarginal":
+        """The same risk, as a multiple of its gross one if it is under a quota share."""
+        return self
+
+    def _argument(self) -> "AbstractMarginal | None":
+        """The risk of which it is a non-decreasing function, `_of_argument`, if there is one."""
+        return None
+
+    def _of_argument(self, x: Numeric) -> Numeric:
+        raise NotImplementedError
+
+    def _coupled_part(self) -> "AbstractMarginal | None":
+        """The reinsured risk whose ranks it has, if those are not the ones that a copula joins."""
+        argument = self._argument()
+        return argument and argument._coupled_part()
+
+    def _coupling(self) -> Coupling:
+        """Only for a `_coupled_part`."""
+        raise NotImplementedError
+
+    def _coupling_errors(self) -> np.ndarray:
+        """`Coupling.errors_beside`, for any such part. It needs concrete values."""
+        argument = self._argument()
+        return argument._coupling_errors() if argument else EXACT.relative
+
     def _local_errors(self) -> LocalErrors:
         return stop_gradient(self)._law().error_bounds.local if self._holds_sum() else NO_ERRORS
 
@@ -467,6 +501,12 @@ class Affine(AbstractMarginal):
 
     def _has_breakpoints(self) -> bool:
         return self._is_constant or self.marginal._has_breakpoints()
+
+    def _argument(self) -> AbstractMarginal:
+        return self.marginal
+
+    def _of_argument(self, x: Numeric) -> Numeric:
+        return self._factor * x + self._shift
 
     def _with_whole_lower_tail(self) -> "Affine":
         whole = self.marginal._with_whole_lower_tail()

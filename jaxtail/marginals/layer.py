@@ -50,6 +50,12 @@ class Layer(ComposedMarginal):
     def _tails(self) -> Sequence[AbstractMarginal]:
         return [self.risk]
 
+    def _argument(self) -> AbstractMarginal:
+        return self.risk
+
+    def _of_argument(self, x: Numeric) -> Numeric:
+        return self.share * within(x - self.deductible, 0.0, self.limit)
+
 
 class LayeredLaw(Law):
     """The part of a law between a deductible and a limit."""

@@ -12,6 +12,9 @@ from jaxtail.numerics import elementary
 from jaxtail.numerics.compiling import barrier
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, stop_gradient
 
+_LONG_ROW = 100
+"""From this length a loop over rows is quicker than `np.add.at`."""
+
 
 def _either(
     plain: Callable[..., Numeric], traced: Callable[..., Numeric]
@@ -53,9 +56,13 @@ def add_at(array: Any, index: Any, values: Numeric) -> Any:
 def sums_by(index: Numeric, values: Numeric, count: int) -> Any:
     """For each of so many indices, the sum of the rows of `values` that have it."""
     if not is_concrete(index, values):
-        return jnp.zeros((count, *values.shape[1:])).at[index].add(values)
-    sums = np.zeros((count, *values.shape[1:]))
-    np.add.at(sums, index, values)
+        return jnp.zeros((count, *values.shape[1:]), values.dtype).at[index].add(values)
+    sums = np.zeros((count, *values.shape[1:]), np.result_type(values, float))
+    if np.size(values[:1]) < _LONG_ROW:
+        np.add.at(sums, index, values)
+        return sums
+    for row, value in zip(index, values, strict=True):
+        sums[row] += value
     return sums
 
 

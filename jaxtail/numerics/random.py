@@ -30,6 +30,7 @@ class Purpose(enum.IntEnum):
     PILOT = 1
     TUNING = 2
     SAMPLE = 3
+    REINSURANCE = 4
 
 
 def seed_of(key: Any) -> Numeric:

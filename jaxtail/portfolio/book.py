@@ -5,7 +5,7 @@ under a copula (its X). A *latent coordinate* is log T_i, negated for X, so that
 with it. Under the Gaussian and Student copulas it is a function of the risk's score.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,8 +13,9 @@ import numpy as np
 
 from jaxtail.copulas.base import AbstractGenerator
 from jaxtail.copulas.elliptical import EllipticalCopula
-from jaxtail.copulas.factor_model import FactorModel
+from jaxtail.copulas.factor_model import FactorModel, IdiosyncraticNoise
 from jaxtail.formulas.cum_hazard import DEPTHS, CumHazardTable
+from jaxtail.marginals.laws.coupling import Coupling
 from jaxtail.marginals.laws.errors import (
     EXACT,
     LARGEST_ERROR,
@@ -190,6 +191,42 @@ class Book(eqx.Module):
         depths = xp.append(xp.take(depths, position), generator)
         return (SampledErrorBounds if self.risks.holds_draws else ErrorBounds)(
             xp.concatenate([relative, EXACT.relative[None]]), depths, EXACT.gap_to_end
+        )
+
+
+class ConditionalTails(NamedTuple):
+    """Each risk's tail given the common factor, which a coupled one sees through its gross total."""
+
+    noise: IdiosyncraticNoise
+    couplings: dict[int, Coupling]
+    """By row."""
+    edges: dict[int, Numeric]
+    """By row, the latent coordinates of the gross total at its coupling's inner edges."""
+
+    @staticmethod
+    def of(book: Book, couplings: dict[int, Coupling]) -> "ConditionalTails":
+        sizes = {len(each.edges): each.edges for each in couplings.values()}
+        latents = {size: book.latent(edges[1:-1]) for size, edges in sizes.items()}
+        edges = {row: latents[len(each.edges)] for row, each in couplings.items()}
+        return ConditionalTails(book.factor_model.noise, couplings, edges)
+
+    def of_row(self, row: int, latent: Any, cum_hazard: Any, nodes: Any) -> Any:
+        """At points that are given in both ways. The vector of `nodes` makes a new last axis."""
+        if row not in self.couplings:
+            return self.noise.tail(latent, nodes)
+        ends = np.ones((1, len(nodes)))
+        gross = xp.concatenate([ends, self.noise.tail(self.edges[row], nodes), 0 * ends])
+        return self.couplings[row].tail(cum_hazard, gross)
+
+    def of_rows(self, rows: np.ndarray, latent: Any, cum_hazard: Any, nodes: Any) -> Any:
+        """The same where each entry of the points' first axis has its row, and those rise."""
+        if not self.couplings:
+            return self.noise.tail(latent, nodes)
+        kinds = np.where(np.isin(rows, list(self.couplings)), rows, -1)
+        ends = np.flatnonzero(np.diff(kinds, prepend=-2, append=-2)).tolist()
+        runs = map(slice, ends, ends[1:])
+        return xp.concatenate(
+            [self.of_row(int(kinds[x.start]), latent[x], cum_hazard[x], nodes) for x in runs]
         )
 
 

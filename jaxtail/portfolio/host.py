@@ -11,14 +11,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.laws.atoms import NO_ATOMS, Atoms
 from jaxtail.marginals.laws.continuous import COLUMNS, ROWS, ContinuousLaw, LawFunction, by_row
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.batching import pieces
 from jaxtail.numerics.compiling import BRIEF, compiled
 from jaxtail.numerics.tracing import Numeric, once_per_instance, to_host
-from jaxtail.portfolio.book import Book, book_of
-from jaxtail.portfolio.portfolio import Portfolio
+from jaxtail.portfolio.book import Book, ConditionalTails, book_of
+from jaxtail.portfolio.portfolio import Portfolio, coupled_parts
 from jaxtail.portfolio.stack import Stack
 from jaxtail.portfolio.thresholds import PrecisionCheck, Threshold
 
@@ -101,13 +102,27 @@ class HostBook(Book):
     """The number of risks in each row."""
     whole: Book
     """The same book with one row for each risk."""
+    coupled: dict[int, AbstractMarginal]
+    """By row, the `coupled_parts`."""
+
+    @staticmethod
+    def of(portfolio: Portfolio, key: Any = None) -> "HostBook":
+        """`key` is that of `Stack.of_distinct`."""
+        book = HostBook.copy_of(book_of(portfolio), Stack.of_distinct(portfolio.marginals, key))
+        rows = book.risks.position.tolist()
+        coupled = {rows[k]: part for k, part in coupled_parts(portfolio).items()}
+        return dataclasses.replace(book, coupled=coupled)
 
     @staticmethod
     def copy_of(whole: Book, risks: Stack | None = None) -> "HostBook":
         """It needs concrete values. `risks` may be the same ones with fewer repeats."""
         whole = to_host(whole)
         own = HostStack.copy_of(whole.risks.without_repeats() if risks is None else risks)
-        return HostBook(whole.generator, own, whole.survival, np.bincount(own.position), whole)
+        return HostBook(whole.generator, own, whole.survival, np.bincount(own.position), whole, {})
+
+    def conditional_tails(self) -> ConditionalTails:
+        couplings = {row: part._coupling() for row, part in self.coupled.items()}
+        return ConditionalTails.of(self, couplings)
 
     def cum_hazard_of_shifted_loss(self, shifted_loss: Numeric) -> Numeric:
         if shifted_loss.size <= _AT_ONCE:
@@ -166,7 +181,7 @@ class HostBook(Book):
 
 @once_per_instance
 def host_book_of(portfolio: Portfolio) -> HostBook:
-    return HostBook.copy_of(book_of(portfolio), Stack.of_distinct(portfolio.marginals))
+    return HostBook.of(portfolio)
 
 
 _cum_hazard, _latent = map(compiled(BRIEF), (Book.cum_hazard, Book.latent))

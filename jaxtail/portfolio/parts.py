@@ -13,10 +13,9 @@ import numpy as np
 from jaxtail.numerics.dispatch import count_below
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Numeric, xp
-from jaxtail.portfolio.book import Book, book_of
+from jaxtail.portfolio.book import Book
 from jaxtail.portfolio.host import HostBook
 from jaxtail.portfolio.portfolio import Portfolio
-from jaxtail.portfolio.stack import Stack
 
 
 class Split(NamedTuple):
@@ -104,5 +103,5 @@ class Parts(NamedTuple):
 
 def book_with_parts(portfolio: Portfolio, splits: Sequence[Split]) -> tuple[HostBook, Parts]:
     """Two groups may have one law and yet other parts, so only one object shares a row."""
-    book = HostBook.copy_of(book_of(portfolio), Stack.of_distinct(portfolio.marginals, id))
+    book = HostBook.of(portfolio, id)
     return book, Parts.of(book, splits)

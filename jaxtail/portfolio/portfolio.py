@@ -20,6 +20,7 @@ from jaxtail.copulas.elliptical import EllipticalCopula
 from jaxtail.copulas.independence import Independence
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.from_scipy import as_one_risk, as_risk, is_a, is_law
+from jaxtail.marginals.laws.errors import EXACT
 from jaxtail.numerics.arguments import (
     aligned,
     flag,
@@ -97,6 +98,13 @@ class Portfolio(eqx.Module):
                 if is_concrete(known := stop_gradient(converted[id(marginal)])):
                     known._lower()
         self.marginals = tuple(converted[id(marginal)] for marginal in given)
+        for name, risk in self._items() if _is_dependent(self) else ():
+            if not risk._has_gross_ranks():
+                raise ValueError(
+                    f"marginals[{name!r}] is a group of reinsured risks. A copula joins gross "
+                    "totals, and how a group's net total goes with its gross one is not known. Put "
+                    "its risks into the portfolio itself, or cover the group's total instead."
+                )
 
     @property
     def names(self) -> tuple[Hashable, ...]:
@@ -137,8 +145,9 @@ class Portfolio(eqx.Module):
                 f"but has shape {x.shape}."
             )
         own = sum(risk.logpdf(x[..., k]) for k, risk in enumerate(self.marginals))
-        if len(self.marginals) == 1 or type(self.copula) is Independence:
+        if not _is_dependent(self):
             return jnp.asarray(own)
+        require_own_ranks(self, "logpdf", "Take that of the gross portfolio.")
         has_valid_parameters(self)
         cum_hazards = jnp.stack(
             [-risk.logsf(x[..., k]) for k, risk in enumerate(self.marginals)], -1
@@ -147,13 +156,12 @@ class Portfolio(eqx.Module):
         cum_hazards = jnp.where(is_possible[..., None], cum_hazards, 1.0)
         whole = [risk._with_whole_lower_tail() for risk in self.marginals]
         starts = xp.stack([-np.inf if risk._is_two_sided() else risk._lower() for risk in whole])
+        of_copula = functools.partial(log_copula_density, self.copula, self.survival)
         is_too_low = (cum_hazards < TINY) & (x > xp.broadcast_to(starts, x.shape))
-        joint = self._log_copula_density(cum_hazards := jnp.maximum(cum_hazards, TINY))
+        joint = of_copula(cum_hazards := jnp.maximum(cum_hazards, TINY))
         if may_hold(is_too_low):
             # That 1e-300 stands in only if the copula's density has reached its limit.
-            nearby = stop_gradient(
-                self._log_copula_density(jnp.where(is_too_low, 1e-200, cum_hazards))
-            )
+            nearby = stop_gradient(of_copula(jnp.where(is_too_low, 1e-200, cum_hazards)))
             joint = jnp.where(is_too_low.any(-1) & ~(abs(nearby - joint) < 1e-9), np.nan, joint)
         if is_concrete(joint) and np.isnan(joint).any():
             raise FloatingPointError(
@@ -161,16 +169,6 @@ class Portfolio(eqx.Module):
                 "the copula runs out of float64's range. Stay above a probability of 1e-300."
             )
         return jnp.where(is_possible | jnp.isnan(own), own + joint, -jnp.inf)
-
-    def _log_copula_density(self, cum_hazards: Numeric) -> Numeric:
-        if isinstance(self.copula, EllipticalCopula):
-            return self.copula._log_density(
-                jnp.where(cum_hazards <= -np.log(TINY), cum_hazards, np.nan)
-            )
-        cum_hazards = cum_hazards if self.survival else -log1mexp(cum_hazards)
-        return self.copula._evaluate(
-            distributions.log_density, jnp.where(cum_hazards >= TINY, cum_hazards, np.nan)
-        )
 
     def _in_order(self, x: Any) -> Any:
         own, positions = labels_of(x) or [], list(range(len(self.marginals)))
@@ -203,6 +201,16 @@ class Portfolio(eqx.Module):
 
     def _items(self) -> list[tuple[Hashable, AbstractMarginal]]:
         return list(zip(self.names, self.marginals, strict=True))
+
+
+def log_copula_density(copula: Copula, survival: bool, cum_hazards: Numeric) -> Numeric:
+    """The risks are along the last axis."""
+    if isinstance(copula, EllipticalCopula):
+        return copula._log_density(jnp.where(cum_hazards <= -np.log(TINY), cum_hazards, np.nan))
+    cum_hazards = cum_hazards if survival else -log1mexp(cum_hazards)
+    return copula._evaluate(
+        distributions.log_density, jnp.where(cum_hazards >= TINY, cum_hazards, np.nan)
+    )
 
 
 PortfolioLike = Portfolio | AbstractMarginal | Any
@@ -259,6 +267,32 @@ def require_lower_ends(portfolio: Portfolio, subject: str) -> None:
         raise ValueError(
             f"{subject} needs risks that have a lower end, and {risk}. Say where it stops, as in "
             "jt.Truncated(law, lower=-100)."
+        )
+
+
+def _is_dependent(portfolio: Portfolio) -> bool:
+    return len(portfolio.marginals) > 1 and type(portfolio.copula) is not Independence
+
+
+def coupling_errors(portfolio: Portfolio) -> np.ndarray:
+    """By depth, the relative error that the couplings may leave in P(S > s)."""
+    errors = (risk._coupling_errors() for risk in portfolio.marginals if _is_dependent(portfolio))
+    return functools.reduce(np.maximum, errors, EXACT.relative)
+
+
+def coupled_parts(portfolio: Portfolio) -> dict[int, AbstractMarginal]:
+    """By position, for the reinsured risks whose gross totals the copula joins, and not their own."""
+    if not _is_dependent(portfolio):
+        return {}
+    parts = enumerate(risk._coupled_part() for risk in portfolio.marginals)
+    return {k: part for k, part in parts if part is not None}
+
+
+def require_own_ranks(portfolio: Portfolio, subject: str, instead: str) -> None:
+    for k in coupled_parts(portfolio):
+        raise ValueError(
+            f"{subject} needs a copula that joins the risks themselves, and marginals[{k}] is "
+            f"reinsured claim by claim, so that it joins its gross total. {instead}"
         )
 
 

@@ -223,7 +223,7 @@ def _holds_draws(marginal: AbstractMarginal) -> bool:
 
 def _identity(marginal: AbstractMarginal) -> Any:
     leaves, kind = _flattened(marginal)
-    return kind, b"".join(np.float64(x).tobytes() for x in leaves)
+    return kind, id(marginal._coupled_part()), b"".join(np.float64(x).tobytes() for x in leaves)
 
 
 def _for_each(marginals: Sequence[AbstractMarginal], function: Callable[..., Any]) -> list[Any]:

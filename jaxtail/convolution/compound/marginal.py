@@ -77,12 +77,10 @@ class Compound(TabulatedSum):
         return _table(self.frequency, self.severity)
 
     def _lattice_inputs(self) -> tuple[Frequency, AbstractMarginal]:
-        count = self.frequency
-        return count._panjer() if isinstance(count, PanjerCount) else count, self.severity
+        return frequency_of(self.frequency), self.severity
 
     def _are_own_inputs_valid(self) -> Numeric | bool:
-        count = self.frequency
-        return count._check_parameters("frequency.") if isinstance(count, PanjerCount) else True
+        return is_valid_count(self.frequency)
 
     def _layout_for(self, law: Law, accuracy: Accuracy) -> CompoundLayout:
         if accuracy.halvings:
@@ -100,6 +98,15 @@ class Compound(TabulatedSum):
         count, claim = self.frequency, self.severity
         by_claims = _product(mean_of(count), claim._variance())
         return by_claims + _product(count._variance(), mean_of(claim) ** 2)
+
+
+def frequency_of(count: AbstractMarginal) -> Frequency:
+    return count._panjer() if isinstance(count, PanjerCount) else count
+
+
+def is_valid_count(count: AbstractMarginal) -> Numeric | bool:
+    """For one that `frequency_of` does not give as a risk."""
+    return count._check_parameters("frequency.") if isinstance(count, PanjerCount) else True
 
 
 def _product(first: Real, second: Real) -> Real:

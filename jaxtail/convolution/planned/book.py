@@ -21,17 +21,17 @@ from jaxtail.convolution.planned.panels import LawOnCells, Quadrature, Quantiles
 from jaxtail.convolution.planned.sums import Repeat
 from jaxtail.convolution.read import Curves
 from jaxtail.copulas.elliptical import EllipticalCopula
-from jaxtail.copulas.factor_model import IdiosyncraticNoise
 from jaxtail.copulas.family import Family
 from jaxtail.formulas.cum_hazard import DEPTHS
 from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.laws.coupling import Coupling
 from jaxtail.marginals.laws.errors import EXACT, ErrorBounds
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.dispatch import take
 from jaxtail.numerics.float64 import EPSILON, TINY
 from jaxtail.numerics.tracing import stop_gradient
-from jaxtail.portfolio.book import Book, coordinates_of
-from jaxtail.portfolio.portfolio import Portfolio
+from jaxtail.portfolio.book import Book, ConditionalTails, coordinates_of
+from jaxtail.portfolio.portfolio import Portfolio, coupled_parts
 
 
 class TracedCells(NamedTuple):
@@ -39,15 +39,16 @@ class TracedCells(NamedTuple):
 
     quadrature: Quadrature
     latent: Any
-    noise: IdiosyncraticNoise
+    given: ConditionalTails
+    rows: np.ndarray
+    """That of each panel."""
     shape: tuple[int, int]
     """The numbers of risks and of cells."""
 
     def tails(self, nodes: Any, is_corrected: bool) -> Any:
         """As `Cells.tails`, for one row of nodes."""
-        sums = self.quadrature.integrals(
-            self.noise.tail(self.latent, nodes[0]), math.prod(self.shape)
-        )
+        tails = self.given.of_rows(self.rows, self.latent, self.quadrature.cum_hazards, nodes[0])
+        sums = self.quadrature.integrals(tails, math.prod(self.shape))
         sums = sums.reshape(self.shape[0], 1, self.shape[1], 2, -1)
         return discretise(sums[:, :, :, 0], sums[:, :, :, 1], is_corrected)
 
@@ -74,6 +75,7 @@ class TracedBook(NamedTuple):
 
     coordinates: Book
     """The copula as a book with no risks, for its latent coordinates."""
+    given: ConditionalTails
     laws: list[Law]
     """Each has a first axis of risks."""
     quantiles: list[Quantiles]
@@ -97,8 +99,14 @@ class TracedBook(NamedTuple):
             leaves, structure = jax.tree.flatten(portfolio.marginals[k])
             kinds = tuple(leaf.shape if isinstance(leaf, jax.Array) else leaf for leaf in leaves)
             members.setdefault((structure, kinds), []).append(k)
-        families = ([portfolio.marginals[k] for k in own] for own in members.values())
-        laws, indices = zip(*map(_stacked_laws, families), strict=True)
+        coupled = coupled_parts(portfolio)
+        laws, indices, couplings = zip(
+            *(
+                _stacked_laws([portfolio.marginals[k] for k in own], own[0] in coupled)
+                for own in members.values()
+            ),
+            strict=True,
+        )
         rows = {k: row for row, k in enumerate(k for own in members.values() for k in own)}
         position = np.array([rows[k] for k in firsts])
         if finer:
@@ -118,8 +126,14 @@ class TracedBook(NamedTuple):
             suits, (given, survival) = given.correlation >= 0, coordinates_of(portfolio)
         copula = Book(with_a_frailty(given), None, survival)  # pyright: ignore[reportArgumentType]
         nodes = layout.factor.nodes(copula, layout.truncations[0])
+        by_row = {
+            rows[k]: Coupling(coupling.given[place])
+            for own, coupling in zip(members.values(), couplings, strict=True)
+            for place, k in enumerate(own if coupling else ())
+        }
         return TracedBook(
             copula,
+            ConditionalTails.of(copula, by_row),
             list(laws),
             quantiles,
             jnp.concatenate(indices),
@@ -164,11 +178,12 @@ class TracedBook(NamedTuple):
             _over_laws(on_own_cells, *own) for own in zip(self.laws, self.quantiles, strict=True)
         ]
         quadrature = _joined([family.quadrature for family in families], size)
-        latent, noise = (
+        panels = [len(own) for family in families for own in np.empty(family.quadrature.cell.shape)]
+        latent, rows = (
             self.coordinates.latent(quadrature.cum_hazards),
-            self.coordinates.factor_model.noise,
+            np.repeat(np.arange(len(counts)), panels),
         )
-        cells = TracedCells(quadrature, latent, noise, (len(counts), size))
+        cells = TracedCells(quadrature, latent, self.given, rows, (len(counts), size))
 
         discrete, has_room, greatest = None, True, np.inf
         if self.layout.atoms and all(law.has_atoms for law in self.laws):
@@ -198,9 +213,8 @@ class TracedBook(NamedTuple):
         """The probability that some risk is above its lower end."""
         if not all(law.has_atoms for law in self.laws):
             return np.ones(())
-        tails = self.coordinates.factor_model.noise.tail(
-            self.coordinates.latent(at_lower), self.nodes.values.ravel()
-        )
+        rows, latent = np.arange(len(at_lower)), self.coordinates.latent(at_lower)
+        tails = self.given.of_rows(rows, latent, at_lower, self.nodes.values.ravel())
         none_above = self.total(jnp.log1p(-jnp.minimum(tails, 1 - EPSILON)))
         return -jnp.expm1(none_above) @ self.nodes.weights.ravel()
 
@@ -224,16 +238,14 @@ class TracedBook(NamedTuple):
     ) -> tuple[DiscretePart, Any]:
         """As `DiscretePart.of`, with the order of the sums found inside the program."""
         most = dict(zip(self.position.tolist(), self.layout.atoms, strict=True))
-        places, latent = [], []
+        places, cum_hazards = [], []
         for family in families:
             counts = [most[len(places) + k] for k in range(len(family.beside))]
             heaviest = functools.partial(self._heaviest, truncation=truncation, count=max(counts))
             atoms, beside = jax.vmap(heaviest)(family.atoms.places, family.beside)
-            for own, sides, count in zip(
-                atoms, self.coordinates.latent(beside), counts, strict=True
-            ):
+            for own, sides, count in zip(atoms, beside, counts, strict=True):
                 places.append(own[:count])
-                latent.append(sides[:, :count])
+                cum_hazards.append(sides[:, :count])
         fixed = self.total(jnp.stack([own[0] if len(own) == 1 else 0.0 for own in places]))
         values, additions, has_room = jnp.minimum(fixed, truncation)[None], [], True
         for row in np.sort(self.position).tolist():
@@ -250,7 +262,8 @@ class TracedBook(NamedTuple):
                 firsts = jnp.full(size, len(totals)).at[jnp.where(is_first, ranks, size)].set(order)
                 values = take(jnp.append(totals, truncation), firsts)
                 has_room &= ranks[-1] < size
-        return DiscretePart(AtomSums(values, additions, places), latent, 0.0), has_room
+        sums, beside = AtomSums(values, additions, places), jnp.concatenate(cum_hazards, 1)
+        return DiscretePart(sums, self.coordinates.latent(beside), beside, 0.0), has_room
 
     def _heaviest(self, places: Any, beside: Any, truncation: Any, count: int) -> tuple[Any, Any]:
         """So many of one risk's distinct atoms. Spare entries repeat the first, with no mass."""
@@ -270,12 +283,13 @@ def _is_first(rising: Any, rounding: Any) -> Any:
     return jnp.append(True, rising[1:] > (rising + rounding)[:-1])
 
 
-def _stacked_laws(risks: Sequence[AbstractMarginal]) -> tuple[Law, Any]:
-    """Their laws, and their tail indices."""
+def _stacked_laws(risks: Sequence[AbstractMarginal], are_coupled: bool) -> tuple[Law, Any, Any]:
+    """Their laws, their tail indices, and any couplings."""
 
-    def law_of(risk: AbstractMarginal) -> tuple[Law, Any]:
-        index = risk._variation()
-        return risk._law(), jnp.asarray(np.nan if index is None else stop_gradient(index), float)
+    def law_of(risk: AbstractMarginal) -> tuple[Law, Any, Coupling | None]:
+        index, part = risk._variation(), risk._coupled_part() if are_coupled else None
+        index = jnp.asarray(np.nan if index is None else stop_gradient(index), float)
+        return risk._law(), index, part and part._coupling()
 
     if len(risks) == 1:
         return jax.tree.map(

@@ -27,7 +27,7 @@ from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.errors import EXACT, ErrorBounds
 from jaxtail.marginals.laws.law import Law
-from jaxtail.numerics.dispatch import add_at, irfft, rfft, take
+from jaxtail.numerics.dispatch import add_at, irfft, lgamma, rfft, take
 from jaxtail.numerics.float64 import EPSILON, TINY
 from jaxtail.numerics.tracing import Numeric, Real, is_concrete, stop_gradient, xp
 
@@ -76,7 +76,7 @@ class CompoundLayout(SumLayout):
         has_steps, bulk = has_inner_atoms([severity], [0.0]), None
         if start and accuracy.room > 1:
             cap = max(claims.beyond(0.5 / (1 + count.mean)), -float(claims.law.start))
-            bulk = np.array([cap, *_TracedCount.of(frequency, numbers).moments(claims.law, cap)])
+            bulk = np.array([cap, *TracedCount.of(frequency, numbers).moments(claims.law, cap)])
         layout = CompoundLayout(
             start=np.array(start),
             truncations=truncations,
@@ -105,7 +105,7 @@ class CompoundLayout(SumLayout):
         )
 
     def law(self, inputs: tuple[Frequency, AbstractMarginal]) -> LatticeLaw:
-        count, claim = _TracedCount.of(inputs[0], self.numbers), inputs[1]._law()
+        count, claim = TracedCount.of(inputs[0], self.numbers), inputs[1]._law()
         beside_zero = np.array([-1.0, 1.0]) * stop_gradient(claim.tie_tolerance) - np.array(
             [1e-200, 0.0]
         )
@@ -149,7 +149,7 @@ class CompoundLayout(SumLayout):
         own = self.truncations, offsets, tails, atoms, self.has_steps
         return LatticeLaw.of(start, own, inherited, self.depth, has_atoms=True)
 
-    def _start(self, count: "_TracedCount", claim: Law) -> Any:
+    def _start(self, count: "TracedCount", claim: Law) -> Any:
         """As many of the sum's spreads below its mean as it was."""
         if self.bulk is None:
             return self.start
@@ -160,7 +160,7 @@ class CompoundLayout(SumLayout):
 
     def _on_scale(
         self,
-        count: "_TracedCount",
+        count: "TracedCount",
         claim: Law,
         quantiles: Quantiles,
         not_zero: Any,
@@ -225,7 +225,7 @@ class CompoundLayout(SumLayout):
         return float((errors * np.minimum(self.truncations / (median - self.start), 1.0)).max())
 
 
-class _TracedCount(NamedTuple):
+class TracedCount(NamedTuple):
     """A count in Panjer's class, or else one that takes these `numbers`."""
 
     mean: Any
@@ -235,9 +235,9 @@ class _TracedCount(NamedTuple):
     """The probability of the values that are left out."""
 
     @staticmethod
-    def of(frequency: Frequency, most: int) -> "_TracedCount":
+    def of(frequency: Frequency, most: int) -> "TracedCount":
         if isinstance(frequency, tuple):
-            return _TracedCount(*frequency, None, 0.0)
+            return TracedCount(*frequency, None, 0.0)
         law = frequency._law()
         places, masses = law.points()
         order = xp.argsort(-stop_gradient(masses))
@@ -245,7 +245,53 @@ class _TracedCount(NamedTuple):
             xp.round(stop_gradient(take(places, order[:most]))), take(masses, order[:most])
         )
         lost = take(masses, order[most:]).sum() + law.error_bounds.lost
-        return _TracedCount(kept.places @ kept.masses, None, kept, lost)
+        return TracedCount(kept.places @ kept.masses, None, kept, lost)
+
+    @staticmethod
+    def values_in(frequency: Frequency, depth: float, room: float) -> int:
+        """How many `of` must keep to reach this depth."""
+        if isinstance(frequency, tuple):
+            return 0
+        masses = stop_gradient(frequency._law().points().masses)
+        is_needed = masses > math.exp(-depth - 5) if is_concrete(masses) else np.ones(len(masses))
+        return 2 << int(room * np.count_nonzero(is_needed)).bit_length()
+
+    @property
+    def is_poisson(self) -> bool:
+        """Whether that is known."""
+        return self.numbers is None and is_concrete(self.dispersion) and not self.dispersion
+
+    def thinned_masses(self, share: Any, numbers: range) -> Any:
+        """The chance of each of these numbers of claims of a kind that has this probability."""
+        k, share = np.array(numbers, float), xp.minimum(share, 1 - EPSILON)
+        if self.numbers is not None:
+            return self._with_so_many(k[:, None], share).sum(1)
+        factors = xp.maximum(self.mean + self.dispersion * np.arange(float(numbers.stop)), 1e-100)
+        logs = xp.append(0.0, xp.cumsum(xp.log(factors * share / (1 + self.dispersion * share))))
+        logs = logs[numbers.start : numbers.stop] - lgamma(k + 1)
+        return xp.exp(logs + self.log_pgf(xp.reshape(share, 1)))
+
+    def beside(self, numbers: Any, share: Any) -> "TracedCount":
+        """The number of the other claims given each of these of that kind, as a column."""
+        number, share = numbers[:, None], xp.minimum(share, 1 - EPSILON)
+        if self.numbers is not None:
+            masses = self._with_so_many(number, share)
+            masses = masses / (masses.sum(1, keepdims=True) + 1e-100)
+            others = xp.maximum(self.numbers.places[None] - number, 0.0)
+            return self._replace(numbers=Atoms(others, masses))
+        factor = (1 - share) / (1 + self.dispersion * share)
+        mean = self.mean + number * self.dispersion
+        return self._replace(
+            mean=xp.where(mean < 0, 0.0, mean) * factor, dispersion=self.dispersion * factor
+        )
+
+    def _with_so_many(self, k: Any, share: Any) -> Any:
+        assert self.numbers is not None
+        total, masses = (part[None] for part in self.numbers)
+        others = xp.maximum(total - k, 0.0)
+        ways = lgamma(total + 1) - lgamma(k + 1) - lgamma(others + 1)
+        logs = ways + k * xp.log(share + TINY) + others * xp.log1p(-share)
+        return masses * xp.exp(xp.where(total >= k, logs, -np.inf))
 
     def moments(self, claim: Law, cap: Any) -> tuple[Any, Any]:
         """The mean of the sum of capped claims, and the root of their mean sum of squares."""
@@ -266,14 +312,16 @@ class _TracedCount(NamedTuple):
         return self.mean * mean, xp.sqrt(self.mean * (xp.abs(square) + excess * mean**2))
 
     def log_pgf(self, u: Any) -> Any:
-        """log E[(1 - u)^N] for a vector u, which may be complex."""
+        """log E[(1 - u)^N] for a vector u, which may be complex; or for a row, after `beside`."""
 
         def like_u(x: Any) -> Any:
             return xp.asarray(x).astype(u.dtype)
 
         if self.numbers is not None:
             places, masses = map(like_u, self.numbers)
-            return _log1p(xp.expm1(_log1p(-u)[:, None] * places[None]) @ masses)
+            return _log1p(
+                (xp.expm1(_log1p(-u)[..., None] * places[..., None, :]) @ masses[..., None])[..., 0]
+            )
         w = like_u(self.dispersion) * u
         is_small = xp.abs(w) < 1e-4
         far = xp.where(is_small, 1.0, w)
@@ -300,17 +348,13 @@ def _heaviest_atom(claim: Law) -> tuple[Any, Any]:
 
 
 def _numbers(frequency: Frequency, accuracy: Accuracy) -> int:
-    if isinstance(frequency, tuple):
-        return 0
-    count = accuracy.room * np.count_nonzero(
-        frequency._law().points().masses > math.exp(-accuracy.depth - 5)
-    )
-    if count > _MOST_NUMBERS:
+    count = TracedCount.values_in(frequency, accuracy.depth, accuracy.room)
+    if count > 2 * _MOST_NUMBERS:
         raise GaveUp(
             f"a traced count may take {_MOST_NUMBERS:,} values, unless it is a Poisson, "
             "NegativeBinomial or Binomial"
         )
-    return 2 << int(count).bit_length()
+    return count
 
 
 def _tilts(

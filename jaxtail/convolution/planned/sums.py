@@ -9,7 +9,7 @@ import functools
 import math
 import operator
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -22,6 +22,7 @@ from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.counts import PanjerCount
 from jaxtail.marginals.gamma import GammaByQuadrature, GammaPower
 from jaxtail.marginals.laws.atoms import Atoms
+from jaxtail.marginals.laws.coupling import Coupling
 from jaxtail.marginals.laws.errors import EXACT, NO_ERRORS, ErrorBounds, LocalErrors
 from jaxtail.marginals.laws.law import Law, shifted_loss_by_bisection
 from jaxtail.numerics.dispatch import count_below, take
@@ -170,8 +171,20 @@ class SumLayout(eqx.Module):
     """The sizes of one sum's lattices."""
 
     @abc.abstractmethod
-    def law(self, inputs: Any) -> LatticeLaw:
+    def law(self, inputs: Any) -> Law:
         """From what the sum's `_lattice_inputs` gives, which may be traced."""
+
+    def terms(self, inputs: Any) -> list[AbstractMarginal]:
+        """The risks that decide how fast its tail falls."""
+        return list(filter(is_marginal, jax.tree.leaves(inputs, is_marginal)))
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether it has a `coupling` to a gross total."""
+        return False
+
+    def coupling(self, inputs: Any) -> Coupling:
+        raise NotImplementedError
 
 
 class RandomSum(ComposedMarginal):
@@ -206,11 +219,17 @@ class PlannedSum(ComposedMarginal):
         parts = (part._check_parameters(path) for part in self._parts())
         return functools.reduce(operator.and_, parts, self.are_own_inputs_valid)
 
-    def _build_law(self) -> LatticeLaw:
+    def _build_law(self) -> Law:
         return self.layout.law(self.inputs)
 
+    def _coupled_part(self) -> AbstractMarginal | None:
+        return self if self.layout.is_coupled else None
+
+    def _coupling(self) -> Coupling:
+        return self.layout.coupling(self.inputs)
+
     def _variation(self) -> Real | None:
-        indices: list[Any] = [risk._variation() for risk in self._parts()]
+        indices: list[Any] = [risk._variation() for risk in self.layout.terms(self.inputs)]
         return None if any(index is None for index in indices) else xp.stack(indices).min()
 
 
@@ -230,6 +249,7 @@ class Untraced(ComposedMarginal):
 
     law: Law
     index: Numeric | None
+    coupling: Coupling | None
 
     @staticmethod
     def of(risk: AbstractMarginal) -> "Untraced":
@@ -237,8 +257,15 @@ class Untraced(ComposedMarginal):
             return isinstance(part, LocalErrors)
 
         law = jax.tree.map(lambda x: NO_ERRORS if is_local(x) else x, risk._law(), is_leaf=is_local)
-        index = risk._variation()
-        return Untraced(law, None if index is None else np.asarray(index, float))
+        index, part = risk._variation(), risk._coupled_part()
+        index = None if index is None else np.asarray(index, float)
+        return Untraced(law, index, part and part._coupling())
+
+    def _coupled_part(self) -> AbstractMarginal | None:
+        return self.coupling and self
+
+    def _coupling(self) -> Coupling:
+        return cast(Coupling, self.coupling)
 
     def _build_law(self) -> Law:
         return self.law
@@ -251,6 +278,9 @@ class Repeat(eqx.Module):
     """The same object as an earlier risk of its portfolio, which a `jit` would no longer show."""
 
     first: int = eqx.field(static=True)
+
+    def _coupled_part(self) -> None:
+        """The earlier one stands for it."""
 
 
 def traceable(tree: T, like: Any, accuracy: Accuracy) -> T:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtail.convolution.tables.scales import DEEPEST, Multiscale, NotConverged, SumSource
+from jaxtail.convolution.tables.scales import Multiscale, NotConverged, SumSource
 from jaxtail.estimates.outcome import RESOLUTION
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.continuous import ContinuousLaw
@@ -39,9 +39,11 @@ def tabulate_sum(source: SumSource) -> Law:
     continuous, errors, reached, x, peaks = ContinuousPart.of(source)
     has_mass = continuous or source.atoms.total
     law = with_atoms(source.atoms, continuous, source.weight) if has_mass else None
-    left, gap_to_end = 0.0 if source.is_whole else DEEPEST, np.inf
+    left, gap_to_end = 0.0 if source.is_whole else source.deepest, np.inf
     if reached < (source.end if source.is_whole else source.truncation):
-        left = max(DEEPEST, float(np.exp(-law.cum_hazard(np.array(reached))))) if law else 1.0
+        left = (
+            max(source.deepest, float(np.exp(-law.cum_hazard(np.array(reached))))) if law else 1.0
+        )
         if source.is_whole and source.end - reached < 0.02 * (source.end - source.start):
             gap_to_end = source.end - reached
     if not law or (left > _SHALLOWEST and gap_to_end == np.inf):
@@ -148,7 +150,7 @@ class ContinuousPart(NamedTuple):
             errors = errors + np.append(0.0, missed[1:] / np.where(lengths > 0, lengths, 1.0)[1:])
             # With next to no chance of two claims, the first block reaches far into the tail.
             tails = (source.weight * tail.values + source.atoms.beyond(tail.x))[block == 0]
-            below = by_depth(np.append(1.0, tails), misses[block == 0] / (tails + DEEPEST))
+            below = by_depth(np.append(1.0, tails), misses[block == 0] / (tails + source.deepest))
         whole = multiscale.at(ends) + source.known(ends) + source.atoms.beyond(ends)
         errors = below + by_depth(np.append(1.0, whole), errors / sizes)
         # An error is as wide as a lattice's cells, however closely the breakpoints lie within them.

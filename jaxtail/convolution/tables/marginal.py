@@ -221,7 +221,7 @@ class TabulatedSum(RandomSum):
         inputs = stop_gradient(self._inputs())
         if is_concrete(inputs) or not self.table:
             return is_concrete(inputs) or self._are_inputs_valid()
-        return _are_equal(inputs, self.table.inputs)
+        return are_equal(inputs, self.table.inputs)
 
     def _are_inputs_valid(self) -> Numeric | bool:
         parts = (
@@ -252,11 +252,11 @@ def _current_table(risk: TabulatedSum) -> SumTable:
             "A Compound or an aggregate whose inputs are traced by jit or vmap has no table. Give "
             "the verb method=jt.plan(book, ...), use jax.grad alone, or build it outside."
         )
-    if table.inputs is None or not is_concrete(known) or _are_equal(known._inputs(), table.inputs):
+    if table.inputs is None or not is_concrete(known) or are_equal(known._inputs(), table.inputs):
         return table
     # Under `grad` the risk is a new object at each call, so the old table remembers the new one.
     newer = _newer_tables.get(table)
-    if newer is None or not _are_equal(known._inputs(), newer.inputs):
+    if newer is None or not are_equal(known._inputs(), newer.inputs):
         newer = _newer_tables[table] = eagerly(known._tabulate)
     return newer
 
@@ -281,7 +281,7 @@ def with_known_sums(tree: T) -> T:
     return jax.tree.map(known, tree, is_leaf=is_sum)
 
 
-def _are_equal(first: Any, second: Any) -> Numeric | bool:
+def are_equal(first: Any, second: Any) -> Numeric | bool:
     (these, structure), (those, other_structure) = map(jax.tree.flatten, (first, second))
     if structure != other_structure or list(map(np.shape, these)) != list(map(np.shape, those)):
         return xp.asarray(False)

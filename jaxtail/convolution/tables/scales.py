@@ -24,6 +24,9 @@ DEEPEST = 1e-24
 TOLERANCE = 1e-6
 """For the relative change in a tail from one lattice to the next, which overstates its error."""
 
+COUPLED_DEEPEST, COUPLED_TOLERANCE = 1e-14, 2e-5
+"""The same two for a sum under annual reinsurance terms, and for a group of reinsured risks."""
+
 _FAR_TAIL = 1e-18
 """Below this probability a table seldom matters, and need not be as exact."""
 
@@ -65,9 +68,13 @@ class SumSource(abc.ABC):
     lattices give.
     """
 
+    deepest: float = DEEPEST
+    tolerance: float = TOLERANCE
+    near_start: float = 0.03
+    """The share of the tolerance that holds there, for the sake of the lower tail."""
     start: float
     truncation: float
-    """All but a negligible probability is above the start, and all but `DEEPEST` below this."""
+    """All but a negligible probability is above the start, and all but `deepest` below this."""
     lower: float
     """The least value of the continuous parts."""
     end: float
@@ -122,8 +129,8 @@ class SumSource(abc.ABC):
     def allowed(self, continuous: np.ndarray, tail: np.ndarray | float) -> np.ndarray:
         """The error to aim for, given the tail of the continuous parts and that of the whole."""
         below = np.maximum(1 - continuous / self.weight, 0.0)
-        size = np.minimum(np.abs(tail) + _FAR_TAIL, 30 * np.abs(tail)) + 100 * DEEPEST
-        return TOLERANCE * size * np.minimum(0.03 + 10 * below, 1.0)
+        size = np.minimum(np.abs(tail) + _FAR_TAIL, 30 * np.abs(tail)) + 100 * self.deepest
+        return self.tolerance * size * np.minimum(self.near_start + 10 * below, 1.0)
 
 
 _BLOCKS = 64
@@ -171,7 +178,7 @@ class Multiscale(NamedTuple):
     @staticmethod
     def of(source: SumSource) -> "Multiscale":
         multiscale, truncation = Multiscale(source, []), source.truncation
-        size = DEEPEST + source.atoms.beyond(
+        size = source.deepest + source.atoms.beyond(
             np.array(truncation - 1e-9 * (truncation - source.start))
         )
         while True:
@@ -229,7 +236,7 @@ def _converged(source: SumSource, truncation: float, size: float) -> Scale:
         count = max(len(fine.tails) // _BLOCKS, 2)
         x = edges[:-1, None] + np.diff(edges)[:, None] * ((np.arange(count) + 0.5) / count)
         values, error, worst = _compared(coarse, middle, fine, x)
-        tail = np.maximum(values, 0.0) + (known + atoms)[:, None] + DEEPEST
+        tail = np.maximum(values, 0.0) + (known + atoms)[:, None] + source.deepest
         allowed, noise = source.allowed(values + known[:, None], tail), fine.noise[fine.cell(x)]
         noisiness = (noise / allowed).max(1)
         is_noisy = noisiness > max(0.1, 30 * noisiness[-1])

@@ -1,0 +1,142 @@
+"""How a reinsured risk depends on its gross total, where it is no function of that.
+
+A portfolio's copula joins the gross totals. Given its own gross total, such a risk is independent
+of everything else. So all that the routes need besides its law is the copula of the pair, which is
+held as a checkerboard: the ranks of each are cut into bins, and are uniform within a pair of bins.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtail.formulas.cum_hazard import DEPTHS
+from jaxtail.marginals.laws.law import Law
+from jaxtail.numerics.dispatch import count_below, sums_by, take
+from jaxtail.numerics.float64 import TINY
+from jaxtail.numerics.tracing import Numeric, running_maximum, stop_gradient, xp
+
+_LOGITS = np.concatenate(
+    [np.linspace(-9, -3, 40, False), np.linspace(-3, 12, 500, False), np.linspace(12, 28, 227)]
+)
+_CUM_HAZARDS = np.concatenate([[0.0], np.logaddexp(0.0, _LOGITS), [np.inf]])
+"""At the edges of the finest bins. A coarser coupling has every second or fourth of them."""
+BINS = len(_CUM_HAZARDS) - 1
+DEPTH = float(_LOGITS[-1])
+
+
+def edges(bins: int) -> np.ndarray:
+    """Cumulative hazards."""
+    return _CUM_HAZARDS[:: BINS // bins]
+
+
+def middles(values: Any, masses: Any, bins: int) -> Any:
+    """The quantiles of some weighted values at the middles of so many bins, with no gradient."""
+    values, masses = stop_gradient((values.ravel(), masses.ravel()))
+    order = xp.argsort(-values)
+    values, masses = take(values, order), take(masses, order)
+    tails = running_maximum(xp.cumsum(masses) - masses / 2) / masses.sum()
+    wanted = np.exp(-edges(bins))
+    return xp.interp((wanted[:-1] + wanted[1:]) / 2, tails, values)
+
+
+class Coupling(NamedTuple):
+    given: Any
+    """By edge and bin: the chance that the risk is beyond the edge, given its gross total's bin."""
+
+    @staticmethod
+    def of(own: Any, gross: Any, masses: Any, knots: tuple[Any, Any]) -> "Coupling":
+        """From weighted pairs. `knots` are the `middles` of each of the two.
+
+        Each pair is shared among its nearest knots, so that the result has a derivative.
+        """
+        bins, (row, down), (column, across) = len(knots[0]), *map(_beside, knots, (own, gross))
+        index = (row * bins + column)[None] + np.array([0, 1, bins, bins + 1], row.dtype)[:, None]
+        weights = xp.stack([1 - down, down])[:, None] * xp.stack([1 - across, across])[None]
+        joint = sums_by(index.ravel(), (weights * masses[None, None]).ravel(), bins**2)
+        beyond = xp.pad(joint.reshape(bins, bins)[::-1, ::-1].cumsum(0).cumsum(1), (1, 0))
+        beyond = _at_edges(_at_edges(beyond / beyond[-1, -1]).T).T[::-1, ::-1]
+        return Coupling(xp.diff(beyond) / np.diff(np.exp(-edges(bins)))[None])
+
+    @property
+    def edges(self) -> np.ndarray:
+        return edges(self.given.shape[-1])
+
+    def coarser(self, factor: int) -> "Coupling":
+        masses = np.diff(np.exp(-self.edges)).reshape(-1, factor)
+        given = self.given[::factor].reshape(-1, *masses.shape)
+        return Coupling((given * (masses / masses.sum(1, keepdims=True))[None]).sum(2))
+
+    def tail(self, cum_hazard: Any, gross_tails: Any) -> Any:
+        """The chance that the risk passes each of its cumulative hazards, in each of some cases.
+
+        `gross_tails` are by edge and case, and the cases stay on the last axis.
+        """
+        table = self.given @ (gross_tails[:-1] - gross_tails[1:])
+        tails, edge = np.exp(-self.edges), count_below(self.edges[1:-1], cum_hazard)
+        below = take(tails, edge + 1)
+        share = (xp.exp(-cum_hazard) - below) / (take(tails, edge) - below)
+        return take(table, edge + 1) + share[..., None] * take(table[:-1] - table[1:], edge)
+
+    def for_draws(self) -> "Coupling":
+        """Without the small negative masses that a lattice leaves."""
+        return Coupling(xp.sort(xp.clip(self.given, 0.0, 1.0), 0)[::-1])
+
+    def draw(self, gross_cum_hazard: Numeric, u: Numeric) -> tuple[Any, Any]:
+        """The risk's cumulative hazard, which falls with the uniform u; and its place in `given`."""
+        bins, flat = self.given.shape[1], self.given.ravel()
+        place = count_below(self.edges[1:-1], gross_cum_hazard)
+        left = bins
+        while left > 1:
+            half = left // 2
+            place, left = (
+                xp.where(take(flat, place + half * bins) > u, place + half * bins, place),
+                left - half,
+            )
+        tails, edge = np.exp(-self.edges), place // bins
+        upper, lower, below = take(flat, place), take(flat, place + bins), take(tails, edge + 1)
+        share = (u - lower) / xp.maximum(upper - lower, TINY)
+        return -xp.log(xp.clip(below + share * (take(tails, edge) - below), TINY, 1.0)), place
+
+    def errors_beside(self, coarser: "Coupling", law: Law) -> np.ndarray:
+        """By depth, the relative error that it may leave in the tail of a sum. `law` is the risk's.
+
+        It is judged by the change from a coarser one, in a smoothed chance that the risk and its
+        gross total are both beyond that depth.
+        """
+        depths, tails = np.minimum(DEPTHS, DEPTH), np.exp(-_CUM_HAZARDS)
+        middle = -np.log((tails[:-1] + tails[1:]) / 2)
+        values = np.asarray(law.finite_value(middle))
+        low, centre, high = np.interp(depths + np.array([[-1], [0], [1]]), middle, values)
+        # The ranks within an atom mean nothing, so the risk's step is in its value.
+        spread = np.maximum((high - low) / 2, 0.1 * (centre - law.start)) + TINY
+        steps = 1 + np.tanh([(values[:, None] - centre) / spread, middle[:, None] - depths])
+        fine, coarse = (each._mean_product(*steps) for each in (self, coarser))
+        comonotone = -np.diff(tails) @ steps.prod(0)
+        return np.abs(coarse - fine) / comonotone / 2 + np.exp(np.minimum(DEPTHS - DEPTH, 0.0))
+
+    def _mean_product(self, own: np.ndarray, gross: np.ndarray) -> np.ndarray:
+        """Of some pairs of functions, each given by finest bin."""
+        masses = -np.diff(np.exp(-_CUM_HAZARDS))[:, None]
+        bins = self.given.shape[1]
+        own, gross, masses = (
+            x.reshape(bins, BINS // bins, -1).sum(1) for x in (own * masses, gross * masses, masses)
+        )
+        return (own / masses * (-np.diff(self.given, axis=0) @ gross)).sum(0)
+
+
+def _beside(knots: Any, x: Any) -> tuple[Any, Any]:
+    """The knot below each x, and how far x is toward the next."""
+    index = count_below(knots[1:-1], x)
+    low, width = take(knots, index), take(xp.diff(knots), index)
+    is_wide = width > 1e-9 * xp.abs(low) + TINY
+    return index, xp.where(is_wide, xp.clip((x - low) / xp.where(is_wide, width, 1.0), 0, 1), 0.0)
+
+
+def _at_edges(beyond: Any) -> Any:
+    """A joint tail, whose last column is its rows' own tail, where that is at the `edges`."""
+    own, wanted = beyond[:, -1], np.exp(-edges(len(beyond) - 1))[::-1]
+    row = count_below(running_maximum(stop_gradient(own[1:-1])), wanted[1:-1])
+    low, high = take(own, row), take(own, row + 1)
+    share = ((wanted[1:-1] - low) / (high - low))[:, None]
+    inner = take(beyond, row) + share * take(xp.diff(beyond, axis=0), row)
+    return xp.concatenate([beyond[:1], inner, beyond[-1:]])

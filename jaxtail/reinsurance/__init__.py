@@ -1,0 +1,1 @@
+"""Treaties, and the law of what they leave and what they take."""

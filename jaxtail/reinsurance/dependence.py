@@ -1,0 +1,169 @@
+"""The coupling of a programme's side to its gross total, from their joint law on lattices.
+
+Each lattice serves one range of the gross total, and fades into the next.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxtail.convolution.planned.compound import TracedCount
+from jaxtail.convolution.planned.sums import Accuracy, SumLayout
+from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.laws.affine import affine_law
+from jaxtail.marginals.laws.coupling import BINS, DEPTH, Coupling, middles
+from jaxtail.marginals.laws.law import Law
+from jaxtail.numerics.dispatch import sums_by
+from jaxtail.numerics.tracing import Numeric, is_concrete, stop_gradient, xp
+from jaxtail.reinsurance.bands import Bands
+from jaxtail.reinsurance.grid import MARGIN, cubic_weights
+from jaxtail.reinsurance.lattice import ProgrammeLattice, ProgrammePlanner
+from jaxtail.reinsurance.programme import Programme
+from jaxtail.reinsurance.total import stacked
+
+_CELLS = 64
+_SPLIT = 3
+"""Each node is interpolated to so many, since a cell holds several bins of ranks."""
+_FADE = 0.65
+"""A lattice starts to give way to the next at this share of its reach."""
+
+
+class CouplingLayout(SumLayout):
+    """Its inputs are the side as a marginal, and the programme."""
+
+    origin: Numeric
+    """What the gross total is all but sure to reach."""
+    reaches: Numeric
+    """Rising, measured from there."""
+    lattices: list[ProgrammeLattice]
+    bins: int
+    is_stacked: bool
+    """Whether they are one, to be traced."""
+
+    @staticmethod
+    def of(
+        programme: Programme, gross: Law, side: Law, accuracy: Accuracy, is_traced: bool
+    ) -> "CouplingLayout":
+        planner = ProgrammePlanner(programme, is_traced, accuracy.room)
+        gross, starts = affine_law(gross, programme.scale, 0.0), planner.starts
+        origin, depth = starts.sum(), min(accuracy.depth, DEPTH + 3)
+        reaches, lattices = _reaches(gross, origin, depth, accuracy.room, 4 if is_traced else 1), []
+        depths = np.minimum(gross.cum_hazard(origin + reaches / accuracy.room), depth)
+        # Beside a heavy atom, a negative mass would be a large share of the ranks.
+        linear_axes = (0, 1) if _has_heavy_atom(gross) else (0,) if _has_heavy_atom(side) else ()
+        cells = tuple(_CELLS * (_SPLIT if axis in linear_axes else 1) for axis in (0, 1))
+        for reach, own in zip(reaches, depths, strict=True):
+            ends = np.array([planner.highest(axis, reach, own + 8) for axis in (0, 1)])
+            widths = 1.15 * np.clip(accuracy.room * (ends - starts), 1e-9 * reach, reach)
+            lattice = planner.lattice(widths, own, _CELLS)
+            lattices.append(dataclasses.replace(lattice, cells=cells, linear_axes=linear_axes))
+        layout = CouplingLayout(
+            np.array(origin),
+            reaches,
+            [stacked(lattices)] if is_traced else lattices,
+            BINS,
+            is_traced,
+        )
+        return layout.coarser(accuracy.halvings)
+
+    def coarser(self, halvings: int) -> "CouplingLayout":
+        """With half the bins, and a quarter fewer cells, so many times."""
+        lattices = [
+            x.with_cells(*(n * 3**halvings // 4**halvings for n in x.cells)) for x in self.lattices
+        ]
+        return dataclasses.replace(self, lattices=lattices, bins=self.bins >> halvings)
+
+    def terms(self, inputs: tuple[AbstractMarginal, Programme]) -> list[AbstractMarginal]:
+        return [inputs[0]]
+
+    def law(self, inputs: tuple[AbstractMarginal, Programme]) -> Law:
+        return inputs[0]._law()
+
+    @property
+    def is_coupled(self) -> bool:
+        return True
+
+    def coupling(self, inputs: tuple[Any, Programme]) -> Coupling:
+        programme, fades = inputs[1], xp.append(-np.inf, self.reaches[:-1])
+        count = TracedCount.of(programme.frequency, self.lattices[0].values)
+        bands = Bands(programme, self.lattices[0].groups)
+
+        def on_scale(scale: tuple[ProgrammeLattice, Any, Any]) -> tuple[Any, ...]:
+            lattice, below, reach = scale
+            own = lattice.bands(bands)
+            spectrum = 1 + lattice.spectrum(count, own, lattice.steps(count, own))
+            masses = lattice.grid.inverse(spectrum, tuple(x + MARGIN for x in lattice.cells))
+            (own, by_own), (rest, by_rest) = (_split(lattice, axis) for axis in (0, 1))
+            gross = own[:, None] + rest[None]
+            shifted = gross - self.origin
+            weights = _within(shifted, reach) - xp.where(below > 0, _within(shifted, below), 0.0)
+            masses = by_own @ masses @ by_rest.T * weights
+            # The gross total's own masses, on an even grid, are only for the knots.
+            node = xp.clip(xp.round(shifted / reach * len(own)), 0, len(own) - 1).astype(int)
+            of_gross = sums_by(node.ravel(), stop_gradient(masses).ravel(), len(own))
+            return (
+                own,
+                gross,
+                masses,
+                self.origin + reach * np.arange(len(own)) / len(own),
+                of_gross,
+            )
+
+        if not self.is_stacked:
+            by_scale = map(on_scale, zip(self.lattices, fades, self.reaches, strict=True))
+            own, gross, masses, *of_gross = map(np.stack, zip(*by_scale, strict=True))
+        else:
+            scales = self.lattices[0], fades, self.reaches
+            own, gross, masses, *of_gross = lax.map(jax.checkpoint(on_scale), scales)  # pyright: ignore[reportPrivateImportUsage]
+        knots = middles(own, masses.sum(2), self.bins), middles(*of_gross, self.bins)
+        pairs = xp.broadcast_to(own[:, :, None], gross.shape).ravel(), gross.ravel(), masses.ravel()
+        is_used = pairs[2] != 0 if is_concrete(pairs) else ...
+        return Coupling.of(*(part[is_used] for part in pairs), knots)
+
+
+def _reaches(gross: Law, origin: float, depth: float, room: float, multiple: int) -> np.ndarray:
+    """They are closest from the median on, where the layers shape the law."""
+    least = float(gross._cum_hazard(np.zeros(()))) if gross.start >= origin else 0.0
+    cum_hazards = least + np.geomspace(0.02, max(depth - least, 1.0), 64)
+    quantiles = np.maximum(gross.finite_value(cum_hazards) - origin, 1e-200)
+    reaches = [1.1 * room * quantiles[-1]]
+    while reaches[-1] > 4 * max(quantiles[0], 1e-4 * quantiles[32]) or len(reaches) % multiple:
+        own = np.interp(np.log(reaches[-1] / 4), np.log(quantiles), cum_hazards)
+        nearer = np.interp(
+            np.interp(reaches[-1], quantiles, cum_hazards) - 9, cum_hazards, quantiles
+        )
+        ratio = 2 if own < 10 and reaches[-1] > quantiles[32] else 4
+        reaches.append(
+            max(reaches[-1] / ratio, min(nearer, reaches[-1] / 1.2) * (nearer > quantiles[0]))
+        )
+    return np.array(reaches[::-1])
+
+
+def _has_heavy_atom(law: Law) -> bool:
+    """Apart from 0, and as a share of the tail there."""
+    places, masses = law.breakpoints()
+    tails = np.exp(-law.cum_hazard(law.start + places)) + masses
+    return bool(((masses > 0.02 * tails + 1e-10) & (law.start + places != 0)).any())
+
+
+def _within(shifted: Any, reach: Any) -> Any:
+    """A smooth step from 1 down to 0 at the reach."""
+    u = xp.clip((1 - shifted / xp.abs(reach)) / (1 - _FADE), 0.0, 1.0)
+    return u**3 * (10 - u * (15 - 6 * u))
+
+
+def _split(lattice: ProgrammeLattice, axis: int) -> tuple[Any, Any]:
+    """Finer nodes, and the matrix that takes masses there. An amount of 0 stays, as it is an atom."""
+    count, first = lattice.cells[axis] + MARGIN, lattice.firsts[axis]
+    split = 1 if axis in lattice.linear_axes else _SPLIT
+    places = np.arange(split * count)
+    node, matrix = places // split, np.zeros((len(places), count + 3))
+    for offset, weights in enumerate(cubic_weights(places % split / split)):
+        matrix[places, node + offset] = weights / split
+    is_zero = np.arange(float(count)) - MARGIN + first == 0
+    stays = places[:, None] == split * np.arange(count)[None]
+    amounts = (first + places / split - MARGIN) * lattice.grid.steps[axis]
+    return amounts, xp.where(is_zero[None], stays * 1.0, matrix[:, 1:-2])

@@ -1,0 +1,92 @@
+"""Draws of a reinsured book, from those of its gross totals.
+
+So with one key the rows of the gross, the ceded and the net book are of the same periods.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.laws.law import Law
+from jaxtail.numerics.compiling import BRIEF, compiled
+from jaxtail.numerics.dispatch import count_below, take
+from jaxtail.numerics.float64 import TINY
+from jaxtail.numerics.random import Points, Purpose, hashed
+from jaxtail.numerics.tracing import Numeric, is_concrete, to_host, tolerating_nan, xp
+from jaxtail.portfolio.portfolio import Portfolio
+from jaxtail.reinsurance.risks import ReinsuredClaims
+
+
+def gross_of(risk: AbstractMarginal) -> AbstractMarginal:
+    """What is drawn in its place. That is the risk itself unless a treaty lies within."""
+    if isinstance(risk, ReinsuredClaims):
+        return gross_of(risk.risk)
+    argument = risk._argument()
+    return gross_of(argument) if argument and risk._is_reinsured() else risk
+
+
+def from_gross(portfolio: Portfolio, draw: Callable[[Portfolio], Array], seed: Numeric) -> Array:
+    """`draw` gives the rows of a portfolio that has no treaties."""
+    risks = portfolio.marginals
+    if not any(risk._is_reinsured() for risk in risks):
+        return draw(portfolio)
+    if any(risk._coupled_part() for risk in risks) and not is_concrete(portfolio):
+        raise TypeError(
+            "A sample of a book that is reinsured claim by claim cannot be traced, since a net "
+            "total is drawn from a table given the gross one. Take jax.grad of a measure instead."
+        )
+    rows = to_host(draw(eqx.tree_at(lambda x: x.marginals, portfolio, tuple(map(gross_of, risks)))))
+    with tolerating_nan():
+        columns = [given_gross(risk, rows[:, k], seed, k) for k, risk in enumerate(risks)]
+    return jnp.asarray(xp.stack(columns, 1))
+
+
+def given_gross(risk: AbstractMarginal, gross: Any, seed: Numeric, stream: int) -> Any:
+    """Draws of a risk, given those of its `gross_of`."""
+    if risk is gross_of(risk):
+        return gross
+    if not isinstance(risk, ReinsuredClaims):
+        argument: Any = risk._argument()
+        return risk._of_argument(given_gross(argument, gross, seed, stream))
+    whole = given_gross(risk.risk, gross, seed, stream)
+    u = to_host(_uniforms(seed, np.array(stream), len(gross)))
+    cum_hazard = _middle_rank(gross_of(risk)._law(), gross)
+    sides = [risk if risk.is_net == is_net else risk._other_side() for is_net in (True, False)]
+    net, ceded = (
+        _drawn(side, cum_hazard, own) for side, own in zip(sides, (u, 1 - u), strict=True)
+    )
+    # The two are drawn to the width of a bin. One on an atom is exact, and else the less is nearer.
+    laws = [side._law() for side in sides]
+    is_net_kept = ~_is_on_atom(laws[1], ceded) & (_is_on_atom(laws[0], net) | (net < ceded))
+    most = xp.minimum(xp.maximum(whole - xp.minimum(laws[0].start, 0.0), 0.0), laws[1].end)
+    is_net_kept &= (whole - net >= laws[1].start) & (whole - net <= most)
+    ceded = xp.where(is_net_kept, whole - net, xp.minimum(ceded, most))
+    return xp.where(is_net_kept, net, whole - ceded) if risk.is_net else ceded
+
+
+@compiled(BRIEF)
+def _uniforms(seed: Numeric, stream: Numeric, count: int) -> Array:
+    return Points(hashed(seed, Purpose.REINSURANCE), 0, count).fork(stream).uniforms(1)[0]
+
+
+def _middle_rank(law: Law, x: Any) -> Any:
+    """The cumulative hazard, which for an atom is in its middle."""
+    margin = 2 * (law.above_ties(x) - x) + 1e-200
+    return -xp.log(sum(xp.exp(-law.cum_hazard(x + k * margin)) for k in (-1, 1)) / 2 + TINY)
+
+
+def _drawn(side: ReinsuredClaims, cum_hazard: Any, u: Any) -> Any:
+    if side._coupled_part():
+        cum_hazard = side._coupling().for_draws().draw(cum_hazard, u)[0]
+    return side._law().value(xp.maximum(cum_hazard, TINY))
+
+
+def _is_on_atom(law: Law, x: Any) -> Any:
+    places, masses = law.points()
+    atoms = np.append(-np.inf, np.unique(places[masses > 0]))
+    return take(atoms, count_below(atoms[1:], x, or_equal=True)) == x
