@@ -9,6 +9,7 @@ from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.law import Law, within
+from jaxtail.numerics.compiling import STEP, compiled
 from jaxtail.numerics.dispatch import cdf_of, count_below, take
 from jaxtail.numerics.float64 import EPSILON, NEVER
 from jaxtail.numerics.tracing import (
@@ -80,6 +81,9 @@ class Layers(NamedTuple):
         return self._replace(shares=-self.shares, proportion=proportion - self.proportion)
 
     def function(self) -> PiecewiseLinear:
+        return (Layers._function if is_concrete(self) else compiled(STEP)(Layers._function))(self)
+
+    def _function(self) -> PiecewiseLinear:
         attachments, limits, shares, proportion = Layers.joined(self)
         tops = attachments + xp.minimum(limits, 1e10 * _FAR)
         knots = xp.concatenate([np.zeros(1), tops, attachments])
@@ -138,7 +142,7 @@ class MappedLaw(Law):
             errors = errors._replace(local=local.only(low < high))
         largest = xp.where(known.knots < xp.minimum(inner.end, _FAR), known.knots, 0.0).max()
         # Subtracting a knot rounds an atom of the inner law.
-        rounding = 8 * EPSILON * stop_gradient(largest) * inner.has_atoms
+        rounding = 8 * EPSILON * stop_gradient(largest) * float(inner.has_atoms)
         common = start, end, inner.tie_tolerance + rounding, errors
         has_atoms = inner.has_atoms or may_hold(masses > 0)
         return MappedLaw(*common, has_atoms, inner.has_gaps, inner, function, masses)

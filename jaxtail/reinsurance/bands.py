@@ -4,6 +4,7 @@ There are two amounts, along a first axis: the side that is wanted, and the rest
 A grid with one axis takes only the first. Given their numbers of claims, the bands are independent.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -170,40 +171,42 @@ class Bands:
         """From the lowest up, for this grid or a coarser one. Every second one is linear."""
         start, tolerance = stop_gradient((self.law.start, self.law.tie_tolerance))
         low = xp.minimum(start, 0.0) * (1 + 1e-9) - 4 * tolerance - 1e-200
-        bands: list[ClaimBand] = []
-        for k, bounds in enumerate(self.bounds):
-            bands.append(
-                self._linear_band(k, xp.minimum(low, bounds[0]), bounds[0], grid, resolution)
-            )
-            of_layers = self._with_claims if self.exact[k] else self._simulated
-            bands.append(of_layers(k, grid.nodes, resolution))
-            low = bounds[1]
-        high = xp.maximum(resolution.quantiles[-1], 10 * low)
-        return [*bands, self._linear_band(len(self.bounds), low, high, grid, resolution)]
+        ends = xp.concatenate([low[None], *self.bounds])
+        ends = xp.append(ends, xp.maximum(resolution.quantiles[-1], 10 * ends[-1]))
+        caps = [
+            xp.where(layer.limit <= cap, layer.limit, cap)
+            for (layer, *_), cap in zip(self.layers, resolution.caps, strict=True)
+        ]
+        parts = []
+        for k, (low, high) in enumerate(itertools.pairwise(ends)):
+            if k % 2:
+                even = self.layers[k // 2][0].attachment + caps[k // 2] * np.linspace(0, 1, grid.nodes // 2)
+                edges = xp.minimum(self.programme.gross_claim(even[1:]), high)
+            else:
+                edges = self._even_edges(k // 2, low, high, grid)
+            parts.append((low, high, xp.concatenate([resolution.quantiles, edges])))
 
-    def _linear_band(
-        self, band: int, low: Any, high: Any, grid: PeriodicGrid, resolution: Resolution
-    ) -> LinearBand:
+        bands: list[ClaimBand] = []
+        for k, (claims, masses) in enumerate(as_points(self.law, parts)):
+            mass, masses, group = masses.sum(), _normalised(masses), k // 2
+            if k % 2 == 0:
+                bands.append(LinearBand(mass, self._amounts(claims, group), masses))
+            elif band := self.exact[group]:
+                taken = self.layers[group][0].taken(self.programme.seen(claims))
+                bands.append(LayerBand(*band[:4], mass, taken, masses, caps[group], resolution.spans[group]))
+            else:
+                bands.append(self._simulated(group, grid.nodes, resolution))
+        return bands
+
+    def _even_edges(self, band: int, low: Any, high: Any, grid: PeriodicGrid) -> Any:
+        """The claims of a linear band at which its amounts bend, or are about a node apart."""
         knots = xp.concatenate([low[None], xp.clip(self._kinks, low, high), high[None]])
         values, steps = stop_gradient((self._amounts(knots, band), grid.steps))
         even = [
             xp.interp(values[k, 0] + steps[k] * (np.arange(size // 2) + 0.37), values[k], knots)
             for k, size in enumerate(grid.shape)
         ]
-        edges = xp.concatenate([resolution.quantiles, knots, *even])
-        claims, masses = as_points(self.law, edges, low, high)
-        return LinearBand(masses.sum(), self._amounts(claims, band), _normalised(masses))
-
-    def _with_claims(self, group: int, nodes: int, resolution: Resolution) -> LayerBand:
-        programme, band, layer = self.programme, self.exact[group], self.layers[group][0]
-        (low, high), cap, span = self.bounds[group], resolution.caps[group], resolution.spans[group]
-        assert band is not None
-        cap = xp.where(layer.limit <= cap, layer.limit, cap)
-        even = programme.gross_claim(layer.attachment + cap * np.linspace(0, 1, nodes // 2)[1:])
-        edges = xp.concatenate([resolution.quantiles, xp.minimum(even, high)])
-        claims, masses = as_points(self.law, edges, low, high)
-        taken = layer.taken(programme.seen(claims))
-        return LayerBand(*band[:4], masses.sum(), taken, _normalised(masses), cap, span)
+        return xp.concatenate([knots, *even])
 
     def _simulated(self, group: int, nodes: int, resolution: Resolution) -> SimulatedBand:
         """By a Latin hypercube. A coarser grid takes fewer draws, so the change shows the noise."""

@@ -4,7 +4,8 @@ Each lattice serves one range of the gross total, and fades into the next.
 """
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ from jaxtail.convolution.planned.compound import TracedCount
 from jaxtail.convolution.planned.sums import Accuracy, SumLayout
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.laws.affine import affine_law
+from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.coupling import BINS, DEPTH, Coupling, middles
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.dispatch import sums_by
@@ -38,10 +40,10 @@ class CouplingLayout(SumLayout):
     """What the gross total is all but sure to reach."""
     reaches: Numeric
     """Rising, measured from there."""
-    lattices: list[ProgrammeLattice]
-    bins: int
-    is_stacked: bool
-    """Whether they are one, to be traced."""
+    lattices: list[ProgrammeLattice] | ProgrammeLattice
+    """Stacked if they are to be traced."""
+    halvings: int
+    """Each leaves half the bins, and three quarters of the cells."""
 
     @staticmethod
     def of(
@@ -60,21 +62,8 @@ class CouplingLayout(SumLayout):
             widths = 1.15 * np.clip(accuracy.room * (ends - starts), 1e-9 * reach, reach)
             lattice = planner.lattice(widths, own, _CELLS)
             lattices.append(dataclasses.replace(lattice, cells=cells, linear_axes=linear_axes))
-        layout = CouplingLayout(
-            np.array(origin),
-            reaches,
-            [stacked(lattices)] if is_traced else lattices,
-            BINS,
-            is_traced,
-        )
-        return layout.coarser(accuracy.halvings)
-
-    def coarser(self, halvings: int) -> "CouplingLayout":
-        """With half the bins, and a quarter fewer cells, so many times."""
-        lattices = [
-            x.with_cells(*(n * 3**halvings // 4**halvings for n in x.cells)) for x in self.lattices
-        ]
-        return dataclasses.replace(self, lattices=lattices, bins=self.bins >> halvings)
+        lattices = stacked(lattices) if is_traced else lattices
+        return CouplingLayout(np.array(origin), reaches, lattices, accuracy.halvings)
 
     def terms(self, inputs: tuple[AbstractMarginal, Programme]) -> list[AbstractMarginal]:
         return [inputs[0]]
@@ -87,41 +76,55 @@ class CouplingLayout(SumLayout):
         return True
 
     def coupling(self, inputs: tuple[Any, Programme]) -> Coupling:
-        programme, fades = inputs[1], xp.append(-np.inf, self.reaches[:-1])
-        count = TracedCount.of(programme.frequency, self.lattices[0].values)
-        bands = Bands(programme, self.lattices[0].groups)
+        return self.couplings(inputs[1], [self.halvings])[0]
 
-        def on_scale(scale: tuple[ProgrammeLattice, Any, Any]) -> tuple[Any, ...]:
-            lattice, below, reach = scale
+    def couplings(self, programme: Programme, halvings: Sequence[int]) -> list[Coupling]:
+        """At several resolutions, which share their claims."""
+        first = self.lattices[0] if isinstance(self.lattices, list) else self.lattices
+        count, bands = TracedCount.of(programme.frequency, first.values), Bands(programme, first.groups)
+
+        def on_scale(scale: tuple[ProgrammeLattice, Any, Any]) -> list[_Pairs]:
+            lattice, *reaches = scale
             own = lattice.bands(bands)
-            spectrum = 1 + lattice.spectrum(count, own, lattice.steps(count, own))
-            masses = lattice.grid.inverse(spectrum, tuple(x + MARGIN for x in lattice.cells))
-            (own, by_own), (rest, by_rest) = (_split(lattice, axis) for axis in (0, 1))
-            gross = own[:, None] + rest[None]
-            shifted = gross - self.origin
-            weights = _within(shifted, reach) - xp.where(below > 0, _within(shifted, below), 0.0)
-            masses = by_own @ masses @ by_rest.T * weights
-            # The gross total's own masses, on an even grid, are only for the knots.
-            node = xp.clip(xp.round(shifted / reach * len(own)), 0, len(own) - 1).astype(int)
-            of_gross = sums_by(node.ravel(), stop_gradient(masses).ravel(), len(own))
-            return (
-                own,
-                gross,
-                masses,
-                self.origin + reach * np.arange(len(own)) / len(own),
-                of_gross,
-            )
+            steps = lattice.steps(count, own)
+            coarser = (lattice.with_cells(*(n * 3**k // 4**k for n in lattice.cells)) for k in halvings)
+            return [_Pairs.of(x, x.spectrum(count, own, steps), self.origin, *reaches) for x in coarser]
 
-        if not self.is_stacked:
-            by_scale = map(on_scale, zip(self.lattices, fades, self.reaches, strict=True))
-            own, gross, masses, *of_gross = map(np.stack, zip(*by_scale, strict=True))
+        scales = self.lattices, xp.append(-np.inf, self.reaches[:-1]), self.reaches
+        if isinstance(self.lattices, list):
+            found = jax.tree.map(lambda *x: np.stack(x), *map(on_scale, zip(*scales, strict=True)))  # pyright: ignore[reportArgumentType]
         else:
-            scales = self.lattices[0], fades, self.reaches
-            own, gross, masses, *of_gross = lax.map(jax.checkpoint(on_scale), scales)  # pyright: ignore[reportPrivateImportUsage]
-        knots = middles(own, masses.sum(2), self.bins), middles(*of_gross, self.bins)
-        pairs = xp.broadcast_to(own[:, :, None], gross.shape).ravel(), gross.ravel(), masses.ravel()
-        is_used = pairs[2] != 0 if is_concrete(pairs) else ...
-        return Coupling.of(*(part[is_used] for part in pairs), knots)
+            found = lax.map(jax.checkpoint(on_scale), scales)  # pyright: ignore[reportPrivateImportUsage]
+        return [pairs.coupling(BINS >> k) for pairs, k in zip(found, halvings, strict=True)]
+
+
+class _Pairs(NamedTuple):
+    """The joint law on a grid of the side and the rest, in one lattice's range of the gross total."""
+
+    own: Any
+    rest: Any
+    masses: Any
+    gross: Atoms
+    """Roughly the law of the sum of the two, for the knots."""
+
+    @staticmethod
+    def of(lattice: ProgrammeLattice, spectrum: Any, origin: Any, below: Any, reach: Any) -> "_Pairs":
+        masses = lattice.grid.inverse(1 + spectrum, tuple(x + MARGIN for x in lattice.cells))
+        (own, by_own), (rest, by_rest) = (_split(lattice, axis) for axis in (0, 1))
+        shifted, count = own[:, None] + rest[None] - origin, len(own)
+        weights = _within(shifted, reach) - xp.where(below > 0, _within(shifted, below), 0.0)
+        masses = by_own @ masses @ by_rest.T * weights
+        node = xp.clip(xp.round(shifted * (count / reach)), 0, count - 1).astype(int)
+        of_gross = sums_by(node.ravel(), stop_gradient(masses).ravel(), count)
+        return _Pairs(own, rest, masses, Atoms(origin + reach * (np.arange(count) / count), of_gross))
+
+    def coupling(self, bins: int) -> Coupling:
+        """From those of all the lattices, along a first axis."""
+        own, rest, masses, gross = self
+        knots = middles(own, masses.sum(2), bins), middles(*gross, bins)
+        is_used = masses != 0 if is_concrete(masses) else ...
+        own = xp.broadcast_to(own[:, :, None], masses.shape)
+        return Coupling.of(*(x[is_used].ravel() for x in (own, own + rest[:, None], masses)), knots)
 
 
 def _reaches(gross: Law, origin: float, depth: float, room: float, multiple: int) -> np.ndarray:
@@ -152,7 +155,7 @@ def _has_heavy_atom(law: Law) -> bool:
 def _within(shifted: Any, reach: Any) -> Any:
     """A smooth step from 1 down to 0 at the reach."""
     u = xp.clip((1 - shifted / xp.abs(reach)) / (1 - _FADE), 0.0, 1.0)
-    return u**3 * (10 - u * (15 - 6 * u))
+    return u * u * u * (10 - u * (15 - 6 * u))
 
 
 def _split(lattice: ProgrammeLattice, axis: int) -> tuple[Any, Any]:

@@ -6,6 +6,7 @@ moments, with small negative masses. A transform is held less 1, which keeps a f
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -131,32 +132,35 @@ _NODES = np.array([1e-9, 0.5 - 0.05**0.5, 0.5 + 0.05**0.5, 1 - 1e-9])
 _BASIS = np.linalg.inv(np.vander(_NODES, increasing=True))
 _BY_PARTS = np.vstack(
     [
-        _BASIS[0],
         GAUSS_WEIGHTS[:, None] * (np.vander(GAUSS_POINTS, 3, True) * [1, 2, 3]) @ _BASIS[1:],
         -_BASIS.sum(0),
     ]
 )
-"""From the tail at a panel's start, its Gauss points and its end, to the masses at `_NODES`."""
+"""From the tail's change up to a panel's Gauss points and its end, to the masses at `_NODES`."""
 _MOST_POINTS = 2**12
 
 
-def as_points(law: Law, edges: Any, low: Any, high: Any) -> tuple[Any, Any]:
-    """Places and masses, by panel and node, for the part of a law above `low` and up to `high`.
+def as_points(law: Law, parts: Sequence[tuple[Any, Any, Any]]) -> list[tuple[Any, Any]]:
+    """Places and masses, by panel and node, for each part of a law: above one x and up to another.
 
-    The panels end at the law's own points, which keep their gradient, and at these `edges`.
+    A part is those two and some edges for its panels, which also end at the law's own points.
     """
-    if is_concrete(law):
-        own = law.start + law.breakpoints().places[:_MOST_POINTS]
-    else:
-        own = law.points().places
-    # An edge that is tied with an atom must come after it.
-    edges = stop_gradient(xp.concatenate([edges, xp.stack([law.start, law.end])]))
-    edges = xp.concatenate([own, edges * (1 + 1e-12 * xp.sign(edges))])
-    edges = xp.concatenate([xp.stack([low, high]), within(edges, low, high)])
-    edges = np.unique(edges) if is_concrete(edges) else jnp.sort(edges)
-    edges = edges if len(edges) > 1 else edges.repeat(2)
-    left, width = edges[:-1, None], xp.diff(edges)[:, None]
-    x = xp.concatenate([edges, (left + width * GAUSS_POINTS[None]).ravel()])
-    at_edges, inside = xp.split(xp.exp(-law.cum_hazard(law.above_ties(x))), [len(edges)])
-    tails = xp.concatenate([at_edges[:-1, None], inside.reshape(-1, 3), at_edges[1:, None]], 1)
-    return left + width * _NODES[None], (tails - tails[:, :1]) @ _BY_PARTS
+    own = law.start + law.breakpoints().places[:_MOST_POINTS] if is_concrete(law) else law.points()[0]
+    edges = [_edges(own, *part) for part in parts]
+    inside = [x[:-1, None] + xp.diff(x)[:, None] * GAUSS_POINTS[None] for x in edges]
+    # One call, since each is a copy of the law in a traced program.
+    x = [part.ravel() for pair in zip(edges, inside, strict=True) for part in pair]
+    tails = xp.exp(-law.cum_hazard(law.above_ties(xp.concatenate(x))))
+    tails, found = xp.split(tails, np.cumsum([len(part) for part in x[:-1]])), []
+    for x, at_edges, at_inside in zip(edges, tails[::2], tails[1::2], strict=True):
+        drops = xp.column_stack([at_inside.reshape(-1, 3), at_edges[1:]]) - at_edges[:-1, None]
+        found.append((x[:-1, None] + xp.diff(x)[:, None] * _NODES[None], drops @ _BY_PARTS))
+    return found
+
+
+def _edges(own: Any, low: Any, high: Any, more: Any) -> Any:
+    """The law's `own` keep their gradient, and any other that is tied with one comes after it."""
+    more = stop_gradient(more * (1 + 1e-12 * xp.sign(more)))
+    inner = within(xp.concatenate([own, more]), low, high)
+    inner = np.unique(inner) if is_concrete(inner) else jnp.sort(inner)
+    return xp.concatenate([xp.reshape(low, 1), inner, xp.reshape(high, 1)])

@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,9 +27,12 @@ from jaxtail.reinsurance.programme import LayerGroup, Programme
 _MOST_CLAIMS, _MOST_PAIRS = 2**12, 2**16
 _LEAST_MASS = 1e-100
 _AT_ONCE = 2**17
+_STATIC = {"static": True}
 
 
-class ProgrammeLattice(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ProgrammeLattice:
     """Arrays have an entry for each axis, or else are those of `Resolution`."""
 
     starts: Any
@@ -43,13 +45,13 @@ class ProgrammeLattice(eqx.Module):
     spans: Any
     negligible: Any
     """The host leaves out numbers of claims that are less likely."""
-    cells: tuple[int, ...] = eqx.field(static=True)
-    groups: tuple[LayerGroup, ...] = eqx.field(static=True)
-    numbers: tuple[range, ...] = eqx.field(static=True)
+    cells: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
+    groups: tuple[LayerGroup, ...] = dataclasses.field(metadata=_STATIC)
+    numbers: tuple[range, ...] = dataclasses.field(metadata=_STATIC)
     """Of the claims in and above each band but the lowest, from the top band down."""
-    values: int = eqx.field(static=True)
+    values: int = dataclasses.field(metadata=_STATIC)
     """How many values are kept of a count that is not in Panjer's class."""
-    linear_axes: tuple[int, ...] = eqx.field(static=True, default=())
+    linear_axes: tuple[int, ...] = dataclasses.field(metadata=_STATIC, default=())
 
     @property
     def firsts(self) -> Any:
@@ -196,7 +198,7 @@ class ProgrammePlanner:
         self.quantiles = np.append(quantiles, abs(quantiles[-1]) * _ROOM_FOR_CLAIMS)
         low = 1.1 * min(law.start, 0.0) - 4 * law.tie_tolerance - 1e-200
         edges = np.append(self.quantiles, programme.kinks())
-        claims, masses = as_points(law, edges, np.array(low), self.quantiles[-1])
+        ((claims, masses),) = as_points(law, [(low, self.quantiles[-1], edges)])
         self._claims, self._masses = claims.ravel(), np.maximum(masses.ravel(), 0.0)
         self._masses /= self._masses.sum()
 

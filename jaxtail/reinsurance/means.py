@@ -1,5 +1,6 @@
 """The mean of a function of a layer's total, by one transform that needs no table."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ from jaxtail.convolution.planned.compound import TracedCount
 from jaxtail.convolution.planned.panels import Quantiles
 from jaxtail.marginals.base import AbstractMarginal, mean_of
 from jaxtail.marginals.laws.affine import times
-from jaxtail.marginals.layer import Layer
+from jaxtail.marginals.laws.law import Law
+from jaxtail.marginals.layer import Layer, LayeredLaw
 from jaxtail.marginals.piecewise import Layers, Mapped
-from jaxtail.numerics.tracing import Real, is_concrete, stop_gradient, tolerating_nan, xp
+from jaxtail.numerics.compiling import BRIEF, compiled
+from jaxtail.numerics.tracing import Real, is_concrete, may_hold, stop_gradient, tolerating_nan, xp
 from jaxtail.reinsurance.grid import MARGIN, PeriodicGrid, as_points
 from jaxtail.reinsurance.programme import Programme
 
@@ -36,51 +39,45 @@ def expected(
     severity: AbstractMarginal,
     attachment: Real,
     limit: Real,
-    functions: list[Layers],
+    functions: Sequence[Layers],
 ) -> list[Any]:
     """For each of these functions of the period's total in the layer."""
+    given = frequency_of(frequency)
+    count = TracedCount.of(given, TracedCount.values_in(given, _DEPTH, 1.0))
+    is_endless = xp.concatenate([xp.ravel(x.limits) for x in stop_gradient(functions)]) == np.inf
+    whole = times(count.mean, mean_of(Layer(severity, attachment, limit))) if may_hold(is_endless) else 0.0
+    arguments = count, severity._law(), attachment, limit, functions, whole
+    return (_expected if is_concrete(arguments) else compiled(BRIEF)(_expected))(*arguments)
+
+
+def _expected(
+    count: TracedCount, claim: Law, attachment: Real, limit: Real, functions: Sequence[Layers], whole: Real
+) -> list[Any]:
+    """`whole` is the mean of the total, for a function that has no end."""
     functions = [Layers.joined(function) for function in functions]
     lows, limits, *_ = Layers.joined(*functions)
-    is_bounded = limits < np.inf
-    knots = xp.concatenate([lows, lows + xp.where(is_bounded, limits, 0.0)])
-    at_low, at_top = _limited_means(frequency, severity, attachment, limit, knots).reshape(2, -1)
-    if not is_concrete(known := stop_gradient(is_bounded)) or not known.all():
-        whole = times(mean_of(frequency), mean_of(Layer(severity, attachment, limit)))
-        at_top = xp.where(is_bounded, at_top, whole)
+    knots = xp.concatenate([lows, lows + xp.where(limits < np.inf, limits, 0.0)])
+    width = stop_gradient(1.05 * knots.max() + 1e-200)
+    cap = xp.where(limit < width, limit, width)
+    law = LayeredLaw.of(claim, xp.asarray(attachment, float), cap, np.ones(()))
+    bulk = Quantiles.of(law, 1024, np.zeros(0), np.zeros(0)).bulk
+    edges = xp.concatenate([bulk, cap * np.linspace(0, 1, 513)])
+    ((claims, masses),) = as_points(law, [(np.zeros(()), stop_gradient(2 * cap), edges)])
+
+    # The cap is on a node, so that a total of full claims is never spread across a knot.
+    nodes = stop_gradient(_CELLS * cap / width)
+    nodes = xp.where(nodes > 1, xp.floor(nodes), nodes)[None]
+    grid = PeriodicGrid(cap / nodes, np.full(1, _TILT / _CELLS), nodes, (2 * _CELLS,))
+    transform = grid.transform(claims.reshape(1, 1, -1), masses.reshape(1, -1))[0]
+    tails = grid.tails(xp.expm1(count.log_pgf(-transform)), _CELLS + MARGIN)
+    cells, step = np.arange(float(len(tails))) - MARGIN, grid.steps[0]
+    limited = step * (xp.clip(knots[:, None] / step - cells[None], 0.0, 1.0) @ tails)
+    at_low, at_top = xp.where(knots > 0, limited, knots * tails[MARGIN]).reshape(2, -1)
+
+    at_top = xp.where(limits < np.inf, at_top, whole)
     by_layer = xp.where(at_top < at_low, 0.0, at_top - at_low)
     by_function = xp.split(by_layer, np.cumsum([len(each.shares) for each in functions])[:-1])
     return [
-        xp.where(
-            each.shares == 0, each.shares * xp.minimum(own, 1e300), times(each.shares, own)
-        ).sum()
+        times(each.shares, xp.where((each.shares == 0) & (own == np.inf), 0.0, own)).sum()
         for each, own in zip(functions, by_function, strict=True)
     ]
-
-
-def _limited_means(
-    frequency: AbstractMarginal,
-    severity: AbstractMarginal,
-    attachment: Real,
-    limit: Real,
-    knots: Any,
-) -> Any:
-    """E[min(total, knot)] for each."""
-    width = stop_gradient(1.05 * knots.max() + 1e-200)
-    cap = xp.where(limit < width, limit, width)
-    # The cap is on a node, so that a total of full claims is never spread across a knot.
-    nodes = stop_gradient(_CELLS * cap / width)
-    nodes = xp.where(nodes > 1, xp.floor(nodes), nodes)
-    grid = PeriodicGrid((cap / nodes)[None], np.full(1, _TILT / _CELLS), nodes[None], (2 * _CELLS,))
-
-    law = Layer(severity, attachment, cap)._law()
-    edges = xp.concatenate(
-        [Quantiles.of(law, 1024, np.zeros(0), np.zeros(0)).bulk, cap * np.linspace(0, 1, 513)]
-    )
-    claims, masses = as_points(law, edges, np.zeros(()), stop_gradient(2 * cap))
-    transform = grid.transform(claims.reshape(1, 1, -1), masses.reshape(1, -1))[0]
-    given = frequency_of(frequency)
-    count = TracedCount.of(given, TracedCount.values_in(given, _DEPTH, 1.0))
-    tails = grid.tails(xp.expm1(count.log_pgf(-transform)), _CELLS + MARGIN)
-    cells = np.arange(float(len(tails))) - MARGIN
-    weights = xp.clip(knots[:, None] / grid.steps[0] - cells[None], 0.0, 1.0)
-    return xp.where(knots > 0, grid.steps[0] * (weights @ tails), knots * tails[MARGIN])

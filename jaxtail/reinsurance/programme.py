@@ -5,10 +5,11 @@ stretch above, between and below those. The period's amount is a sum over the cl
 part, plus a function of the total in each such layer.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
+import jax
 import numpy as np
 
 from jaxtail.convolution.planned.compound import Frequency
@@ -61,14 +62,16 @@ class LayerGroup(NamedTuple):
     """Whether a claim's amounts are not linear in one total, as where the layers overlap."""
 
 
-class Programme(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Programme:
     """A cover, and which side of it is wanted. `severity` is the claim before any `inuring`."""
 
     frequency: Frequency
     severity: AbstractMarginal
     inuring: tuple[PiecewiseLinear, ...]
     cover: Cover
-    is_net: bool = eqx.field(static=True)
+    is_net: bool = dataclasses.field(metadata={"static": True})
 
     @property
     def layers(self) -> list[AnnualLayer]:

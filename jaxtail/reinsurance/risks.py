@@ -332,24 +332,20 @@ class ReinsuredClaims(AbstractReinsured, RandomSum):
 
     def _coupling(self) -> Coupling:
         if is_concrete(self):
-            return self._recall("coupling", lambda known: known._on_host(0))
+            return self._recall("coupling", ReinsuredClaims._on_host)[0]
         inputs = jax.tree.map(lambda x: x if is_concrete(x) else first_order(x), self)
         return _traced_coupling(traceable(inputs, stop_gradient(self), _WHOLE._replace(halvings=1)))
 
     def _coupling_errors(self) -> np.ndarray:
-        def errors(known: "ReinsuredClaims") -> np.ndarray:
-            if not known._coupled_part():
-                return np.minimum(known._attaching() * np.exp(DEPTHS), 1.0)
-            return known._coupling().errors_beside(known._on_host(1), known._law())
+        if stop_gradient(self)._coupled_part():
+            return self._recall("coupling", ReinsuredClaims._on_host)[1]
+        return np.minimum(self._recall("rate", ReinsuredClaims._attaching) * np.exp(DEPTHS), 1.0)
 
-        return self._recall("errors", errors)
-
-    def _on_host(self, halvings: int) -> Coupling:
-        programme, gross = self._programme(), self._subject.gross._law()
-        layout = self._recall(
-            "layout", lambda _: CouplingLayout.of(programme, gross, self._law(), _WHOLE, False)
-        )
-        return layout.coarser(halvings).coupling((None, programme))
+    def _on_host(self) -> tuple[Coupling, np.ndarray]:
+        programme, gross, law = self._programme(), self._subject.gross._law(), self._law()
+        layout = CouplingLayout.of(programme, gross, law, _WHOLE, is_traced=False)
+        fine, coarse = layout.couplings(programme, [0, 1])
+        return fine, fine.errors_beside(coarse, law)
 
     # What `traceable` needs.
 

@@ -89,6 +89,8 @@ def _tails(lattice: ProgrammeLattice, spectrum: Any) -> Any:
 
 
 _FEWEST_CELLS, _CHEAP_CELLS, _MOST_CELLS = 2**7, 2**9, 2**13
+_FAR_TAIL = 1e-8
+"""Below this a table need not be as exact."""
 _HEADROOM = 1.08
 _TILT_STEP = 0.2
 """Each finer lattice is tilted this much more, so that what wraps around shows as a change."""
@@ -166,7 +168,8 @@ class ProgrammeSource(SumSource):
                 tails = _tails(lattice, spectrum) - self.atoms.beyond(x)
             noise = EPSILON * rounding * np.exp(-lattice.grid.rates[0] * np.arange(cells))
             factor = max(cells / _CHEAP_CELLS, 1.0) ** (1.5 if self.has_hidden_atoms else 0.5)
-            yield LatticeTail(x[0], step, tails, np.zeros(cells), noise, min(factor, 15.0))
+            factor = min(factor * (5 if size < _FAR_TAIL else 1), 15.0)
+            yield LatticeTail(x[0], step, tails, np.zeros(cells), noise, factor)
             lattice = dataclasses.replace(
                 lattice, cells=(2 * cells,), tilts=lattice.tilts + _TILT_STEP
             )
