@@ -113,7 +113,7 @@ def register(public: Iterable[Any]) -> None:
     _stores_fields(SimulatedAggregate, "simulated aggregate")
     _stores_fields(Summary, "summary")
     _stores_fields(ReinsuranceSummary, "reinsurance summary")
-    _stores_fields(ReinsuredTotal, "reinsured total")
+    _stores(ReinsuredTotal, "reinsured total", _write_reinsured, ReinsuredTotal)
     _stores(ReinsuredClaims, "reinsured claims", _write_reinsured, ReinsuredClaims)
     _stores_fields(Sensitivities, "sensitivities")
     _stores_fields(PlannedConvolution, "plan")
@@ -146,8 +146,8 @@ def _write_method(record: MethodRecord) -> Arguments:
     }
 
 
-def _write_reinsured(risk: ReinsuredClaims) -> Arguments:
-    """Its tables are made again on first use."""
+def _write_reinsured(risk: ReinsuredClaims | ReinsuredTotal) -> Arguments:
+    """Any tables are made again on first use."""
     return {"risk": risk.risk, "cover": risk.cover, "is_net": risk.is_net}
 
 

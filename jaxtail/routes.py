@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -22,15 +23,17 @@ from jaxtail.convolution.method import (
 from jaxtail.convolution.plan import MAX_EFFORT, Effort, GaveUp
 from jaxtail.convolution.planned.method import PlannedConvolution, differentiated
 from jaxtail.convolution.planned.sums import without_traced_tables
-from jaxtail.convolution.read import PROBABILITY, Measure
+from jaxtail.convolution.read import PROBABILITY, VALUE_AT_RISK, Measure
 from jaxtail.convolution.tables.marginal import warn_if_differentiated, with_known_sums
 from jaxtail.copulas.frailty import TooManyNodes
 from jaxtail.copulas.independence import Independence
-from jaxtail.estimates.outcome import Outcome, Results, Trouble
+from jaxtail.estimates.outcome import RESOLUTION, Outcome, Results, Trouble
 from jaxtail.estimates.request import DEFAULT_RTOL, Progress, Request
 from jaxtail.estimates.warning import UnreliableEstimateWarning, callers_stacklevel
 from jaxtail.formulas.cum_hazard import DEPTHS
 from jaxtail.formulas.defined import formulas_in
+from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.lomax import Lomax
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.sealing import traced_once
 from jaxtail.numerics.tracing import (
@@ -38,6 +41,7 @@ from jaxtail.numerics.tracing import (
     change_of,
     eagerly,
     is_concrete,
+    once_per_instance,
     stop_gradient,
     xp,
 )
@@ -75,6 +79,8 @@ class Routes(NamedTuple):
         request: Request,
     ) -> Results:
         """A route's results, with the checks and errors that are the same for every route."""
+        if self.measure is VALUE_AT_RISK and _argument_of(portfolio) and not is_concrete(portfolio):
+            return self._through_treaty(portfolio, method, values, request)
         if isinstance(method, PlannedConvolution):
             results, portfolio = self._by_plan(portfolio, method, values, request)
         else:
@@ -89,6 +95,21 @@ class Routes(NamedTuple):
             error = self._coupling_error(errors, portfolio, outcome, xp.ravel(values), request)
             outcome = outcome.with_error_at_least(error, request.required_rtol)
         return results._replace(outcome=outcome)
+
+    def _through_treaty(
+        self, portfolio: Portfolio, method: Any, levels: Numeric, request: Request
+    ) -> Results:
+        """A quantile is that function of its argument's. A lattice would smooth the atoms."""
+        risk = portfolio.marginals[0]
+        method = _plan_for_argument(method) if isinstance(method, PlannedConvolution) else method
+        results = self.run(Portfolio([risk._argument()], Independence()), method, levels, request)
+        value, error = results.outcome[:2]
+        low, high = (stop_gradient(risk._of_argument(value + k * error)) for k in (-2, 2))
+        error = xp.where(
+            error < np.inf, xp.maximum((high - low) / 4, RESOLUTION * abs(high)), error
+        )
+        outcome = results.outcome._replace(value=risk._of_argument(value), std_error=error)
+        return results._replace(outcome=outcome.nan_unless(_has_valid_terms(risk)))
 
     def _coupling_error(
         self,
@@ -212,7 +233,7 @@ class Routes(NamedTuple):
         if not self.measure.at_levels:
             portfolio = with_whole_lower_tails(portfolio)
         if coupled_parts(portfolio):
-            results = simulate_coupled(portfolio, method, self.measure, values, request)
+            results = simulate_coupled(self.measure, portfolio, method, values, request)
         else:
             results = self.simulate(portfolio, method, values, request)
         results = results._replace(method=method)
@@ -266,6 +287,26 @@ class Routes(NamedTuple):
         if is_concrete(portfolio, values):
             return results
         return differentiated(results, finest, portfolio, self.measure, values, request.rtol)
+
+
+def _argument_of(portfolio: Portfolio) -> AbstractMarginal | None:
+    """What its one risk is a function of, by a treaty."""
+    risk, *others = portfolio.marginals
+    return risk._argument() if not others and risk._is_reinsured() else None
+
+
+def _has_valid_terms(risk: AbstractMarginal) -> Numeric | bool:
+    """Its own parameters, apart from its argument's."""
+    return eqx.tree_at(lambda x: x._argument(), risk, Lomax(1.0))._check_parameters()
+
+
+@once_per_instance
+def _plan_for_argument(plan: PlannedConvolution) -> PlannedConvolution:
+    if not (argument := _argument_of(plan.portfolio)):
+        return plan
+    tails = np.exp(-plan.portfolio.marginals[0]._law().cum_hazard(plan.s))
+    levels = np.append(plan.level, np.clip(1 - tails[tails > 0], 0.01, 1 - 1e-15))
+    return PlannedConvolution(Portfolio([argument], Independence()), np.zeros(0), levels, plan.rtol)
 
 
 def _with_gradient_of(traced: Results, results: Results) -> Results:

@@ -16,12 +16,13 @@ from jaxtail.portfolio.portfolio import (
     Portfolio,
     PortfolioLike,
     as_portfolio,
+    coupled_parts,
     has_valid_parameters,
     naming_risks,
     position_of,
     require_archimedean,
 )
-from jaxtail.reinsurance.samples import from_gross
+from jaxtail.reinsurance.samples import from_gross, given_reinsured
 from jaxtail.simulation.sampling.rows import conditional_rows, plain_rows
 
 _METHODS = ("radial", "kendall", "frailty")
@@ -78,7 +79,13 @@ def sample_conditional(
     lower, upper = real_scalar("lower", lower), real_scalar("upper", upper)
     if is_concrete(lower, upper) and lower >= upper:
         raise ValueError(f"lower must be below upper, but they are {lower:g} and {upper:g}.")
-    rows = conditional_rows(_two_or_more(portfolio), position, lower, upper, count, seed)
+    if position in coupled_parts(portfolio):
+        return given_reinsured(portfolio, position, lower, upper, count, seed, conditional_rows)
+
+    def draw(gross: Portfolio) -> Array:
+        return conditional_rows(_two_or_more(gross), position, lower, upper, count, seed)
+
+    rows = from_gross(portfolio, draw, seed, keeping=position)
     return nan_unless(has_valid_parameters(portfolio), rows[:, : len(portfolio.marginals)])
 
 

@@ -306,6 +306,10 @@ class AbstractMarginal(DefinedByFunction):
         """False for a group whose reinsured sum is no function of its gross sum."""
         return (argument := self._argument()) is None or argument._has_gross_ranks()
 
+    def _for_lattices(self) -> "AbstractMarginal":
+        """A traced risk, as it goes into a program in which all of its leaves are traced."""
+        return self
+
     def _equivalent(self) -> "AbstractMarginal":
         """The same risk, as a multiple of its gross one if it is under a quota share."""
         return self

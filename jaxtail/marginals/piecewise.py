@@ -80,10 +80,12 @@ class Layers(NamedTuple):
         """That times x, less these."""
         return self._replace(shares=-self.shares, proportion=proportion - self.proportion)
 
-    def function(self) -> PiecewiseLinear:
-        return (Layers._function if is_concrete(self) else compiled(STEP)(Layers._function))(self)
+    def function(self, may_spread: bool = False) -> PiecewiseLinear:
+        """If the shares are differentiated, or `may_spread`, no piece within a layer is flat."""
+        build = Layers._function if is_concrete(self) else compiled(STEP)(Layers._function)
+        return build(self, may_spread)
 
-    def _function(self) -> PiecewiseLinear:
+    def _function(self, may_spread: bool) -> PiecewiseLinear:
         attachments, limits, shares, proportion = Layers.joined(self)
         tops = attachments + xp.minimum(limits, 1e10 * _FAR)
         knots = xp.concatenate([np.zeros(1), tops, attachments])
@@ -98,7 +100,8 @@ class Layers(NamedTuple):
         slopes = slopes - xp.where(is_flat, stop_gradient(slopes), 0.0)
         if not is_concrete(shares):
             is_covered = by_piece(np.ones(len(shares))) > 0
-            slopes += xp.where(is_flat & is_covered & is_differentiated(shares), _LEAST_SLOPE, 0.0)
+            spreads = is_flat & is_covered & (may_spread or is_differentiated(shares))
+            slopes += xp.where(spreads, _LEAST_SLOPE, 0.0)
         rises = xp.concatenate([np.zeros(1), slopes[1:-1] * xp.diff(knots)])
         return PiecewiseLinear(knots, xp.cumsum(rises), slopes)
 

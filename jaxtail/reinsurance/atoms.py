@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxtail.convolution.planned.compound import TracedCount
 from jaxtail.marginals.laws.atoms import NO_ATOMS, Atoms
-from jaxtail.reinsurance.bands import ClaimBand, LayerBand, LinearBand, SimulatedBand, Transforms
+from jaxtail.reinsurance.bands import Bands, LayerBand, LinearBand, SimulatedBand, Transforms
 from jaxtail.reinsurance.grid import MARGIN, PeriodicGrid, powers
 from jaxtail.reinsurance.lattice import ProgrammeLattice
 
@@ -27,13 +27,18 @@ class FlatClaims(NamedTuple):
     chances: np.ndarray
 
     @staticmethod
-    def of(band: LinearBand, count: float) -> "FlatClaims":
-        """`count` is the mean number of all claims. A sum of very many has no atoms to speak of."""
+    def of(band: LinearBand, own: Atoms, count: float) -> "FlatClaims":
+        """`own` are the severity's atoms, and `count` is the mean number of all claims."""
         amounts, masses = band.amounts[0], band.masses.sum(1)
         is_flat = (np.ptp(amounts, axis=1) == 0) | (np.abs(amounts).max(1) < 1e-190)
-        values, which = np.unique(amounts[is_flat, 0], return_inverse=True)
-        chances, is_zero = np.bincount(which, masses[is_flat], len(values)), np.abs(values) < 1e-190
+        own = own.where(~np.isin(own.places, amounts[is_flat, 0]) & (np.abs(own.places) > 1e-190))
+        values, which = np.unique(np.append(amounts[is_flat, 0], own.places), return_inverse=True)
+        chances = np.bincount(
+            which, np.append(masses[is_flat], own.masses / band.mass), len(values)
+        )
+        is_zero = np.abs(values) < 1e-190
         others = np.append(chances * ~is_zero, 0.0)
+        # A sum of very many has no atoms to speak of.
         others[count * band.mass * others > _MULTIPLES / 8] = 0.0
         amount = np.append(values, 0.0)[others.argmax()]
         return FlatClaims(band.mass, amount, np.maximum([chances[is_zero].sum(), others.max()], 0))
@@ -100,13 +105,12 @@ class FlatTotals(NamedTuple):
         return Atoms(amounts, np.hstack([np.maximum(masses, 0.0) * (counts > 0), counts == 0]))
 
 
-def flat_bands(bands: Sequence[ClaimBand], count: TracedCount, most: int) -> list[Any]:
-    """`most` is more than any number of claims in a layer."""
+def flat_bands(lattice: ProgrammeLattice, count: TracedCount, bands: Bands) -> list[Any]:
     return [
-        FlatClaims.of(band, count.mean)
+        FlatClaims.of(band, bands.atoms_of(k // 2), count.mean)
         if isinstance(band, LinearBand)
-        else FlatTotals.of(band, most)
-        for band in bands
+        else FlatTotals.of(band, lattice.numbers[-1].stop + 1)
+        for k, band in enumerate(lattice.bands(bands))
     ]
 
 

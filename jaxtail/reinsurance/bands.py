@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.piecewise import PiecewiseLinear
-from jaxtail.numerics.dispatch import take
+from jaxtail.numerics.dispatch import add_at, take
 from jaxtail.numerics.tracing import stop_gradient, xp
 from jaxtail.reinsurance.grid import MARGIN, PeriodicGrid, as_points, powers
 from jaxtail.reinsurance.programme import AnnualLayer, LayerGroup, Programme
@@ -56,16 +57,20 @@ class LayerBand(NamedTuple):
     cap: Any = None
     """The most of that which matters."""
     span: Any = None
-    """How many times the cap the total may come to."""
+    """How many times the cap the total's lattice reaches."""
+    tilt: Any = None
+    """Over that lattice. It damps what wraps around, if the total may pass it."""
 
     def totals(self, numbers: range, nodes: int) -> tuple[Any, Any]:
         """The step, and the masses of each number's total at the nodes from -`MARGIN` on."""
         # The cap is on a node, so that a total of full claims is never spread across a kink.
         count = (nodes - 2 * MARGIN) / self.span
         count = xp.where(count > 1, xp.floor(count), count)[None]
-        grid = PeriodicGrid(self.cap / count, np.zeros(1), count, (nodes,))
+        grid = PeriodicGrid(self.cap / count, self.tilt[None] / nodes, count, (nodes,))
         of_one = grid.transform(self.taken.reshape(1, 1, -1), self.masses.reshape(1, -1))[0]
-        return grid.steps[0], grid.inverse(1 + powers(of_one, numbers), grid.shape)
+        masses = grid.inverse(1 + powers(of_one, numbers), grid.shape)
+        beyond = xp.where(self.tilt < 0, 1 - masses.sum(1), 0.0)
+        return grid.steps[0], add_at(masses, np.s_[:, -1], beyond)
 
     def transforms(self, grid: PeriodicGrid, above: range, numbers: range) -> Transforms:
         counts, (step, masses) = np.array(numbers, float), self.totals(numbers, grid.nodes)
@@ -130,8 +135,8 @@ class Resolution(NamedTuple):
     """Rising claims at which panels end."""
     caps: Any
     spans: Any
+    tilts: Any
     """For each group of layers, those of a `LayerBand`."""
-    most_claims: int
 
 
 class Bands:
@@ -167,7 +172,7 @@ class Bands:
             start, programme.of_totals(layers, slope), gross_slope, full
         ), full * slopes
 
-    def on(self, grid: PeriodicGrid, resolution: Resolution) -> list[ClaimBand]:
+    def on(self, grid: PeriodicGrid, resolution: Resolution, most_claims: int) -> list[ClaimBand]:
         """From the lowest up, for this grid or a coarser one. Every second one is linear."""
         start, tolerance = stop_gradient((self.law.start, self.law.tie_tolerance))
         low = xp.minimum(start, 0.0) * (1 + 1e-9) - 4 * tolerance - 1e-200
@@ -180,7 +185,9 @@ class Bands:
         parts = []
         for k, (low, high) in enumerate(itertools.pairwise(ends)):
             if k % 2:
-                even = self.layers[k // 2][0].attachment + caps[k // 2] * np.linspace(0, 1, grid.nodes // 2)
+                even = self.layers[k // 2][0].attachment + caps[k // 2] * np.linspace(
+                    0, 1, min(grid.nodes // 2, 2**11)
+                )
                 edges = xp.minimum(self.programme.gross_claim(even[1:]), high)
             else:
                 edges = self._even_edges(k // 2, low, high, grid)
@@ -193,10 +200,26 @@ class Bands:
                 bands.append(LinearBand(mass, self._amounts(claims, group), masses))
             elif band := self.exact[group]:
                 taken = self.layers[group][0].taken(self.programme.seen(claims))
-                bands.append(LayerBand(*band[:4], mass, taken, masses, caps[group], resolution.spans[group]))
+                bands.append(
+                    LayerBand(
+                        *band[:4],
+                        mass,
+                        taken,
+                        masses,
+                        caps[group],
+                        resolution.spans[group],
+                        resolution.tilts[group],
+                    )
+                )
             else:
-                bands.append(self._simulated(group, grid.nodes, resolution))
+                bands.append(self._simulated(group, grid.nodes, most_claims))
         return bands
+
+    def atoms_of(self, band: int) -> Atoms:
+        """What the severity's own atoms in a linear band add to the side. It needs concrete values."""
+        ends, (places, masses) = [-np.inf, *np.ravel(self.bounds), np.inf], self.law.points()
+        is_inside = (places > ends[2 * band]) & (places <= ends[2 * band + 1]) & (masses > 0)
+        return Atoms(self._amounts(places[is_inside], band)[0], masses[is_inside])
 
     def _even_edges(self, band: int, low: Any, high: Any, grid: PeriodicGrid) -> Any:
         """The claims of a linear band at which its amounts bend, or are about a node apart."""
@@ -208,7 +231,7 @@ class Bands:
         ]
         return xp.concatenate([knots, *even])
 
-    def _simulated(self, group: int, nodes: int, resolution: Resolution) -> SimulatedBand:
+    def _simulated(self, group: int, nodes: int, most_claims: int) -> SimulatedBand:
         """By a Latin hypercube. A coarser grid takes fewer draws, so the change shows the noise."""
         programme, law, bounds, count = (
             self.programme,
@@ -216,7 +239,7 @@ class Bands:
             self.bounds[group],
             _DRAWS_A_NODE * nodes,
         )
-        strata = np.tile((np.arange(count) + 0.5) / count, (resolution.most_claims, 1))
+        strata = np.tile((np.arange(count) + 0.5) / count, (most_claims, 1))
         first, last = xp.exp(-law.cum_hazard(law.above_ties(bounds)))
         tails = last + (first - last) * np.random.default_rng(count).permuted(strata, axis=1)
         claims = law.value(-xp.log(xp.clip(tails, 1e-200, 1 - 1e-16)))

@@ -5,7 +5,7 @@ Each lattice serves one range of the gross total, and fades into the next.
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -21,11 +21,15 @@ from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.dispatch import sums_by
 from jaxtail.numerics.tracing import Numeric, is_concrete, stop_gradient, xp
 from jaxtail.reinsurance.bands import Bands
+from jaxtail.reinsurance.discrete import ListedPeriods
 from jaxtail.reinsurance.grid import MARGIN, cubic_weights
 from jaxtail.reinsurance.lattice import ProgrammeLattice, ProgrammePlanner
 from jaxtail.reinsurance.programme import Programme
 from jaxtail.reinsurance.total import stacked
 
+WHOLE = Accuracy(DEPTH + 3, 1e-4)
+_ALLOWED, _USUAL_DEPTH = 7e-4, 8
+"""The cells are doubled once if the error is larger than that, down to this depth."""
 _CELLS = 64
 _SPLIT = 3
 """Each node is interpolated to so many, since a cell holds several bins of ranks."""
@@ -81,14 +85,21 @@ class CouplingLayout(SumLayout):
     def couplings(self, programme: Programme, halvings: Sequence[int]) -> list[Coupling]:
         """At several resolutions, which share their claims."""
         first = self.lattices[0] if isinstance(self.lattices, list) else self.lattices
-        count, bands = TracedCount.of(programme.frequency, first.values), Bands(programme, first.groups)
+        count, bands = (
+            TracedCount.of(programme.frequency, first.values),
+            Bands(programme, first.groups),
+        )
 
         def on_scale(scale: tuple[ProgrammeLattice, Any, Any]) -> list[_Pairs]:
             lattice, *reaches = scale
             own = lattice.bands(bands)
             steps = lattice.steps(count, own)
-            coarser = (lattice.with_cells(*(n * 3**k // 4**k for n in lattice.cells)) for k in halvings)
-            return [_Pairs.of(x, x.spectrum(count, own, steps), self.origin, *reaches) for x in coarser]
+            coarser = (
+                lattice.with_cells(*(n * 3**k // 4**k for n in lattice.cells)) for k in halvings
+            )
+            return [
+                _Pairs.of(x, x.spectrum(count, own, steps), self.origin, *reaches) for x in coarser
+            ]
 
         scales = self.lattices, xp.append(-np.inf, self.reaches[:-1]), self.reaches
         if isinstance(self.lattices, list):
@@ -96,6 +107,25 @@ class CouplingLayout(SumLayout):
         else:
             found = lax.map(jax.checkpoint(on_scale), scales)  # pyright: ignore[reportPrivateImportUsage]
         return [pairs.coupling(BINS >> k) for pairs, k in zip(found, halvings, strict=True)]
+
+
+def coupling_of(programme: Programme, gross: Law, side: Law) -> tuple[Coupling, np.ndarray]:
+    """On the host, with its errors by depth."""
+    layout = CouplingLayout.of(programme, gross, side, WHOLE, is_traced=False)
+    lattices = cast(list[ProgrammeLattice], layout.lattices)
+    listed = ListedPeriods.of(programme, TracedCount.of(programme.frequency, lattices[0].values))
+    if listed and listed.is_complete:
+        own, total, masses = listed[:3]
+        knots = (
+            (middles(own, masses, bins), middles(total, masses, bins)) for bins in (BINS, BINS // 2)
+        )
+        fine, coarse = (Coupling.of(own, total, masses, each) for each in knots)
+    else:
+        fine, coarse = layout.couplings(programme, [0, 1])
+        if fine.errors_beside(coarse, side)[:_USUAL_DEPTH].max() > _ALLOWED:
+            finer = [x.with_cells(*(2 * cells for cells in x.cells)) for x in lattices]
+            fine, coarse = dataclasses.replace(layout, lattices=finer).couplings(programme, [0, 1])
+    return fine, fine.errors_beside(coarse, side)
 
 
 class _Pairs(NamedTuple):
@@ -108,7 +138,9 @@ class _Pairs(NamedTuple):
     """Roughly the law of the sum of the two, for the knots."""
 
     @staticmethod
-    def of(lattice: ProgrammeLattice, spectrum: Any, origin: Any, below: Any, reach: Any) -> "_Pairs":
+    def of(
+        lattice: ProgrammeLattice, spectrum: Any, origin: Any, below: Any, reach: Any
+    ) -> "_Pairs":
         masses = lattice.grid.inverse(1 + spectrum, tuple(x + MARGIN for x in lattice.cells))
         (own, by_own), (rest, by_rest) = (_split(lattice, axis) for axis in (0, 1))
         shifted, count = own[:, None] + rest[None] - origin, len(own)
@@ -116,7 +148,9 @@ class _Pairs(NamedTuple):
         masses = by_own @ masses @ by_rest.T * weights
         node = xp.clip(xp.round(shifted * (count / reach)), 0, count - 1).astype(int)
         of_gross = sums_by(node.ravel(), stop_gradient(masses).ravel(), count)
-        return _Pairs(own, rest, masses, Atoms(origin + reach * (np.arange(count) / count), of_gross))
+        return _Pairs(
+            own, rest, masses, Atoms(origin + reach * (np.arange(count) / count), of_gross)
+        )
 
     def coupling(self, bins: int) -> Coupling:
         """From those of all the lattices, along a first axis."""

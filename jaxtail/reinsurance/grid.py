@@ -55,11 +55,12 @@ class PeriodicGrid(NamedTuple):
     shape: tuple[int, ...]
     linear_axes: tuple[int, ...] = ()
     """On these a point goes to only two nodes, which keeps its mean and makes no mass negative."""
+    refinement: int = 1
 
     @property
     def nodes(self) -> int:
         """As many as suit the lattice of a layer's total, which is then placed on this grid."""
-        return self.shape[0] // 2 if len(self.shape) == 1 else self.shape[0]
+        return self.refinement * (self.shape[0] // 2 if len(self.shape) == 1 else self.shape[0])
 
     def transform(self, amounts: Any, masses: Any) -> Any:
         """For each row of `masses`, which sums to 1. `amounts` are by axis, row and point."""
@@ -145,7 +146,9 @@ def as_points(law: Law, parts: Sequence[tuple[Any, Any, Any]]) -> list[tuple[Any
 
     A part is those two and some edges for its panels, which also end at the law's own points.
     """
-    own = law.start + law.breakpoints().places[:_MOST_POINTS] if is_concrete(law) else law.points()[0]
+    own = (
+        law.start + law.breakpoints().places[:_MOST_POINTS] if is_concrete(law) else law.points()[0]
+    )
     edges = [_edges(own, *part) for part in parts]
     inside = [x[:-1, None] + xp.diff(x)[:, None] * GAUSS_POINTS[None] for x in edges]
     # One call, since each is a copy of the law in a traced program.

@@ -33,16 +33,14 @@ _STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ProgrammeLattice:
-    """Arrays have an entry for each axis, or else are those of `Resolution`."""
+    """Arrays have an entry for each axis."""
 
     starts: Any
     widths: Any
     """Its period is twice that."""
     tilts: Any
     """Over the width."""
-    quantiles: Any
-    caps: Any
-    spans: Any
+    resolution: Resolution
     negligible: Any
     """The host leaves out numbers of claims that are less likely."""
     cells: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
@@ -52,6 +50,8 @@ class ProgrammeLattice:
     values: int = dataclasses.field(metadata=_STATIC)
     """How many values are kept of a count that is not in Panjer's class."""
     linear_axes: tuple[int, ...] = dataclasses.field(metadata=_STATIC, default=())
+    refinement: int = dataclasses.field(metadata=_STATIC, default=1)
+    """How many times finer than usual the layers' totals are taken."""
 
     @property
     def firsts(self) -> Any:
@@ -63,11 +63,13 @@ class ProgrammeLattice:
         cells = np.array(self.cells, float)
         caps = cells + xp.maximum(xp.floor(self.starts / self.widths * cells), 0.0)
         shape = tuple(2 * count for count in self.cells)
-        return PeriodicGrid(self.widths / cells, self.tilts / cells, caps, shape, self.linear_axes)
+        return PeriodicGrid(
+            self.widths / cells, self.tilts / cells, caps, shape, self.linear_axes, self.refinement
+        )
 
     def bands(self, bands: Bands) -> list[ClaimBand]:
         most = self.numbers[-1].stop if self.numbers else 0
-        return bands.on(self.grid, Resolution(self.quantiles, self.caps, self.spans, most))
+        return bands.on(self.grid, self.resolution, most)
 
     def with_cells(self, *cells: int) -> "ProgrammeLattice":
         return dataclasses.replace(self, cells=cells)
@@ -257,7 +259,7 @@ class ProgrammePlanner:
 
     def lattice(self, widths: Any, depth: float, cells: int) -> ProgrammeLattice:
         """With an axis for each of the widths, for a tail of about exp(-depth) at its far end."""
-        widths, caps, spans = np.asarray(widths, float), [], []
+        widths, of_totals = np.asarray(widths, float), []
         starts = self.starts[: len(widths)]
         reach = self.room * (starts.sum() + widths.sum())
         # Where one large claim explains the tail, the others are as usual.
@@ -267,17 +269,37 @@ class ProgrammePlanner:
         )
         negligible = math.exp(-min(rarity, depth) - _NEGLIGIBLE)
         for (layer, *_), band in zip(self.bands.layers, self.bands.exact, strict=True):
-            cap = reach / band.gross_slope if band else np.inf
-            cap = band.function.inverse(reach) if band and len(widths) == 1 else cap
-            caps.append(np.clip(cap, TINY, 2 * self.room * layer.limit))
-            cap, taken = min(caps[-1], layer.limit), layer.taken(self._seen)
+            most = reach / band.gross_slope if band else np.inf
+            most = max(band.function.inverse(reach) if band and len(widths) == 1 else most, TINY)
+            cap, taken = min(most, layer.limit), layer.taken(self._seen)
             taken = np.where(taken < layer.limit, np.minimum(taken, cap), 0.0)
-            spans.append(self.room * max(self._bound(taken, -math.log(negligible)) / cap, 1.0))
+            span = self.room * max(self._bound(taken, -math.log(negligible)), cap)
+            # A total beyond the most that matters need only be known to be there.
+            is_cut = 2.2 * most < span and depth < _WRAPPED
+            own = (2.2 * most / cap, -_WRAPPED) if is_cut else (span / cap, 0.0)
+            of_totals.append((min(most, 2 * self.room * layer.limit), *own))
         # Two claims that are each as wide as the lattice are about twice as deep as one.
         tilts = ((depth - _WRAPPED) / 2 + 0.013) * widths / widths.max()
-        arrays = starts, widths, tilts, self.quantiles, np.array(caps), np.array(spans)
+        arrays = (
+            starts,
+            widths,
+            tilts,
+            Resolution(self.quantiles, *np.reshape(of_totals, (-1, 3)).T),
+        )
         static = (cells,) * len(widths), self.groups, self._numbers(negligible), self.values
         return ProgrammeLattice(*arrays, np.array(negligible), *static)
+
+    def resolving(self, lattice: ProgrammeLattice, most: int) -> ProgrammeLattice:
+        """With no gaps between the amounts that a layer's total gives, which nothing else fills."""
+        _, caps, spans, _ = lattice.resolution
+        bands = zip(self.bands.exact, self.bands.layers, caps, spans, strict=True)
+        ranges = [
+            band.function.steepest()[0] * min(cap, x[0].limit) * span
+            for band, x, cap, span in bands
+            if band
+        ]
+        doublings = math.ceil(math.log2(max([*ranges, lattice.widths[0]]) / lattice.widths[0]))
+        return dataclasses.replace(lattice, refinement=min(2**doublings, most))
 
     def _numbers(self, negligible: float) -> tuple[range, ...]:
         found = [np.flatnonzero(chances > negligible) for chances in self._chances]

@@ -45,13 +45,22 @@ def expected(
     given = frequency_of(frequency)
     count = TracedCount.of(given, TracedCount.values_in(given, _DEPTH, 1.0))
     is_endless = xp.concatenate([xp.ravel(x.limits) for x in stop_gradient(functions)]) == np.inf
-    whole = times(count.mean, mean_of(Layer(severity, attachment, limit))) if may_hold(is_endless) else 0.0
+    whole = (
+        times(count.mean, mean_of(Layer(severity, attachment, limit)))
+        if may_hold(is_endless)
+        else 0.0
+    )
     arguments = count, severity._law(), attachment, limit, functions, whole
     return (_expected if is_concrete(arguments) else compiled(BRIEF)(_expected))(*arguments)
 
 
 def _expected(
-    count: TracedCount, claim: Law, attachment: Real, limit: Real, functions: Sequence[Layers], whole: Real
+    count: TracedCount,
+    claim: Law,
+    attachment: Real,
+    limit: Real,
+    functions: Sequence[Layers],
+    whole: Real,
 ) -> list[Any]:
     """`whole` is the mean of the total, for a function that has no end."""
     functions = [Layers.joined(function) for function in functions]

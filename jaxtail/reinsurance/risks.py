@@ -18,7 +18,7 @@ from jaxtail.convolution.tables.marginal import TabulatedSum, are_equal
 from jaxtail.formulas.cum_hazard import DEPTHS
 from jaxtail.marginals.base import AbstractMarginal, Affine, mean_of
 from jaxtail.marginals.composed import ComposedMarginal
-from jaxtail.marginals.laws.coupling import DEPTH, Coupling
+from jaxtail.marginals.laws.coupling import Coupling
 from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.layer import Layer
 from jaxtail.marginals.piecewise import Layers, Mapped, PiecewiseLinear
@@ -34,7 +34,7 @@ from jaxtail.numerics.tracing import (
     tolerating_nan,
     xp,
 )
-from jaxtail.reinsurance.dependence import CouplingLayout
+from jaxtail.reinsurance.dependence import WHOLE, CouplingLayout, coupling_of
 from jaxtail.reinsurance.means import mean_of_side
 from jaxtail.reinsurance.programme import Programme
 from jaxtail.reinsurance.total import ProgrammeTotal
@@ -108,9 +108,20 @@ class AbstractReinsured(ComposedMarginal):
 class ReinsuredTotal(AbstractReinsured):
     """Its cover sees one loss, so it is a function of the gross risk."""
 
+    _may_spread: bool = eqx.field(static=True, default=False)
+
+    def _for_lattices(self) -> "ReinsuredTotal":
+        """A plan's error must be that of the law whose derivative it may be asked for."""
+        terms = [
+            (x.share, getattr(x, "premium", 0), getattr(x, "reinstatements", 0)) for x in self.cover
+        ]
+        return dataclasses.replace(self, _may_spread=not is_concrete(terms))
+
     @property
     def _function(self) -> PiecewiseLinear:
-        return own_part([treaty._on_one_loss() for treaty in self.cover], self.is_net)
+        return own_part(
+            [treaty._on_one_loss() for treaty in self.cover], self.is_net, self._may_spread
+        )
 
     def _form(self) -> AbstractMarginal:
         if all(isinstance(treaty, QuotaShare) for treaty in self.cover):
@@ -217,7 +228,6 @@ class _Memory:
         return found[name]
 
 
-_WHOLE = Accuracy(DEPTH + 3, 1e-4)
 _RARE = 1e-15
 """A cover that attaches less often leaves a net total that has the ranks of the gross one."""
 
@@ -334,7 +344,7 @@ class ReinsuredClaims(AbstractReinsured, RandomSum):
         if is_concrete(self):
             return self._recall("coupling", ReinsuredClaims._on_host)[0]
         inputs = jax.tree.map(lambda x: x if is_concrete(x) else first_order(x), self)
-        return _traced_coupling(traceable(inputs, stop_gradient(self), _WHOLE._replace(halvings=1)))
+        return _traced_coupling(traceable(inputs, stop_gradient(self), WHOLE._replace(halvings=1)))
 
     def _coupling_errors(self) -> np.ndarray:
         if stop_gradient(self)._coupled_part():
@@ -342,10 +352,7 @@ class ReinsuredClaims(AbstractReinsured, RandomSum):
         return np.minimum(self._recall("rate", ReinsuredClaims._attaching) * np.exp(DEPTHS), 1.0)
 
     def _on_host(self) -> tuple[Coupling, np.ndarray]:
-        programme, gross, law = self._programme(), self._subject.gross._law(), self._law()
-        layout = CouplingLayout.of(programme, gross, law, _WHOLE, is_traced=False)
-        fine, coarse = layout.couplings(programme, [0, 1])
-        return fine, fine.errors_beside(coarse, law)
+        return coupling_of(self._programme(), self._subject.gross._law(), self._law())
 
     # What `traceable` needs.
 

@@ -3,6 +3,7 @@
 So with one key the rows of the gross, the ceded and the net book are of the same periods.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -13,12 +14,14 @@ from jax import Array
 
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.laws.law import Law
+from jaxtail.marginals.weibull import Weibull
+from jaxtail.numerics.arguments import untraced
 from jaxtail.numerics.compiling import BRIEF, compiled
 from jaxtail.numerics.dispatch import count_below, take
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.random import Points, Purpose, hashed
 from jaxtail.numerics.tracing import Numeric, is_concrete, to_host, tolerating_nan, xp
-from jaxtail.portfolio.portfolio import Portfolio
+from jaxtail.portfolio.portfolio import Portfolio, coupled_parts
 from jaxtail.reinsurance.risks import ReinsuredClaims
 
 
@@ -30,20 +33,85 @@ def gross_of(risk: AbstractMarginal) -> AbstractMarginal:
     return gross_of(argument) if argument and risk._is_reinsured() else risk
 
 
-def from_gross(portfolio: Portfolio, draw: Callable[[Portfolio], Array], seed: Numeric) -> Array:
-    """`draw` gives the rows of a portfolio that has no treaties."""
+def from_gross(
+    portfolio: Portfolio, draw: Callable[[Portfolio], Array], seed: Numeric, keeping: int = -1
+) -> Array:
+    """`draw` gives the rows of the gross portfolio, in which one risk may be kept as it is."""
     risks = portfolio.marginals
-    if not any(risk._is_reinsured() for risk in risks):
+    gross = tuple(risk if k == keeping else gross_of(risk) for k, risk in enumerate(risks))
+    if all(map(operator.is_, gross, risks)):
         return draw(portfolio)
     if any(risk._coupled_part() for risk in risks) and not is_concrete(portfolio):
         raise TypeError(
             "A sample of a book that is reinsured claim by claim cannot be traced, since a net "
             "total is drawn from a table given the gross one. Take jax.grad of a measure instead."
         )
-    rows = to_host(draw(eqx.tree_at(lambda x: x.marginals, portfolio, tuple(map(gross_of, risks)))))
+    rows = to_host(draw(eqx.tree_at(lambda x: x.marginals, portfolio, gross)))
     with tolerating_nan():
-        columns = [given_gross(risk, rows[:, k], seed, k) for k, risk in enumerate(risks)]
+        columns = [
+            rows[:, k] if k == keeping else given_gross(risk, rows[:, k], seed, k)
+            for k, risk in enumerate(risks)
+        ]
     return jnp.asarray(xp.stack(columns, 1))
+
+
+_BINS_A_STRATUM, _RAREST = 16, 1e-9
+
+
+def given_reinsured(
+    portfolio: Portfolio,
+    position: int,
+    lower: Numeric,
+    upper: Numeric,
+    count: int,
+    seed: Numeric,
+    conditional_rows: Callable[..., Array],
+) -> Array:
+    """Rows given that a coupled risk lies in an interval.
+
+    Its gross total's rank is drawn by rejection, a few bins at a time, and the others given that.
+    """
+    untraced(
+        "sample_conditional on a risk that is reinsured claim by claim",
+        portfolio,
+        lower,
+        upper,
+        seed,
+    )
+    risk, random = portfolio.marginals[position], np.random.default_rng(int(seed))
+    law, coupling = risk._law(), coupled_parts(portfolio)[position]._coupling().for_draws()
+    edges, bins = coupling.edges, len(coupling.edges) - 1
+    passes = coupling.tail(
+        law.cum_hazard(law.above_ties(np.array([lower, upper]))), 1 - np.tri(bins + 1, bins, -1)
+    )
+    chances = np.maximum(passes[0] - passes[1], 0.0)
+    masses = (chances * -np.diff(np.exp(-edges))).reshape(-1, _BINS_A_STRATUM)
+    if not masses.sum() > _RAREST:
+        raise ValueError(
+            f"marginals[{position}] lies between lower = {lower:g} and upper = {upper:g} with a "
+            f"probability below {_RAREST:g}, the least for a risk that is reinsured claim by claim."
+        )
+    # An exponential risk is its own cumulative hazard.
+    ranks, parts = eqx.tree_at(lambda x: x.marginals[position], portfolio, Weibull(1.0)), []
+    for stratum, wanted in enumerate(random.multinomial(count, masses.sum(1) / masses.sum())):
+        first, last = _BINS_A_STRATUM * stratum, _BINS_A_STRATUM * (stratum + 1)
+        while wanted:
+            own = np.array(random.integers(2**63), np.uint64)
+            arguments = position, edges[first], edges[last], 2 * wanted + 16, own
+            rows = np.array(
+                from_gross(ranks, lambda x, a=arguments: conditional_rows(x, *a), own, position)
+            )
+            cell = np.clip(np.searchsorted(edges, rows[:, position]) - 1, first, last - 1)
+            is_kept = random.random(len(rows)) * chances[first:last].max() < chances[cell]
+            parts.append(rows[is_kept][:wanted])
+            wanted -= len(parts[-1])
+    rows = random.permutation(np.concatenate(parts))
+    cell = np.clip(np.searchsorted(edges, rows[:, position]) - 1, 0, bins - 1)
+    u = passes[1, cell] + random.random(count) * chances[cell]
+    values = law.value(coupling.draw(rows[:, position], u)[0])
+    # Rounding, and nothing more, can leave the risk just outside its interval.
+    rows[:, position] = np.clip(values, np.nextafter(lower, upper), upper)
+    return jnp.asarray(rows)
 
 
 def given_gross(risk: AbstractMarginal, gross: Any, seed: Numeric, stream: int) -> Any:

@@ -35,8 +35,9 @@ from jaxtail.numerics.float64 import EPSILON, TINY
 from jaxtail.numerics.tracing import Numeric, Real, stop_gradient, tolerating_nan, xp
 from jaxtail.reinsurance.atoms import atoms_of, flat_bands
 from jaxtail.reinsurance.bands import Bands
+from jaxtail.reinsurance.discrete import ListedPeriods
 from jaxtail.reinsurance.grid import MARGIN
-from jaxtail.reinsurance.lattice import ProgrammeLattice, ProgrammePlanner
+from jaxtail.reinsurance.lattice import ProgrammeLattice, ProgrammePlanner, Step
 from jaxtail.reinsurance.means import mean_of_side
 from jaxtail.reinsurance.programme import Programme
 from jaxtail.reinsurance.treaties import Cover
@@ -88,7 +89,10 @@ def _tails(lattice: ProgrammeLattice, spectrum: Any) -> Any:
     return add_at(tails, np.s_[1:-1], xp.diff(tails, 2) / 24)
 
 
-_FEWEST_CELLS, _CHEAP_CELLS, _MOST_CELLS = 2**7, 2**9, 2**13
+_FEWEST_CELLS, _CHEAP_CELLS, _MOST_CELLS = 2**7, 2**9, 2**12
+_MOST_NODES = 2**14
+_HEAVY = 0.02
+"""With atoms of this mass, many periods have no small claims to smooth the rest."""
 _FAR_TAIL = 1e-8
 """Below this a table need not be as exact."""
 _HEADROOM = 1.08
@@ -117,20 +121,29 @@ class ProgrammeSource(SumSource):
         self.is_whole = self.truncation == self.end
 
         whole = self._lattice(1e3 * (self.truncation - self.start), depth, _CHEAP_CELLS)
-        self._flat = flat_bands(
-            whole.bands(self.planner.bands), self.count, whole.numbers[-1].stop + 1
-        )
-        self.atoms = atoms_of(whole, self.count, self._flat)
+        self._flat, self._listed = [], ListedPeriods.of(programme, self.count)
+        if self._listed:
+            self.atoms = Atoms.rising(self._listed.own, self._listed.masses)
+        else:
+            self._flat = flat_bands(whole, self.count, self.planner.bands)
+            self.atoms = atoms_of(whole, self.count, self._flat)
         self.rest_weight = 1 - self.atoms.total if self.atoms.total < 1 - 1e-13 else 0.0
         is_simulated = any(group.is_simulated for group in whole.groups)
         self.has_hidden_atoms = claim.has_atoms or is_simulated
         self.kinks = self.atoms.places[np.argsort(-self.atoms.masses)[:32]]
-        self.narrowest = max(1e-9 * abs(self.start), -claim.start / 64, 1e-280)
+        self.narrowest = max(
+            1e-9 * abs(self.start), -claim.start / 64, 1e-280, 1e-4 * self._least_term(programme)
+        )
         self.inherited = inherited_errors(count.mean, count.error_bounds, claim.error_bounds)
         self.tie_tolerance = float(claim.tie_tolerance) * (1 + count.mean) + 1e-12 * self.kinks.max(
             initial=0
         )
         self.has_gaps = claim.has_gaps or bool(claim.start > 0) or len(self.atoms.places) > 1
+
+    def _least_term(self, programme: Programme) -> float:
+        """If the side starts with what a layer pays, the lattice of its total resolves no more."""
+        terms = (min(layer.limit, self.truncation - self.start) for layer in programme.layers)
+        return 0.0 if programme.is_net else min(terms) / (1 + self.count.mean) ** 0.5
 
     def _reach(self, bound: float) -> float:
         """From a bound on it, where the tail falls to `deepest`."""
@@ -158,21 +171,32 @@ class ProgrammeSource(SumSource):
         steps = lattice.steps(self.count, bands)
         while (cells := lattice.cells[0]) <= _MOST_CELLS:
             bands = lattice.bands(self.planner.bands) if cells > _CHEAP_CELLS else bands
+            if self.atoms.total > _HEAVY or cells > _CHEAP_CELLS:
+                lattice = self.planner.resolving(lattice, min(_MOST_NODES // cells, 16))
             spectrum, step = lattice.spectrum(self.count, bands, steps), lattice.grid.steps[0]
             x = (lattice.firsts[0] + 0.5 + np.arange(cells)) * step
             rounding = 30 * np.abs(spectrum / np.expm1(lattice.grid.log_z(np.ones(1)))).mean()
             if self.atoms.beyond(x[cells // 20]) > 0.1 * self.tolerance * size:
-                of_atoms = lattice.spectrum(self.count, self._flat, steps) + 1 - self.atoms.total
-                tails, rounding = _tails(lattice, spectrum - of_atoms), rounding + 30
+                spectrum = spectrum - self._of_atoms(lattice, bands, steps)
+                tails, rounding = _tails(lattice, spectrum), rounding + 30
             else:
                 tails = _tails(lattice, spectrum) - self.atoms.beyond(x)
             noise = EPSILON * rounding * np.exp(-lattice.grid.rates[0] * np.arange(cells))
-            factor = max(cells / _CHEAP_CELLS, 1.0) ** (1.5 if self.has_hidden_atoms else 0.5)
+            factor = max(cells / _CHEAP_CELLS, 1.0) ** 1.3
             factor = min(factor * (5 if size < _FAR_TAIL else 1), 15.0)
             yield LatticeTail(x[0], step, tails, np.zeros(cells), noise, factor)
             lattice = dataclasses.replace(
                 lattice, cells=(2 * cells,), tilts=lattice.tilts + _TILT_STEP
             )
+
+    def _of_atoms(self, lattice: ProgrammeLattice, bands: list[Any], steps: list[Step]) -> Any:
+        """The transform of the listed atoms as this lattice smooths them, less their mass."""
+        if not self._listed:
+            return lattice.spectrum(self.count, self._flat, steps) + 1 - self.atoms.total
+        count = self._listed.count
+        numbers = tuple(range(min(own.stop, len(self._listed.chances))) for own in lattice.numbers)
+        lattice = dataclasses.replace(lattice, numbers=numbers)
+        return self.atoms.total * lattice.spectrum(count, bands, lattice.steps(count, bands))
 
 
 def inherited_errors(mean: Real, count: ErrorBounds, claim: ErrorBounds) -> ErrorBounds:
@@ -188,7 +212,10 @@ def stacked(lattices: Sequence[ProgrammeLattice]) -> ProgrammeLattice:
         range(min(x.start for x in own), 4 * math.ceil(max(x.stop for x in own) / 4))
         for own in zip(*(lattice.numbers for lattice in lattices), strict=True)
     )
-    alike = (dataclasses.replace(lattice, numbers=numbers) for lattice in lattices)
+    refinement = max(lattice.refinement for lattice in lattices)
+    alike = (
+        dataclasses.replace(lattice, numbers=numbers, refinement=refinement) for lattice in lattices
+    )
     return jax.tree.map(lambda *leaves: np.stack(leaves), *alike)
 
 
@@ -216,7 +243,8 @@ class ProgrammeLayout(SumLayout):
         # Where the sum may grow, so may the tail at the end of a lattice.
         depths = np.minimum(depths, law.cum_hazard(start + widths / accuracy.room))
         lattices = [
-            planner.lattice([width], own, cells) for width, own in zip(widths, depths, strict=True)
+            planner.resolving(planner.lattice([width], own, cells), 2 if has_steps else 1)
+            for width, own in zip(widths, depths, strict=True)
         ]
         return ProgrammeLayout(np.array(start), stacked(lattices), np.array(depth), has_steps)
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import equinox as eqx
 import numpy as np
 
 from jaxtail.formulas.defined import DefinedByFunction
@@ -23,6 +24,7 @@ _RATE = Domain(0, 10, include_low=True, hint="A rate is a fraction of the premiu
 
 class AbstractTreaty(DefinedByFunction):
     _users_method: ClassVar[str | None] = None
+    share: eqx.AbstractVar[Numeric]
 
     @abc.abstractmethod
     def _on_one_loss(self) -> Layers:
@@ -281,10 +283,10 @@ def as_cover(name: str, value: Any) -> Cover:
     return treaties
 
 
-def own_part(layers: Sequence[Layers], is_net: bool) -> PiecewiseLinear:
+def own_part(layers: Sequence[Layers], is_net: bool, may_spread: bool = False) -> PiecewiseLinear:
     """What is left after these layers, or else what they take."""
     ceded = Layers.joined(*layers)
-    return (ceded.taken_from(1.0) if is_net else ceded).function()
+    return (ceded.taken_from(1.0) if is_net else ceded).function(may_spread)
 
 
 def has_annual_terms(treaty: AbstractTreaty) -> bool:

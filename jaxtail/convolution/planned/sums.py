@@ -352,7 +352,7 @@ def _replaced(tree: Any, planned: Iterator[Any], accuracy: Accuracy) -> Any:
             return PlannedCount(part, 1 << int(values).bit_length())
         if isinstance(part, GammaPower):
             return GammaByQuadrature(part)
-        fields, structure = eqx.tree_flatten_one_level(part)
+        fields, structure = eqx.tree_flatten_one_level(part._for_lattices())
         return structure.unflatten(_replaced(fields, planned, accuracy))
 
     return jax.tree.map(

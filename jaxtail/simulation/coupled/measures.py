@@ -48,9 +48,9 @@ _ROUGH_RTOL = 0.01
 
 
 def simulate_coupled(
+    measure: Measure,
     portfolio: Portfolio,
     method: AbstractMethod,
-    measure: Measure,
     values: Numeric,
     request: Request,
 ) -> Results:

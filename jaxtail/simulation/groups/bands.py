@@ -5,7 +5,7 @@ drawn as `TiltedRadial` would at that edge, with a few radii beyond each directi
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.random import SCRAMBLES, Purpose, SobolPoints, hashed
 from jaxtail.numerics.tracing import Numeric, to_host
 from jaxtail.portfolio.parts import Parts
+from jaxtail.simulation.coupled.draws import RADII, CoupledBook, Proposer
 from jaxtail.simulation.driver.workers import cores
 from jaxtail.simulation.host import problem_at
 from jaxtail.simulation.methods.proposal import Proposal
@@ -31,7 +32,6 @@ from jaxtail.simulation.sampling.strata import variates
 
 BAND_SHARE = 0.6
 """Of the mass beyond its lower edge."""
-RADII = 4
 _CHUNKS_AT_ONCE = 32
 
 
@@ -73,18 +73,7 @@ class Sampler(NamedTuple):
     ) -> Iterator[WeightedDraws]:
         """For the directions with these numbers, which must be multiples of 4,096."""
         size = min(batch_size(self.problem.size, 0), 2**12)
-        bar.expect(stop - start)
-
-        def chunk(first: np.ndarray) -> WeightedDraws:
-            return WeightedDraws(*to_host(_draws(self, parts, first, size)))
-
-        firsts = np.arange(start, stop, size)[:, None]
-        with ThreadPoolExecutor(cores()) as pool:
-            # The first is alone, or else every thread would compile it.
-            for some in np.split(firsts, range(1, len(firsts), _CHUNKS_AT_ONCE)):
-                for task in [submit(pool, chunk, first.reshape(())) for first in some]:
-                    bar.advance(size)
-                    yield task.result()
+        return _in_chunks(lambda first: _draws(self, parts, first, size), start, stop, size, bar)
 
 
 @compiled(KERNEL)
@@ -107,6 +96,53 @@ def _draws(sampler: Sampler, parts: Parts | None, first: Numeric, size: int) -> 
     totals, by_part = lax.map(at, jnp.arange(float(RADII)))
     weights = jnp.tile(weight * jnp.exp(-at_root), RADII)
     return totals.ravel(), weights, parts and jnp.concatenate(by_part, 1)
+
+
+class CoupledSampler(NamedTuple):
+    """The same for a book whose copula joins gross totals. A draw short of the edge has no weight."""
+
+    proposer: Proposer
+    edge: Numeric
+    seed: Numeric
+
+    @staticmethod
+    def beyond(book: CoupledBook, edge: float, number: int) -> "CoupledSampler":
+        seed, s = np.array(number, np.uint64), book.model.above_ties(np.array(edge))
+        return CoupledSampler(book.near(s, seed, is_plain=edge == -np.inf), s, seed)
+
+    @property
+    def most_directions(self) -> int:
+        """Fewer for each band that is further out, from about a second's worth."""
+        most = min(int(math.log2(2e9 / self.proposer.cost)), 20) - max(int(self.seed) // 3 - 2, 0)
+        return 2 ** max(most, 14)
+
+    def chunks(self, start: int, stop: int, bar: Progress) -> Iterator[WeightedDraws]:
+        size = min(batch_size(self.proposer.size, 0), 2**12)
+        return _in_chunks(lambda first: _coupled_draws(self, first, size), start, stop, size, bar)
+
+
+@compiled(KERNEL)
+def _coupled_draws(sampler: CoupledSampler, first: Numeric, size: int) -> tuple[Any, ...]:
+    points = SobolPoints(hashed(sampler.seed, Purpose.ESTIMATE), first, size)
+    totals, weights = sampler.proposer.each(lambda x: (x.losses.sum(0), x.weights), points)
+    return totals.ravel(), jnp.where(totals > sampler.edge, weights, 0.0).ravel(), None
+
+
+def _in_chunks(
+    draws: Callable[[Numeric], Any], start: int, stop: int, size: int, bar: Progress
+) -> Iterator[WeightedDraws]:
+    bar.expect(stop - start)
+
+    def chunk(first: np.ndarray) -> WeightedDraws:
+        return WeightedDraws(*to_host(draws(first)))
+
+    firsts = np.arange(start, stop, size)[:, None]
+    with ThreadPoolExecutor(cores()) as pool:
+        # The first is alone, or else every thread would compile it.
+        for some in np.split(firsts, range(1, len(firsts), _CHUNKS_AT_ONCE)):
+            for task in [submit(pool, chunk, first.reshape(())) for first in some]:
+                bar.advance(size)
+                yield task.result()
 
 
 def by_scramble(values: np.ndarray) -> np.ndarray:

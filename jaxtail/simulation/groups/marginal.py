@@ -1,5 +1,6 @@
 """A simulated group as a risk: its table, its derivatives, and how it divides among its parts."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,7 +27,16 @@ from jaxtail.numerics.tracing import (
     xp,
 )
 from jaxtail.portfolio.parts import Parts, Split
-from jaxtail.portfolio.portfolio import Portfolio, as_portfolio, require_lower_ends
+from jaxtail.portfolio.portfolio import (
+    Portfolio,
+    as_portfolio,
+    coupled_parts,
+    require_lower_ends,
+    require_own_ranks,
+)
+from jaxtail.convolution.read import PROBABILITY
+from jaxtail.simulation.coupled.draws import CoupledBook
+from jaxtail.simulation.coupled.measures import simulate_coupled
 from jaxtail.simulation.groups.bands import BAND_SHARE, RADII, Sampler, std_error
 from jaxtail.simulation.groups.table import simulated_law
 from jaxtail.simulation.host import hosted_model_of
@@ -40,8 +50,9 @@ _LEAST_CDF = 1e-3
 @tolerating_nan()
 def simulated_table(portfolio: Portfolio, bar: Progress) -> SumTable:
     require_lower_ends(portfolio, "aggregate")
+    coupled = CoupledBook.of(portfolio) if coupled_parts(portfolio) else None
     with bar:
-        return table_of_group(portfolio, simulated_law(_model(portfolio), bar))
+        return table_of_group(portfolio, simulated_law(_model(portfolio), coupled, bar))
 
 
 def _model(portfolio: Portfolio) -> Model:
@@ -89,6 +100,7 @@ class SimulatedAggregate(Aggregate):
         return ResimulatedLaw.of(law, self.portfolio)
 
     def _split_by_draws(self, splits: Sequence[Split], depth: float) -> Split:
+        require_own_ranks(self.portfolio, "nested=True in a simulated group", "Leave nested out.")
         return _split(self._law(), _model(self.portfolio), splits, depth)
 
 
@@ -114,7 +126,12 @@ class ResimulatedLaw(Law):
         shift = change_of(xp.stack([risk._law().start for risk in portfolio.marginals]).sum())
         request = Request.of(_DRAWS_A_KNOT, None, None, False)
         thresholds, portfolio = table.value(knots) + shift, as_survival_if_independent(portfolio)
-        tails = simulate_tails(portfolio, TiltedRadial(), thresholds, request).outcome.value[:, 0]
+        simulate = (
+            functools.partial(simulate_coupled, PROBABILITY)
+            if coupled_parts(portfolio)
+            else simulate_tails
+        )
+        tails = simulate(portfolio, TiltedRadial(), thresholds, request).outcome.value[:, 0]
         changes = first_order(change_of(-xp.log(tails)))
         if not table.has_atoms:
             knots, changes = np.append(0.0, knots), xp.concatenate([np.zeros(1), changes])

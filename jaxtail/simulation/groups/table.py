@@ -17,11 +17,20 @@ from jaxtail.marginals.laws.errors import ErrorBounds, by_depth
 from jaxtail.marginals.laws.interpolated import SupportTransform
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.float64 import TINY
-from jaxtail.simulation.groups.bands import BAND_SHARE, RADII, Sampler, by_scramble, std_error
+from jaxtail.simulation.coupled.draws import CoupledBook
+from jaxtail.simulation.groups.bands import (
+    BAND_SHARE,
+    RADII,
+    CoupledSampler,
+    Sampler,
+    by_scramble,
+    std_error,
+)
 from jaxtail.simulation.model import Model
 
 DEEPEST_BY_DRAWS = 5e-14
 """A verb refuses what is below a thousand times this, and so reaches 1e-10."""
+_DEEPEST_IF_COUPLED = 1e-10
 
 _RTOL, _FAR_RTOL, _FAR_TAIL = 4e-4, 7e-4, 1e-6
 _FIRST_DIRECTIONS = 2**13
@@ -42,7 +51,7 @@ class Band(NamedTuple):
     """The relative standard error of the tail."""
 
     @staticmethod
-    def of(sampler: Sampler, model: Model, bar: Progress) -> "Band":
+    def of(sampler: Sampler | CoupledSampler, model: Model, bar: Progress) -> "Band":
         totals, weights, done, wanted = np.zeros(0), np.zeros(0), 0, _FIRST_DIRECTIONS
         while True:
             more = list(sampler.chunks(done, wanted, bar))
@@ -64,7 +73,7 @@ class Band(NamedTuple):
             if error <= rtol or done >= sampler.most_directions or tail < DEEPEST_BY_DRAWS:
                 break
             wanted = min(done << math.ceil(math.log2(error / rtol)), sampler.most_directions)
-        draws = Atoms(totals, shares / shares[is_within].sum()).where(is_within)
+        draws = Atoms(totals, shares / shares[is_within].sum()).where(is_within & (weights > 0))
         return Band(tail, float(top), draws.merged(model.above_ties), error)
 
 
@@ -82,14 +91,20 @@ def _error(
     return float(np.hypot(std_error(by_scramble(shares)), max(errors)))
 
 
-def simulated_law(model: Model, bar: Progress) -> Law:
+def simulated_law(model: Model, coupled: CoupledBook | None, bar: Progress) -> Law:
     """It needs a model with a host."""
+
+    def band(edge: float, number: int) -> Band:
+        if coupled:
+            return Band.of(CoupledSampler.beyond(coupled, edge, number), model, bar)
+        return Band.of(Sampler.beyond(model, edge, number), model, bar)
+
     (start, end), inherited = map(float, model.support()), errors_of_terms(model)
-    deepest = max(DEEPEST_BY_DRAWS, 10 * float(inherited.lost))
+    deepest = max(_DEEPEST_IF_COUPLED if coupled else DEEPEST_BY_DRAWS, 10 * float(inherited.lost))
     last = end - 1e-9 * (end - start) if end < np.inf else end
-    bands = [Band.of(Sampler.beyond(model, -np.inf, 0), model, bar)]
+    bands = [band(-np.inf, 0)]
     while bands[-1].tail > deepest and bands[-1].top < last:
-        bands.append(Band.of(Sampler.beyond(model, bands[-1].top, len(bands)), model, bar))
+        bands.append(band(bands[-1].top, len(bands)))
 
     tails = np.array([band.tail for band in bands] + [0.0])
     masses = np.maximum(-np.diff(tails), 0.0)
