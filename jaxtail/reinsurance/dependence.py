@@ -16,7 +16,7 @@ from jaxtail.convolution.planned.sums import Accuracy, SumLayout
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.laws.affine import affine_law
 from jaxtail.marginals.laws.atoms import Atoms
-from jaxtail.marginals.laws.coupling import BINS, DEPTH, Coupling, middles
+from jaxtail.marginals.laws.coupling import BINS, DEPTH, Coupling, edges_between, middles
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.dispatch import sums_by
 from jaxtail.numerics.tracing import Numeric, is_concrete, stop_gradient, xp
@@ -109,23 +109,27 @@ class CouplingLayout(SumLayout):
         return [pairs.coupling(BINS >> k) for pairs, k in zip(found, halvings, strict=True)]
 
 
-def coupling_of(programme: Programme, gross: Law, side: Law) -> tuple[Coupling, np.ndarray]:
-    """On the host, with its errors by depth."""
+def coupling_of(
+    programme: Programme, gross: Law, side: Law, law: Law
+) -> tuple[Coupling, np.ndarray]:
+    """On the host, with its errors by depth for a risk with this `law`, a function of the side."""
     layout = CouplingLayout.of(programme, gross, side, WHOLE, is_traced=False)
     lattices = cast(list[ProgrammeLattice], layout.lattices)
     listed = ListedPeriods.of(programme, TracedCount.of(programme.frequency, lattices[0].values))
     if listed and listed.is_complete:
-        own, total, masses = listed[:3]
-        knots = (
-            (middles(own, masses, bins), middles(total, masses, bins)) for bins in (BINS, BINS // 2)
-        )
-        fine, coarse = (Coupling.of(own, total, masses, each) for each in knots)
+        fine, coarse = (_of_listed(listed, bins) for bins in (BINS, BINS // 2))
     else:
         fine, coarse = layout.couplings(programme, [0, 1])
-        if fine.errors_beside(coarse, side)[:_USUAL_DEPTH].max() > _ALLOWED:
+        if fine.errors_beside(coarse, law)[:_USUAL_DEPTH].max() > _ALLOWED:
             finer = [x.with_cells(*(2 * cells for cells in x.cells)) for x in lattices]
             fine, coarse = dataclasses.replace(layout, lattices=finer).couplings(programme, [0, 1])
-    return fine, fine.errors_beside(coarse, side)
+    return fine, fine.errors_beside(coarse, law)
+
+
+def _of_listed(listed: ListedPeriods, bins: int) -> Coupling:
+    own, gross, masses = listed[:3]
+    knots = middles(own, masses, bins), middles(gross, masses, bins)
+    return Coupling.of(own, gross, masses, knots, edges_between(Atoms.rising(own, masses), bins))
 
 
 class _Pairs(NamedTuple):

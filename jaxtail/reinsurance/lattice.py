@@ -217,7 +217,7 @@ class ProgrammePlanner:
 
         bounds = np.ravel(self.bands.bounds)[::-1]
         masses = np.exp(-law.cum_hazard(law.above_ties(bounds))) if len(bounds) else []
-        self._top_rate = self.count.mean * (masses[0] if len(masses) else 1.0)
+        self._rates = self.count.mean * masses if len(masses) else np.ones(1)
         self._chances = [
             np.maximum.reduce(
                 [
@@ -265,9 +265,10 @@ class ProgrammePlanner:
         # Where one large claim explains the tail, the others are as usual.
         alone = self.count.mean * self._masses[self._amounts[: len(widths), 0].sum(0) > reach].sum()
         rarity = (
-            -math.log(min(self._top_rate, 1.0) + TINY) if alone > 0.3 * math.exp(-depth) else depth
+            -math.log(min(self._rates[0], 1.0) + TINY) if alone > 0.3 * math.exp(-depth) else depth
         )
-        negligible = math.exp(-min(rarity, depth) - _NEGLIGIBLE)
+        # The more claims there are in the layers, the more cases lie at the edge of the likely ones.
+        negligible = math.exp(-min(rarity, depth) - _NEGLIGIBLE) / (1 + self._rates[-1])
         for (layer, *_), band in zip(self.bands.layers, self.bands.exact, strict=True):
             most = reach / band.gross_slope if band else np.inf
             most = max(band.function.inverse(reach) if band and len(widths) == 1 else most, TINY)

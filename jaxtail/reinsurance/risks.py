@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jax import Array
 from jaxtail.convolution.compound.marginal import Compound, frequency_of, is_valid_count
 from jaxtail.convolution.planned.sums import Accuracy, RandomSum, traceable
 from jaxtail.convolution.tables.marginal import TabulatedSum, are_equal
+from jaxtail.convolution.tables.scales import DEEPEST
 from jaxtail.formulas.cum_hazard import DEPTHS
 from jaxtail.marginals.base import AbstractMarginal, Affine, mean_of
 from jaxtail.marginals.composed import ComposedMarginal
@@ -30,6 +31,7 @@ from jaxtail.numerics.tracing import (
     first_order,
     is_concrete,
     nan_unless,
+    once_per_instance,
     stop_gradient,
     tolerating_nan,
     xp,
@@ -249,26 +251,38 @@ class ReinsuredClaims(AbstractReinsured, RandomSum):
         assert subject
         return subject
 
+    @property
+    def _only_layer(self) -> ExcessOfLoss | None:
+        """The treaty, if this is a function of the total in one layer that has annual terms."""
+        (treaty, *others), is_annual = self.cover, has_annual_terms(self.cover[0])
+        is_only = is_annual and not (self.is_net or others) and isinstance(treaty, ExcessOfLoss)
+        return cast(ExcessOfLoss, treaty) if is_only else None
+
     def _programme(self) -> Programme:
-        gross, _, inuring = self._subject
-        return Programme(
-            frequency_of(gross.frequency), gross.severity, inuring, self.cover, self.is_net
+        """One whose side has the same ranks."""
+        (gross, _, inuring), only = self._subject, self._only_layer
+        cover = (ExcessOfLoss(only.limit, only.attachment),) if only else self.cover
+        return Programme(frequency_of(gross.frequency), gross.severity, inuring, cover, self.is_net)
+
+    def _total(self) -> TabulatedSum:
+        """That side."""
+        gross, severity, _ = self._subject
+        if only := self._only_layer:
+            return self._sum(
+                Compound, gross.frequency, Layer(severity, only.attachment, only.limit)
+            )
+        if any(map(has_annual_terms, self.cover)):
+            return self._sum(_programme_total(self.is_net), gross.frequency, severity, self.cover)
+        return self._sum(
+            Compound, gross.frequency, ReinsuredTotal(severity, self.cover, self.is_net)
         )
 
+    def _form_of_any_values(self) -> AbstractMarginal:
+        only = self._only_layer
+        return Mapped(self._total(), only._on_total().function()) if only else self._total()
+
     def _form(self) -> AbstractMarginal:
-        """Only a net total with annual terms, or a tower, needs more than a compound sum."""
-        gross, severity, _ = self._subject
-        treaty = self.cover[0]
-        if not any(map(has_annual_terms, self.cover)):
-            return self._sum(
-                Compound, gross.frequency, ReinsuredTotal(severity, self.cover, self.is_net)
-            )
-        if self.is_net or len(self.cover) > 1 or not isinstance(treaty, ExcessOfLoss):
-            return self._sum(_programme_total(self.is_net), gross.frequency, severity, self.cover)
-        total = self._sum(
-            Compound, gross.frequency, Layer(severity, treaty.attachment, treaty.limit)
-        )
-        return Mapped(total, treaty._on_total().function())
+        return _form_of(self)
 
     def _sum(self, kind: Callable[..., TabulatedSum], *inputs: Any) -> TabulatedSum:
         if not is_concrete(stop_gradient(self)):
@@ -276,22 +290,12 @@ class ReinsuredClaims(AbstractReinsured, RandomSum):
         total = self._recall("sum", lambda _: kind(*stop_gradient(inputs)))
         return total if is_concrete(self) else eqx.tree_at(lambda x: x._inputs(), total, inputs)
 
-    def _build_law(self) -> Law:
-        if is_concrete(self) and self.is_net and self._attaching() == 0:
-            return self._unattached()._law()
-        return super()._build_law()
-
-    def _attaching(self) -> float:
-        """The mean number of claims that reach a layer. It needs concrete values."""
-        gross, severity, _ = self._subject
-        lowest = min(x.attachment for x in self.cover if isinstance(x, ExcessOfLoss))
-        law = severity._law()
-        rate = float(mean_of(gross.frequency) * np.exp(-law.cum_hazard(law.above_ties(lowest))))
-        return rate if rate > 1e-26 else 0.0
-
-    def _unattached(self) -> AbstractMarginal:
-        proportional = tuple(treaty for treaty in self.cover if isinstance(treaty, QuotaShare))
-        return ReinsuredTotal(self.risk, proportional, True) if proportional else self.risk
+    def _holds_draws(self) -> bool:
+        return (
+            stop_gradient(self)._form()._holds_draws()
+            if is_concrete(stop_gradient(self))
+            else False
+        )
 
     def logsf(self, x: Any) -> Array:
         return nan_unless(self._check_parameters(), self._form().logsf(x))
@@ -309,7 +313,7 @@ class ReinsuredClaims(AbstractReinsured, RandomSum):
 
     def _expectation(self) -> Real:
         gross, severity, _ = self._subject
-        programme = dataclasses.replace(self._programme(), severity=severity, inuring=())
+        programme = Programme(frequency_of(gross.frequency), severity, (), self.cover, self.is_net)
         return mean_of_side(gross.frequency, programme)
 
     def _mean_shifted_loss(self) -> Real:
@@ -333,12 +337,7 @@ class ReinsuredClaims(AbstractReinsured, RandomSum):
     # Its dependence on the gross total.
 
     def _coupled_part(self) -> AbstractMarginal | None:
-        is_gross = (
-            is_concrete(self)
-            and self.is_net
-            and self._recall("rate", ReinsuredClaims._attaching) < _RARE
-        )
-        return None if is_gross else self
+        return None if is_concrete(self) and self.is_net and _attaching(self) < _RARE else self
 
     def _coupling(self) -> Coupling:
         if is_concrete(self):
@@ -349,15 +348,17 @@ class ReinsuredClaims(AbstractReinsured, RandomSum):
     def _coupling_errors(self) -> np.ndarray:
         if stop_gradient(self)._coupled_part():
             return self._recall("coupling", ReinsuredClaims._on_host)[1]
-        return np.minimum(self._recall("rate", ReinsuredClaims._attaching) * np.exp(DEPTHS), 1.0)
+        return np.minimum(_attaching(stop_gradient(self)) * np.exp(DEPTHS), 1.0)
 
     def _on_host(self) -> tuple[Coupling, np.ndarray]:
-        return coupling_of(self._programme(), self._subject.gross._law(), self._law())
+        return coupling_of(
+            self._programme(), self._subject.gross._law(), self._total()._law(), self._law()
+        )
 
     # What `traceable` needs.
 
     def _lattice_inputs(self) -> tuple[AbstractMarginal, Programme]:
-        return self._form(), self._programme()
+        return self._form_of_any_values(), self._programme()
 
     def _are_own_inputs_valid(self) -> Numeric | bool:
         risk, checks = self, []
@@ -372,10 +373,29 @@ class ReinsuredClaims(AbstractReinsured, RandomSum):
 
     def _layout(self, accuracy: Accuracy) -> CouplingLayout:
         def layout(known: "ReinsuredClaims") -> CouplingLayout:
-            laws = known._subject.gross._law(), known._law()
+            laws = known._subject.gross._law(), known._total()._law()
             return CouplingLayout.of(known._programme(), *laws, accuracy, True)
 
         return self._recall(accuracy, layout)
+
+
+@once_per_instance
+def _attaching(risk: ReinsuredClaims) -> float:
+    """The mean number of claims that reach a layer."""
+    gross, severity, _ = risk._subject
+    lowest, law = (
+        min(x.attachment for x in risk.cover if isinstance(x, ExcessOfLoss)),
+        severity._law(),
+    )
+    return float(mean_of(gross.frequency) * np.exp(-law.cum_hazard(law.above_ties(lowest))))
+
+
+@once_per_instance
+def _form_of(risk: ReinsuredClaims) -> AbstractMarginal:
+    if not (is_concrete(risk) and risk.is_net and _attaching(risk) < DEEPEST / 100):
+        return risk._form_of_any_values()
+    proportional = tuple(treaty for treaty in risk.cover if isinstance(treaty, QuotaShare))
+    return ReinsuredTotal(risk.risk, proportional, True) if proportional else risk.risk
 
 
 def _programme_total(is_net: bool) -> Callable[..., ProgrammeTotal]:

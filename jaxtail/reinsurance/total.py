@@ -32,7 +32,7 @@ from jaxtail.marginals.laws.law import Law
 from jaxtail.marginals.piecewise import Mapped
 from jaxtail.numerics.dispatch import add_at
 from jaxtail.numerics.float64 import EPSILON, TINY
-from jaxtail.numerics.tracing import Numeric, Real, stop_gradient, tolerating_nan, xp
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete, stop_gradient, tolerating_nan, xp
 from jaxtail.reinsurance.atoms import atoms_of, flat_bands
 from jaxtail.reinsurance.bands import Bands
 from jaxtail.reinsurance.discrete import ListedPeriods
@@ -74,6 +74,11 @@ class ProgrammeTotal(TabulatedSum):
             ) from None
         terms = Mapped(self.severity, programme.linear()), self.frequency
         return SumTable(law, terms, (float(mean_of(self.frequency)), 0.0), label, self._inputs())
+
+    def _holds_draws(self) -> bool:
+        programme = stop_gradient(self._lattice_inputs())
+        is_simulated = is_concrete(programme) and any(x.is_simulated for x in programme.groups())
+        return is_simulated or super()._holds_draws()
 
     def _layout_for(self, law: Law, accuracy: Accuracy) -> "ProgrammeLayout":
         return ProgrammeLayout.of(self._lattice_inputs(), law, accuracy)
@@ -128,6 +133,9 @@ class ProgrammeSource(SumSource):
             self._flat = flat_bands(whole, self.count, self.planner.bands)
             self.atoms = atoms_of(whole, self.count, self._flat)
         self.rest_weight = 1 - self.atoms.total if self.atoms.total < 1 - 1e-13 else 0.0
+        if self.is_whole and self.atoms.beyond(np.array(self.end * (1 - 1e-12))):
+            # The tail does not shrink toward such an end, so the lattices need not either.
+            self.truncation = self.end * (1 + 1e-9)
         is_simulated = any(group.is_simulated for group in whole.groups)
         self.has_hidden_atoms = claim.has_atoms or is_simulated
         self.kinks = self.atoms.places[np.argsort(-self.atoms.masses)[:32]]
@@ -153,7 +161,7 @@ class ProgrammeSource(SumSource):
             bands = lattice.bands(self.planner.bands)
             spectrum = lattice.spectrum(self.count, bands, lattice.steps(self.count, bands))
             tails = _tails(lattice, spectrum)
-            cells = np.argmax(np.append(tails[8:], 0.0) < self.deepest) + 8
+            cells = np.flatnonzero(tails > self.deepest).max(initial=8) + 1
             share = _HEADROOM * (cells + 1) / _FEWEST_CELLS
             if share > 0.95:
                 return min(self.start + width, self.end)

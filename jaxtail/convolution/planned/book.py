@@ -127,7 +127,7 @@ class TracedBook(NamedTuple):
         copula = Book(with_a_frailty(given), None, survival)  # pyright: ignore[reportArgumentType]
         nodes = layout.factor.nodes(copula, layout.truncations[0])
         by_row = {
-            rows[k]: Coupling(coupling.given[place])
+            rows[k]: Coupling(*(part[place] for part in coupling))
             for own, coupling in zip(members.values(), couplings, strict=True)
             for place, k in enumerate(own if coupling else ())
         }

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtail.formulas.cum_hazard import DEPTHS
+from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.dispatch import count_below, sums_by, take
 from jaxtail.numerics.float64 import TINY
@@ -39,12 +40,26 @@ def middles(values: Any, masses: Any, bins: int) -> Any:
     return xp.interp((wanted[:-1] + wanted[1:]) / 2, tails, values)
 
 
+def edges_between(atoms: Atoms, bins: int) -> np.ndarray:
+    """`edges`, each moved to the nearest gap between a law's atoms so that no bin spans that."""
+    moved, gaps = edges(bins).copy(), -np.log(atoms.onward[1:-1] / atoms.total)
+    middle = (moved[:-1] + moved[1:]) / 2
+    order = np.argsort(np.diff(atoms.places))
+    order = order[((gaps > middle[0]) & (gaps < middle[-2]))[order]]
+    moved[np.searchsorted(middle, gaps[order])] = gaps[order]
+    return moved
+
+
 class Coupling(NamedTuple):
+    own_edges: Any
+    """Those of the risk's bins. The gross total's are always the usual `edges`."""
     given: Any
     """By edge and bin: the chance that the risk is beyond the edge, given its gross total's bin."""
 
     @staticmethod
-    def of(own: Any, gross: Any, masses: Any, knots: tuple[Any, Any]) -> "Coupling":
+    def of(
+        own: Any, gross: Any, masses: Any, knots: tuple[Any, Any], own_edges: Any = None
+    ) -> "Coupling":
         """From weighted pairs. `knots` are the `middles` of each of the two.
 
         Each pair is shared among its nearest knots, so that the result has a derivative.
@@ -54,8 +69,9 @@ class Coupling(NamedTuple):
         weights = xp.stack([1 - down, down])[:, None] * xp.stack([1 - across, across])[None]
         joint = sums_by(index.ravel(), (weights * masses[None, None]).ravel(), bins**2)
         beyond = xp.pad(joint.reshape(bins, bins)[::-1, ::-1].cumsum(0).cumsum(1), (1, 0))
-        beyond = _at_edges(_at_edges(beyond / beyond[-1, -1]).T).T[::-1, ::-1]
-        return Coupling(xp.diff(beyond) / np.diff(np.exp(-edges(bins)))[None])
+        own_edges = edges(bins) if own_edges is None else own_edges
+        beyond = _at(edges(bins), _at(own_edges, beyond / beyond[-1, -1]).T).T[::-1, ::-1]
+        return Coupling(own_edges, xp.diff(beyond) / np.diff(np.exp(-edges(bins)))[None])
 
     @property
     def edges(self) -> np.ndarray:
@@ -64,7 +80,8 @@ class Coupling(NamedTuple):
     def coarser(self, factor: int) -> "Coupling":
         masses = np.diff(np.exp(-self.edges)).reshape(-1, factor)
         given = self.given[::factor].reshape(-1, *masses.shape)
-        return Coupling((given * (masses / masses.sum(1, keepdims=True))[None]).sum(2))
+        weights = masses / masses.sum(1, keepdims=True)
+        return Coupling(self.own_edges[::factor], (given * weights[None]).sum(2))
 
     def tail(self, cum_hazard: Any, gross_tails: Any) -> Any:
         """The chance that the risk passes each of its cumulative hazards, in each of some cases.
@@ -72,56 +89,52 @@ class Coupling(NamedTuple):
         `gross_tails` are by edge and case, and the cases stay on the last axis.
         """
         table = self.given @ (gross_tails[:-1] - gross_tails[1:])
-        tails, edge = np.exp(-self.edges), count_below(self.edges[1:-1], cum_hazard)
+        tails, edge = xp.exp(-self.own_edges), count_below(self.own_edges[1:-1], cum_hazard)
         below = take(tails, edge + 1)
         share = (xp.exp(-cum_hazard) - below) / (take(tails, edge) - below)
         return take(table, edge + 1) + share[..., None] * take(table[:-1] - table[1:], edge)
 
     def for_draws(self) -> "Coupling":
         """Without the small negative masses that a lattice leaves."""
-        return Coupling(xp.sort(xp.clip(self.given, 0.0, 1.0), 0)[::-1])
+        return self._replace(given=xp.sort(xp.clip(self.given, 0.0, 1.0), 0)[::-1])
 
     def draw(self, gross_cum_hazard: Numeric, u: Numeric) -> tuple[Any, Any]:
-        """The risk's cumulative hazard, which falls with the uniform u; and its place in `given`."""
+        """The risk's cumulative hazard, which falls with a uniform u; and its place in `given`."""
         bins, flat = self.given.shape[1], self.given.ravel()
-        place = count_below(self.edges[1:-1], gross_cum_hazard)
-        left = bins
+        place, left = count_below(self.edges[1:-1], gross_cum_hazard), bins
         while left > 1:
-            half = left // 2
-            place, left = (
-                xp.where(take(flat, place + half * bins) > u, place + half * bins, place),
-                left - half,
-            )
-        tails, edge = np.exp(-self.edges), place // bins
+            further, left = place + left // 2 * bins, left - left // 2
+            place = xp.where(take(flat, further) > u, further, place)
+        tails, edge = xp.exp(-self.own_edges), place // bins
         upper, lower, below = take(flat, place), take(flat, place + bins), take(tails, edge + 1)
         share = (u - lower) / xp.maximum(upper - lower, TINY)
         return -xp.log(xp.clip(below + share * (take(tails, edge) - below), TINY, 1.0)), place
 
     def errors_beside(self, coarser: "Coupling", law: Law) -> np.ndarray:
-        """By depth, the relative error that it may leave in the tail of a sum. `law` is the risk's.
+        """By depth, the relative error that it may leave in a sum's tail. `law` is the risk's.
 
         It is judged by the change from a coarser one, in a smoothed chance that the risk and its
         gross total are both beyond that depth.
         """
-        depths, tails = np.minimum(DEPTHS, DEPTH), np.exp(-_CUM_HAZARDS)
+        depths = np.minimum(DEPTHS, DEPTH)
+        finest = np.unique(np.concatenate([self.edges, self.own_edges, coarser.own_edges]))
+        tails = np.exp(-finest)
         middle = -np.log((tails[:-1] + tails[1:]) / 2)
         values = np.asarray(law.finite_value(middle))
         low, centre, high = np.interp(depths + np.array([[-1], [0], [1]]), middle, values)
         # The ranks within an atom mean nothing, so the risk's step is in its value.
         spread = np.maximum((high - low) / 2, 0.1 * (centre - law.start)) + TINY
-        steps = 1 + np.tanh([(values[:, None] - centre) / spread, middle[:, None] - depths])
-        fine, coarse = (each._mean_product(*steps) for each in (self, coarser))
-        comonotone = -np.diff(tails) @ steps.prod(0)
-        return np.abs(coarse - fine) / comonotone / 2 + np.exp(np.minimum(DEPTHS - DEPTH, 0.0))
+        own, gross = 1 + np.tanh([(values[:, None] - centre) / spread, middle[:, None] - depths])
+        masses = -np.diff(tails)[:, None]
 
-    def _mean_product(self, own: np.ndarray, gross: np.ndarray) -> np.ndarray:
-        """Of some pairs of functions, each given by finest bin."""
-        masses = -np.diff(np.exp(-_CUM_HAZARDS))[:, None]
-        bins = self.given.shape[1]
-        own, gross, masses = (
-            x.reshape(bins, BINS // bins, -1).sum(1) for x in (own * masses, gross * masses, masses)
-        )
-        return (own / masses * (-np.diff(self.given, axis=0) @ gross)).sum(0)
+        def mean_product(coupling: Coupling) -> np.ndarray:
+            rows, columns = (np.searchsorted(finest, x[:-1]) for x in (coupling[0], coupling.edges))
+            means = np.add.reduceat(own * masses, rows) / np.add.reduceat(masses, rows)
+            sums = np.add.reduceat(gross * masses, columns)
+            return (means * (-np.diff(coupling.given, axis=0) @ sums)).sum(0)
+
+        change = np.abs(mean_product(coarser) - mean_product(self)) / (own * gross * masses).sum(0)
+        return change / 2 + np.exp(np.minimum(DEPTHS - DEPTH, 0.0))
 
 
 def _beside(knots: Any, x: Any) -> tuple[Any, Any]:
@@ -132,9 +145,9 @@ def _beside(knots: Any, x: Any) -> tuple[Any, Any]:
     return index, xp.where(is_wide, xp.clip((x - low) / xp.where(is_wide, width, 1.0), 0, 1), 0.0)
 
 
-def _at_edges(beyond: Any) -> Any:
-    """A joint tail, whose last column is its rows' own tail, where that is at the `edges`."""
-    own, wanted = beyond[:, -1], np.exp(-edges(len(beyond) - 1))[::-1]
+def _at(cum_hazards: np.ndarray, beyond: Any) -> Any:
+    """A rising joint tail, whose last column is its rows' own tail, where that is at these."""
+    own, wanted = beyond[:, -1], np.exp(-cum_hazards)[::-1]
     row = count_below(running_maximum(stop_gradient(own[1:-1])), wanted[1:-1])
     low, high = take(own, row), take(own, row + 1)
     share = ((wanted[1:-1] - low) / (high - low))[:, None]

@@ -103,7 +103,7 @@ def _for_draws(coupling: Coupling) -> tuple[Coupling, Numeric | None]:
     known = xp.concatenate([known[:1], inner, known[-1:]])
     chances = known[:-1] - known[1:]
     changes = _score(coupling.given, xp.where(chances > TINY, 1 / (chances + TINY), 0.0))
-    return Coupling(known), changes
+    return Coupling(stop_gradient(coupling.own_edges), known), changes
 
 
 @compiled(BRIEF)

@@ -222,7 +222,9 @@ class _Quantile(NamedTuple):
         ).ravel()
         size = xp.maximum(abs(s), model.rtol_floor())
         wanted, spread = request.rtol, (points[-3] - points[2]) / (0.4 * (1 - tail))
-        if is_concrete(spread):
+        if is_concrete(spread) and not spread:
+            wanted = _ROUGH_RTOL
+        elif is_concrete(spread):
             wanted = float(np.fmin(0.8 * rtol * size / spread, _ROUGH_RTOL * min(1, 1 / tail - 1)))
         while True:
             middle = s - pilot.ties(s) * (pilot.beyond(s + pilot.ties(s)) < tail / 2)
