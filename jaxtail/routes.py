@@ -54,6 +54,7 @@ from jaxtail.portfolio.portfolio import (
     has_valid_parameters,
     with_whole_lower_tails,
 )
+from jaxtail.reinsurance.samples import gross_of
 from jaxtail.simulation.coupled.measures import simulate_coupled
 from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial, as_survival_if_independent
@@ -213,6 +214,7 @@ class Routes(NamedTuple):
         known = stop_gradient((portfolio, values))
         if (
             portfolio.marginals[0]._holds_sum()
+            and not _argument_of(portfolio)
             and is_concrete(known)
             and not is_concrete(portfolio)
         ):
@@ -338,7 +340,32 @@ def _with_request(call: tuple[Any, ...], seed: Numeric) -> Results:
     return function(*arguments, Request(num_samples, rtol, seed, Progress(False, "draws")))
 
 
+def _warn_of_gaps(portfolio: Portfolio) -> None:
+    """A coupled book's draws do not see the mass that crosses a gap in a risk's values."""
+    tails = np.exp(-np.logaddexp(0.0, np.linspace(-6, 12, 600)))
+    for k, risk in enumerate(portfolio.marginals):
+        if is_concrete(risk) or not is_concrete(known := stop_gradient(risk)):
+            continue
+        law = known._law()
+        if law.has_gaps and (
+            not is_concrete(gross_of(risk)) or gross_of(known)._law().is_discrete()
+        ):
+            rises = np.diff(law.finite_value(-np.log(tails)))
+            is_gap = rises[1:-1] > 10 * np.minimum(rises[:-2], rises[2:])
+            if (rises * (tails * (1 - tails))[1:])[1:-1] @ is_gap > 0.02 * rises @ tails[1:]:
+                warnings.warn(
+                    f"The derivative in the parameters of marginals[{portfolio.names[k]!r}] is not "
+                    "reliable, since that risk has gaps between its values, and a simulated book "
+                    "that is reinsured claim by claim misses what crosses them. Compare it with a "
+                    "difference, taken with one key.",
+                    UnreliableEstimateWarning,
+                    stacklevel=callers_stacklevel(),
+                )
+
+
 def _checked_for_slopes(results: Results, portfolio: Portfolio) -> Results:
+    if coupled_parts(portfolio):
+        _warn_of_gaps(portfolio)
     moving = (r for r in portfolio.marginals if r._has_breakpoints() and not is_concrete(r))
     is_unseen = xp.stack([False, *(risk._law().has_unseen_slope() for risk in moving)]).any()
     if is_concrete(is_unseen) and is_unseen:

@@ -49,7 +49,7 @@ class FlatClaims(NamedTuple):
 
     def transforms(self, grid: PeriodicGrid, above: range, numbers: range) -> Transforms:
         by_number = powers(self.of_one(grid), numbers)
-        return lambda _, places: by_number[places]
+        return lambda _, places, __: by_number[places]
 
     def atoms(self, above: np.ndarray, numbers: np.ndarray) -> Atoms:
         """For each pair of numbers of claims, above the band and in it."""
@@ -79,9 +79,11 @@ class FlatTotals(NamedTuple):
         return FlatTotals(band.mass, band, step, masses.cumsum(1))
 
     def transforms(self, grid: PeriodicGrid, above: range, numbers: range) -> Transforms:
-        def of(rows: np.ndarray, places: np.ndarray) -> Any:
+        def of(rows: np.ndarray, places: np.ndarray, weights: Any) -> Any:
             amounts, masses = self.atoms(rows + above.start, places + numbers.start)
-            return grid.transform(amounts[None], masses) + (masses.sum(1, keepdims=True) - 1)
+            lacking = 1 - masses.sum(1, keepdims=True)
+            lacking = lacking if weights is None else weights[None] @ lacking
+            return grid.transform(amounts[None], masses, weights) - lacking
 
         return of
 

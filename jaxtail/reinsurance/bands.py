@@ -17,8 +17,11 @@ from jaxtail.numerics.tracing import stop_gradient, xp
 from jaxtail.reinsurance.grid import MARGIN, PeriodicGrid, as_points, powers
 from jaxtail.reinsurance.programme import AnnualLayer, LayerGroup, Programme
 
-Transforms = Callable[[Any, Any], Any]
-"""For pairs of places in two ranges: of the numbers of claims above the band, and of those in it."""
+Transforms = Callable[[Any, Any, Any], Any]
+"""For pairs of places in two ranges: of the numbers of claims above the band, and of those in it.
+
+A band of layers may also be given weights, and then mixes those cases.
+"""
 
 _WITHIN_NODE = np.array([-3.0, -1.0, 1.0, 3.0]) / 8
 _DRAWS_A_NODE = 8
@@ -37,7 +40,7 @@ class LinearBand(NamedTuple):
 
     def transforms(self, grid: PeriodicGrid, above: range, numbers: range) -> Transforms:
         by_number = powers(self.of_one(grid), numbers)
-        return lambda _, places: take(by_number, places)
+        return lambda _, places, __: take(by_number, places)
 
 
 class LayerBand(NamedTuple):
@@ -86,9 +89,9 @@ class LayerBand(NamedTuple):
         own = at_filled + (rises * np.sign(offsets)).mean(2)
         amounts = _both(own, self.gross_slope * (filled + step * offsets.mean(2)))
 
-        def of(rows: Any, places: Any) -> Any:
+        def of(rows: Any, places: Any, weights: Any) -> Any:
             starts = self.start[:, None, None] * take(counts, places)[None, :, None]
-            return grid.transform(starts + xp.take(amounts, rows, 1), take(masses, places))
+            return grid.transform(starts + xp.take(amounts, rows, 1), take(masses, places), weights)
 
         return of
 
@@ -112,7 +115,7 @@ class SimulatedBand(NamedTuple):
 
         linear, totals = sums(self.amounts), [sums(taken) for _, taken, _ in self.layers]
 
-        def of(rows: Any, places: Any) -> Any:
+        def of(rows: Any, places: Any, weights: Any) -> Any:
             count = take(np.array(above, float), rows)[:, None]
             own = sum(
                 function(take(total, places) + count * full)
@@ -120,7 +123,7 @@ class SimulatedBand(NamedTuple):
             )
             amounts = xp.take(linear, places, 1) + count[None] * self.full[:, None, None]
             masses = np.full(amounts.shape[1:], 1 / amounts.shape[2])
-            return grid.transform(amounts + _both(own, 0 * own), masses)
+            return grid.transform(amounts + _both(own, 0 * own), masses, weights)
 
         return of
 

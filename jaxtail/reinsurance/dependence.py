@@ -4,6 +4,7 @@ Each lattice serves one range of the gross total, and fades into the next.
 """
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
@@ -30,7 +31,7 @@ from jaxtail.reinsurance.total import stacked
 WHOLE = Accuracy(DEPTH + 3, 1e-4)
 _ALLOWED, _USUAL_DEPTH = 7e-4, 8
 """The cells are doubled once if the error is larger than that, down to this depth."""
-_CELLS = 64
+_CELLS, _START_DEPTH = 64, 16.0
 _SPLIT = 3
 """Each node is interpolated to so many, since a cell holds several bins of ranks."""
 _FADE = 0.65
@@ -53,19 +54,24 @@ class CouplingLayout(SumLayout):
     def of(
         programme: Programme, gross: Law, side: Law, accuracy: Accuracy, is_traced: bool
     ) -> "CouplingLayout":
-        planner = ProgrammePlanner(programme, is_traced, accuracy.room)
+        planner = ProgrammePlanner(programme, _START_DEPTH, is_traced, accuracy.room)
         gross, starts = affine_law(gross, programme.scale, 0.0), planner.starts
         origin, depth = starts.sum(), min(accuracy.depth, DEPTH + 3)
         reaches, lattices = _reaches(gross, origin, depth, accuracy.room, 4 if is_traced else 1), []
         depths = np.minimum(gross.cum_hazard(origin + reaches / accuracy.room), depth)
         # Beside a heavy atom, a negative mass would be a large share of the ranks.
         linear_axes = (0, 1) if _has_heavy_atom(gross) else (0,) if _has_heavy_atom(side) else ()
-        cells = tuple(_CELLS * (_SPLIT if axis in linear_axes else 1) for axis in (0, 1))
+        cells = [_CELLS * (_SPLIT if axis in linear_axes else 1) for axis in (0, 1)]
+        # The sum of very many small claims is narrow beside its range.
+        axis, doublings = int(not programme.is_net), math.log(1 + planner.count.mean / 60, 4)
+        cells[axis] = max(cells[axis], _CELLS << min(int(doublings), 4))
         for reach, own in zip(reaches, depths, strict=True):
             ends = np.array([planner.highest(axis, reach, own + 8) for axis in (0, 1)])
             widths = 1.15 * np.clip(accuracy.room * (ends - starts), 1e-9 * reach, reach)
             lattice = planner.lattice(widths, own, _CELLS)
-            lattices.append(dataclasses.replace(lattice, cells=cells, linear_axes=linear_axes))
+            lattices.append(
+                dataclasses.replace(lattice, cells=tuple(cells), linear_axes=linear_axes)
+            )
         lattices = stacked(lattices) if is_traced else lattices
         return CouplingLayout(np.array(origin), reaches, lattices, accuracy.halvings)
 
@@ -109,10 +115,8 @@ class CouplingLayout(SumLayout):
         return [pairs.coupling(BINS >> k) for pairs, k in zip(found, halvings, strict=True)]
 
 
-def coupling_of(
-    programme: Programme, gross: Law, side: Law, law: Law
-) -> tuple[Coupling, np.ndarray]:
-    """On the host, with its errors by depth for a risk with this `law`, a function of the side."""
+def coupling_of(programme: Programme, gross: Law, side: Law) -> tuple[Coupling, np.ndarray]:
+    """On the host, with its errors by depth."""
     layout = CouplingLayout.of(programme, gross, side, WHOLE, is_traced=False)
     lattices = cast(list[ProgrammeLattice], layout.lattices)
     listed = ListedPeriods.of(programme, TracedCount.of(programme.frequency, lattices[0].values))
@@ -120,10 +124,10 @@ def coupling_of(
         fine, coarse = (_of_listed(listed, bins) for bins in (BINS, BINS // 2))
     else:
         fine, coarse = layout.couplings(programme, [0, 1])
-        if fine.errors_beside(coarse, law)[:_USUAL_DEPTH].max() > _ALLOWED:
+        if fine.errors_beside(coarse, side)[:_USUAL_DEPTH].max() > _ALLOWED:
             finer = [x.with_cells(*(2 * cells for cells in x.cells)) for x in lattices]
             fine, coarse = dataclasses.replace(layout, lattices=finer).couplings(programme, [0, 1])
-    return fine, fine.errors_beside(coarse, law)
+    return fine, fine.errors_beside(coarse, side)
 
 
 def _of_listed(listed: ListedPeriods, bins: int) -> Coupling:
@@ -199,7 +203,11 @@ def _within(shifted: Any, reach: Any) -> Any:
 def _split(lattice: ProgrammeLattice, axis: int) -> tuple[Any, Any]:
     """Finer nodes, and the matrix that takes masses there. An amount of 0 stays, as it is an atom."""
     count, first = lattice.cells[axis] + MARGIN, lattice.firsts[axis]
-    split = 1 if axis in lattice.linear_axes else _SPLIT
+    split = (
+        1
+        if axis in lattice.linear_axes
+        else min(math.ceil(_SPLIT * _CELLS / lattice.cells[axis]), _SPLIT)
+    )
     places = np.arange(split * count)
     node, matrix = places // split, np.zeros((len(places), count + 3))
     for offset, weights in enumerate(cubic_weights(places % split / split)):

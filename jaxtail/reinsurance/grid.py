@@ -62,8 +62,16 @@ class PeriodicGrid(NamedTuple):
         """As many as suit the lattice of a layer's total, which is then placed on this grid."""
         return self.refinement * (self.shape[0] // 2 if len(self.shape) == 1 else self.shape[0])
 
-    def transform(self, amounts: Any, masses: Any) -> Any:
-        """For each row of `masses`, which sums to 1. `amounts` are by axis, row and point."""
+    def transform(self, amounts: Any, masses: Any, mixing: Any = None) -> Any:
+        """For each row of `masses`, which sums to 1; or for their mixture with the weights `mixing`.
+
+        `amounts` are by axis, row and point.
+        """
+        if mixing is not None:
+            amounts, masses = (
+                amounts.reshape(len(amounts), 1, -1),
+                (mixing[:, None] * masses).reshape(1, -1),
+            )
         rows = len(masses)
         index, weights = np.arange(rows, dtype=np.int32)[None, :, None], masses[None]
         is_origin, elsewhere = np.ones((1, 1, 1), bool), 0.0

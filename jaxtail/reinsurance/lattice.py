@@ -93,11 +93,15 @@ class ProgrammeLattice:
         shift = grid.log_z(self.firsts)
         by_number = xp.zeros_like(shift)[None]
         for step, band in zip(steps, bands[:0:-1], strict=True):
-            by_number, totals, chances = (
-                step.taken(by_number, band, grid),
-                step.totals,
-                step.of_totals,
-            )
+            # The other claims of a Poisson count do not depend on the last total.
+            if step is steps[-1] and count.is_poisson and is_concrete(by_number, step):
+                by_number, totals, chances = step.mixed(by_number, band, grid), range(1), np.ones(1)
+            else:
+                by_number, totals, chances = (
+                    step.taken(by_number, band, grid),
+                    step.totals,
+                    step.of_totals,
+                )
 
         lowest, mass = bands[0].of_one(grid), sum(band.mass for band in bands[1:])
 
@@ -106,9 +110,6 @@ class ProgrammeLattice:
             both = product(xp.expm1(logs.reshape(-1, *lowest.shape) - shift[None]), transforms)
             return _times(weights, both).sum(0)
 
-        if count.is_poisson:
-            mean = _times(chances, by_number).sum(0, keepdims=True)
-            return with_lowest(np.zeros(1), np.ones(1), mean)
         terms = np.array(totals, float), chances, by_number
         return _in_batches(with_lowest, terms, lowest.size * max(self.values, 1), lowest)
 
@@ -140,11 +141,22 @@ class Step(NamedTuple):
         rows, places, columns = self.pairs()
 
         def add(rows: Any, places: Any, columns: Any, chances: Any) -> Any:
-            both = product(transforms(rows, places), take(by_number, rows))
+            both = product(transforms(rows, places, None), take(by_number, rows))
             return sums_by(columns, _times(chances, both), len(self.totals))
 
         terms = rows, places, columns, self.chances[rows, columns]
         return _in_batches(add, terms, by_number[0].size, by_number)
+
+    def mixed(self, by_number: Any, band: Any, grid: PeriodicGrid) -> Any:
+        """The mean of `taken` over the totals, which takes only one FFT for each number above."""
+        transforms = band.transforms(grid, self.above, self.numbers)
+        rows, places, columns = self.pairs()
+        chances, mean = self.chances[rows, columns] * self.of_totals[columns], 0 * by_number[:1]
+        for row in np.unique(rows):
+            own = rows == row
+            transform = transforms(rows[own], places[own], chances[own] / chances[own].sum())
+            mean = mean + chances[own].sum() * product(transform, by_number[row, None])
+        return mean
 
 
 def _times(weights: Any, transforms: Any) -> Any:
@@ -180,7 +192,7 @@ def _in_batches(
 
 _LOGITS = np.arange(-12.0, 60.0, 0.25)
 _ROOM_FOR_CLAIMS = np.array([1.3, 1.7, 2.2, 3.0, 5.0, 10.0])
-_START_DEPTH = 40.0
+_DEEPEST_COUNT = 40.0
 _WRAPPED, _NEGLIGIBLE = 16.0, 14.0
 """What wraps around, and each case that is left out, is this much deeper than the tail."""
 
@@ -191,10 +203,12 @@ class ProgrammePlanner:
     With `room` they also serve one whose sizes and frequencies are so many times larger or smaller.
     """
 
-    def __init__(self, programme: Programme, is_traced: bool = False, room: float = 1.0) -> None:
+    def __init__(
+        self, programme: Programme, depth: float, is_traced: bool = False, room: float = 1.0
+    ) -> None:
         self.programme, self.groups, self.room = programme, programme.groups(is_traced), room
         law = programme.severity._law()
-        self.values = TracedCount.values_in(programme.frequency, _START_DEPTH, room)
+        self.values = TracedCount.values_in(programme.frequency, _DEEPEST_COUNT, room)
         self.count = TracedCount.of(programme.frequency, self.values)
         quantiles = np.asarray(law.finite_value(np.logaddexp(0.0, _LOGITS)))
         self.quantiles = np.append(quantiles, abs(quantiles[-1]) * _ROOM_FOR_CLAIMS)
@@ -212,8 +226,8 @@ class ProgrammePlanner:
         self._amounts = np.stack([by_treaties, self._scale * self._claims - by_treaties])
         """By axis and claim, if the annual layers pay nothing, and if they pay all."""
         self._limits = sum(layer.ceded.shares @ layer.ceded.limits for layer in programme.layers)
-        self.starts = np.array([self._least(own.min(0)) for own in self._amounts])
-        """By axis, what the amount is all but sure to reach."""
+        self.starts = np.array([self._least(own.min(0), depth) for own in self._amounts])
+        """By axis, what the amount reaches with all but the probability exp(-depth)."""
 
         bounds = np.ravel(self.bands.bounds)[::-1]
         masses = np.exp(-law.cum_hazard(law.above_ties(bounds))) if len(bounds) else []
@@ -239,9 +253,9 @@ class ProgrammePlanner:
             np.fmin(self._bound(with_all, depth), self._bound(without, depth) + self._limits)
         )
 
-    def _least(self, amounts: np.ndarray) -> float:
+    def _least(self, amounts: np.ndarray, depth: float) -> float:
         typical = np.abs(amounts[(amounts != 0) & (self._masses > 1e-6)]).max(initial=TINY)
-        start = -self._bound(-np.minimum(amounts, typical), _START_DEPTH)
+        start = -self._bound(-np.minimum(amounts, typical), depth)
         start = start - (self.room - 1) * abs(start) / 2
         return start if amounts[self._masses > 0].min() < -1e-9 * typical else max(start, 0.0)
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -251,35 +251,25 @@ class ReinsuredClaims(AbstractReinsured, RandomSum):
         assert subject
         return subject
 
-    @property
-    def _only_layer(self) -> ExcessOfLoss | None:
-        """The treaty, if this is a function of the total in one layer that has annual terms."""
-        (treaty, *others), is_annual = self.cover, has_annual_terms(self.cover[0])
-        is_only = is_annual and not (self.is_net or others) and isinstance(treaty, ExcessOfLoss)
-        return cast(ExcessOfLoss, treaty) if is_only else None
-
     def _programme(self) -> Programme:
-        """One whose side has the same ranks."""
-        (gross, _, inuring), only = self._subject, self._only_layer
-        cover = (ExcessOfLoss(only.limit, only.attachment),) if only else self.cover
-        return Programme(frequency_of(gross.frequency), gross.severity, inuring, cover, self.is_net)
-
-    def _total(self) -> TabulatedSum:
-        """That side."""
-        gross, severity, _ = self._subject
-        if only := self._only_layer:
-            return self._sum(
-                Compound, gross.frequency, Layer(severity, only.attachment, only.limit)
-            )
-        if any(map(has_annual_terms, self.cover)):
-            return self._sum(_programme_total(self.is_net), gross.frequency, severity, self.cover)
-        return self._sum(
-            Compound, gross.frequency, ReinsuredTotal(severity, self.cover, self.is_net)
+        gross, _, inuring = self._subject
+        return Programme(
+            frequency_of(gross.frequency), gross.severity, inuring, self.cover, self.is_net
         )
 
     def _form_of_any_values(self) -> AbstractMarginal:
-        only = self._only_layer
-        return Mapped(self._total(), only._on_total().function()) if only else self._total()
+        """Only a net total with annual terms, or a tower, needs more than a compound sum."""
+        (gross, severity, _), (treaty, *others) = self._subject, self.cover
+        if not any(map(has_annual_terms, self.cover)):
+            return self._sum(
+                Compound, gross.frequency, ReinsuredTotal(severity, self.cover, self.is_net)
+            )
+        if self.is_net or others or not isinstance(treaty, ExcessOfLoss):
+            return self._sum(_programme_total(self.is_net), gross.frequency, severity, self.cover)
+        total = self._sum(
+            Compound, gross.frequency, Layer(severity, treaty.attachment, treaty.limit)
+        )
+        return Mapped(total, treaty._on_total().function())
 
     def _form(self) -> AbstractMarginal:
         return _form_of(self)
@@ -351,9 +341,7 @@ class ReinsuredClaims(AbstractReinsured, RandomSum):
         return np.minimum(_attaching(stop_gradient(self)) * np.exp(DEPTHS), 1.0)
 
     def _on_host(self) -> tuple[Coupling, np.ndarray]:
-        return coupling_of(
-            self._programme(), self._subject.gross._law(), self._total()._law(), self._law()
-        )
+        return coupling_of(self._programme(), self._subject.gross._law(), self._law())
 
     # What `traceable` needs.
 
@@ -373,7 +361,7 @@ class ReinsuredClaims(AbstractReinsured, RandomSum):
 
     def _layout(self, accuracy: Accuracy) -> CouplingLayout:
         def layout(known: "ReinsuredClaims") -> CouplingLayout:
-            laws = known._subject.gross._law(), known._total()._law()
+            laws = known._subject.gross._law(), known._law()
             return CouplingLayout.of(known._programme(), *laws, accuracy, True)
 
         return self._recall(accuracy, layout)

@@ -20,7 +20,14 @@ from jaxtail.numerics.compiling import BRIEF, compiled
 from jaxtail.numerics.dispatch import count_below, take
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.random import Points, Purpose, hashed
-from jaxtail.numerics.tracing import Numeric, is_concrete, to_host, tolerating_nan, xp
+from jaxtail.numerics.tracing import (
+    Numeric,
+    is_concrete,
+    once_per_instance,
+    to_host,
+    tolerating_nan,
+    xp,
+)
 from jaxtail.portfolio.portfolio import Portfolio, coupled_parts
 from jaxtail.reinsurance.risks import ReinsuredClaims
 
@@ -56,6 +63,7 @@ def from_gross(
 
 
 _BINS_A_STRATUM, _RAREST = 16, 1e-9
+_DEEPEST = 40.0
 
 
 def given_reinsured(
@@ -151,7 +159,17 @@ def _middle_rank(law: Law, x: Any) -> Any:
 def _drawn(side: ReinsuredClaims, cum_hazard: Any, u: Any) -> Any:
     if side._coupled_part():
         cum_hazard = side._coupling().for_draws().draw(cum_hazard, u)[0]
-    return side._law().value(xp.maximum(cum_hazard, TINY))
+    return xp.interp(cum_hazard, *_quantiles(side._law()))
+
+
+@once_per_instance
+def _quantiles(law: Law) -> tuple[np.ndarray, np.ndarray]:
+    """Cumulative hazards and values, far closer than the bins and on both sides of any atom."""
+    beside = law.cum_hazards_beside(law.breakpoints()).ravel()
+    beside = np.outer(beside[beside < _DEEPEST], [1 - 1e-12, 1 + 1e-12]).ravel()
+    even = np.logaddexp(0.0, np.linspace(-25, _DEEPEST, 2**14))
+    cum_hazards = np.unique(np.concatenate([even, beside[beside > 0]]))
+    return cum_hazards, np.asarray(law.finite_value(cum_hazards))
 
 
 def _is_on_atom(law: Law, x: Any) -> Any:

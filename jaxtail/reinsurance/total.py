@@ -100,7 +100,7 @@ _HEAVY = 0.02
 """With atoms of this mass, many periods have no small claims to smooth the rest."""
 _FAR_TAIL = 1e-8
 """Below this a table need not be as exact."""
-_HEADROOM = 1.08
+_HEADROOM, _START_DEPTH = 1.08, 30.0
 _TILT_STEP = 0.2
 """Each finer lattice is tilted this much more, so that what wraps around shows as a change."""
 
@@ -109,7 +109,7 @@ class ProgrammeSource(SumSource):
     deepest, tolerance, near_start = COUPLED_DEEPEST, COUPLED_TOLERANCE, 1.0
 
     def __init__(self, programme: Programme, frequency: AbstractMarginal) -> None:
-        self.planner = ProgrammePlanner(programme)
+        self.planner = ProgrammePlanner(programme, _START_DEPTH)
         self.count, claim, count = (
             self.planner.count,
             programme.severity._law(),
@@ -236,7 +236,7 @@ class ProgrammeLayout(SumLayout):
     @staticmethod
     def of(programme: Programme, law: Law, accuracy: Accuracy) -> "ProgrammeLayout":
         """`law` is the table's."""
-        planner = ProgrammePlanner(programme, True, accuracy.room)
+        planner = ProgrammePlanner(programme, _START_DEPTH, True, accuracy.room)
         start = planner.starts[0]
         places, masses = law.points()
         has_steps = bool(masses[places != start].sum() > 1e-3)

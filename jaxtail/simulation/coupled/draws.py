@@ -44,14 +44,30 @@ class Outcomes(NamedTuple):
     weights: Any
 
 
+class RoughLosses(NamedTuple):
+    """Each row's shifted losses at even latent coordinates, for a quick root."""
+
+    latents: Numeric
+    cum_hazards: Numeric
+    shifted_losses: Numeric
+
+    @staticmethod
+    def of(model: Model) -> "RoughLosses":
+        book = model.host.book if model.host else model
+        low, high = book.latent(np.array([1e-5, 32.0]))
+        latents = low + (high - low) * np.linspace(0, 1, _KNOTS)
+        cum_hazards = xp.maximum(book.cum_hazard(latents), TINY)
+        losses = book.risks.shifted_loss(xp.tile(cum_hazards, (book.size, 1)))
+        return RoughLosses(latents, cum_hazards, losses[book.rows()] if model.host else losses)
+
+
 class CoupledBook(NamedTuple):
     """What every threshold shares. Only the last three fields may carry a gradient."""
 
     model: Model
     couplings: dict[int, Coupling]
     """By position."""
-    rough: tuple[Numeric, Numeric]
-    """Even latent coordinates, and each row's shifted losses there, for a quick root."""
+    rough: RoughLosses
     risks: Stack
     scores: dict[int, Numeric]
     """0, with the gradient of the log of each chance in a coupling that is differentiated."""
@@ -76,12 +92,12 @@ class CoupledBook(NamedTuple):
                 f"A reinsured book has no simulated derivative in {known.copula!r}, whose support "
                 "moves with it. Take differences with one key."
             )
-        return CoupledBook(model, couplings, _rough(model.without_host()), risks, scores, copula)
+        return CoupledBook(model, couplings, RoughLosses.of(model), risks, scores, copula)
 
     def near(self, s: Numeric, seed: Numeric, is_plain: bool = False) -> "Proposer":
         model, (least, greatest) = self.model, self.model.support()
         # Any threshold will do, so one at an end of the support is moved inside.
-        sums = self.rough[1].sum(0)
+        sums = self.rough.shifted_losses.sum(0)
         first = xp.where(sums > 0, sums, np.inf).min() if not model.risks.is_two_sided else -np.inf
         s = xp.minimum(
             xp.maximum(s, model.start() + first), model.start() + 0.99 * (greatest - model.start())
@@ -109,13 +125,6 @@ def _for_draws(coupling: Coupling) -> tuple[Coupling, Numeric | None]:
 @compiled(BRIEF)
 def _score(given: Numeric, factors: Numeric) -> Numeric:
     return (change_of(given[:-1] - given[1:]) * factors).ravel()
-
-
-@compiled(BRIEF)
-def _rough(model: Model) -> tuple[Numeric, Numeric]:
-    low, high = model.latent(jnp.array([1e-5, 32.0]))
-    latents = low + (high - low) * np.linspace(0, 1, _KNOTS)
-    return latents, model.shifted_loss(jnp.tile(latents, (model.size, 1)))
 
 
 class Proposer(NamedTuple):
@@ -160,7 +169,7 @@ class Proposer(NamedTuple):
 
     def _rough_root(self, direction: Any) -> Numeric:
         """As a radial logit."""
-        model, (knots, losses) = self.book.model, self.book.rough
+        model, (knots, _, losses) = self.book.model, self.book.rough
         rows, (low, high) = (
             _KNOTS * np.arange(model.size)[:, None],
             model.radial_quantile(jnp.array([-12.0, 30.0])),

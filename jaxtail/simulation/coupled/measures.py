@@ -204,55 +204,46 @@ class _Quantile(NamedTuple):
 
     @staticmethod
     def of(job: _Job, tail: Numeric, rtol: float, request: Request) -> "_Quantile":
-        """With no gradient. `rtol` is its own, and it never takes less than a rough tail."""
+        """With no gradient, and to its own `rtol`."""
         job, tail = stop_gradient((job, tail))
-        model, (knots, losses) = job.book.model, to_host(job.book.rough)
-        s = model.start() + xp.interp(
-            _latent(model.without_host(), -xp.log(tail)), knots, losses.sum(0)
-        )
-        for _ in range(2):
-            pilot = _Pilot.near(job, s, request.seed)
-            s = pilot.quantiles(tail, np.zeros(1))[0]
+        model, (_, cum_hazards, losses) = job.book.model, job.book.rough
+        s = model.start() + xp.interp(-xp.log(tail), cum_hazards, losses.sum(0))
+        pilot = _Pilot.near(job, s, request.seed)
+        pilot = _Pilot.near(job, pilot.quantiles(tail, np.zeros(1))[0], request.seed)
+        points = pilot.quantiles(tail, _OFFSETS)
+        s, ties = points[len(points) // 2], pilot.ties(points)
         precision = precision_at(model, model.above_ties(s))
         precision.check_level(tail)
-        points = pilot.quantiles(tail, _OFFSETS)
+
         # Each point comes twice, without any atom there and with it.
-        thresholds = (
-            points[:, None] + pilot.ties(points)[:, None] * np.array([[-1.0, 1.0]])
-        ).ravel()
+        thresholds = (points[:, None] + ties[:, None] * np.array([[-1.0, 1.0]])).ravel()
+        watched = xp.where(pilot.beyond(s) < tail / 2, s - pilot.ties(s), s)
+        kernel = TailsKernel.of(pilot.proposer, watched, np.ones(()), thresholds)
         size = xp.maximum(abs(s), model.rtol_floor())
-        wanted, spread = request.rtol, (points[-3] - points[2]) / (0.4 * (1 - tail))
-        if is_concrete(spread) and not spread:
-            wanted = _ROUGH_RTOL
-        elif is_concrete(spread):
-            wanted = float(np.fmin(0.8 * rtol * size / spread, _ROUGH_RTOL * min(1, 1 / tail - 1)))
+        # That of s in the log of the tail.
+        slope = (points[-3] - points[2]) / ((_OFFSETS[-3] - _OFFSETS[2]) * (1 - tail))
+        wanted = _ROUGH_RTOL
+        if is_concrete(slope) and slope:
+            wanted = float(min(0.8 * rtol * size / slope or 1, wanted * min(1, 1 / tail - 1)))
         while True:
-            middle = s - pilot.ties(s) * (pilot.beyond(s + pilot.ties(s)) < tail / 2)
-            kernel = TailsKernel.of(pilot.proposer, middle, np.ones(()), thresholds)
             found = run(kernel, request._replace(rtol=wanted))
             value, error, is_on_atom, is_covered = _inverted(points, found, tail, model)
-            is_met = request.num_samples or found.trouble or not is_covered or error <= rtol * size
-            if is_met or wanted < RESOLUTION:
+            is_stuck = request.num_samples or found.trouble or not (is_covered and size)
+            if is_stuck or error <= rtol * size:
                 break
             wanted *= max(0.8 * rtol * size / error, 0.3)
+
         # Draws that all lie on one side of an atom at an end of the support have no spread.
         trouble = xp.where(
             is_on_atom & (found.trouble == Trouble.NO_SPREAD.value), 0, found.trouble
         )
-        by_tables = xp.where(is_on_atom, 0.0, spread * precision.error_bounds.error(tail) / tail)
-        deviation = found.deviation[:1] * spread / tail
-        outcome = Outcome(
-            value[None],
-            xp.maximum(error, RESOLUTION * size)[None],
-            deviation,
-            trouble,
-            found.num_samples,
-        )
+        errors = xp.maximum(error, RESOLUTION * size)[None], found.deviation[:1] * slope / tail
+        outcome = Outcome(value[None], *errors, trouble, found.num_samples)
+        by_tables = xp.where(is_on_atom, 0.0, slope * precision.error_bounds.error(tail) / tail)
         outcome = outcome.with_error_at_least(by_tables, request.required_rtol)
+        outcome = outcome.with_trouble(Trouble.FEW_DRAWS, ~is_covered)
         window = xp.where(is_on_atom, 100 * pilot.ties(value), pilot.window(value, request))
-        return _Quantile(
-            pilot, outcome.with_trouble(Trouble.FEW_DRAWS, ~is_covered), is_on_atom, window
-        )
+        return _Quantile(pilot, outcome, is_on_atom, window)
 
     def proposer(self, job: _Job) -> Proposer:
         """With the gradients."""
@@ -271,10 +262,9 @@ class _Quantile(NamedTuple):
 
     def means(self, job: _Job, s: Numeric, request: Request) -> Outcome:
         """Each risk's given S = s."""
-        start, lower = job.book.model.start(), stop_gradient(job.in_order(job.own.risks.lower))
+        lower = job.in_order(stop_gradient(job.own.risks.lower))
         means, mass = self.pilot.means_within(self.s, self.window)
-        sizes = xp.abs(means - lower) + TINY
-        slopes = sizes / sizes.sum()
+        slopes = xp.abs(means - lower) / (xp.abs(means - lower).sum() + TINY)
         known = xp.append(means + slopes * (s - means.sum()), 0.0)
         floor = xp.asarray(job.own.rtol_floor_of_parts(self.s))
         kernel = WindowMeansKernel(
@@ -288,11 +278,6 @@ class _Quantile(NamedTuple):
         return outcome._replace(
             value=value, std_error=error, trouble=xp.maximum(outcome.trouble, self.outcome.trouble)
         )
-
-
-@compiled(BRIEF)
-def _latent(model: Any, cum_hazard: Numeric) -> Numeric:
-    return model.latent(cum_hazard)
 
 
 def _inverted(points: Any, found: Outcome, tail: Numeric, model: Any) -> tuple[Any, ...]:
@@ -329,7 +314,7 @@ def _at_level(measure: Measure, job: _Job, level: Numeric, request: Request) -> 
     if not measure.with_means:
         return nan_if_invalid(quantile.means(job, s, request), level)
 
-    shares, errors = s * np.full(n, 1 / n), np.zeros(1)
+    shares, errors = s * np.full(n, 1 / n), quantile.outcome.std_error
     if measure.by_risk:
         rough = request._replace(rtol=max(request.rtol, 0.05))
         means = (
@@ -343,8 +328,7 @@ def _at_level(measure: Measure, job: _Job, level: Numeric, request: Request) -> 
     # The part of the tail that is not beyond s counts at the shares.
     missing = stop_gradient(abs(1 - outcome.value[-1] / tail))
     outcome = outcome.select(slice(-1))
-    errors = missing * (errors + quantile.outcome.std_error / len(errors))
-    outcome = outcome._replace(std_error=xp.hypot(outcome.std_error, errors))
+    outcome = outcome._replace(std_error=xp.hypot(outcome.std_error, missing * errors))
     outcome = outcome.with_trouble(
         Trouble.FEW_DRAWS, quantile.outcome.trouble == Trouble.FEW_DRAWS.value
     )

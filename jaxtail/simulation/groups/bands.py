@@ -113,8 +113,8 @@ class CoupledSampler(NamedTuple):
     @property
     def most_directions(self) -> int:
         """Fewer for each band that is further out, from about a second's worth."""
-        most = min(int(math.log2(2e9 / self.proposer.cost)), 20) - max(int(self.seed) // 3 - 2, 0)
-        return 2 ** max(most, 14)
+        most = min(int(math.log2(2e9 / self.proposer.cost)), 20) - max(int(self.seed) - 7, 0) // 2
+        return 2 ** max(most, 13)
 
     def chunks(self, start: int, stop: int, bar: Progress) -> Iterator[WeightedDraws]:
         size = min(batch_size(self.proposer.size, 0), 2**12)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxtail.convolution.aggregate import Aggregate, table_of_group
 from jaxtail.convolution.planned.sums import has_inner_atoms
+from jaxtail.convolution.read import PROBABILITY
 from jaxtail.convolution.tables.marginal import SumTable
 from jaxtail.estimates.request import Progress, Request
 from jaxtail.marginals.laws.atoms import Atoms
@@ -34,7 +35,6 @@ from jaxtail.portfolio.portfolio import (
     require_lower_ends,
     require_own_ranks,
 )
-from jaxtail.convolution.read import PROBABILITY
 from jaxtail.simulation.coupled.draws import CoupledBook
 from jaxtail.simulation.coupled.measures import simulate_coupled
 from jaxtail.simulation.groups.bands import BAND_SHARE, RADII, Sampler, std_error

@@ -69,7 +69,7 @@ class Band(NamedTuple):
             )
             is_within = totals <= model.above_ties(top)
             error, done = _error(totals, shares, is_within, inner), wanted
-            rtol = _RTOL if tail > _FAR_TAIL else _FAR_RTOL
+            rtol = _RTOL if tail > _FAR_TAIL and isinstance(sampler, Sampler) else _FAR_RTOL
             if error <= rtol or done >= sampler.most_directions or tail < DEEPEST_BY_DRAWS:
                 break
             wanted = min(done << math.ceil(math.log2(error / rtol)), sampler.most_directions)
