@@ -101,7 +101,8 @@ def reinsurance_summary(
     pays anything, and is exhausted if it pays the most that it can in a period.
 
     >>> lines = {"fire": jt.Lomax(2), "flood": jt.Lomax(2, 3)}
-    >>> table = jt.reinsurance_summary(jt.Portfolio(lines, jt.Gumbel(2)), {"fire": jt.ExcessOfLoss(8, 1)}, 0.99)
+    >>> book, cover = jt.Portfolio(lines, jt.Gumbel(2)), {"fire": jt.ExcessOfLoss(8, 1)}
+    >>> table = jt.reinsurance_summary(book, cover, 0.99)
     >>> table.to_pandas().loc["fire: 8 xs 1"].dropna().astype(float).round(3).tolist()
     [1.0, 0.4, 0.4, 0.25, 0.01]
     """
@@ -146,8 +147,9 @@ def reinsurance_summary(
     figures = np.reshape(
         [_figures(risk, treaty) for _, risk, treaty in treaties], (-1, len(_OF_TREATIES))
     )
+    caption = f"Capital is the {measure.replace('_', ' ')} at level {float(levels)}"
     return ReinsuranceSummary(
-        f"Capital is the {measure.replace('_', ' ')} at level {float(levels)}{', over the mean' * bool(over_mean)}",
+        caption + ", over the mean" * bool(over_mean),
         (*book.names, total),
         columns,
         tuple(f"{name}: {treaty!r}" for name, _, treaty in treaties),

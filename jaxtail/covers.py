@@ -21,7 +21,7 @@ from jaxtail.reinsurance.treaties import AbstractTreaty, ExcessOfLoss, QuotaShar
 def net(x: Any, cover: Any) -> Any:
     """What is kept of a risk or a portfolio after a cover.
 
-    A portfolio's copula joins the gross totals of its risks, also where a net one is put in by hand.
+    A portfolio's copula joins its risks' gross totals, also where a net one is put in by hand.
 
     Args:
         x: a risk or a portfolio. A per-claim treaty sees each claim of a `Compound`, and any other
@@ -58,7 +58,7 @@ def _covered(name: str, x: Any, cover: Any, is_net: bool) -> Any:
         )
     if isinstance(book, Portfolio) and (by_risk := covers_by_risk(book, cover)) is not None:
         risks = {
-            label: _covered(f"marginals[{label!r}]", risk, by_risk[k], is_net)
+            label: _covered(f"marginals[{label!r}]", risk, by_risk.get(k, []), is_net)
             if k in by_risk or not is_net
             else risk
             for k, (label, risk) in enumerate(book._items())
@@ -69,11 +69,11 @@ def _covered(name: str, x: Any, cover: Any, is_net: bool) -> Any:
 
 
 def covers_by_risk(book: Portfolio, cover: Any) -> dict[int, Any] | None:
-    """By position, or None for a cover that sees the sum. A risk that has none gets []."""
+    """By position, or None for a cover that sees the sum."""
     if not isinstance(cover, Mapping):
         is_proportional = all(isinstance(x, QuotaShare) for x in as_cover("cover", cover))
         return dict.fromkeys(range(len(book.marginals)), cover) if is_proportional else None
-    by_risk = _WithNone()
+    by_risk = {}
     for name, own in cover.items():
         is_name = type(name) is int and book._names and name in book._names
         place = book.names.index(name) if is_name else position_of(book, "A key of cover", name)
@@ -81,11 +81,6 @@ def covers_by_risk(book: Portfolio, cover: Any) -> dict[int, Any] | None:
             raise ValueError(f"cover names the risk {book.names[place]!r} twice. Give it a list.")
         by_risk[place] = own
     return by_risk
-
-
-class _WithNone(dict):
-    def __missing__(self, _: int) -> list:
-        return []
 
 
 def pure_premium(risk: Any, treaty: AbstractTreaty) -> Array:

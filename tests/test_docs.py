@@ -34,7 +34,7 @@ DOCTESTS = [test for m in MODULES for test in doctest.DocTestFinder().find(m) if
 
 def marked(test):
     """Examples that draw take long to compile, so they run with the pages."""
-    draws = re.match(r"jaxtail\.(simulation|samples|tuning|plot\.(tuning|compare))", test.name)
+    draws = re.match(r"jaxtail\.(simulation|samples|tuning|plot.*\.(tuning|compare))", test.name)
     marks = [pytest.mark.slow, pytest.mark.pages] if draws else []
     return pytest.param(test, id=test.name, marks=marks)
 

@@ -12,7 +12,16 @@ import jaxtail as jt
 
 PACKAGE = Path(jt.__file__).parent
 
-VERBS = {"probability", "measures", "samples", "tuning", "plans", "derivatives", "aggregates"}
+VERBS = {
+    "probability",
+    "measures",
+    "samples",
+    "tuning",
+    "plans",
+    "derivatives",
+    "aggregates",
+    "covers",
+}
 
 # Parts that share a line know nothing of one another.
 LAYERS = [
@@ -21,15 +30,16 @@ LAYERS = [
     {"copulas", "marginals"},
     {"portfolio"},
     {"convolution", "simulation.model"},
-    {"bounds", "simulation.maximum", "simulation.sampling"},
+    {"bounds", "reinsurance", "simulation.maximum", "simulation.sampling"},
     {"simulation.problem"},
     {"simulation.methods", "simulation.driver", "simulation.host"},
     {"simulation.preparation"},
-    {"simulation.tails", "simulation.measures", "simulation.tuning"},
+    {"simulation.tails", "simulation.measures", "simulation.tuning", "simulation.coupled"},
     {"one_risk", "simulation.groups"},
     {"routes", "fitting"},
     VERBS,
     {"plot", "summaries", "fits"},
+    {"cover_summaries"},
     {"_pickles", "_migrations"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
@@ -74,7 +84,7 @@ def test_no_modules_import_one_another_in_a_circle():
 
 def test_the_top_of_the_package_holds_only_the_verbs_and_their_choice_of_a_route():
     modules = {path.stem for path in PACKAGE.glob("[!_]*.py")}
-    assert modules == VERBS | {"plot", "summaries", "fits", "routes", "one_risk"}
+    assert modules == VERBS | {"summaries", "cover_summaries", "fits", "routes", "one_risk"}
 
 
 def test_the_api_page_lists_every_public_name():

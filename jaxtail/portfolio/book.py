@@ -195,7 +195,7 @@ class Book(eqx.Module):
 
 
 class ConditionalTails(NamedTuple):
-    """Each risk's tail given the common factor, which a coupled one sees through its gross total."""
+    """Each risk's tail given the factor, which a coupled one sees through its gross total."""
 
     noise: IdiosyncraticNoise
     couplings: dict[int, Coupling]

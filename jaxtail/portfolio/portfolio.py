@@ -281,7 +281,7 @@ def coupling_errors(portfolio: Portfolio) -> np.ndarray:
 
 
 def coupled_parts(portfolio: Portfolio) -> dict[int, AbstractMarginal]:
-    """By position, for the reinsured risks whose gross totals the copula joins, and not their own."""
+    """By position, for the reinsured risks that the copula joins through their gross totals."""
     if not _is_dependent(portfolio):
         return {}
     parts = enumerate(risk._coupled_part() for risk in portfolio.marginals)

@@ -160,7 +160,7 @@ class _Cases(NamedTuple):
         weights: np.ndarray,
         negligible: float,
     ) -> "_Cases":
-        """With a band's atoms, of which each row leads from one number to another of that weight."""
+        """With a band's atoms. Each row leads from one number to another, which has a weight."""
         row, column = np.nonzero(masses * weights[after, None] > negligible)
         first, last = (
             np.searchsorted(self.numbers, before[row], side) for side in ("left", "right")

@@ -219,7 +219,7 @@ class Bands:
         return bands
 
     def atoms_of(self, band: int) -> Atoms:
-        """What the severity's own atoms in a linear band add to the side. It needs concrete values."""
+        """What the severity's atoms in a linear band add to the side, for concrete values."""
         ends, (places, masses) = [-np.inf, *np.ravel(self.bounds), np.inf], self.law.points()
         is_inside = (places > ends[2 * band]) & (places <= ends[2 * band + 1]) & (masses > 0)
         return Atoms(self._amounts(places[is_inside], band)[0], masses[is_inside])

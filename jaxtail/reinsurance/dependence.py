@@ -96,7 +96,7 @@ class CouplingLayout(SumLayout):
             Bands(programme, first.groups),
         )
 
-        def on_scale(scale: tuple[ProgrammeLattice, Any, Any]) -> list[_Pairs]:
+        def on_scale(scale: tuple[ProgrammeLattice, Any, Any]) -> list[_JointLaw]:
             lattice, *reaches = scale
             own = lattice.bands(bands)
             steps = lattice.steps(count, own)
@@ -104,12 +104,14 @@ class CouplingLayout(SumLayout):
                 lattice.with_cells(*(n * 3**k // 4**k for n in lattice.cells)) for k in halvings
             )
             return [
-                _Pairs.of(x, x.spectrum(count, own, steps), self.origin, *reaches) for x in coarser
+                _JointLaw.of(x, x.spectrum(count, own, steps), self.origin, *reaches)
+                for x in coarser
             ]
 
         scales = self.lattices, xp.append(-np.inf, self.reaches[:-1]), self.reaches
         if isinstance(self.lattices, list):
-            found = jax.tree.map(lambda *x: np.stack(x), *map(on_scale, zip(*scales, strict=True)))  # pyright: ignore[reportArgumentType]
+            by_scale = map(on_scale, zip(self.lattices, *scales[1:], strict=True))
+            found = jax.tree.map(lambda *x: np.stack(x), *by_scale)
         else:
             found = lax.map(jax.checkpoint(on_scale), scales)  # pyright: ignore[reportPrivateImportUsage]
         return [pairs.coupling(BINS >> k) for pairs, k in zip(found, halvings, strict=True)]
@@ -136,8 +138,8 @@ def _of_listed(listed: ListedPeriods, bins: int) -> Coupling:
     return Coupling.of(own, gross, masses, knots, edges_between(Atoms.rising(own, masses), bins))
 
 
-class _Pairs(NamedTuple):
-    """The joint law on a grid of the side and the rest, in one lattice's range of the gross total."""
+class _JointLaw(NamedTuple):
+    """That of the side and the rest on a grid, in one lattice's range of the gross total."""
 
     own: Any
     rest: Any
@@ -148,7 +150,7 @@ class _Pairs(NamedTuple):
     @staticmethod
     def of(
         lattice: ProgrammeLattice, spectrum: Any, origin: Any, below: Any, reach: Any
-    ) -> "_Pairs":
+    ) -> "_JointLaw":
         masses = lattice.grid.inverse(1 + spectrum, tuple(x + MARGIN for x in lattice.cells))
         (own, by_own), (rest, by_rest) = (_split(lattice, axis) for axis in (0, 1))
         shifted, count = own[:, None] + rest[None] - origin, len(own)
@@ -156,7 +158,7 @@ class _Pairs(NamedTuple):
         masses = by_own @ masses @ by_rest.T * weights
         node = xp.clip(xp.round(shifted * (count / reach)), 0, count - 1).astype(int)
         of_gross = sums_by(node.ravel(), stop_gradient(masses).ravel(), count)
-        return _Pairs(
+        return _JointLaw(
             own, rest, masses, Atoms(origin + reach * (np.arange(count) / count), of_gross)
         )
 
@@ -201,7 +203,7 @@ def _within(shifted: Any, reach: Any) -> Any:
 
 
 def _split(lattice: ProgrammeLattice, axis: int) -> tuple[Any, Any]:
-    """Finer nodes, and the matrix that takes masses there. An amount of 0 stays, as it is an atom."""
+    """Finer nodes, and the matrix that takes masses there. The atom at 0 stays whole."""
     count, first = lattice.cells[axis] + MARGIN, lattice.firsts[axis]
     split = (
         1

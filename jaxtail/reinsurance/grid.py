@@ -63,7 +63,7 @@ class PeriodicGrid(NamedTuple):
         return self.refinement * (self.shape[0] // 2 if len(self.shape) == 1 else self.shape[0])
 
     def transform(self, amounts: Any, masses: Any, mixing: Any = None) -> Any:
-        """For each row of `masses`, which sums to 1; or for their mixture with the weights `mixing`.
+        """For each row of `masses`, which sums to 1, or for their mixture by `mixing`.
 
         `amounts` are by axis, row and point.
         """

@@ -281,7 +281,7 @@ class ProgrammePlanner:
         rarity = (
             -math.log(min(self._rates[0], 1.0) + TINY) if alone > 0.3 * math.exp(-depth) else depth
         )
-        # The more claims there are in the layers, the more cases lie at the edge of the likely ones.
+        # The more claims are in the layers, the more cases lie at the edge of the likely ones.
         negligible = math.exp(-min(rarity, depth) - _NEGLIGIBLE) / (1 + self._rates[-1])
         for (layer, *_), band in zip(self.bands.layers, self.bands.exact, strict=True):
             most = reach / band.gross_slope if band else np.inf

@@ -99,10 +99,10 @@ class AbstractReinsured(ComposedMarginal):
             share, start = largest_share(cover, isinstance(self, ReinsuredClaims))
         if is_concrete(share) and share > 1 + 1e-9:
             raise ValueError(
-                f"cover = {list(cover)} takes {100 * share:.4g}% of each loss just above {start:g}. "
-                "Treaties in a list see the same losses, so their layers must not overlap by more "
-                "than 100%. If one inures to another, nest the calls, as in jt.net(jt.net(risk, "
-                "first), second)."
+                f"cover = {list(cover)} takes {100 * share:.4g}% of each loss just above "
+                f"{start:g}. Treaties in a list see the same losses, so together they can take at "
+                "most 100% of a layer. If one inures to another, nest the calls, as in "
+                "jt.net(jt.net(risk, first), second)."
             )
         return share <= 1 + 1e-9
 
@@ -148,12 +148,9 @@ class ReinsuredTotal(AbstractReinsured):
         if isinstance(form, Affine) or not self.is_net:
             return form._expectation()
         # A net tail as heavy as the gross one has its mean exactly, and needs no extrapolation.
-        ceded = ReinsuredTotal(self.risk, self.cover, False)._law()
-        if is_concrete(end := stop_gradient(ceded.end)) and end < np.inf:
-            return (
-                self.risk._expectation()
-                - ReinsuredTotal(self.risk, self.cover, False)._expectation()
-            )
+        ceded = ReinsuredTotal(self.risk, self.cover, False)
+        if is_concrete(end := stop_gradient(ceded._law().end)) and end < np.inf:
+            return self.risk._expectation() - ceded._expectation()
         return form._expectation()
 
 
@@ -190,8 +187,8 @@ def claims_in(name: str, risk: AbstractMarginal) -> Subject | None:
     if is_annual or isinstance(risk, Layer):
         raise ValueError(
             f"A per-claim cover cannot come after an annual one, since that does not say what it "
-            f"leaves of each claim, and {name} is {risk!r}. Apply the per-claim cover first. Layers "
-            "that see the same claims go in one list."
+            f"leaves of each claim, and {name} is {risk!r}. Apply the per-claim cover first. "
+            "Layers that see the same claims go in one list."
         )
     raise ValueError(
         f"A per-claim cover cannot see the claims inside {name}, which is {risk!r}. Apply it to "

@@ -95,7 +95,7 @@ class CoupledBook(NamedTuple):
         return CoupledBook(model, couplings, RoughLosses.of(model), risks, scores, copula)
 
     def near(self, s: Numeric, seed: Numeric, is_plain: bool = False) -> "Proposer":
-        model, (least, greatest) = self.model, self.model.support()
+        model, (_, greatest) = self.model, self.model.support()
         # Any threshold will do, so one at an end of the support is moved inside.
         sums = self.rough.shifted_losses.sum(0)
         first = xp.where(sums > 0, sums, np.inf).min() if not model.risks.is_two_sided else -np.inf

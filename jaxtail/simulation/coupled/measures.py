@@ -58,12 +58,12 @@ def simulate_coupled(
         require_own_ranks(portfolio, f"method={type(method).__name__}()", "Leave method out.")
     book = CoupledBook.of(portfolio)
     own = Book(None, book.risks, False)
-    job = _Job(book, own, declared_infinite(portfolio, own), isinstance(method, Crude))
+    task = _Task(book, own, declared_infinite(portfolio, own), isinstance(method, Crude))
     at = _at_level if measure.at_levels else _at_threshold
-    return measure_each(functools.partial(at, measure), (job,), values, request)
+    return measure_each(functools.partial(at, measure), (task,), values, request)
 
 
-class _Job(NamedTuple):
+class _Task(NamedTuple):
     book: CoupledBook
     own: Book
     """The risks with any gradient."""
@@ -84,8 +84,8 @@ class _Pilot(NamedTuple):
     """The chance of each total or a later one; and then 0."""
 
     @staticmethod
-    def near(job: _Job, s: Numeric, seed: Numeric) -> "_Pilot":
-        proposer = job.book.near(stop_gradient(s), seed, job.is_plain)
+    def near(task: _Task, s: Numeric, seed: Numeric) -> "_Pilot":
+        proposer = task.book.near(stop_gradient(s), seed, task.is_plain)
         losses, weights = to_host(_pilot_draws(stop_gradient(proposer), seed))
         order = xp.argsort(losses.sum(0))
         losses, weights = xp.take(losses, order, 1), take(weights, order) / len(order)
@@ -131,41 +131,41 @@ def _pilot_draws(proposer: Proposer, seed: Numeric) -> tuple[Any, Any]:
     return jnp.concatenate(losses, 1), weights.ravel()
 
 
-def _at_threshold(measure: Measure, job: _Job, s: Numeric, request: Request) -> Outcome:
-    model, is_mean = job.book.model, measure.with_means
+def _at_threshold(measure: Measure, task: _Task, s: Numeric, request: Request) -> Outcome:
+    model, is_mean = task.book.model, measure.with_means
     support = SupportCheck.of(model, stop_gradient(s))
 
     def below() -> Outcome:
-        return mean_less(job.own, s, job.has_no_mean, request) if is_mean else ONE
+        return mean_less(task.own, s, task.has_no_mean, request) if is_mean else ONE
 
     if support.is_below or support.is_above:
         return below() if support.is_below else ZERO
     s = xp.where(support.sure | support.never, support.inside, s)
     precision_at(model, support.inside).check()
-    pilot = _Pilot.near(job, s, request.seed)
+    pilot = _Pilot.near(task, s, request.seed)
     window, probability = pilot.window(stop_gradient(s), request), pilot.beyond(support.inside)
     if is_mean:
         shares = s * np.full(model.size, 1 / model.size)
-        outcome = _excesses(job, pilot, s, window, shares, None, False, request).select(slice(1))
+        outcome = _excesses(task, pilot, s, window, shares, None, False, request).select(slice(1))
     else:
         outcome = run(TailsKernel.of(pilot.proposer, s, window, np.zeros(0)), request).select(
             slice(1)
         )
-    outcome = _with_table_errors(job, outcome, support.inside, probability, request)
+    outcome = _with_table_errors(task, outcome, support.inside, probability, request)
     return support.merged(below(), outcome) if support.is_traced else outcome
 
 
 def _with_table_errors(
-    job: _Job, outcome: Outcome, s: Numeric, tail: Numeric, request: Request
+    task: _Task, outcome: Outcome, s: Numeric, tail: Numeric, request: Request
 ) -> Outcome:
-    error = precision_at(job.book.model, s).error_bounds.error(tail) / (tail + TINY)
+    error = precision_at(task.book.model, s).error_bounds.error(tail) / (tail + TINY)
     return outcome.with_error_at_least(
         error * abs(stop_gradient(outcome.value)), request.required_rtol
     )
 
 
 def _excesses(
-    job: _Job,
+    task: _Task,
     pilot: _Pilot,
     s: Numeric,
     window: Numeric,
@@ -176,15 +176,15 @@ def _excesses(
 ) -> Outcome:
     """E[X_i - share_i; S > s]; or given a `tail`, the share plus that over it. P(S > s) follows."""
     offset, factor = (0.0, np.ones(())) if tail is None else (shares, 1 / tail)
-    caps = job.own.caps(stop_gradient(s))
-    own = OwnStopLosses.of(job.own, caps, job.has_no_mean)
-    own = own._replace(errors=job.in_order(own.errors)) if by_risk else own
-    known = offset + factor * job.in_order(own.values)
+    caps = task.own.caps(stop_gradient(s))
+    own = OwnStopLosses.of(task.own, caps, task.has_no_mean)
+    own = own._replace(errors=task.in_order(own.errors)) if by_risk else own
+    known = offset + factor * task.in_order(own.values)
     known = xp.append(known if by_risk else known.sum(), 0.0)
     floor = xp.asarray(
-        job.own.rtol_floor_of_parts(s) if by_risk else job.own.rtol_floor() * (tail is not None)
+        task.own.rtol_floor_of_parts(s) if by_risk else task.own.rtol_floor() * (tail is not None)
     )
-    fields = xp.asarray(shares, float), job.in_order(caps), xp.asarray(factor, float), by_risk
+    fields = xp.asarray(shares, float), task.in_order(caps), xp.asarray(factor, float), by_risk
     outcome = run(ExcessesKernel(known, pilot.proposer, s, window, floor, *fields), request)
     means = own.allowed_for(outcome.select(slice(-1)), factor, request, by_risk)
     return outcome._replace(
@@ -192,7 +192,7 @@ def _excesses(
     )
 
 
-class _Quantile(NamedTuple):
+class _ValueAtRisk(NamedTuple):
     pilot: _Pilot
     outcome: Outcome
     is_on_atom: Numeric
@@ -203,13 +203,13 @@ class _Quantile(NamedTuple):
         return self.outcome.value[0]
 
     @staticmethod
-    def of(job: _Job, tail: Numeric, rtol: float, request: Request) -> "_Quantile":
+    def of(task: _Task, tail: Numeric, rtol: float, request: Request) -> "_ValueAtRisk":
         """With no gradient, and to its own `rtol`."""
-        job, tail = stop_gradient((job, tail))
-        model, (_, cum_hazards, losses) = job.book.model, job.book.rough
+        task, tail = stop_gradient((task, tail))
+        model, (_, cum_hazards, losses) = task.book.model, task.book.rough
         s = model.start() + xp.interp(-xp.log(tail), cum_hazards, losses.sum(0))
-        pilot = _Pilot.near(job, s, request.seed)
-        pilot = _Pilot.near(job, pilot.quantiles(tail, np.zeros(1))[0], request.seed)
+        pilot = _Pilot.near(task, s, request.seed)
+        pilot = _Pilot.near(task, pilot.quantiles(tail, np.zeros(1))[0], request.seed)
         points = pilot.quantiles(tail, _OFFSETS)
         s, ties = points[len(points) // 2], pilot.ties(points)
         precision = precision_at(model, model.above_ties(s))
@@ -243,32 +243,32 @@ class _Quantile(NamedTuple):
         outcome = outcome.with_error_at_least(by_tables, request.required_rtol)
         outcome = outcome.with_trouble(Trouble.FEW_DRAWS, ~is_covered)
         window = xp.where(is_on_atom, 100 * pilot.ties(value), pilot.window(value, request))
-        return _Quantile(pilot, outcome, is_on_atom, window)
+        return _ValueAtRisk(pilot, outcome, is_on_atom, window)
 
-    def proposer(self, job: _Job) -> Proposer:
+    def proposer(self, task: _Task) -> Proposer:
         """With the gradients."""
         return self.pilot.proposer._replace(
-            book=job.book._replace(model=self.pilot.proposer.book.model)
+            book=task.book._replace(model=self.pilot.proposer.book.model)
         )
 
-    def moving(self, job: _Job, tail: Numeric, request: Request) -> Numeric:
+    def moving(self, task: _Task, tail: Numeric, request: Request) -> Numeric:
         """s with its gradient, which is the tail's over the density."""
-        if is_concrete(job, tail):
+        if is_concrete(task, tail):
             return self.s
         found, mass = run(
-            TailsKernel.of(self.proposer(job), self.s, self.window, np.zeros(0)), request
+            TailsKernel.of(self.proposer(task), self.s, self.window, np.zeros(0)), request
         ).value
         return self.s + change_of(found - tail) * self.window / (stop_gradient(mass) + TINY)
 
-    def means(self, job: _Job, s: Numeric, request: Request) -> Outcome:
+    def means(self, task: _Task, s: Numeric, request: Request) -> Outcome:
         """Each risk's given S = s."""
-        lower = job.in_order(stop_gradient(job.own.risks.lower))
+        lower = task.in_order(stop_gradient(task.own.risks.lower))
         means, mass = self.pilot.means_within(self.s, self.window)
         slopes = xp.abs(means - lower) / (xp.abs(means - lower).sum() + TINY)
         known = xp.append(means + slopes * (s - means.sum()), 0.0)
-        floor = xp.asarray(job.own.rtol_floor_of_parts(self.s))
+        floor = xp.asarray(task.own.rtol_floor_of_parts(self.s))
         kernel = WindowMeansKernel(
-            known, self.proposer(job), s, self.window, floor, slopes, 1 / mass
+            known, self.proposer(task), s, self.window, floor, slopes, 1 / mass
         )
         outcome = run(kernel, request)
         mass = outcome.value[-1] + TINY
@@ -281,7 +281,7 @@ class _Quantile(NamedTuple):
 
 
 def _inverted(points: Any, found: Outcome, tail: Numeric, model: Any) -> tuple[Any, ...]:
-    """The quantile and its error from the tails beside some points; and if on an atom, or covered."""
+    """The quantile, its error, whether it is an atom and whether it lies among the points."""
     tails, points = -running_maximum(-found.value[2:]), xp.repeat(points, 2)
     error = xp.interp(-tail, -tails, found.std_error[2:])
     wanted = with_ties(tail) + error * np.array([2.0, 0.0, -2.0])
@@ -294,37 +294,37 @@ def _inverted(points: Any, found: Outcome, tail: Numeric, model: Any) -> tuple[A
     return value, xp.maximum(high - value, value - low) / 2, (points == value).any(), is_covered
 
 
-def _at_level(measure: Measure, job: _Job, level: Numeric, request: Request) -> Outcome:
-    tail, n = tail_beyond(level), job.book.model.size
-    least, greatest = job.book.model.support()
+def _at_level(measure: Measure, task: _Task, level: Numeric, request: Request) -> Outcome:
+    tail, n = tail_beyond(level), task.book.model.size
+    least, greatest = task.book.model.support()
     if is_concrete(least, greatest) and least == greatest:
-        lower = job.in_order(job.own.risks.lower)
+        lower = task.in_order(task.own.risks.lower)
         return Outcome.exactly(lower if measure.by_risk else lower.sum(keepdims=True))
     # A shortfall is least at the value at risk, so an error there is of second order.
-    quantile = _Quantile.of(
-        job,
+    quantile = _ValueAtRisk.of(
+        task,
         tail,
         request.rtol * (3 if measure.with_means else 0.7 if measure.by_risk else 1),
         request,
     )
     is_stationary = measure.with_means and not may_hold(quantile.is_on_atom)
-    s = quantile.s if is_stationary else quantile.moving(job, tail, request)
+    s = quantile.s if is_stationary else quantile.moving(task, tail, request)
     if not measure.has_curves_of_means:
         return nan_if_invalid(quantile.outcome._replace(value=s[None]), level)
     if not measure.with_means:
-        return nan_if_invalid(quantile.means(job, s, request), level)
+        return nan_if_invalid(quantile.means(task, s, request), level)
 
     shares, errors = s * np.full(n, 1 / n), quantile.outcome.std_error
     if measure.by_risk:
         rough = request._replace(rtol=max(request.rtol, 0.05))
         means = (
-            quantile.means(stop_gradient(job), s, rough)
+            quantile.means(stop_gradient(task), s, rough)
             if is_stationary
-            else quantile.means(job, s, request)
+            else quantile.means(task, s, request)
         )
         shares, errors = means.value, means.std_error
-    pilot = quantile.pilot._replace(proposer=quantile.proposer(job))
-    outcome = _excesses(job, pilot, s, quantile.window, shares, tail, measure.by_risk, request)
+    pilot = quantile.pilot._replace(proposer=quantile.proposer(task))
+    outcome = _excesses(task, pilot, s, quantile.window, shares, tail, measure.by_risk, request)
     # The part of the tail that is not beyond s counts at the shares.
     missing = stop_gradient(abs(1 - outcome.value[-1] / tail))
     outcome = outcome.select(slice(-1))
@@ -333,5 +333,5 @@ def _at_level(measure: Measure, job: _Job, level: Numeric, request: Request) -> 
         Trouble.FEW_DRAWS, quantile.outcome.trouble == Trouble.FEW_DRAWS.value
     )
     return nan_if_invalid(
-        _with_table_errors(job, outcome, quantile.s, stop_gradient(tail), request), level
+        _with_table_errors(task, outcome, quantile.s, stop_gradient(tail), request), level
     )

@@ -99,7 +99,7 @@ def _draws(sampler: Sampler, parts: Parts | None, first: Numeric, size: int) -> 
 
 
 class CoupledSampler(NamedTuple):
-    """The same for a book whose copula joins gross totals. A draw short of the edge has no weight."""
+    """The same where the copula joins gross totals. A draw short of the edge has no weight."""
 
     proposer: Proposer
     edge: Numeric
