@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxtail.covers import ceded, covers_by_risk, expected_recoveries, net
+from jaxtail.estimates.estimate import Estimate
 from jaxtail.estimates.request import checked_levels
 from jaxtail.marginals.base import AbstractMarginal, mean_of
 from jaxtail.marginals.from_scipy import as_marginal
@@ -20,7 +21,6 @@ from jaxtail.reinsurance.risks import claims_in
 from jaxtail.reinsurance.treaties import AbstractTreaty, ExcessOfLoss, as_cover
 from jaxtail.summaries import label_of_total
 
-_SIDES = "gross", "ceded", "net"
 _OF_TREATIES = (
     "expected_recoveries",
     "pure_premium",
@@ -119,49 +119,50 @@ def reinsurance_summary(
         "key": key,
         "progress": progress,
     }
-    by_risk, total = covers_by_risk(book, cover), label_of_total(book.names)
-    if by_risk is None:
+    total = label_of_total(book.names)
+    if (by_risk := covers_by_risk(book, cover)) is None:
         subject = as_marginal("portfolio", book)
-        subjects = [(total if len(book.names) > 1 else book.names[0], subject, cover)]
+        first, *others = book.names
+        covered = [(total if others else first, subject, cover)]
     else:
-        subject, subjects = (
-            book,
-            [(book.names[k], book.marginals[k], by_risk[k]) for k in sorted(by_risk)],
-        )
+        subject = book
+        covered = [(book.names[k], book.marginals[k], by_risk[k]) for k in sorted(by_risk)]
 
-    means, capitals, errors, reliable = {}, {}, [], []
-    for name, side in zip(_SIDES, (book, ceded(subject, cover), net(subject, cover)), strict=True):
-        found = allocate(side, levels, measure=measure, over_mean=over_mean, **options)
-        own = [float(mean_of(risk)) for risk in as_portfolio(side).marginals]
-        means[f"{name}_mean"], capitals[f"{name}_capital"], error = (
-            _with_total(x, len(book.names)) for x in (own, found.value, found.std_error)
-        )
-        errors.append(error)
-        reliable.append(np.all(found.reliable))
-    errors = np.fmax.reduce(errors)
-    columns = (
-        means | capitals | {"std_error": errors, "reliable": np.full(len(errors), all(reliable))}
-    )
-
-    treaties = [(name, risk, x) for name, risk, own in subjects for x in as_cover("cover", own)]
-    figures = np.reshape(
-        [_figures(risk, treaty) for _, risk, treaty in treaties], (-1, len(_OF_TREATIES))
-    )
+    sides = {"gross": book, "ceded": ceded(subject, cover), "net": net(subject, cover)}
+    capitals = {
+        name: allocate(side, levels, measure=measure, over_mean=over_mean, **options)
+        for name, side in sides.items()
+    }
+    treaties = [(name, risk, x) for name, risk, own in covered for x in as_cover("cover", own)]
+    figures = np.array([_figures(risk, treaty) for _, risk, treaty in treaties])
     caption = f"Capital is the {measure.replace('_', ' ')} at level {float(levels)}"
     return ReinsuranceSummary(
         caption + ", over the mean" * bool(over_mean),
         (*book.names, total),
-        columns,
+        _columns(sides, capitals, len(book.names)),
         tuple(f"{name}: {treaty!r}" for name, _, treaty in treaties),
-        dict(zip(_OF_TREATIES, figures.T, strict=True)),
+        dict(zip(_OF_TREATIES, figures.reshape(-1, len(_OF_TREATIES)).T, strict=True)),
     )
 
 
-def _with_total(values: Any, count: int) -> np.ndarray:
-    return np.append(values if len(values) == count else np.full(count, np.nan), np.sum(values))
+def _columns(sides: dict[str, Any], capitals: dict[str, Estimate], count: int) -> dict[str, Any]:
+    """For so many risks and their total. A side that is one risk has only the total."""
+
+    def with_total(values: Any) -> np.ndarray:
+        return np.append(values if len(values) == count else np.full(count, np.nan), np.sum(values))
+
+    columns = {
+        f"{name}_mean": with_total([float(mean_of(x)) for x in as_portfolio(side).marginals])
+        for name, side in sides.items()
+    }
+    columns |= {f"{name}_capital": with_total(found.value) for name, found in capitals.items()}
+    columns["std_error"] = np.fmax.reduce([with_total(x.std_error) for x in capitals.values()])
+    columns["reliable"] = np.full(count + 1, all(np.all(x.reliable) for x in capitals.values()))
+    return columns
 
 
 def _figures(risk: AbstractMarginal, treaty: AbstractTreaty) -> list[float]:
+    """Those that `_OF_TREATIES` names."""
     recoveries, reinstated = map(float, expected_recoveries(risk, treaty))
     most = treaty._on_one_loss().limits
     if isinstance(treaty, ExcessOfLoss):

@@ -114,7 +114,7 @@ class Routes(NamedTuple):
 
     def _coupling_error(
         self,
-        errors: np.ndarray,
+        errors: Numeric,
         portfolio: Portfolio,
         outcome: Outcome,
         values: Numeric,
@@ -299,7 +299,9 @@ def _argument_of(portfolio: Portfolio) -> AbstractMarginal | None:
 
 def _has_valid_terms(risk: AbstractMarginal) -> Numeric | bool:
     """Its own parameters, apart from its argument's."""
-    return eqx.tree_at(lambda x: x._argument(), risk, Lomax(1.0))._check_parameters()
+    return eqx.tree_at(
+        lambda x: x._argument(), risk, Lomax(np.ones(()), np.ones(()))
+    )._check_parameters()
 
 
 @once_per_instance

@@ -2,7 +2,7 @@
 
 Where the files come from
 -------------------------
-Five were supplied to the project as true values, and are unchanged. The programs that made them
+Six were supplied to the project as true values, and are unchanged. The programs that made them
 were not supplied, so the project has no script for them. A row's `relative_error` bounds its own
 error, as its supplier states it.
 
@@ -18,10 +18,13 @@ error, as its supplier states it.
 `correlated_books.json`
     13 tail probabilities under Gaussian (`df` is null) and Student copulas.
     The rows name no method.
+`reinsured_books.json`
+    3 books of compound risks under excess-of-loss treaties, each with its mean and its measures at
+    one level. The rows name no method.
 `log_density.json`
     334 log densities of copulas. The rows name no method and no error.
 
-The sixth is copied from print, and holds what was published rather than what is true.
+The seventh is copied from print, and holds what was published rather than what is true.
 
 `paper_tables.json`
     The bounds, estimates and `e` of tables 1 to 6 in "Tail approximations for sums of dependent
@@ -41,6 +44,7 @@ ROWS = json.loads((Path(__file__).parent / "references.json").read_text())
 MIXED_ROWS = json.loads((Path(__file__).parent / "mixed_books.json").read_text())
 REAL_ROWS = json.loads((Path(__file__).parent / "real_books.json").read_text())
 CORRELATED_ROWS = json.loads((Path(__file__).parent / "correlated_books.json").read_text())
+REINSURED_ROWS = json.loads((Path(__file__).parent / "reinsured_books.json").read_text())
 REAL_VERBS = {
     "probability": jt.tail_probability,
     "value_at_risk": jt.value_at_risk,
@@ -53,6 +57,11 @@ REAL_VERBS = {
 def portfolio_of(row):
     if "book" in row:
         return eval(row["book"], {"jt": jt, "stats": stats})
+    if "lines" in row:
+        lines = [eval("jt.Compound({frequency}, {severity})".format(**x)) for x in row["lines"]]
+        cover = {k: jt.ExcessOfLoss(**line["treaty"]) for k, line in enumerate(row["lines"])}
+        gross = jt.Portfolio(lines, getattr(jt, row["copula"])(row["theta"]))
+        return getattr(jt, row["side"])(gross, cover)
     if "correlation" in row:
         matrix, df = row["correlation"], row["df"]
         copula = jt.StudentCopula(matrix, df) if df else jt.GaussianCopula(matrix)

@@ -205,7 +205,7 @@ def unrounding(
         return gains
     counts = rounded.values[None] > cells - np.array([[1], [book.whole.size]])
     for row in zip(rule.values, rule.weights, strict=True):
-        chances, weights = discrete.at_nodes(book.factor_model.noise, book.counts, *row)
+        chances, weights = discrete.at_nodes(book.conditional_tails(), book.counts, *row)
         gains += exact.masses(chances, weights)[0] @ (exact.values > shifted_s)
         gains -= counts @ rounded.masses(chances, weights)[0]
     return gains

@@ -105,7 +105,9 @@ class Aggregate(TabulatedSum):
             for form, risk in zip(forms, risks, strict=True)
             if form is not risk and isinstance(form, Affine) and not form.marginal._is_reinsured()
         ]
-        is_shared = len(factors) == len(risks) and (not is_concrete(factors) or not np.ptp(factors))
+        is_shared = len(factors) == len(risks) and (
+            not is_concrete(factors) or not np.ptp(np.array(factors))
+        )
         return is_shared and all(risk._has_gross_ranks() for risk in risks)
 
     def _mean_of_inputs(self) -> Real:

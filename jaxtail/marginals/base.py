@@ -330,7 +330,7 @@ class AbstractMarginal(DefinedByFunction):
         """Only for a `_coupled_part`."""
         raise NotImplementedError
 
-    def _coupling_errors(self) -> np.ndarray:
+    def _coupling_errors(self) -> Numeric:
         """`Coupling.errors_beside`, for any such part. It needs concrete values."""
         argument = self._argument()
         return argument._coupling_errors() if argument else EXACT.relative

@@ -71,10 +71,14 @@ class Layers(NamedTuple):
     proportion: Real = 0.0
 
     @staticmethod
+    def proportional(proportion: Real) -> "Layers":
+        return Layers(np.zeros(0), np.zeros(0), np.zeros(0), proportion)
+
+    @staticmethod
     def joined(*parts: "Layers") -> "Layers":
-        *columns, proportions = zip(Layers(*np.zeros((3, 0))), *parts, strict=True)
+        *columns, proportions = zip(Layers.proportional(0.0), *parts, strict=True)
         arrays = (xp.concatenate([xp.ravel(x) for x in column]) for column in columns)
-        return Layers(*arrays, sum(proportions))
+        return Layers(*arrays)._replace(proportion=sum(proportions))
 
     def taken_from(self, proportion: Real) -> "Layers":
         """That times x, less these."""

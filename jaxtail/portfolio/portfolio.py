@@ -274,7 +274,7 @@ def _is_dependent(portfolio: Portfolio) -> bool:
     return len(portfolio.marginals) > 1 and type(portfolio.copula) is not Independence
 
 
-def coupling_errors(portfolio: Portfolio) -> np.ndarray:
+def coupling_errors(portfolio: Portfolio) -> Numeric:
     """By depth, the relative error that the couplings may leave in P(S > s)."""
     errors = (risk._coupling_errors() for risk in portfolio.marginals if _is_dependent(portfolio))
     return functools.reduce(np.maximum, errors, EXACT.relative)

@@ -31,7 +31,7 @@ from jaxtail.reinsurance.total import stacked
 WHOLE = Accuracy(DEPTH + 3, 1e-4)
 _ALLOWED, _USUAL_DEPTH = 7e-4, 8
 """The cells are doubled once if the error is larger than that, down to this depth."""
-_CELLS, _START_DEPTH = 64, 16.0
+_CELLS, _NARROW, _START_DEPTH = 64, 16, 16.0
 _SPLIT = 3
 """Each node is interpolated to so many, since a cell holds several bins of ranks."""
 _FADE = 0.65
@@ -68,10 +68,12 @@ class CouplingLayout(SumLayout):
         for reach, own in zip(reaches, depths, strict=True):
             ends = np.array([planner.highest(axis, reach, own + 8) for axis in (0, 1)])
             widths = 1.15 * np.clip(accuracy.room * (ends - starts), 1e-9 * reach, reach)
+            shape = tuple(cells)
+            # Far out, what is ceded is small beside what is kept.
+            if programme.is_net and not is_traced and widths[1] < reach / _NARROW:
+                widths[1], shape = 2 * widths[1], (cells[0], _NARROW)
             lattice = planner.lattice(widths, own, _CELLS)
-            lattices.append(
-                dataclasses.replace(lattice, cells=tuple(cells), linear_axes=linear_axes)
-            )
+            lattices.append(dataclasses.replace(lattice, cells=shape, linear_axes=linear_axes))
         lattices = stacked(lattices) if is_traced else lattices
         return CouplingLayout(np.array(origin), reaches, lattices, accuracy.halvings)
 
@@ -111,10 +113,11 @@ class CouplingLayout(SumLayout):
         scales = self.lattices, xp.append(-np.inf, self.reaches[:-1]), self.reaches
         if isinstance(self.lattices, list):
             by_scale = map(on_scale, zip(self.lattices, *scales[1:], strict=True))
-            found = jax.tree.map(lambda *x: np.stack(x), *by_scale)
+            found = jax.tree.map(lambda *x: np.concatenate(x), *by_scale)
         else:
-            found = lax.map(jax.checkpoint(on_scale), scales)  # pyright: ignore[reportPrivateImportUsage]
-        return [pairs.coupling(BINS >> k) for pairs, k in zip(found, halvings, strict=True)]
+            by_scale = lax.map(jax.checkpoint(on_scale), scales)  # pyright: ignore[reportPrivateImportUsage]
+            found = jax.tree.map(xp.ravel, by_scale)
+        return [law.coupling(BINS >> k) for law, k in zip(found, halvings, strict=True)]
 
 
 def coupling_of(programme: Programme, gross: Law, side: Law) -> tuple[Coupling, np.ndarray]:
@@ -139,36 +142,37 @@ def _of_listed(listed: ListedPeriods, bins: int) -> Coupling:
 
 
 class _JointLaw(NamedTuple):
-    """That of the side and the rest on a grid, in one lattice's range of the gross total."""
+    """Weighted pairs of the side and the gross total."""
 
     own: Any
-    rest: Any
+    gross: Any
     masses: Any
-    gross: Atoms
-    """Roughly the law of the sum of the two, for the knots."""
+    of_own: Atoms
+    of_gross: Atoms
+    """Roughly the law of each alone, for the knots."""
 
     @staticmethod
     def of(
         lattice: ProgrammeLattice, spectrum: Any, origin: Any, below: Any, reach: Any
     ) -> "_JointLaw":
+        """The part whose gross total is in this lattice's range, from `below` to `reach`."""
         masses = lattice.grid.inverse(1 + spectrum, tuple(x + MARGIN for x in lattice.cells))
         (own, by_own), (rest, by_rest) = (_split(lattice, axis) for axis in (0, 1))
-        shifted, count = own[:, None] + rest[None] - origin, len(own)
+        gross = own[:, None] + rest[None]
+        shifted, count = gross - origin, len(own)
         weights = _within(shifted, reach) - xp.where(below > 0, _within(shifted, below), 0.0)
         masses = by_own @ masses @ by_rest.T * weights
         node = xp.clip(xp.round(shifted * (count / reach)), 0, count - 1).astype(int)
-        of_gross = sums_by(node.ravel(), stop_gradient(masses).ravel(), count)
-        return _JointLaw(
-            own, rest, masses, Atoms(origin + reach * (np.arange(count) / count), of_gross)
-        )
+        by_node = sums_by(node.ravel(), stop_gradient(masses).ravel(), count)
+        of_gross = Atoms(origin + reach * (np.arange(count) / count), by_node)
+        is_used = masses != 0 if is_concrete(masses) else ...
+        pairs = xp.broadcast_to(own[:, None], masses.shape), gross, masses
+        own_of_pairs, gross, weights = (x[is_used].ravel() for x in pairs)
+        return _JointLaw(own_of_pairs, gross, weights, Atoms(own, masses.sum(1)), of_gross)
 
     def coupling(self, bins: int) -> Coupling:
-        """From those of all the lattices, along a first axis."""
-        own, rest, masses, gross = self
-        knots = middles(own, masses.sum(2), bins), middles(*gross, bins)
-        is_used = masses != 0 if is_concrete(masses) else ...
-        own = xp.broadcast_to(own[:, :, None], masses.shape)
-        return Coupling.of(*(x[is_used].ravel() for x in (own, own + rest[:, None], masses)), knots)
+        knots = middles(*self.of_own, bins), middles(*self.of_gross, bins)
+        return Coupling.of(self.own, self.gross, self.masses, knots)
 
 
 def _reaches(gross: Law, origin: float, depth: float, room: float, multiple: int) -> np.ndarray:
@@ -205,11 +209,9 @@ def _within(shifted: Any, reach: Any) -> Any:
 def _split(lattice: ProgrammeLattice, axis: int) -> tuple[Any, Any]:
     """Finer nodes, and the matrix that takes masses there. The atom at 0 stays whole."""
     count, first = lattice.cells[axis] + MARGIN, lattice.firsts[axis]
-    split = (
-        1
-        if axis in lattice.linear_axes
-        else min(math.ceil(_SPLIT * _CELLS / lattice.cells[axis]), _SPLIT)
-    )
+    split = min(math.ceil(_SPLIT * _CELLS / lattice.cells[axis]), _SPLIT)
+    if axis in lattice.linear_axes or lattice.cells[axis] <= 2 * _NARROW:
+        split = 1
     places = np.arange(split * count)
     node, matrix = places // split, np.zeros((len(places), count + 3))
     for offset, weights in enumerate(cubic_weights(places % split / split)):

@@ -60,7 +60,7 @@ class ListedPeriods(NamedTuple):
         )
 
     @property
-    def count(self) -> TracedCount:
+    def frequency(self) -> TracedCount:
         """The number of claims, given that a period is listed."""
         numbers = Atoms(np.arange(float(len(self.chances))), self.chances / self.chances.sum())
         return TracedCount(numbers.places @ numbers.masses, None, numbers, 0.0)

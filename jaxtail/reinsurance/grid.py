@@ -23,8 +23,9 @@ MARGIN = 4
 
 def cubic_weights(u: Any) -> Any:
     """Along a new first axis, for the nodes -1, 0, 1 and 2, of a point at u between 0 and 1."""
-    inner, outer = u * (u - 1) / 6, (u + 1) * (u - 2) / 2
-    return xp.stack([-inner * (u - 2), outer * (u - 1), -outer * u, inner * (u + 1)])
+    after, before, beyond = u + 1, u - 1, u - 2
+    inner, outer = u * before / 6, after * beyond / 2
+    return xp.stack([-inner * beyond, outer * before, -outer * u, inner * after])
 
 
 def product(first: Any, second: Any) -> Any:
@@ -55,12 +56,13 @@ class PeriodicGrid(NamedTuple):
     shape: tuple[int, ...]
     linear_axes: tuple[int, ...] = ()
     """On these a point goes to only two nodes, which keeps its mean and makes no mass negative."""
-    refinement: int = 1
+    refinement: float = 1
 
     @property
     def nodes(self) -> int:
         """As many as suit the lattice of a layer's total, which is then placed on this grid."""
-        return self.refinement * (self.shape[0] // 2 if len(self.shape) == 1 else self.shape[0])
+        cells = self.shape[0] // 2 if len(self.shape) == 1 else self.shape[0]
+        return int(self.refinement * cells)
 
     def transform(self, amounts: Any, masses: Any, mixing: Any = None) -> Any:
         """For each row of `masses`, which sums to 1, or for their mixture by `mixing`.
@@ -83,8 +85,9 @@ class PeriodicGrid(NamedTuple):
             u, is_zero = place - node, nodes == 0
             own = xp.stack([1 - u, u]) if is_linear else cubic_weights(u)
             elsewhere = elsewhere + (1 - elsewhere) * xp.where(is_zero, 0.0, own).sum(0)
-            own = own * xp.exp(rate * offsets) * xp.exp(rate * node)[None]
-            index = _pairs(xp.add, index * size, nodes % size)
+            own *= xp.exp(rate * offsets)
+            weights = weights * xp.exp(rate * node)[None]
+            index = _pairs(xp.add, index * size, nodes - nodes // size * size)
             weights = _pairs(xp.multiply, weights, own)
             is_origin = _pairs(xp.logical_and, is_origin, is_zero)
         weights = xp.where(is_origin, 0.0, weights)

@@ -50,7 +50,7 @@ class ProgrammeLattice:
     values: int = dataclasses.field(metadata=_STATIC)
     """How many values are kept of a count that is not in Panjer's class."""
     linear_axes: tuple[int, ...] = dataclasses.field(metadata=_STATIC, default=())
-    refinement: int = dataclasses.field(metadata=_STATIC, default=1)
+    refinement: float = dataclasses.field(metadata=_STATIC, default=1)
     """How many times finer than usual the layers' totals are taken."""
 
     @property
@@ -238,7 +238,7 @@ class ProgrammePlanner:
                     self.count.thinned_masses(
                         np.clip(mass * factor, _LEAST_MASS, 1), range(_MOST_CLAIMS)
                     )
-                    for factor in (room**-2, 1.0, room**2)
+                    for factor in {room**-2, 1.0, room**2}
                 ]
             )
             for mass in masses
@@ -264,7 +264,7 @@ class ProgrammePlanner:
         size = np.abs(amounts[self._masses > 0]).max()
         if not size > 1e-250:
             return 0.0
-        tilts = np.geomspace(1e-4, 600 if amounts.max() > 0 else 1e6, 48) / size
+        tilts = np.geomspace(1e-4, 600 if amounts.max() > 0 else 1e6, 32) / size
         growth = np.expm1(np.minimum(tilts[:, None] * amounts[None], 600)) @ self._masses
         logs = np.real(self.count.log_pgf(np.minimum(-growth, 1 - 1e-12)))
         return float(
@@ -305,7 +305,7 @@ class ProgrammePlanner:
         return ProgrammeLattice(*arrays, np.array(negligible), *static)
 
     def resolving(self, lattice: ProgrammeLattice, most: int) -> ProgrammeLattice:
-        """With no gaps between the amounts that a layer's total gives, which nothing else fills."""
+        """With as many nodes for the layers' totals as leave no gaps between their amounts."""
         _, caps, spans, _ = lattice.resolution
         bands = zip(self.bands.exact, self.bands.layers, caps, spans, strict=True)
         ranges = [
@@ -313,8 +313,9 @@ class ProgrammePlanner:
             for band, x, cap, span in bands
             if band
         ]
-        doublings = math.ceil(math.log2(max([*ranges, lattice.widths[0]]) / lattice.widths[0]))
-        return dataclasses.replace(lattice, refinement=min(2**doublings, most))
+        share = max(ranges, default=lattice.widths[0]) / lattice.widths[0]
+        refinement = 0.25 if share < 1 / 16 else 2 ** math.ceil(math.log2(max(share, 1)))
+        return dataclasses.replace(lattice, refinement=min(refinement, most))
 
     def _numbers(self, negligible: float) -> tuple[range, ...]:
         found = [np.flatnonzero(chances > negligible) for chances in self._chances]

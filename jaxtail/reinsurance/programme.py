@@ -7,7 +7,7 @@ part, plus a function of the total in each such layer.
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.laws.law import within
 from jaxtail.marginals.piecewise import Layers, PiecewiseLinear
 from jaxtail.numerics.float64 import TINY
-from jaxtail.numerics.tracing import Real, stop_gradient, xp
+from jaxtail.numerics.tracing import Real, once_per_instance, stop_gradient, xp
 from jaxtail.reinsurance.treaties import Cover, ExcessOfLoss, own_part
 
 _ROUNDING = 1e-12
@@ -74,6 +74,7 @@ class Programme:
     is_net: bool = dataclasses.field(metadata={"static": True})
 
     @property
+    @once_per_instance
     def layers(self) -> list[AnnualLayer]:
         return [AnnualLayer.of(treaty) for treaty in self.cover if _is_annual_layer(treaty)]
 
@@ -170,5 +171,5 @@ class Programme:
         return is_suited
 
 
-def _is_annual_layer(treaty: Any) -> bool:
+def _is_annual_layer(treaty: Any) -> TypeGuard[ExcessOfLoss]:
     return isinstance(treaty, ExcessOfLoss) and treaty._has_annual_terms

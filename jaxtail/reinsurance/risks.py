@@ -173,7 +173,7 @@ def claims_in(name: str, risk: AbstractMarginal) -> Subject | None:
     if not _holds_claims(risk):
         return None
     if isinstance(risk, Affine) and risk.loc is None and (inner := claims_in(name, risk.marginal)):
-        function = Layers.joined()._replace(proportion=risk._factor).function()
+        function = Layers.proportional(risk._factor).function()
         severity = Affine(inner.severity, scale=risk.scale)
         return Subject(inner.gross, severity, (*inner.inuring, function))
     is_annual = isinstance(risk, AbstractReinsured) and any(map(has_annual_terms, risk.cover))
@@ -384,8 +384,8 @@ def _form_of(risk: ReinsuredClaims) -> AbstractMarginal:
 
 
 def _programme_total(is_net: bool) -> Callable[..., ProgrammeTotal]:
-    def tabulated(*inputs: Any) -> ProgrammeTotal:
-        total = ProgrammeTotal(*inputs, is_net)
+    def tabulated(frequency: Any, severity: Any, cover: Cover) -> ProgrammeTotal:
+        total = ProgrammeTotal(frequency, severity, cover, is_net=is_net)
         is_known = is_concrete(total)
         return dataclasses.replace(total, table=total._tabulate()) if is_known else total
 

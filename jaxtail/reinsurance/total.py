@@ -139,9 +139,8 @@ class ProgrammeSource(SumSource):
         is_simulated = any(group.is_simulated for group in whole.groups)
         self.has_hidden_atoms = claim.has_atoms or is_simulated
         self.kinks = self.atoms.places[np.argsort(-self.atoms.masses)[:32]]
-        self.narrowest = max(
-            1e-9 * abs(self.start), -claim.start / 64, 1e-280, 1e-4 * self._least_term(programme)
-        )
+        least_term = 1e-4 * self._least_term(programme)
+        self.narrowest = max(1e-9 * abs(self.start), -float(claim.start) / 64, 1e-280, least_term)
         self.inherited = inherited_errors(count.mean, count.error_bounds, claim.error_bounds)
         self.tie_tolerance = float(claim.tie_tolerance) * (1 + count.mean) + 1e-12 * self.kinks.max(
             initial=0
@@ -179,8 +178,9 @@ class ProgrammeSource(SumSource):
         steps = lattice.steps(self.count, bands)
         while (cells := lattice.cells[0]) <= _MOST_CELLS:
             bands = lattice.bands(self.planner.bands) if cells > _CHEAP_CELLS else bands
-            if self.atoms.total > _HEAVY or cells > _CHEAP_CELLS:
-                lattice = self.planner.resolving(lattice, min(_MOST_NODES // cells, 16))
+            shows_gaps = self.atoms.total > _HEAVY or cells > _CHEAP_CELLS
+            most = min(_MOST_NODES // cells, 16) if shows_gaps else 1
+            lattice = self.planner.resolving(lattice, most)
             spectrum, step = lattice.spectrum(self.count, bands, steps), lattice.grid.steps[0]
             x = (lattice.firsts[0] + 0.5 + np.arange(cells)) * step
             rounding = 30 * np.abs(spectrum / np.expm1(lattice.grid.log_z(np.ones(1)))).mean()
@@ -201,7 +201,7 @@ class ProgrammeSource(SumSource):
         """The transform of the listed atoms as this lattice smooths them, less their mass."""
         if not self._listed:
             return lattice.spectrum(self.count, self._flat, steps) + 1 - self.atoms.total
-        count = self._listed.count
+        count = self._listed.frequency
         numbers = tuple(range(min(own.stop, len(self._listed.chances))) for own in lattice.numbers)
         lattice = dataclasses.replace(lattice, numbers=numbers)
         return self.atoms.total * lattice.spectrum(count, bands, lattice.steps(count, bands))
@@ -220,7 +220,7 @@ def stacked(lattices: Sequence[ProgrammeLattice]) -> ProgrammeLattice:
         range(min(x.start for x in own), 4 * math.ceil(max(x.stop for x in own) / 4))
         for own in zip(*(lattice.numbers for lattice in lattices), strict=True)
     )
-    refinement = max(lattice.refinement for lattice in lattices)
+    refinement = max(1, *(lattice.refinement for lattice in lattices))
     alike = (
         dataclasses.replace(lattice, numbers=numbers, refinement=refinement) for lattice in lattices
     )

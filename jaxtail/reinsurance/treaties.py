@@ -51,7 +51,7 @@ class QuotaShare(AbstractTreaty):
         self.share = self._parameter("share", share)
 
     def _on_one_loss(self) -> Layers:
-        return Layers(*np.zeros((3, 0)), self.share)
+        return Layers.proportional(self.share)
 
     def _terms(self) -> str:
         return f"{_percent(self.share)} quota share"
@@ -109,7 +109,8 @@ class ExcessOfLoss(AbstractTreaty):
     reinstatements: Numeric | None
     premium: Numeric
     share: Numeric
-    _domains: ClassVar = AggregateExcess._domains | {
+    _domains: ClassVar = {
+        **AggregateExcess._domains,
         "_aggregate_deductible": _AMOUNT,
         "aggregate_limit": _LIMIT,
         "reinstatements": _RATE,

@@ -79,7 +79,7 @@ class Claims:
         is_zero = np.abs(places) <= 2 * float(law.above_ties(np.abs(law.start)) - np.abs(law.start))
         zero = np.array([-1.0, 1.0]) * TINY
         below = np.asarray(law.cum_hazard(zero - float(law.tie_tolerance)))[0]
-        above = law._cum_hazard(-law.start)
+        above = law.cum_hazard(law._last_tied(-law.start))
         self.law, self._all_atoms = law, Atoms.rising(places, points.masses)
         self.share = min(float(np.exp(-above) - np.expm1(-below)), 1.0)
         """The probability that a claim is not 0."""

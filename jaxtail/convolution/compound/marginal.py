@@ -16,6 +16,7 @@ from jaxtail.convolution.planned.sums import Accuracy
 from jaxtail.convolution.tables.law import tabulate_sum
 from jaxtail.convolution.tables.marginal import SumTable, TabulatedSum, with_known_sums
 from jaxtail.convolution.tables.scales import (
+    COUPLED_TOLERANCE,
     DEEPEST,
     TOLERANCE,
     LatticeTail,
@@ -121,8 +122,9 @@ def _table(frequency: AbstractMarginal, severity: AbstractMarginal) -> SumTable:
     frequency._check_parameters("frequency.")
     severity._check_parameters("severity.")
     count, label = count_of(frequency), f"Compound({frequency!r}, {severity!r})"
+    tolerance = COUPLED_TOLERANCE if severity._is_reinsured() else TOLERANCE
     try:
-        law = _law(count, Claims(severity._law()))
+        law = _law(count, Claims(severity._law()), tolerance)
     except NotConverged as error:
         raise ValueError(
             f"{label} cannot be tabulated: {error}. That happens if the claims are mostly "
@@ -135,10 +137,10 @@ def _table(frequency: AbstractMarginal, severity: AbstractMarginal) -> SumTable:
     return SumTable(law, (severity, frequency), (float(mean_of(frequency)), 0.0), label, inputs)
 
 
-def _law(count: Count, claims: Claims) -> Law:
+def _law(count: Count, claims: Claims, tolerance: float) -> Law:
     if not count.mean * claims.share > 1e-280:
         return DiscreteLaw.at(0.0)
-    source = CompoundSource(count, claims)
+    source = CompoundSource(count, claims, tolerance)
     law, of_claim = tabulate_sum(source), claims.law.error_bounds.local
     if of_claim.is_empty:
         return law
@@ -158,8 +160,8 @@ class CompoundSource(SumSource):
     Its known part has just one claim that is on no atom. The rest has two or more, and is smoother.
     """
 
-    def __init__(self, all_claims: Count, claims: Claims) -> None:
-        self.claims = claims
+    def __init__(self, all_claims: Count, claims: Claims, tolerance: float) -> None:
+        self.claims, self.tolerance = claims, tolerance
         self.count = all_claims.thinned(claims.share)
         """The number of claims that are not 0."""
         count = self.count
@@ -232,7 +234,7 @@ class CompoundSource(SumSource):
     def lattices(self, truncation: float, size: float) -> Iterator[LatticeTail]:
         width, cells = _HEADROOM * (truncation - self.start), _FEWEST_CELLS
         transform = Transform(self.count, self.sides, self.start, width, 4 * cells, padding=2)
-        tilt = transform.tilt_for(truncation - self.start, 1e-3 * TOLERANCE * size)
+        tilt = transform.tilt_for(truncation - self.start, 1e-3 * self.tolerance * size)
         while cells <= _MOST_CELLS / max(-float(self.claims.law.start) / width / 4, 1.0):
             first, tails = transform.tails(tilt, cells, self.terms)
             # A sum of masses is a midpoint rule for the tail, and this is its leading error.

@@ -178,7 +178,8 @@ class TracedBook(NamedTuple):
             _over_laws(on_own_cells, *own) for own in zip(self.laws, self.quantiles, strict=True)
         ]
         quadrature = _joined([family.quadrature for family in families], size)
-        panels = [len(own) for family in families for own in np.empty(family.quadrature.cell.shape)]
+        shapes = (family.quadrature.cell.shape for family in families)
+        panels = [count for risks, count in shapes for _ in range(risks)]
         latent, rows = (
             self.coordinates.latent(quadrature.cum_hazards),
             np.repeat(np.arange(len(counts)), panels),

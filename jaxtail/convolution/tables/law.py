@@ -174,8 +174,10 @@ def _tail(
         [*(scale.x for scale in multiscale.scales), ends, source.knots, source.kinks]
     )
     x = np.unique(x[(x > source.lower) & (x <= ends[-1]) & (x < source.end)])
+    known, is_new = source.roughly_known(x), ~np.isin(x, source.knots)
+    known[is_new] = source.known(x[is_new])
     # A lattice overshoots beside a jump. A running maximum would carry that far to the left.
-    given = np.maximum(multiscale.at(x) + source.known(x), 0.0)
+    given = np.maximum(multiscale.at(x) + known, 0.0)
     widths = np.diff(x, prepend=source.lower)
     values = isotonic_regression(given, weights=widths, increasing=False).x
     allowed = source.allowed(values, values + source.atoms.beyond(x))

@@ -25,7 +25,7 @@ TOLERANCE = 1e-6
 """For the relative change in a tail from one lattice to the next, which overstates its error."""
 
 COUPLED_DEEPEST, COUPLED_TOLERANCE = 1e-14, 2e-5
-"""The same two for a sum under annual reinsurance terms, and for a group of reinsured risks."""
+"""The second is for any sum of reinsured claims or risks. The first is not for a compound one."""
 
 _FAR_TAIL = 1e-18
 """Below this probability a table seldom matters, and need not be as exact."""
@@ -103,6 +103,7 @@ class SumSource(abc.ABC):
         return np.zeros(len(x))
 
     def roughly_known(self, x: np.ndarray) -> np.ndarray:
+        """It is exact at the knots."""
         return np.interp(x, *self._at_knots) if self.known_weight else np.zeros(len(x))
 
     @functools.cached_property

@@ -58,7 +58,8 @@ class RoughLosses(NamedTuple):
         latents = low + (high - low) * np.linspace(0, 1, _KNOTS)
         cum_hazards = xp.maximum(book.cum_hazard(latents), TINY)
         losses = book.risks.shifted_loss(xp.tile(cum_hazards, (book.size, 1)))
-        return RoughLosses(latents, cum_hazards, losses[book.rows()] if model.host else losses)
+        rows = model.host.book.rows() if model.host else ...
+        return RoughLosses(latents, cum_hazards, losses[rows])
 
 
 class CoupledBook(NamedTuple):

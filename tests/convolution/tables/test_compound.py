@@ -100,6 +100,13 @@ def test_a_geometric_sum_of_exponentials_is_exponential():
     np.testing.assert_allclose(found, np.exp(-x / 5), rtol=1e-6, atol=0)
 
 
+@pytest.mark.parametrize("claim", [jt.GeneralizedPareto(0.9, 1, loc=10), jt.Weibull(0.5) + 3])
+def test_claims_may_start_where_their_formula_has_no_value_at_0(claim):
+    tails = np.array([0.5, 1e-3, 1e-9])
+    total = jt.Compound(jt.Binomial(1, 0.25), claim)
+    np.testing.assert_allclose(total.sf(claim.isf(tails)), 0.25 * tails, rtol=1e-5, atol=0)
+
+
 def test_a_count_may_start_above_0():
     risk = jt.Compound(stats.poisson(2, loc=1), stats.expon())
     assert float(risk.sf(5)) == pytest.approx(0.1685689, rel=1e-6, abs=0)
