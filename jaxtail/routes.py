@@ -299,9 +299,8 @@ def _argument_of(portfolio: Portfolio) -> AbstractMarginal | None:
 
 def _has_valid_terms(risk: AbstractMarginal) -> Numeric | bool:
     """Its own parameters, apart from its argument's."""
-    return eqx.tree_at(
-        lambda x: x._argument(), risk, Lomax(np.ones(()), np.ones(()))
-    )._check_parameters()
+    valid = Lomax(np.ones(()), np.ones(()))
+    return eqx.tree_at(lambda x: x._argument(), risk, valid)._check_parameters()
 
 
 @once_per_instance

@@ -67,6 +67,10 @@ BOOKS = {
     "a heavy lower tail": lambda p: beside(stats.t(5, scale=p)),
     "`Compound`": lambda p: beside(jt.Compound(stats.poisson(2), jt.Gamma(2, 0.4 * p))),
     "`aggregate`": lambda p: beside(jt.aggregate(under(jt.Clayton(p)), progress=False)),
+    "`net` or `ceded`, of one loss": lambda p: beside(jt.net(LOMAX, jt.ExcessOfLoss(2 * p, 1))),
+    "`net` or `ceded`, of each claim": lambda p: beside(
+        jt.net(jt.Compound(stats.poisson(2), LOMAX), jt.ExcessOfLoss(2 * p, 1, reinstatements=[]))
+    ),
 }
 # What to tell `fit`, where the risk itself is no starting point.
 FAMILIES = {
@@ -182,9 +186,9 @@ REFUSALS = {
     "lattice": r"Convolution\(\) does not apply",
     "`fit`": r"cannot be fitted",
     "`aggregate`": r"aggregate needs risks that have a lower end",
-    "bounds": r"needs an Archimedean copula|needs risks that have a lower end",
-    "NR2": r"NR2\(\) (does not apply|needs an Archimedean)",
-    "NR1, NR3, NR4": r"NR[134]\(\) (does not apply|needs an Archimedean)",
+    "bounds": r"needs an Archimedean copula|needs risks that have a lower end|needs a copula that",
+    "NR2": r"NR2\(\) (does not apply|needs an Archimedean|needs a copula that)",
+    "NR1, NR3, NR4": r"NR[134]\(\) (does not apply|needs an Archimedean|needs a copula that)",
 }
 
 

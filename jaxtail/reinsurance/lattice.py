@@ -285,7 +285,11 @@ class ProgrammePlanner:
         negligible = math.exp(-min(rarity, depth) - _NEGLIGIBLE) / (1 + self._rates[-1])
         for (layer, *_), band in zip(self.bands.layers, self.bands.exact, strict=True):
             most = reach / band.gross_slope if band else np.inf
-            most = max(band.function.inverse(reach) if band and len(widths) == 1 else most, TINY)
+            if band and len(widths) == 1:
+                # Beyond that, the side is either off the lattice or has stopped rising.
+                flat = band.function.inverse((1 - 1e-9) * band.function(np.inf))
+                most = min(band.function.inverse(reach), self.room**2 * max(flat, layer.limit))
+            most = max(most, TINY)
             cap, taken = min(most, layer.limit), layer.taken(self._seen)
             taken = np.where(taken < layer.limit, np.minimum(taken, cap), 0.0)
             span = self.room * max(self._bound(taken, -math.log(negligible)), cap)

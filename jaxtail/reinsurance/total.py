@@ -95,7 +95,7 @@ def _tails(lattice: ProgrammeLattice, spectrum: Any) -> Any:
 
 
 _FEWEST_CELLS, _CHEAP_CELLS, _MOST_CELLS = 2**7, 2**9, 2**12
-_MOST_NODES = 2**14
+_MOST_NODES, _CHEAP_WORK = 2**14, 2**18
 _HEAVY = 0.02
 """With atoms of this mass, many periods have no small claims to smooth the rest."""
 _FAR_TAIL = 1e-8
@@ -135,7 +135,7 @@ class ProgrammeSource(SumSource):
         self.rest_weight = 1 - self.atoms.total if self.atoms.total < 1 - 1e-13 else 0.0
         if self.is_whole and self.atoms.beyond(np.array(self.end * (1 - 1e-12))):
             # The tail does not shrink toward such an end, so the lattices need not either.
-            self.truncation = self.end * (1 + 1e-9)
+            self.truncation = self.end * (1 + 1e-10)
         is_simulated = any(group.is_simulated for group in whole.groups)
         self.has_hidden_atoms = claim.has_atoms or is_simulated
         self.kinks = self.atoms.places[np.argsort(-self.atoms.masses)[:32]]
@@ -176,6 +176,7 @@ class ProgrammeSource(SumSource):
         lattice = self._lattice(truncation - self.start, -math.log(min(size, 1)), _FEWEST_CELLS)
         bands = lattice.with_cells(_CHEAP_CELLS).bands(self.planner.bands)
         steps = lattice.steps(self.count, bands)
+        cases = sum(len(step.pairs()[0]) for step in steps)
         while (cells := lattice.cells[0]) <= _MOST_CELLS:
             bands = lattice.bands(self.planner.bands) if cells > _CHEAP_CELLS else bands
             shows_gaps = self.atoms.total > _HEAVY or cells > _CHEAP_CELLS
@@ -190,7 +191,7 @@ class ProgrammeSource(SumSource):
             else:
                 tails = _tails(lattice, spectrum) - self.atoms.beyond(x)
             noise = EPSILON * rounding * np.exp(-lattice.grid.rates[0] * np.arange(cells))
-            factor = max(cells / _CHEAP_CELLS, 1.0) ** 1.3
+            factor = max(cells / _CHEAP_CELLS, cases * lattice.grid.nodes / _CHEAP_WORK, 1.0) ** 1.3
             factor = min(factor * (5 if size < _FAR_TAIL else 1), 15.0)
             yield LatticeTail(x[0], step, tails, np.zeros(cells), noise, factor)
             lattice = dataclasses.replace(

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxtail as jt
-from tests.cases import assert_near
+from tests.cases import assert_near, slow_unless
 from tests.references import REINSURED_ROWS, portfolio_of
 from tests.reinsurance.claims import assert_tail_agrees, layer, periods, student_ranks, treaties
 
@@ -28,7 +28,7 @@ def book_of(number):
     return portfolio_of(REINSURED_ROWS[number])
 
 
-@pytest.mark.parametrize("number", [pytest.param(0, marks=pytest.mark.slow), 1, 2])
+@pytest.mark.parametrize("number", [slow_unless(k == 1, k) for k in range(3)])
 def test_references(number, costly_route):
     row, book = REINSURED_ROWS[number], book_of(number)
     mean = sum(risk.mean() for risk in book.marginals)
@@ -43,6 +43,7 @@ def test_references(number, costly_route):
         assert np.all(abs(found.value - true) < 4 * found.std_error + row["relative_error"] * true)
 
 
+@pytest.mark.slow
 def test_the_summary_has_the_references_and_each_treatys_figures():
     table = jt.reinsurance_summary(gross(), COVER, ROW["level"])
     frame = table.to_pandas()
@@ -62,6 +63,21 @@ def test_the_summary_has_the_references_and_each_treatys_figures():
         assert abs(figures[name] - draws.mean()) < 4 * draws.std() / COUNT**0.5
     assert figures.pure_premium == figures.expected_recoveries
     assert "100 xs 30" in repr(table) and "100 xs 30" in table._repr_html_()
+
+
+def test_a_summary_divides_no_cover_of_the_sum_among_the_risks():
+    """Two independent exponential risks have a gamma sum."""
+    book = jt.Portfolio({"a": jt.Gamma(1), "b": jt.Gamma(1)}, jt.Independence())
+    cover, total = jt.AggregateExcess(3, 2, share=0.5), stats.gamma(2)
+    frame = jt.reinsurance_summary(book, cover, 0.99, measure="value_at_risk").to_pandas()
+    assert frame.net_capital.iloc[:2].isna().all()
+    capitals = frame.loc["total", ["gross_capital", "ceded_capital", "net_capital"]].astype(float)
+    np.testing.assert_allclose(
+        capitals, total.ppf(0.99) * np.array([1, 0, 1]) + [0, 1.5, -1.5], 1e-4, 0
+    )
+    recoveries = 0.5 * (4 * np.exp(-2) - 7 * np.exp(-5))
+    wanted = [recoveries, recoveries, total.sf(2), total.sf(5)]
+    np.testing.assert_allclose(frame.iloc[-1, -4:].astype(float), wanted, rtol=1e-5, atol=0)
 
 
 def test_net_risks_that_are_put_in_by_hand_are_joined_by_their_gross_totals():

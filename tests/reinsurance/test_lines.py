@@ -105,7 +105,7 @@ CASES = {
     ),
     "negative claims": (POISSON(5), stats.norm(10, 8), [xs(10, 15, reinstatements=[])]),
 }
-QUICK = {"a gap between layers", "no annual terms"}
+QUICK = {"annual terms on one layer of three", "no annual terms", "a listed count"}
 LEVELS = [0.1, 0.5, 0.9, 0.99, 0.999]
 
 
