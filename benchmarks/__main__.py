@@ -16,6 +16,7 @@ from . import (
     gradients,
     memory,
     race,
+    reinsurance,
     routes,
     start_up,
 )
@@ -24,6 +25,7 @@ TARGETS = {
     "routes": routes,
     "compound": compound,
     "correlated": correlated,
+    "reinsurance": reinsurance,
     "fitting": fitting,
     "draws": draws,
     "families": families,
