@@ -120,10 +120,8 @@ def atoms_of(lattice: ProgrammeLattice, count: TracedCount, bands: Sequence[Any]
     """From `flat_bands`."""
     steps, lowest = lattice.steps(count, bands), bands[0]
     unit = np.exp(-2j * np.pi * np.arange(_MULTIPLES // 2 + 1) / _MULTIPLES)
-    complement, mass = (
-        1 - lowest.chances[0] - lowest.chances[1] * unit,
-        sum(x.mass for x in bands[1:]),
-    )
+    complement = 1 - lowest.chances[0] - lowest.chances[1] * unit
+    mass = sum(x.mass for x in bands[1:])
     logs = count.beside(np.array(steps[-1].totals, float), mass).log_pgf(complement[None])
     of_lowest = np.fft.irfft(np.exp(logs))[:, : _MULTIPLES if lowest.chances[1] else 1]
     of_lowest = np.where(of_lowest > 1e-15 * of_lowest.max(1, keepdims=True), of_lowest, 0.0)

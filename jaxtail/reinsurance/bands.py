@@ -76,7 +76,8 @@ class LayerBand(NamedTuple):
         return grid.steps[0], add_at(masses, np.s_[:, -1], beyond)
 
     def transforms(self, grid: PeriodicGrid, above: range, numbers: range) -> Transforms:
-        counts, (step, masses) = np.array(numbers, float), self.totals(numbers, grid.nodes)
+        counts = np.array(numbers, float)
+        step, masses = self.totals(numbers, grid.nodes)
         is_none = counts[:, None] == 0
         masses = xp.concatenate([is_none * 1.0, xp.where(is_none, 0.0, masses)], 1)
         # Averaging over a node's cell gives a kink its derivative. A negative total continues the
@@ -113,7 +114,8 @@ class SimulatedBand(NamedTuple):
             with_none = xp.concatenate([0 * by_claim[..., :1, :], by_claim], -2)
             return xp.cumsum(with_none, -2)[..., numbers.start : numbers.stop, :]
 
-        linear, totals = sums(self.amounts), [sums(taken) for _, taken, _ in self.layers]
+        linear = sums(self.amounts)
+        totals = [sums(taken) for _, taken, _ in self.layers]
 
         def of(rows: Any, places: Any, weights: Any) -> Any:
             count = take(np.array(above, float), rows)[:, None]
@@ -146,7 +148,9 @@ class Bands:
     """What the bands of a programme are on any grid."""
 
     def __init__(self, programme: Programme, groups: Sequence[LayerGroup]) -> None:
-        self.programme, self.law, layers = programme, programme.severity._law(), programme.layers
+        self.programme = programme
+        self.law = programme.severity._law()
+        layers = programme.layers
         self.layers = [[layers[k] for k in group.members] for group in groups]
         self.bounds = [xp.stack(programme.bounds(own)) for own in self.layers]
         self._linear, self._scale = programme.linear(), programme.scale
@@ -167,9 +171,11 @@ class Bands:
 
     def _layer_band(self, layers: list[AnnualLayer], middle: Any) -> tuple[LayerBand, Any]:
         programme, seen = self.programme, self.programme.seen(middle)
-        slope, inuring = self._linear.slope_at(seen), programme.inuring_slope(middle)
+        slope = self._linear.slope_at(seen)
+        inuring = programme.inuring_slope(middle)
         gross_slope = self._scale / xp.where(inuring > 0, inuring, 1.0)
-        slopes, full = _both(slope, gross_slope), layers[0].taken(programme.seen(np.inf))
+        slopes = _both(slope, gross_slope)
+        full = layers[0].taken(programme.seen(np.inf))
         start = self._amounts(middle, -1) - (seen - layers[0].attachment) * slopes
         return LayerBand(
             start, programme.of_totals(layers, slope), gross_slope, full
@@ -220,7 +226,8 @@ class Bands:
 
     def atoms_of(self, band: int) -> Atoms:
         """What the severity's atoms in a linear band add to the side, for concrete values."""
-        ends, (places, masses) = [-np.inf, *np.ravel(self.bounds), np.inf], self.law.points()
+        ends = [-np.inf, *np.ravel(self.bounds), np.inf]
+        places, masses = self.law.points()
         is_inside = (places > ends[2 * band]) & (places <= ends[2 * band + 1]) & (masses > 0)
         return Atoms(self._amounts(places[is_inside], band)[0], masses[is_inside])
 

@@ -55,15 +55,18 @@ class CouplingLayout(SumLayout):
         programme: Programme, gross: Law, side: Law, accuracy: Accuracy, is_traced: bool
     ) -> "CouplingLayout":
         planner = ProgrammePlanner(programme, _START_DEPTH, is_traced, accuracy.room)
-        gross, starts = affine_law(gross, programme.scale, 0.0), planner.starts
+        gross = affine_law(gross, programme.scale, 0.0)
+        starts = planner.starts
         origin, depth = starts.sum(), min(accuracy.depth, DEPTH + 3)
-        reaches, lattices = _reaches(gross, origin, depth, accuracy.room, 4 if is_traced else 1), []
+        reaches = _reaches(gross, origin, depth, accuracy.room, 4 if is_traced else 1)
+        lattices = []
         depths = np.minimum(gross.cum_hazard(origin + reaches / accuracy.room), depth)
         # Beside a heavy atom, a negative mass would be a large share of the ranks.
         linear_axes = (0, 1) if _has_heavy_atom(gross) else (0,) if _has_heavy_atom(side) else ()
         cells = [_CELLS * (_SPLIT if axis in linear_axes else 1) for axis in (0, 1)]
         # The sum of very many small claims is narrow beside its range.
-        axis, doublings = int(not programme.is_net), math.log(1 + planner.count.mean / 60, 4)
+        axis = int(not programme.is_net)
+        doublings = math.log(1 + planner.count.mean / 60, 4)
         cells[axis] = max(cells[axis], _CELLS << min(int(doublings), 4))
         for reach, own in zip(reaches, depths, strict=True):
             ends = np.array([planner.highest(axis, reach, own + 8) for axis in (0, 1)])
@@ -93,10 +96,8 @@ class CouplingLayout(SumLayout):
     def couplings(self, programme: Programme, halvings: Sequence[int]) -> list[Coupling]:
         """At several resolutions, which share their claims."""
         first = self.lattices[0] if isinstance(self.lattices, list) else self.lattices
-        count, bands = (
-            TracedCount.of(programme.frequency, first.values),
-            Bands(programme, first.groups),
-        )
+        count = TracedCount.of(programme.frequency, first.values)
+        bands = Bands(programme, first.groups)
 
         def on_scale(scale: tuple[ProgrammeLattice, Any, Any]) -> list[_JointLaw]:
             lattice, *reaches = scale
@@ -213,7 +214,8 @@ def _split(lattice: ProgrammeLattice, axis: int) -> tuple[Any, Any]:
     if axis in lattice.linear_axes or lattice.cells[axis] <= 2 * _NARROW:
         split = 1
     places = np.arange(split * count)
-    node, matrix = places // split, np.zeros((len(places), count + 3))
+    node = places // split
+    matrix = np.zeros((len(places), count + 3))
     for offset, weights in enumerate(cubic_weights(places % split / split)):
         matrix[places, node + offset] = weights / split
     is_zero = np.arange(float(count)) - MARGIN + first == 0

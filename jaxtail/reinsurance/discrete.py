@@ -35,11 +35,9 @@ class ListedPeriods(NamedTuple):
             [atoms.places, programme.linear()(seen), *(x.taken(seen) for x in layers)]
         )
         onward = np.cumsum(chances[::-1])[::-1] + (1 - chances.sum() > 1e-12)
-        needed, sums, masses = (
-            np.count_nonzero(onward > _NEGLIGIBLE),
-            [0 * claims[:, :1]],
-            [np.ones(1)],
-        )
+        needed = np.count_nonzero(onward > _NEGLIGIBLE)
+        sums = [0 * claims[:, :1]]
+        masses = [np.ones(1)]
         pairs = 0
         while len(sums) < needed and (pairs := pairs + len(masses[-1]) * len(seen)) <= _MOST_PAIRS:
             more = (sums[-1][:, :, None] + claims[:, None]).reshape(len(claims), -1)

@@ -37,7 +37,8 @@ def powers(transform: Any, numbers: range) -> Any:
     """Along a new first axis, by repeated squaring."""
     start, square = xp.zeros_like(transform), transform
     for bit in bin(numbers.start)[:1:-1] if numbers.start else "":
-        start, square = product(start, square) if bit == "1" else start, product(square, square)
+        start = product(start, square) if bit == "1" else start
+        square = product(square, square)
     found, square = start[None], transform
     while (wanted := len(numbers) - len(found)) > 0:
         found = xp.concatenate([found, product(found[:wanted], square[None])])
@@ -70,18 +71,19 @@ class PeriodicGrid(NamedTuple):
         `amounts` are by axis, row and point.
         """
         if mixing is not None:
-            amounts, masses = (
-                amounts.reshape(len(amounts), 1, -1),
-                (mixing[:, None] * masses).reshape(1, -1),
-            )
+            amounts = amounts.reshape(len(amounts), 1, -1)
+            masses = (mixing[:, None] * masses).reshape(1, -1)
         rows = len(masses)
-        index, weights = np.arange(rows, dtype=np.int32)[None, :, None], masses[None]
+        index = np.arange(rows, dtype=np.int32)[None, :, None]
+        weights = masses[None]
         is_origin, elsewhere = np.ones((1, 1, 1), bool), 0.0
         for axis, size in enumerate(self.shape):
             place = within(amounts[axis] / self.steps[axis], -float(size), self.caps[axis])
-            node, is_linear = xp.floor(stop_gradient(place)), axis in self.linear_axes
+            node = xp.floor(stop_gradient(place))
+            is_linear = axis in self.linear_axes
             offsets = (np.arange(2.0) if is_linear else np.arange(-1.0, 3.0))[:, None, None]
-            nodes, rate = node.astype(np.int32)[None] + offsets.astype(np.int32), self.rates[axis]
+            nodes = node.astype(np.int32)[None] + offsets.astype(np.int32)
+            rate = self.rates[axis]
             u, is_zero = place - node, nodes == 0
             own = xp.stack([1 - u, u]) if is_linear else cubic_weights(u)
             elsewhere = elsewhere + (1 - elsewhere) * xp.where(is_zero, 0.0, own).sum(0)
@@ -165,7 +167,8 @@ def as_points(law: Law, parts: Sequence[tuple[Any, Any, Any]]) -> list[tuple[Any
     # One call, since each is a copy of the law in a traced program.
     x = [part.ravel() for pair in zip(edges, inside, strict=True) for part in pair]
     tails = xp.exp(-law.cum_hazard(law.above_ties(xp.concatenate(x))))
-    tails, found = xp.split(tails, np.cumsum([len(part) for part in x[:-1]])), []
+    tails = xp.split(tails, np.cumsum([len(part) for part in x[:-1]]))
+    found = []
     for x, at_edges, at_inside in zip(edges, tails[::2], tails[1::2], strict=True):
         drops = xp.column_stack([at_inside.reshape(-1, 3), at_edges[1:]]) - at_edges[:-1, None]
         found.append((x[:-1, None] + xp.diff(x)[:, None] * _NODES[None], drops @ _BY_PARTS))

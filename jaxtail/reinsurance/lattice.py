@@ -95,15 +95,16 @@ class ProgrammeLattice:
         for step, band in zip(steps, bands[:0:-1], strict=True):
             # The other claims of a Poisson count do not depend on the last total.
             if step is steps[-1] and count.is_poisson and is_concrete(by_number, step):
-                by_number, totals, chances = step.mixed(by_number, band, grid), range(1), np.ones(1)
+                by_number = step.mixed(by_number, band, grid)
+                totals = range(1)
+                chances = np.ones(1)
             else:
-                by_number, totals, chances = (
-                    step.taken(by_number, band, grid),
-                    step.totals,
-                    step.of_totals,
-                )
+                by_number = step.taken(by_number, band, grid)
+                totals = step.totals
+                chances = step.of_totals
 
-        lowest, mass = bands[0].of_one(grid), sum(band.mass for band in bands[1:])
+        lowest = bands[0].of_one(grid)
+        mass = sum(band.mass for band in bands[1:])
 
         def with_lowest(numbers: Any, weights: Any, transforms: Any) -> Any:
             logs = count.beside(numbers, mass).log_pgf(-lowest.reshape(1, -1))
@@ -165,7 +166,8 @@ def _times(weights: Any, transforms: Any) -> Any:
 
 def _binomial(parts: range, totals: range, chance: Any, rest: Any) -> Any:
     """By part and total."""
-    part, total = np.array(parts, float)[:, None], np.array(totals, float)[None]
+    part = np.array(parts, float)[:, None]
+    total = np.array(totals, float)[None]
     other = np.maximum(total - part, 0.0)
     ways = lgamma(total[0] + 1)[None] - lgamma(part + 1) - lgamma(other + 1)
     logs = ways + part * xp.log(chance + TINY) + other * xp.log(rest)
@@ -206,7 +208,9 @@ class ProgrammePlanner:
     def __init__(
         self, programme: Programme, depth: float, is_traced: bool = False, room: float = 1.0
     ) -> None:
-        self.programme, self.groups, self.room = programme, programme.groups(is_traced), room
+        self.programme = programme
+        self.groups = programme.groups(is_traced)
+        self.room = room
         law = programme.severity._law()
         self.values = TracedCount.values_in(programme.frequency, _DEEPEST_COUNT, room)
         self.count = TracedCount.of(programme.frequency, self.values)
@@ -215,10 +219,12 @@ class ProgrammePlanner:
         low = 1.1 * min(law.start, 0.0) - 4 * law.tie_tolerance - 1e-200
         edges = np.append(self.quantiles, programme.kinks())
         ((claims, masses),) = as_points(law, [(low, self.quantiles[-1], edges)])
-        self._claims, self._masses = claims.ravel(), np.maximum(masses.ravel(), 0.0)
+        self._claims = claims.ravel()
+        self._masses = np.maximum(masses.ravel(), 0.0)
         self._masses /= self._masses.sum()
 
-        self.bands, seen = Bands(programme, self.groups), programme.seen(self._claims)
+        self.bands = Bands(programme, self.groups)
+        seen = programme.seen(self._claims)
         self._seen, self._scale = seen, programme.scale
         by_treaties = np.array(
             [programme.linear(None, pays_all)(seen) for pays_all in (False, True)]

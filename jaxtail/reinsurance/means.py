@@ -79,7 +79,8 @@ def _expected(
     grid = PeriodicGrid(cap / nodes, np.full(1, _TILT / _CELLS), nodes, (2 * _CELLS,))
     transform = grid.transform(claims.reshape(1, 1, -1), masses.reshape(1, -1))[0]
     tails = grid.tails(xp.expm1(count.log_pgf(-transform)), _CELLS + MARGIN)
-    cells, step = np.arange(float(len(tails))) - MARGIN, grid.steps[0]
+    cells = np.arange(float(len(tails))) - MARGIN
+    step = grid.steps[0]
     limited = step * (xp.clip(knots[:, None] / step - cells[None], 0.0, 1.0) @ tails)
     at_low, at_top = xp.where(knots > 0, limited, knots * tails[MARGIN]).reshape(2, -1)
 

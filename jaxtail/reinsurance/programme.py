@@ -160,7 +160,10 @@ class Programme:
 
     def suits(self, groups: Sequence[LayerGroup]) -> Any:
         """Whether the bands still lie as they did when these groups were made."""
-        layers, kinks, is_suited, last = self.layers, self.kinks(), True, 0.0
+        layers = self.layers
+        kinks = self.kinks()
+        is_suited = True
+        last = 0.0
         for members, is_simulated in groups:
             low, high = self.bounds([layers[k] for k in members])
             is_bent = ((low * (1 + 1e-9) < kinks) & (kinks < high * (1 - 1e-9))).any()

@@ -368,10 +368,8 @@ class ReinsuredClaims(AbstractReinsured, RandomSum):
 def _attaching(risk: ReinsuredClaims) -> float:
     """The mean number of claims that reach a layer."""
     gross, severity, _ = risk._subject
-    lowest, law = (
-        min(x.attachment for x in risk.cover if isinstance(x, ExcessOfLoss)),
-        severity._law(),
-    )
+    lowest = min(x.attachment for x in risk.cover if isinstance(x, ExcessOfLoss))
+    law = severity._law()
     return float(mean_of(gross.frequency) * np.exp(-law.cum_hazard(law.above_ties(lowest))))
 
 

@@ -86,8 +86,10 @@ def given_reinsured(
         upper,
         seed,
     )
-    risk, random = portfolio.marginals[position], np.random.default_rng(int(seed))
-    law, coupling = risk._law(), coupled_parts(portfolio)[position]._coupling().for_draws()
+    risk = portfolio.marginals[position]
+    random = np.random.default_rng(int(seed))
+    law = risk._law()
+    coupling = coupled_parts(portfolio)[position]._coupling().for_draws()
     edges, bins = coupling.edges, len(coupling.edges) - 1
     passes = coupling.tail(
         law.cum_hazard(law.above_ties(np.array([lower, upper]))), 1 - np.tri(bins + 1, bins, -1)
@@ -100,7 +102,8 @@ def given_reinsured(
             f"probability below {_RAREST:g}, the least for a risk that is reinsured claim by claim."
         )
     # An exponential risk is its own cumulative hazard.
-    ranks, parts = eqx.tree_at(lambda x: x.marginals[position], portfolio, Weibull(1.0)), []
+    ranks = eqx.tree_at(lambda x: x.marginals[position], portfolio, Weibull(1.0))
+    parts = []
     for stratum, wanted in enumerate(random.multinomial(count, masses.sum(1) / masses.sum())):
         first, last = _BINS_A_STRATUM * stratum, _BINS_A_STRATUM * (stratum + 1)
         while wanted:

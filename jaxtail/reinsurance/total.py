@@ -63,7 +63,8 @@ class ProgrammeTotal(TabulatedSum):
 
     @tolerating_nan()
     def _tabulate(self) -> SumTable:
-        programme, side = self._lattice_inputs(), "net" if self.is_net else "ceded"
+        programme = self._lattice_inputs()
+        side = "net" if self.is_net else "ceded"
         label = f"{side}(Compound({self.frequency!r}, {self.severity!r}), {list(self.cover)})"
         try:
             law = tabulate_sum(ProgrammeSource(programme, self.frequency))
@@ -110,14 +111,13 @@ class ProgrammeSource(SumSource):
 
     def __init__(self, programme: Programme, frequency: AbstractMarginal) -> None:
         self.planner = ProgrammePlanner(programme, _START_DEPTH)
-        self.count, claim, count = (
-            self.planner.count,
-            programme.severity._law(),
-            count_of(frequency),
-        )
+        self.count = self.planner.count
+        claim = programme.severity._law()
+        count = count_of(frequency)
         depth = -math.log(self.deepest)
         largest = claim.finite_value(np.array(depth + math.log1p(count.mean)))
-        self.start, high = self.planner.starts[0], self.planner.highest(0, float(largest), depth)
+        self.start = self.planner.starts[0]
+        high = self.planner.highest(0, float(largest), depth)
         least = programme.of_equal_claims(count.least, float(claim.start))
         self.lower = max(self.start, least) if claim.start >= 0 else self.start
         end = programme.of_equal_claims(min(count.most, 1e100), min(float(claim.end), 1e100))
@@ -126,7 +126,8 @@ class ProgrammeSource(SumSource):
         self.is_whole = self.truncation == self.end
 
         whole = self._lattice(1e3 * (self.truncation - self.start), depth, _CHEAP_CELLS)
-        self._flat, self._listed = [], ListedPeriods.of(programme, self.count)
+        self._flat = []
+        self._listed = ListedPeriods.of(programme, self.count)
         if self._listed:
             self.atoms = Atoms.rising(self._listed.own, self._listed.masses)
         else:
@@ -182,7 +183,8 @@ class ProgrammeSource(SumSource):
             shows_gaps = self.atoms.total > _HEAVY or cells > _CHEAP_CELLS
             most = min(_MOST_NODES // cells, 16) if shows_gaps else 1
             lattice = self.planner.resolving(lattice, most)
-            spectrum, step = lattice.spectrum(self.count, bands, steps), lattice.grid.steps[0]
+            spectrum = lattice.spectrum(self.count, bands, steps)
+            step = lattice.grid.steps[0]
             x = (lattice.firsts[0] + 0.5 + np.arange(cells)) * step
             rounding = 30 * np.abs(spectrum / np.expm1(lattice.grid.log_z(np.ones(1)))).mean()
             if self.atoms.beyond(x[cells // 20]) > 0.1 * self.tolerance * size:
@@ -267,7 +269,8 @@ class ProgrammeLayout(SumLayout):
         def on_scale(lattice: ProgrammeLattice) -> tuple[Any, Any, Any]:
             steps = lattice.steps(count, own := lattice.bands(bands))
             kept = functools.reduce(xp.matmul, (step.chances for step in steps), np.ones(1))
-            spectrum, left_out = lattice.spectrum(count, own, steps), 1 - kept @ steps[-1].of_totals
+            spectrum = lattice.spectrum(count, own, steps)
+            left_out = 1 - kept @ steps[-1].of_totals
             offset = lattice.firsts[0] * lattice.grid.steps[0] - self.start
             return offset, _tails(lattice, spectrum), left_out
 

@@ -42,7 +42,8 @@ def middles(values: Any, masses: Any, bins: int) -> Any:
 
 def edges_between(atoms: Atoms, bins: int) -> np.ndarray:
     """`edges`, each moved to the nearest gap between a law's atoms so that no bin spans that."""
-    moved, gaps = edges(bins).copy(), -np.log(atoms.onward[1:-1] / atoms.total)
+    moved = edges(bins).copy()
+    gaps = -np.log(atoms.onward[1:-1] / atoms.total)
     middle = (moved[:-1] + moved[1:]) / 2
     order = np.argsort(np.diff(atoms.places))
     order = order[((gaps > middle[0]) & (gaps < middle[-2]))[order]]
@@ -89,7 +90,8 @@ class Coupling(NamedTuple):
         `gross_tails` are by edge and case, and the cases stay on the last axis.
         """
         table = self.given @ (gross_tails[:-1] - gross_tails[1:])
-        tails, edge = xp.exp(-self.own_edges), count_below(self.own_edges[1:-1], cum_hazard)
+        tails = xp.exp(-self.own_edges)
+        edge = count_below(self.own_edges[1:-1], cum_hazard)
         below = take(tails, edge + 1)
         share = (xp.exp(-cum_hazard) - below) / (take(tails, edge) - below)
         return take(table, edge + 1) + share[..., None] * take(table[:-1] - table[1:], edge)
@@ -101,12 +103,15 @@ class Coupling(NamedTuple):
     def draw(self, gross_cum_hazard: Numeric, u: Numeric) -> tuple[Any, Any]:
         """The risk's cumulative hazard, which falls with a uniform u; and its place in `given`."""
         bins, flat = self.given.shape[1], self.given.ravel()
-        place, left = count_below(self.edges[1:-1], gross_cum_hazard), bins
+        place = count_below(self.edges[1:-1], gross_cum_hazard)
+        left = bins
         while left > 1:
             further, left = place + left // 2 * bins, left - left // 2
             place = xp.where(take(flat, further) > u, further, place)
         tails, edge = xp.exp(-self.own_edges), place // bins
-        upper, lower, below = take(flat, place), take(flat, place + bins), take(tails, edge + 1)
+        upper = take(flat, place)
+        lower = take(flat, place + bins)
+        below = take(tails, edge + 1)
         share = (u - lower) / xp.maximum(upper - lower, TINY)
         return -xp.log(xp.clip(below + share * (take(tails, edge) - below), TINY, 1.0)), place
 

@@ -152,7 +152,9 @@ class Proposer(NamedTuple):
         model = self.book.model
         shift = points.uniforms(1, skip=variates(model))[0]
         if self.proposal is None:
-            direction, weight, root = model.plain_direction(points), jnp.ones(points.size), None
+            direction = model.plain_direction(points)
+            weight = jnp.ones(points.size)
+            root = None
         else:
             direction, weight, _ = self.proposal.batch(model, points)
             root = self._rough_root(direction)
@@ -171,10 +173,8 @@ class Proposer(NamedTuple):
     def _rough_root(self, direction: Any) -> Numeric:
         """As a radial logit."""
         model, (knots, _, losses) = self.book.model, self.book.rough
-        rows, (low, high) = (
-            _KNOTS * np.arange(model.size)[:, None],
-            model.radial_quantile(jnp.array([-12.0, 30.0])),
-        )
+        rows = _KNOTS * np.arange(model.size)[:, None]
+        low, high = model.radial_quantile(jnp.array([-12.0, 30.0]))
 
         def halve(k: Numeric, middle: Numeric) -> Numeric:
             place = (model.latents(middle, direction) - knots[0]) / (knots[1] - knots[0])
@@ -207,7 +207,8 @@ def _proposed(number: Numeric, shift: Numeric, u: Numeric, root: Numeric | None)
     choice, u, stratum = u[0], u[1:], number.astype(float)
     if root is None:
         return logit((stratum + shift) / RADII), u, 1.0
-    near, wide = (root + _NEAR_SHIFT, _NEAR_SCALE), (root / 2, 1 + jnp.abs(root) / 4)
+    near = (root + _NEAR_SHIFT, _NEAR_SCALE)
+    wide = (root / 2, 1 + jnp.abs(root) / 4)
     is_wide = number == RADII - 1
     standard = logit(jnp.where(is_wide, shift, (stratum + shift) / (RADII - 1)))
     logits = jnp.where(is_wide, wide[0] + wide[1] * standard, near[0] + near[1] * standard)

@@ -59,7 +59,8 @@ class CoupledKernel(AbstractKernel):
         return jnp.clip((total - self.s) / self.window, -1.0, 1.0)
 
     def _passes(self, total: Numeric) -> Numeric:
-        place, past = self._place(total), self.proposer.book.model.above_ties(stop_gradient(self.s))
+        place = self._place(total)
+        past = self.proposer.book.model.above_ties(stop_gradient(self.s))
         return (total > past).astype(float) + change_of(place * (3 - place**2) / 4)
 
     def _density(self, total: Numeric) -> Numeric:
@@ -106,7 +107,8 @@ class ExcessesKernel(CoupledKernel):
         return True
 
     def outputs(self, outcomes: Outcomes) -> Numeric:
-        losses, passes = outcomes.losses, self._passes(outcomes.losses.sum(0))[None]
+        losses = outcomes.losses
+        passes = self._passes(outcomes.losses.sum(0))[None]
         capped = jnp.minimum(losses, self.caps[:, None])
         by_risk = (capped - self.shares[:, None]) * passes
         if self.proposer.book.risks.is_two_sided:

@@ -88,7 +88,8 @@ class _Pilot(NamedTuple):
         proposer = task.book.near(stop_gradient(s), seed, task.is_plain)
         losses, weights = to_host(_pilot_draws(stop_gradient(proposer), seed))
         order = xp.argsort(losses.sum(0))
-        losses, weights = xp.take(losses, order, 1), take(weights, order) / len(order)
+        losses = xp.take(losses, order, 1)
+        weights = take(weights, order) / len(order)
         tails = xp.append(xp.cumsum(weights[::-1])[::-1], 0.0)
         tails = tails + xp.where(to_host(proposer.of_complement), 1 - tails[0], 0.0)
         return _Pilot(proposer, losses, losses.sum(0), tails)
@@ -143,7 +144,8 @@ def _at_threshold(measure: Measure, task: _Task, s: Numeric, request: Request) -
     s = xp.where(support.sure | support.never, support.inside, s)
     precision_at(model, support.inside).check()
     pilot = _Pilot.near(task, s, request.seed)
-    window, probability = pilot.window(stop_gradient(s), request), pilot.beyond(support.inside)
+    window = pilot.window(stop_gradient(s), request)
+    probability = pilot.beyond(support.inside)
     if is_mean:
         shares = s * np.full(model.size, 1 / model.size)
         outcome = _excesses(task, pilot, s, window, shares, None, False, request).select(slice(1))
@@ -282,7 +284,8 @@ class _ValueAtRisk(NamedTuple):
 
 def _inverted(points: Any, found: Outcome, tail: Numeric, model: Any) -> tuple[Any, ...]:
     """The quantile, its error, whether it is an atom and whether it lies among the points."""
-    tails, points = -running_maximum(-found.value[2:]), xp.repeat(points, 2)
+    tails = -running_maximum(-found.value[2:])
+    points = xp.repeat(points, 2)
     error = xp.interp(-tail, -tails, found.std_error[2:])
     wanted = with_ties(tail) + error * np.array([2.0, 0.0, -2.0])
     low, value, high = xp.interp(
@@ -314,7 +317,8 @@ def _at_level(measure: Measure, task: _Task, level: Numeric, request: Request) -
     if not measure.with_means:
         return nan_if_invalid(quantile.means(task, s, request), level)
 
-    shares, errors = s * np.full(n, 1 / n), quantile.outcome.std_error
+    shares = s * np.full(n, 1 / n)
+    errors = quantile.outcome.std_error
     if measure.by_risk:
         rough = request._replace(rtol=max(request.rtol, 0.05))
         means = (
