@@ -172,7 +172,9 @@ class Layout(eqx.Module):
         shifts = np.array([unresolved_shift(book, x / size, least_mass) for x in truncations])
         atoms, most_sums = (), 0
         if discrete and discrete.sums.values[-1] > 0:
-            atoms = tuple(len(discrete.sums.shifted_loss[row]) for row in book.risks.position)
+            counts = (len(discrete.sums.shifted_loss[row]) for row in book.risks.position)
+            # A multiple of sixteen leaves few sizes to compile for.
+            atoms = tuple(count if count < 4 else 16 * math.ceil(count / 16) for count in counts)
             # Atoms that are tied may move apart.
             needed = max((addition.size for addition in discrete.sums.additions), default=1)
             most_sums = 1 << int(room**2 * needed).bit_length()

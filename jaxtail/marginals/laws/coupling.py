@@ -17,7 +17,7 @@ from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Numeric, running_maximum, stop_gradient, xp
 
 _LOGITS = np.concatenate(
-    [np.linspace(-9, -3, 40, False), np.linspace(-3, 12, 500, False), np.linspace(12, 28, 227)]
+    [np.linspace(-9, -3, 40, False), np.linspace(-3, 15, 560, False), np.linspace(15, 28, 167)]
 )
 _CUM_HAZARDS = np.concatenate([[0.0], np.logaddexp(0.0, _LOGITS), [np.inf]])
 """At the edges of the finest bins. A coarser coupling has every second or fourth of them."""
