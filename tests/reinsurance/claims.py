@@ -53,6 +53,7 @@ def ranks_of(scores):
 
 def assert_tail_agrees(estimate, draws, s, errors=4):
     share = (draws[:, None] > np.atleast_1d(s)).mean(0)
-    error = np.hypot(np.sqrt(share * (1 - share) / len(draws)), estimate.std_error)
+    # The draws' variance is that under the estimate, as in a score test.
+    error = np.sqrt(estimate.value * (1 - estimate.value) / len(draws) + estimate.std_error**2)
     assert np.all(estimate.reliable)
     np.testing.assert_array_less(abs(estimate.value - share), errors * error + 1e-12)
