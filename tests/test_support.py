@@ -120,7 +120,9 @@ def gradient(row):
     def probability(p, num_samples):
         return jt.tail_probability(BOOKS[row](p), S, num_samples=num_samples).value
 
-    low, high = (jt.tail_probability(BOOKS[row](p), S, rtol=1e-5).value for p in (0.95, 1.05))
+    # A link to a gross total has only about four digits.
+    rtol = 1e-3 if "of each claim" in row else 1e-5
+    low, high = (jt.tail_probability(BOOKS[row](p), S, rtol=rtol).value for p in (0.95, 1.05))
     # A gradient has no error bar, and a wrong one misses a whole term.
     for num_samples, rel in (None, 0.02), (2**16, 0.1):
         slope = jax.grad(probability)(1.0, num_samples)

@@ -98,13 +98,15 @@ class CouplingLayout(SumLayout):
         first = self.lattices[0] if isinstance(self.lattices, list) else self.lattices
         count = TracedCount.of(programme.frequency, first.values)
         bands = Bands(programme, first.groups)
+        atom = programme.heaviest_amount()
 
         def on_scale(scale: tuple[ProgrammeLattice, Any, Any]) -> list[_JointLaw]:
             lattice, *reaches = scale
             own = lattice.bands(bands)
             steps = lattice.steps(count, own)
             coarser = (
-                lattice.with_cells(*(n * 3**k // 4**k for n in lattice.cells)) for k in halvings
+                lattice.with_cells(*(n * 3**k // 4**k for n in lattice.cells)).with_node_at(atom)
+                for k in halvings
             )
             return [
                 _JointLaw.of(x, x.spectrum(count, own, steps), self.origin, *reaches)
@@ -167,6 +169,8 @@ class _JointLaw(NamedTuple):
         by_node = sums_by(node.ravel(), stop_gradient(masses).ravel(), count)
         of_gross = Atoms(origin + reach * (np.arange(count) / count), by_node)
         is_used = masses != 0 if is_concrete(masses) else ...
+        # All the lattices grow alike, which changes no rank.
+        own = stop_gradient(own)
         pairs = xp.broadcast_to(own[:, None], masses.shape), gross, masses
         own_of_pairs, gross, weights = (x[is_used].ravel() for x in pairs)
         return _JointLaw(own_of_pairs, gross, weights, Atoms(own, masses.sum(1)), of_gross)

@@ -19,7 +19,7 @@ from jaxtail.convolution.planned.compound import TracedCount
 from jaxtail.numerics.batching import pieces
 from jaxtail.numerics.dispatch import lgamma, sums_by, take
 from jaxtail.numerics.float64 import TINY
-from jaxtail.numerics.tracing import is_concrete, xp
+from jaxtail.numerics.tracing import is_concrete, stop_gradient, xp
 from jaxtail.reinsurance.bands import Bands, ClaimBand, Resolution
 from jaxtail.reinsurance.grid import PeriodicGrid, as_points, product
 from jaxtail.reinsurance.programme import LayerGroup, Programme
@@ -73,6 +73,18 @@ class ProgrammeLattice:
 
     def with_cells(self, *cells: int) -> "ProgrammeLattice":
         return dataclasses.replace(self, cells=cells)
+
+    def with_node_at(self, amount: Any) -> "ProgrammeLattice":
+        """Widened to that end on the first axis, which then grows in proportion to the amount.
+
+        An atom that moved among the nodes would leave a sawtooth in the derivative.
+        """
+        amount = xp.where((amount > 0) & (amount < np.inf), amount, TINY**0.5)
+        known = stop_gradient(amount)
+        nodes = known / self.grid.steps[0]
+        factor = xp.where(nodes > 1, nodes / xp.maximum(xp.floor(nodes), 1.0), 1.0) * amount / known
+        widths = xp.concatenate([self.widths[:1] * factor, self.widths[1:]])
+        return dataclasses.replace(self, widths=widths)
 
     def steps(self, count: TracedCount, bands: Sequence[Any]) -> list["Step"]:
         """One for each band but the lowest, from the top down."""

@@ -16,6 +16,7 @@ from jaxtail.convolution.planned.compound import Frequency
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.laws.law import within
 from jaxtail.marginals.piecewise import Layers, PiecewiseLinear
+from jaxtail.numerics.dispatch import take
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Real, once_per_instance, stop_gradient, xp
 from jaxtail.reinsurance.treaties import Cover, ExcessOfLoss, own_part
@@ -123,6 +124,14 @@ class Programme:
         functions = [*self.inuring, *([self.linear()] if self.is_net else [])]
         slopes = (function.steepest()[0] for function in functions)
         return stop_gradient(xp.stack([1.0, *(xp.where(x > 0, x, 1.0) for x in slopes)]).prod())
+
+    def heaviest_amount(self) -> Any:
+        """The side of a lone claim that ends within the lowest layer if net, or else fills it."""
+        per_claim = (x._on_one_loss() for x in self.cover if isinstance(x, ExcessOfLoss))
+        attachments, limits, *_ = Layers.joined(*per_claim)
+        claims = attachments if self.is_net else attachments + limits
+        function = own_part([x._on_one_loss() for x in self.cover], self.is_net)
+        return function(take(claims, xp.argmin(stop_gradient(attachments))))
 
     def kinks(self) -> Any:
         """The gross claims at which the linear part may bend."""

@@ -53,6 +53,21 @@ def test_capital_on_the_lattice(line, verb):
 
 
 @pytest.mark.slow
+def test_wherever_the_atom_at_the_retention_lies():
+    """To the half percent of the figure that the docs allow an elasticity."""
+    storm = jt.Compound(jt.Poisson(1), jt.Lomax(2.2, 25))
+    gross = jt.Portfolio([storm, jt.LogNormal(4, 0.7)], jt.Gumbel(1.33))
+
+    def capital(retention):
+        kept = jt.net(gross, {0: jt.ExcessOfLoss(400 - retention, retention)})
+        return jt.expected_shortfall(kept, 0.99).value
+
+    for x in np.arange(60, 64, 0.5):
+        value, slope = jax.value_and_grad(capital)(x)
+        assert abs(slope - (capital(x + 3) - capital(x - 3)) / 6) * x < 0.005 * value
+
+
+@pytest.mark.slow
 def test_capital_by_simulation(line):
     def capital(terms, **options):
         return jt.value_at_risk(book(line, terms), 0.995, **options).value
