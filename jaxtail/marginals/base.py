@@ -298,6 +298,10 @@ class AbstractMarginal(DefinedByFunction):
         """Whether a simulated `aggregate` does."""
         return any(part._holds_draws() for part in self._parts())
 
+    def _has_steep_steps(self) -> bool:
+        """Whether its continuous part may have many steps that no lattice tells from atoms."""
+        return any(part._has_steep_steps() for part in self._parts())
+
     def _is_reinsured(self) -> bool:
         """Whether it is a risk under a cover, or a function of one."""
         return (argument := self._argument()) is not None and argument._is_reinsured()

@@ -14,7 +14,7 @@ from jaxtail.numerics.dispatch import count_below
 
 _TOLERANCE = 1e-8
 """For the error that one level adds to the tail, relative to it."""
-_NEGLIGIBLE = 1e-26
+_NEGLIGIBLE = 1e-28
 """A tail below this needs no relative accuracy."""
 _NARROWEST = 1e-11
 """No narrower panel is split."""

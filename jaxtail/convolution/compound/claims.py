@@ -15,7 +15,8 @@ from jaxtail.numerics.quadrature import gauss_panels
 _NODES, _WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 4)
 _LOGITS = np.concatenate([np.arange(-30.0, -8.0), np.arange(-8.0, 100.0, 0.25)])
 _RATIO = 1.25
-_MOST_KINKS, _MOST_ADDED = 64, 2048
+_MOST_KINKS, _MOST_ADDED, _MOST_ADDED_FOR_STEPS = 64, 2**11, 2**14
+_AT_ONCE = 2**14
 _LEAST_MASS = 1e-200
 """A lighter atom, as at a limit far beyond a light tail, would underflow in the transform."""
 
@@ -73,7 +74,8 @@ class Side(NamedTuple):
 class Claims:
     """Probabilities are given that a claim is not 0."""
 
-    def __init__(self, law: Law) -> None:
+    def __init__(self, law: Law, has_steep_steps: bool = False) -> None:
+        self.has_steep_steps = has_steep_steps
         points = law.breakpoints()
         places = float(law.start) + points.places
         is_zero = np.abs(places) <= 2 * float(law.above_ties(np.abs(law.start)) - np.abs(law.start))
@@ -100,6 +102,10 @@ class Claims:
 
     def tail(self, x: np.ndarray) -> np.ndarray:
         """That of the continuous part."""
+        if len(x) > _AT_ONCE:
+            # A piece stays in the processor's cache.
+            pieces = np.split(x, range(_AT_ONCE, len(x), _AT_ONCE))
+            return np.concatenate([self.tail(piece) for piece in pieces])
         places, onward = self._all_atoms.places, self._all_atoms.onward
         if not len(places):
             return np.exp(-np.asarray(self.law.cum_hazard(x)))
@@ -133,7 +139,8 @@ class Claims:
         """More points, where a gap or a narrow mode of the law lies between two of these."""
         points = points[np.abs(points) < 1e290]
         low, high, added = points[:-1], points[1:], np.zeros(0)
-        while len(low) and len(added) < _MOST_ADDED:
+        most = _MOST_ADDED_FOR_STEPS if self.has_steep_steps else _MOST_ADDED
+        while len(low) and len(added) < most:
             x = np.linspace(low, high, 9)
             tails = self.tail(x.ravel()).reshape(x.shape)
             # This is how far the middle value is from the polynomial through the other eight.

@@ -84,10 +84,14 @@ class Panjer(Count):
         return Panjer(self.mean + self.dispersion if self.most > 1 else 0.0, self.dispersion)
 
     def masses(self, numbers: np.ndarray) -> np.ndarray:
-        from scipy import stats
+        from scipy import special
 
         if not (self.dispersion and self.mean):
-            return stats.poisson.pmf(numbers, self.mean)
+            logs = special.xlogy(numbers, self.mean) - special.gammaln(numbers + 1) - self.mean
+            return np.exp(logs)
+        # This import takes a second, which a Poisson count is spared.
+        from scipy import stats
+
         if self.dispersion < 0:
             return stats.binom.pmf(numbers, self.most, min(-self.dispersion, 1.0))
         return stats.nbinom.pmf(numbers, self.mean / self.dispersion, 1 / (1 + self.dispersion))

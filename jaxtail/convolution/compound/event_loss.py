@@ -73,6 +73,10 @@ class EventLoss(ComposedMarginal):
     def _variance(self) -> Real:
         return self.table.variance
 
+    def _has_steep_steps(self) -> bool:
+        """A beta law with a shape far below 1 has much of its mass right beside that end."""
+        return True
+
     def _holds_sum(self) -> bool:
         """Its table is made as a sum's is, and has the same kinds of error."""
         return True
@@ -132,7 +136,7 @@ def _interpolated(betas: Betas, least: float) -> tuple[InterpolatedLaw, _Misses]
 
     # Outside these points the tail is lost in rounding, and the table goes on as a power.
     first = max(np.count_nonzero(values > 1 - RESOLUTION) - 1, 0)
-    kept = slice(first, np.count_nonzero(values > DEEPEST / 10) + 1)
+    kept = slice(first, np.count_nonzero(values > 1e-4 * DEEPEST) + 1)
     x, values, errors = x[kept], values[kept], errors[kept]
 
     def at(points: np.ndarray) -> np.ndarray:

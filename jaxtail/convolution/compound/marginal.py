@@ -122,7 +122,7 @@ def _table(frequency: AbstractMarginal, severity: AbstractMarginal) -> SumTable:
     severity._check_parameters("severity.")
     count, label = count_of(frequency), f"Compound({frequency!r}, {severity!r})"
     try:
-        law = _law(count, Claims(severity._law()))
+        law = _law(count, Claims(severity._law(), severity._has_steep_steps()))
     except NotConverged as error:
         raise ValueError(
             f"{label} cannot be tabulated: {error}. That happens if the claims are mostly "
@@ -149,6 +149,8 @@ def _law(count: Count, claims: Claims) -> Law:
 _FEWEST_CELLS, _CHEAP_CELLS, _MOST_CELLS = 2**8, 2**14, 2**18
 _HEADROOM = 1.03
 _MOST_ATOMS, _MOST_SHIFTS = 2**19, 2**10
+_FEW_SHIFTS = 2**4
+"""Each shift reads the claim's tail at every point, and steep steps need very many points."""
 _MOST_KINKS, _SHIFTS_WITH_KNOTS = 256, 32
 
 
@@ -168,12 +170,13 @@ class CompoundSource(SumSource):
         listed = CompoundAtoms.of(count, claims, _MOST_ATOMS, with_one=True)
         self.atoms = listed.atoms
         self._inherit(all_claims, listed.errors)
-        self.has_hidden_atoms = not listed.is_complete
-        span = common_span(claims.atoms.places, 2**40) if self.has_hidden_atoms else None
+        self.has_hidden_atoms = not listed.is_complete or claims.has_steep_steps
+        span = None if listed.is_complete else common_span(claims.atoms.places, 2**40)
         self.period = (span or 0.0) * float(np.exp(count.log_pgf(claims.continuous)))
         """The span of the hidden atoms, times their weight. Every lattice smooths them alike."""
 
-        others = CompoundAtoms.of(count.others(), claims, _MOST_SHIFTS, with_one=False)
+        most_shifts = _FEW_SHIFTS if claims.has_steep_steps else _MOST_SHIFTS
+        others = CompoundAtoms.of(count.others(), claims, most_shifts, with_one=False)
         others = others.times(count.mean * claims.continuous)
         self.shifts = others.atoms
         """What the atoms add to that one claim."""

@@ -216,7 +216,8 @@ def interpolate_tail(tail: NoisyTail, kinks: np.ndarray) -> tuple[InterpolatedLa
         panels, misses = _tried(tail, left, right, errors)
         misses[right - left < 2] = 0.0
         room = _MOST_PANELS - len(left) - sum(len(part.left) for part in done)
-        is_open = misses > max(1.0, np.sort(misses)[::-1][room:].max(initial=0.0))
+        # Most of the room is kept, so that the worst panels can be halved again and again.
+        is_open = misses > max(1.0, np.sort(misses)[::-1][room // 3 :].max(initial=0.0))
         done.append(panels.rows(~is_open))
         middle = (left + right)[is_open] // 2
         left, right = np.append(left[is_open], middle), np.append(middle, right[is_open])

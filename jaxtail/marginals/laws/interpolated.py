@@ -6,13 +6,13 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 
-from jaxtail.marginals.laws.continuous import ContinuousLaw
+from jaxtail.marginals.laws.continuous import ContinuousLaw, LawFunction
 from jaxtail.marginals.laws.errors import ErrorBounds
 from jaxtail.numerics.compiling import barrier
 from jaxtail.numerics.dispatch import asinh, cdf_of, log, log1p, padded, sinh
 from jaxtail.numerics.float64 import EPSILON, LOG_RANGE, TINY
 from jaxtail.numerics.table import BULK, NODES, Table
-from jaxtail.numerics.tracing import Numeric, xp
+from jaxtail.numerics.tracing import Numeric, to_host, xp
 
 
 class SupportTransform(eqx.Module):
@@ -72,6 +72,11 @@ class InterpolatedLaw(ContinuousLaw):
         return InterpolatedLaw.of(
             lower, upper - lower, error_bounds, kinks, transform, *tables, edges[[0, -1]]
         )
+
+    def _applied(self, function: LawFunction, values: Numeric) -> Numeric:
+        """NumPy reads a table faster than a program to which it must be copied for each piece."""
+        with np.errstate(all="ignore"):
+            return function(self, to_host(values))
 
     def _cum_hazard(self, shifted_loss: Numeric) -> Numeric:
         (first, last), transform = self.ends, self.transform
