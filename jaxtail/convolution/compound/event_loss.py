@@ -10,6 +10,7 @@ from jaxtail.convolution.compound.beta_mixture import Betas, TailPanels, mixture
 from jaxtail.convolution.tables.law import NoisyTail, completed, interpolate_tail, with_atoms
 from jaxtail.convolution.tables.scales import DEEPEST
 from jaxtail.estimates.outcome import RESOLUTION
+from jaxtail.formulas.cum_hazard import DEPTHS
 from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.errors import EXACT, by_depth
@@ -29,7 +30,7 @@ _POINTS, _FEWEST_POINTS, _MOST_POINTS = 2**18, 4, 64
 _BLOCK = 0.03
 """The stretch of log x over which an error is averaged."""
 _LEAST_PEAK = 1e-6
-_MOST_INTERVALS = 2**10
+_MOST_INTERVALS = 2**12
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -174,9 +175,11 @@ def _with_errors(law: Law, misses: _Misses, least: float) -> Law:
     cum_hazards = law.cum_hazard(misses.low)
     tails = np.exp(-cum_hazards) + DEEPEST
     relative = misses.absolute / tails
-    blocks = misses.blocks
+    # A narrow law's tail falls through many depths within one block.
+    blocks = misses.blocks + np.searchsorted(DEPTHS, cum_hazards)
     widths = np.log(misses.high / misses.low) * (misses.low >= least)
-    average = np.bincount(blocks, relative * widths) / np.bincount(blocks, widths).clip(_BLOCK)
+    # Each bound is that of an error which vanishes at the edges of a panel.
+    average = np.bincount(blocks, relative / 2 * widths) / np.bincount(blocks, widths).clip(_BLOCK)
     errors = by_depth(np.append(tails, DEEPEST), average[blocks])
     error_bounds = EXACT._replace(relative=np.where(errors > RESOLUTION, errors, 0.0))
     law = completed(law, float(law.end), 0.0, error_bounds, law.has_gaps)

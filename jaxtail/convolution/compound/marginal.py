@@ -1,5 +1,6 @@
 """The sum of a random number of claims, as a marginal."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any, cast
@@ -8,7 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxtail.convolution.compound.claims import Claims
-from jaxtail.convolution.compound.counts import Count, as_frequency, count_of
+from jaxtail.convolution.compound.counts import Count, Panjer, as_frequency, count_of
 from jaxtail.convolution.compound.discrete import CompoundAtoms, common_span
 from jaxtail.convolution.compound.transform import Transform, highest, lowest
 from jaxtail.convolution.planned.compound import CompoundLayout, Frequency
@@ -140,10 +141,45 @@ def _law(count: Count, claims: Claims) -> Law:
         return DiscreteLaw.at(0.0)
     source = CompoundSource(count, claims)
     law, of_claim = tabulate_sum(source), claims.law.error_bounds.local
+    if claims.has_steep_steps:
+        inherited = _errors_from_claims(count, claims.law, _pivotal_claims(count, claims.law, law))
+        error_bounds = law.error_bounds._replace(relative=law.error_bounds.relative + inherited)
+        law = dataclasses.replace(law, error_bounds=error_bounds)
     if of_claim.is_empty:
         return law
     alone = float(np.exp(source.count.others().log_pgf(1.0)))
     return law.with_local_errors(local_errors_of_compound(of_claim, law, count.mean, alone))
+
+
+def _errors_from_claims(count: Count, claim: Law, pivotal: np.ndarray) -> np.ndarray:
+    """An error in the claims' tail counts once for each claim that it takes to get to a depth."""
+    factors = np.minimum(count.mean * np.exp(DEPTHS[:, None] - DEPTHS), pivotal[:, None])
+    return (factors * claim.error_bounds.relative).max(1)
+
+
+def _most_claims(count: Count) -> np.ndarray:
+    """At each depth, a bound on that number for any claims."""
+    return np.minimum(1 + DEPTHS + np.sqrt(2 * count.mean * DEPTHS), count.most)
+
+
+def _pivotal_claims(count: Count, claim: Law, law: Law) -> np.ndarray:
+    """The same from the sum's law, which for heavy-tailed claims gives a far smaller number.
+
+    It is the mean number of claims without any one of which a sum that passes s would not. For a
+    Poisson count that is mean * P(S <= s < S + claim) / P(S > s).
+    """
+    if not isinstance(count, Panjer):
+        return _most_claims(count)
+    depths = np.minimum(np.append(DEPTHS, np.inf), law.error_bounds.depth)
+    s = law.finite_value(np.maximum(depths, 0.01))
+    cum_hazards = np.arange(0.0, 70.0, 0.25)
+    sizes = np.append(claim.start, claim.finite_value(cum_hazards[1:]))
+    tails = np.exp(-law.cum_hazard(s[:, None] - sizes))
+    pivotal = count.mean * (np.diff(tails, append=1.0) @ np.exp(-cum_hazards)) * np.exp(depths)
+    # A negative binomial count is Poisson given a gamma mean, which is large where the sum is.
+    spread = depths * max(count.dispersion, 0.0) / count.mean
+    pivotal *= 1 + spread + np.sqrt(2 * spread)
+    return np.clip(np.maximum(pivotal[:-1], pivotal[1:]), 1.0, _most_claims(count))
 
 
 _FEWEST_CELLS, _CHEAP_CELLS, _MOST_CELLS = 2**8, 2**14, 2**18
@@ -203,13 +239,11 @@ class CompoundSource(SumSource):
         self.narrowest = max(-least / 64, 1e-9 * abs(self.start), 1e-280)
 
     def _inherit(self, count: Count, atom_errors: Numeric) -> None:
-        """An error in the claims' tail counts once for each claim that it takes to get there."""
-        law = self.claims.law
-        claims = np.minimum(1 + DEPTHS + np.sqrt(2 * count.mean * DEPTHS), count.most)
-        factors = np.minimum(count.mean * np.exp(DEPTHS[:, None] - DEPTHS), claims[:, None])
-        relative = (
-            (factors * law.error_bounds.relative).max(1) + count.error_bounds.relative + atom_errors
-        )
+        """The larger errors of claims with steep steps are added later, by `_pivotal_claims`."""
+        law, claims = self.claims.law, _most_claims(count)
+        relative = count.error_bounds.relative + atom_errors
+        if not self.claims.has_steep_steps:
+            relative = relative + _errors_from_claims(count, law, claims)
         lost = (
             count.mean * math.exp(-law.error_bounds.depth)
             if law.error_bounds.gap_to_end == np.inf
