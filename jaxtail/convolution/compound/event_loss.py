@@ -22,8 +22,8 @@ from jaxtail.numerics.tracing import Real, tolerating_nan
 _TOLERANCE = 1e-7
 _LARGEST_SHAPE = 1e12
 """A beta law whose shapes both pass this is within a millionth of its mean, and counts as that."""
-_LEAST_LOSS = 1e-12
-"""The table starts at this share of the least mean. The mass below is spread just under that."""
+_OF_LEAST_MEAN, _OF_GREATEST_LOSS = 1e-5, 1e-12
+"""The table starts at the lesser of these shares. Much further down, a loss would tie with 0."""
 _NEAREST_TO_END = 1e-12
 _POINTS, _FEWEST_POINTS, _MOST_POINTS = 2**18, 4, 64
 """At which the table is checked: in all, and in one panel."""
@@ -112,7 +112,8 @@ def _law(weight: np.ndarray, mean: np.ndarray, std: np.ndarray, exposure: np.nda
     atoms = Atoms.rising(mean, np.where(is_beta, 0.0, weight))
     if is_beta.any():
         share = float(weight[is_beta].sum())
-        least = _LEAST_LOSS * mean[is_beta].min()
+        greatest = np.where(is_beta, exposure, mean).max()
+        least = min(_OF_LEAST_MEAN * mean[is_beta].min(), _OF_GREATEST_LOSS * greatest)
         betas = Betas(weight / share, a, b, exposure).rows(is_beta)
         continuous, misses = _interpolated(betas, least)
         misses = misses._replace(absolute=share * misses.absolute)
@@ -148,7 +149,9 @@ def _interpolated(betas: Betas, least: float) -> tuple[InterpolatedLaw, _Misses]
     transform = SupportTransform(np.array(0.0), np.array(upper), True)
     allowed = _TOLERANCE * (values + DEEPEST) + errors
     law, misses = interpolate_tail(NoisyTail(at, transform, x, values, allowed), np.zeros(0))
-    between = errors[:-1] + np.maximum(misses[:-1], misses[1:])
+    # The table is read at the logarithm of x, which rounds.
+    rounding = -np.diff(values) * np.minimum(100 * EPSILON * x[1:] / np.diff(x), 1.0)
+    between = errors[:-1] + np.maximum(misses[:-1], misses[1:]) + rounding
     edges = np.concatenate([[TINY], x, [np.nextafter(upper, 0.0)]])
     absolute = np.concatenate([[errors[0]], between, values[-1:]])
     return law, _Misses(edges[:-1], edges[1:], absolute)
@@ -164,7 +167,7 @@ def _from_zero(panels: TailPanels) -> TailPanels:
     below = max(1 - panels.at(least)[0], 0.0)
     series = np.zeros_like(panels.series[:1])
     series[0, :2] = 1 - below / 2, -below / 2
-    return TailPanels.joined(TailPanels(least / 10, least, series, np.array([below])), panels)
+    return TailPanels.joined(TailPanels(least / 2, least, series, np.array([below])), panels)
 
 
 def _with_errors(law: Law, misses: _Misses, least: float) -> Law:
