@@ -148,7 +148,8 @@ def _interpolated(betas: Betas, least: float) -> tuple[InterpolatedLaw, _Misses]
 
     transform = SupportTransform(np.array(0.0), np.array(upper), True)
     allowed = _TOLERANCE * (values + DEEPEST) + errors
-    law, misses = interpolate_tail(NoisyTail(at, transform, x, values, allowed), np.zeros(0))
+    kinks = panels.left[:2]
+    law, misses = interpolate_tail(NoisyTail(at, transform, x, values, allowed), kinks)
     # The table is read at the logarithm of x, which rounds.
     rounding = -np.diff(values) * np.minimum(100 * EPSILON * x[1:] / np.diff(x), 1.0)
     between = errors[:-1] + np.maximum(misses[:-1], misses[1:]) + rounding

@@ -146,14 +146,13 @@ class ContinuousPart(NamedTuple):
             law, misses = interpolate_tail(tail, source.kinks)
             misses, block = source.weight * misses, np.searchsorted(ends, tail.x)
             peaks, widths = peaks + misses, np.gradient(tail.x)
+            if source.has_hidden_atoms and source.known_weight:
+                peaks[:-1] += source.weight * _hidden_steps(tail, law)
             missed, lengths = (np.bincount(block, a * widths, len(ends)) for a in (misses, 1.0))
             errors = errors + np.append(0.0, missed[1:] / np.where(lengths > 0, lengths, 1.0)[1:])
             # With next to no chance of two claims, the first block reaches far into the tail.
             tails = (source.weight * tail.values + source.atoms.beyond(tail.x))[block == 0]
-            relative = misses[block == 0] / (tails + source.deepest)
-            if source.has_hidden_atoms:
-                relative = _averaged(tail.x[block == 0] - source.lower, relative)
-            below = by_depth(np.append(1.0, tails), relative)
+            below = by_depth(np.append(1.0, tails), misses[block == 0] / (tails + source.deepest))
         whole = multiscale.at(ends) + source.known(ends) + source.atoms.beyond(ends)
         errors = below + by_depth(np.append(1.0, whole), errors / sizes)
         # An error is as wide as a lattice's cells, however closely the breakpoints lie within them.
@@ -163,12 +162,10 @@ class ContinuousPart(NamedTuple):
         return ContinuousPart(law, errors, float(ends[-1]), tail.x[is_edge], peaks)
 
 
-def _averaged(x: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """At positive, rising points: the mean error over the few percent of x that each is in."""
-    logs = np.log(x)
-    stretch = np.unique(np.floor(logs / 0.03), return_inverse=True)[1]
-    widths = np.diff(logs, append=logs[-1:] + EPSILON) + TINY
-    return (np.bincount(stretch, errors * widths) / np.bincount(stretch, widths))[stretch]
+def _hidden_steps(tail: NoisyTail, law: Law) -> np.ndarray:
+    """Between each two of the tail's points: the size of a step there that the law misses."""
+    middles = (tail.x[:-1] + tail.x[1:]) / 2
+    return 2 * np.abs(np.exp(-law.cum_hazard(middles)) - tail.at(middles))
 
 
 def _tail(
@@ -260,19 +257,7 @@ def _tried(
     values = tail.values[point]
     by_inverse = _round_trip(panels)[panel] * np.abs(rise * values * (1 - values))
     errors[point] = np.abs(1 / (1 + np.exp(logit)) - values) + by_inverse
-    is_single = right - left == 1
-    errors[left[is_single]] += _error_inside(tail, panels.rows(is_single))
     return panels, np.maximum.reduceat(errors[point] / tail.allowed[point], firsts)
-
-
-def _error_inside(tail: NoisyTail, panels: Panels) -> np.ndarray:
-    """For panels that hold none of the tail's points, and may yet hide a step."""
-    places = np.array([-0.3, 0.0, 0.3])
-    low, high = (np.asarray(tail.transform.place(x))[:, None] for x in (panels.left, panels.right))
-    x = np.asarray(tail.transform.x(low + (high - low) * (places + 0.5)))
-    risen = np.polynomial.polynomial.polyval(places, panels.forward.T) + 0.5
-    logits = panels.bottom[:, None] + (panels.top - panels.bottom)[:, None] * risen
-    return np.abs(1 / (1 + np.exp(logits)) - tail.at(x.ravel()).reshape(x.shape)).max(1)
 
 
 def _rising(panels: Panels) -> Panels:

@@ -1,7 +1,7 @@
 """A law as two piecewise polynomials: the logit of its cdf against a transform of x, and back."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import numpy as np
@@ -11,7 +11,7 @@ from jaxtail.marginals.laws.errors import ErrorBounds
 from jaxtail.numerics.compiling import barrier
 from jaxtail.numerics.dispatch import asinh, cdf_of, log, log1p, padded, sinh
 from jaxtail.numerics.float64 import EPSILON, LOG_RANGE, TINY
-from jaxtail.numerics.table import BULK, NODES, Table
+from jaxtail.numerics.table import BULK, NODES, Table, UnevenMesh
 from jaxtail.numerics.tracing import Numeric, to_host, xp
 
 
@@ -52,6 +52,11 @@ class InterpolatedLaw(ContinuousLaw):
     @property
     def is_two_sided(self) -> bool:
         return self.transform.spread is not None
+
+    @property
+    def edges(self) -> Numeric:
+        """Those of its panels, as losses."""
+        return self.transform.x(cast(UnevenMesh, self.forward.locator).edges)
 
     @staticmethod
     def through(

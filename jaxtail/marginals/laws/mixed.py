@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.errors import ErrorBounds
+from jaxtail.marginals.laws.interpolated import InterpolatedLaw
 from jaxtail.marginals.laws.law import LEAST_WEIGHT, Law, cum_hazard_from, with_slopes
 from jaxtail.numerics.dispatch import cdf_of, count_below, log, take
 from jaxtail.numerics.float64 import EPSILON, NEVER, TINY
@@ -90,7 +91,10 @@ class MixedLaw(_Choice):
         common = _common(parts, weights, has_gaps)
         places, constant = _points(parts, weights).places, stop_gradient((parts, weights))
         quantiles = [xp.minimum(part.value(_KNOT_CUM_HAZARDS), NEVER) for part in constant[0]]
-        knots = xp.sort(xp.concatenate([places, *quantiles, xp.minimum(ends.max(), NEVER)[None]]))
+        # A root within one of a table's polynomials takes few steps, however rough the table is.
+        edges = [part.edges for part in constant[0] if isinstance(part, InterpolatedLaw)]
+        last = xp.minimum(ends.max(), NEVER)[None]
+        knots = xp.sort(xp.concatenate([places, *quantiles, *edges, last]))
         rounding = (
             2 * sum(part.tie_tolerance for part in parts) + 8 * EPSILON * xp.abs(knots) + TINY
         )

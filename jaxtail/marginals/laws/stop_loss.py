@@ -23,6 +23,8 @@ _FLATS, _BACK = 6, np.linspace(0, 1, 49)[1:] ** 3
 _LOG_SHARES = np.linspace(-3, 0, 32, endpoint=False) ** 3
 _PAST_THE_REST = np.geomspace(1e-3, 100, 48) - np.log(LEAST_WEIGHT)
 _NODES, _WEIGHTS = gauss_panels(np.array([0.0, 1.0]), 6)
+_ROUGHNESS = 3 * _WEIGHTS * np.polynomial.Legendre.basis(5, [0, 1])(_NODES)
+"""The last Legendre term on a panel, scaled to about the rule's error at a step inside it."""
 
 
 class Tails(NamedTuple):
@@ -95,9 +97,9 @@ def _shifted_moment(
         tails = tails._replace(cum_hazard=law._cum_hazard).breaking_at(*by_row)
     if law.is_two_sided:
         tails = tails._replace(cum_hazard=law._cum_hazard)
-    values, errors = stop_losses(tails.to_the(power), np.zeros(1), is_infinite[None])
+    values, errors = stop_losses(tails.to_the(power), np.zeros(1), is_infinite[None], False)
     if law.is_two_sided:
-        below = stop_losses(tails.mirrored().to_the(power), np.zeros(1), np.zeros(1, bool))
+        below = stop_losses(tails.mirrored().to_the(power), np.zeros(1), np.zeros(1, bool), False)
         values = xp.where(values < np.inf, values + (-1) ** power * below[0], np.inf)
         errors = errors + below[1]
     return values[0], errors[0]
@@ -118,8 +120,13 @@ def refuse_mean(subject: str, depth: Real) -> NoReturn:
     )
 
 
-def stop_losses(tails: Tails, gap: Numeric, has_no_mean: Numeric) -> tuple[Numeric, Numeric]:
-    """E[(shifted loss - gap)+] for each row, which may be infinite, and how far it may be off."""
+def stop_losses(
+    tails: Tails, gap: Numeric, has_no_mean: Numeric, counts_steps: bool = True
+) -> tuple[Numeric, Numeric]:
+    """E[(shifted loss - gap)+] for each row, which may be infinite, and how far it may be off.
+
+    With `counts_steps`, that includes the error at a table's steps that are not among its breaks.
+    """
     error_bounds = tails.error_bounds
     # Past its table a bounded risk is within a sliver of its upper end.
     end = xp.clip(
@@ -128,7 +135,7 @@ def stop_losses(tails: Tails, gap: Numeric, has_no_mean: Numeric) -> tuple[Numer
         SAFE_CUM_HAZARD,
     )
     start = stop_gradient(xp.minimum(tails.cum_hazard(gap), end))
-    body = _integral_of_tail(tails, gap, start, end)
+    body, roughness = _integral_of_tail(tails, gap, start, end)
     if tails.masses is not None:
         # The quadrature's edges have no gradient, so this gives the gradient of an atom that moves.
         counts = (tails.breaks > gap[:, None]) | (gap[:, None] == 0)
@@ -150,6 +157,8 @@ def stop_losses(tails: Tails, gap: Numeric, has_no_mean: Numeric) -> tuple[Numer
         (DEPTHS < BULK)[None], error_bounds.relative * np.exp(-DEPTHS)[None], 0.0
     ).max(1)
     error = xp.abs(beyond[:, 0] - beyond[:, 1]) + in_bulk * total
+    if counts_steps:
+        error = error + xp.where(error_bounds.relative.max(1) > 0, roughness, 0.0)
     error = xp.where(growth[:, 0] < 1 - 1e-9, error, total)
     error = xp.where(infinite | (error < RESOLUTION * total), 0.0, error)
     return xp.where(infinite, np.inf, total), stop_gradient(error)
@@ -160,12 +169,17 @@ def stop_loss_gains(tails: Tails, distance: Numeric) -> Numeric:
     mirrored, zero = tails.mirrored(), xp.zeros_like(distance)
     known = stop_gradient(xp.minimum(distance, 1e300))
     start, end = stop_gradient((mirrored.cum_hazard(zero), mirrored.cum_hazard(known)))
-    below = _integral_of_tail(mirrored, zero, start, xp.minimum(end, SAFE_CUM_HAZARD))
+    below, _ = _integral_of_tail(mirrored, zero, start, xp.minimum(end, SAFE_CUM_HAZARD))
     return distance - below - xp.exp(-end) * change_of(distance)
 
 
-def _integral_of_tail(tails: Tails, gap: Numeric, start: Numeric, end: Numeric) -> Numeric:
-    """∫ P(shifted loss > x) dx from `gap`, between the cumulative hazards `start` and `end`."""
+def _integral_of_tail(
+    tails: Tails, gap: Numeric, start: Numeric, end: Numeric
+) -> tuple[Numeric, Numeric]:
+    """∫ P(shifted loss > x) dx from `gap`, between the cumulative hazards `start` and `end`.
+
+    With about how far it is off, if the tail has steps inside the panels.
+    """
     # Panels are narrow both in the cumulative hazard and in log x, since a spliced law may be steep
     # or flat.
     cum_hazards = start[:, None] + (end - start)[:, None] * _CUM_HAZARD_SHARES[None]
@@ -188,9 +202,14 @@ def _integral_of_tail(tails: Tails, gap: Numeric, start: Numeric, end: Numeric) 
     nodes = (edges[:, :-1, None] + widths * _NODES[None, None]).reshape(len(gap), -1)
     heights = xp.exp(nodes - tails.cum_hazard(xp.exp(nodes)))
     panels = (heights * (widths * _WEIGHTS[None, None]).reshape(len(gap), -1)).sum(1)
+    last_terms = (heights.reshape(len(gap), -1, len(_NODES)) * _ROUGHNESS[None, None]).sum(2)
+    size = stop_gradient(panels) + TINY
+    misses = stop_gradient(last_terms) * widths[..., 0] / size[:, None]
+    roughness = size * xp.sqrt((misses**2).sum(1))
     # Up to the first edge the tail is flat, which is far if the support has a gap there.
     height = xp.exp(-(start if tails.masses is None else tails.cum_hazard(stop_gradient(gap))))
-    return xp.where(start < end, (xp.exp(edges[:, 0]) - gap) * height + panels, 0.0)
+    integral = (xp.exp(edges[:, 0]) - gap) * height + panels
+    return xp.where(start < end, integral, 0.0), xp.where(start < end, roughness, 0.0)
 
 
 def _beyond_flats(log_x: Numeric, cum_hazards: Numeric) -> Numeric:
