@@ -12,11 +12,11 @@ from jaxtail.convolution.compound.marginal import Compound
 from jaxtail.marginals.base import AbstractMarginal, Affine
 from jaxtail.marginals.counts import Poisson
 from jaxtail.marginals.empirical import Empirical
-from jaxtail.marginals.from_scipy import as_risk
+from jaxtail.marginals.from_scipy import as_risk, is_law
 from jaxtail.marginals.layer import Layer
-from jaxtail.numerics.arguments import aligned, labels_of, plain_name, some_reals
+from jaxtail.numerics.arguments import aligned, instance, labels_of, plain_name, some_reals
 from jaxtail.numerics.tracing import Numeric, is_concrete, stop_gradient, xp
-from jaxtail.portfolio.portfolio import Portfolio, as_portfolio
+from jaxtail.portfolio.portfolio import Portfolio
 from jaxtail.reinsurance.risks import AbstractReinsured, claims_in
 from jaxtail.reinsurance.treaties import has_annual_terms
 
@@ -153,8 +153,10 @@ def largest_claim(compound: Any) -> AbstractMarginal:
             "says nothing of their claims. Take the largest claim of each risk, or for lines that "
             "share their events use jt.Compound(frequency, portfolio)."
         )
-    if isinstance(compound, Portfolio) or hasattr(compound, "std_error_of"):
-        compound = as_portfolio(compound).marginals[0]
+    if isinstance(compound, Portfolio):
+        (compound,) = compound.marginals
+    if not is_law(compound):
+        instance("compound", compound, Compound, "jt.event_table(...), or a fit's .marginal")
     risk = as_risk("compound", compound)
     if reason := why_no_claims(risk):
         raise ValueError(f"compound is {risk!r}, which {reason}")

@@ -170,7 +170,8 @@ def test_gradients_against_differences():
         return jt.expected_shortfall(jt.net(storm, jt.ExcessOfLoss(200, attachment)), 0.99).value
 
     def by_rates(factor):
-        return jt.expected_shortfall(jt.event_table(factor * SMALL.rate, SMALL.mean), 0.99).value
+        largest = jt.largest_claim(jt.event_table(factor * SMALL.rate, SMALL.mean))
+        return jt.expected_shortfall(largest, 0.99).value
 
     for function, x in (by_frequency, 1.345), (by_attachment, 50.0), (by_rates, 1.0):
         difference = (function(1.001 * x) - function(0.999 * x)) / (0.002 * x)

@@ -12,7 +12,7 @@ from jaxtail.marginals.composed import ComposedMarginal
 from jaxtail.marginals.counts import PanjerCount
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.discrete import DiscreteLaw
-from jaxtail.marginals.laws.errors import EXACT, ErrorBounds
+from jaxtail.marginals.laws.errors import ErrorBounds
 from jaxtail.marginals.laws.law import Law, cum_hazard_from
 from jaxtail.marginals.laws.mixed import MixedLaw, SplicedLaw
 from jaxtail.numerics.dispatch import cdf_of, count_below, expm1, log, log1p, sums_by, take
@@ -40,13 +40,13 @@ class LargestClaim(ComposedMarginal):
         zero = DiscreteLaw.at(0.0)
         if isinstance(self.frequency, PanjerCount):
             count, weights = PanjerMaximum.of(*self.frequency._panjer())
-            count_errors = EXACT
+            count_error = 0.0
         else:
             count, weights = ListedMaximum.of(self.frequency._law())
-            count_errors = self.frequency._law().error_bounds
+            count_error = _error_of_list(*stop_gradient((self.frequency._law(), count.mean)))
         if is_concrete(weights) and not weights[1] > 0:
             return zero
-        law = LargestLaw.of(count, count_errors, self.severity._law())
+        law = LargestLaw.of(count, count_error, self.severity._law())
         if is_concrete(weights) and not weights[0] > 0:
             return law
         if may_hold(law.start < 0):
@@ -171,6 +171,13 @@ class ListedMaximum(Maximum):
         return xp.concatenate(below).reshape(shape), xp.concatenate(above).reshape(shape)
 
 
+def _error_of_list(count: Law, mean: Numeric) -> Numeric:
+    """The relative error that it leaves in the largest's tail, with what lies past its end."""
+    errors = count.error_bounds
+    # A count that a `Compound` takes has a tail index above 1.5, which gives the factor.
+    return errors.relative.max() + 3 * errors.lost * count.points().places.max() / mean
+
+
 class LargestLaw(Law):
     """The largest claim, given that there is one."""
 
@@ -178,8 +185,8 @@ class LargestLaw(Law):
     maximum: Maximum
 
     @staticmethod
-    def of(maximum: Maximum, count_errors: ErrorBounds, claim: Law) -> "LargestLaw":
-        error_bounds = _error_bounds(*stop_gradient((maximum, count_errors, claim.error_bounds)))
+    def of(maximum: Maximum, count_error: Real, claim: Law) -> "LargestLaw":
+        error_bounds = _error_bounds(*stop_gradient((maximum, count_error, claim.error_bounds)))
         common = claim.start, claim.end, claim.tie_tolerance, error_bounds
         return LargestLaw(*common, claim.has_atoms, claim.has_gaps, claim, maximum)
 
@@ -214,12 +221,12 @@ class LargestLaw(Law):
         return Atoms(places, jump * (masses / xp.where(whole > 0, whole, 1.0)))
 
 
-def _error_bounds(maximum: Maximum, count: ErrorBounds, claim: ErrorBounds) -> ErrorBounds:
+def _error_bounds(maximum: Maximum, count_error: Real, claim: ErrorBounds) -> ErrorBounds:
     """The largest's tail is a concave function of a claim's, so has no larger a relative error."""
     starts = maximum(DEPTHS)
     ends = xp.append(starts[1:], np.inf)
     meets = (starts[None] < np.append(DEPTHS[1:], np.inf)[:, None]) & (ends[None] > DEPTHS[:, None])
-    relative = xp.where(meets, claim.relative[None], 0.0).max(1) + count.relative.max()
+    relative = xp.where(meets, claim.relative[None], 0.0).max(1) + count_error
     depth = xp.where(claim.depth < np.inf, maximum(xp.minimum(claim.depth, NEVER)), np.inf)
     local = claim.local if claim.local.is_empty else claim.local.times(maximum.mean)
     return ErrorBounds(relative, depth, claim.gap_to_end, local)

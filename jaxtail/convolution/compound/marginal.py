@@ -143,7 +143,9 @@ def _law(count: Count, claims: Claims) -> Law:
     law, of_claim = tabulate_sum(source), claims.law.error_bounds.local
     if claims.has_steep_steps:
         inherited = _errors_from_claims(count, claims.law, _pivotal_claims(count, claims.law, law))
-        error_bounds = law.error_bounds._replace(relative=law.error_bounds.relative + inherited)
+        # The claims' knots follow a kink only to the tolerance.
+        relative = law.error_bounds.relative + inherited + TOLERANCE
+        error_bounds = law.error_bounds._replace(relative=relative)
         law = dataclasses.replace(law, error_bounds=error_bounds)
     if of_claim.is_empty:
         return law
