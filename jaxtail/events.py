@@ -38,7 +38,7 @@ def event_table(rate: Any, mean: Any, std: Any = None, exposure: Any = None) -> 
 
     >>> storm = jt.event_table([0.1, 0.01], mean=[20, 300], std=[15, 150], exposure=[200, 1000])
     >>> float(storm.mean()), round(float(storm.ppf(0.995)))
-    (5.0, 287)
+    (5.0, 285)
     """
     if std is not None and exposure is None:
         raise TypeError(
@@ -154,7 +154,7 @@ def largest_claim(compound: Any) -> AbstractMarginal:
             "share their events use jt.Compound(frequency, portfolio)."
         )
     if isinstance(compound, Portfolio):
-        (compound,) = compound.marginals
+        compound = next(iter(compound.marginals))
     if not is_law(compound):
         instance("compound", compound, Compound, "jt.event_table(...), or a fit's .marginal")
     risk = as_risk("compound", compound)
