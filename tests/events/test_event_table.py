@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import strategies as st
+from scipy import stats
 
 import jaxtail as jt
 from tests.events.tables import SMALL, Events, random_events, small_storm
@@ -31,9 +32,9 @@ def assert_agrees_with_draws(risk, draws):
 def test_closed_forms():
     storm, (rate, mean, std, _) = small_storm(), SMALL
     assert isinstance(storm, jt.Compound)
-    assert storm.mean() == pytest.approx(rate @ mean, rel=1e-14)
-    assert storm.var() == pytest.approx(rate @ (mean**2 + std**2), rel=1e-14)
-    assert storm.cdf(0.0) == pytest.approx(np.exp(-rate[mean > 0].sum()), rel=1e-12)
+    assert storm.mean() == pytest.approx(rate @ mean, rel=1e-14, abs=0)
+    assert storm.var() == pytest.approx(rate @ (mean**2 + std**2), rel=1e-14, abs=0)
+    assert storm.cdf(0.0) == pytest.approx(np.exp(-rate[mean > 0].sum()), rel=1e-12, abs=0)
     x = np.array([0.0, 0.01, 3, 50, 400, 1500, 1990])
     largest = jt.tail_probability(jt.largest_claim(storm), x)
     assert_within_errors(largest, -np.expm1(-SMALL.rate_above(x)))
@@ -49,10 +50,8 @@ def test_against_plain_simulation():
 
 
 def test_with_no_uncertainty_each_event_is_a_poisson_count():
-    from scipy import stats
-
     for storm in jt.event_table([2, 0], [10, 7]), jt.event_table(2, 10, 0, 10):
-        assert np.allclose(storm.sf(10 * np.arange(9.0)), stats.poisson(2).sf(np.arange(9)))
+        np.testing.assert_allclose(storm.sf(10 * np.arange(9.0)), stats.poisson(2).sf(np.arange(9)))
 
 
 @pytest.mark.slow
@@ -112,9 +111,9 @@ def test_awkward_tables_against_plain_simulation(kind, rows):
 def test_columns_are_matched_by_label_or_else_by_position():
     rate = pd.Series([0.5, 0.1], ["a", "b"])
     mean = pd.Series([30, 10], ["b", "a"])
-    assert jt.event_table(rate, mean).mean() == pytest.approx(8)
-    assert jt.event_table(rate.to_dict(), mean.to_dict()).mean() == pytest.approx(8)
-    assert jt.event_table(rate, [30, 10]).mean() == pytest.approx(16)
+    assert jt.event_table(rate, mean).mean() == pytest.approx(8, abs=1e-12)
+    assert jt.event_table(rate.to_dict(), mean.to_dict()).mean() == pytest.approx(8, abs=1e-12)
+    assert jt.event_table(rate, [30, 10]).mean() == pytest.approx(16, abs=1e-12)
     assert jt.event_table([0.1, 0.5], mean, 0, pd.Series([10, 30], ["a", "b"])).mean() == 8
     polars = pytest.importorskip("polars")
     assert jt.event_table(polars.Series([0.5, 0.1]), polars.Series([10, 30])).mean() == 8
@@ -151,7 +150,9 @@ def test_it_prints_and_pickles():
     for risk in storm, storm.severity, jt.largest_claim(2 * storm):
         stored = pickle.dumps(risk)
         assert b"jaxtail.convolution" not in stored
-        assert pickle.loads(stored).ppf(0.99) == pytest.approx(float(risk.ppf(0.99)), rel=1e-12)
+        assert pickle.loads(stored).ppf(0.99) == pytest.approx(
+            float(risk.ppf(0.99)), rel=1e-12, abs=0
+        )
 
 
 def test_traced_columns_with_uncertainty_say_what_to_do():
@@ -175,7 +176,7 @@ def test_gradients_against_differences():
 
     for function, x in (by_frequency, 1.345), (by_attachment, 50.0), (by_rates, 1.0):
         difference = (function(1.001 * x) - function(0.999 * x)) / (0.002 * x)
-        assert jax.grad(function)(x) == pytest.approx(difference, rel=2e-3)
+        assert jax.grad(function)(x) == pytest.approx(difference, rel=2e-3, abs=0)
     table = jt.sensitivities(lambda risk: jt.value_at_risk(risk, 0.99), storm).to_pandas()
     assert list(table.index) == ["frequency.mean"]
 

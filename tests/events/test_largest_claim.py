@@ -69,8 +69,8 @@ def test_claims_with_atoms(count, claims, is_layered):
 def test_a_poisson_count_of_pareto_claims_is_frechet():
     risk = largest(jt.Poisson(100), jt.Pareto(2.5))
     law = stats.invweibull(2.5, scale=100**0.4)
-    assert risk.mean() == pytest.approx(100**0.4 * special.gamma(0.6), rel=1e-8)
-    assert risk.var() == pytest.approx(law.var(), rel=1e-7)
+    assert risk.mean() == pytest.approx(100**0.4 * special.gamma(0.6), rel=1e-8, abs=0)
+    assert risk.var() == pytest.approx(law.var(), rel=1e-7, abs=0)
     assert largest(jt.Poisson(2), jt.Pareto(0.9)).mean() == np.inf
     assert largest(jt.Poisson(0), jt.Pareto(2.0)).ppf(0.99) == 0
 
@@ -88,7 +88,7 @@ def test_scaled_net_and_ceded_claims():
     ]:
         np.testing.assert_allclose(jt.largest_claim(risk).ppf(q), expected, rtol=1e-9)
     net = jt.largest_claim(jt.net(storm, layer))
-    assert net.sf(50.0) == pytest.approx(-np.expm1(-SMALL.rate_above([250.0])[0]), rel=1e-6)
+    assert net.sf(50.0) == pytest.approx(-np.expm1(-SMALL.rate_above([250.0])[0]), rel=1e-6, abs=0)
     assert pickle.loads(pickle.dumps(net)).ppf(0.99) == 50
 
 
@@ -140,4 +140,4 @@ def test_gradients_of_a_shortfall_in_a_count_and_a_limit(frequency):
         return jt.expected_shortfall(risk, 0.95).value
 
     difference = (shortfall(1 + 1e-4) - shortfall(1 - 1e-4)) / 2e-4
-    assert jax.grad(shortfall)(1.0) == pytest.approx(difference, rel=1e-5)
+    assert jax.grad(shortfall)(1.0) == pytest.approx(difference, rel=1e-5, abs=0)
