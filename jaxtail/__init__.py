@@ -30,6 +30,7 @@ from jaxtail.covers import ceded, net, pure_premium
 from jaxtail.derivatives import sensitivities
 from jaxtail.estimates.estimate import Estimate
 from jaxtail.estimates.warning import UnreliableEstimateWarning
+from jaxtail.events import event_table, largest_claim
 from jaxtail.fits import fit, fit_marginal
 from jaxtail.fitting.result import Fit
 from jaxtail.marginals.base import AbstractMarginal, Marginal
@@ -117,9 +118,11 @@ __all__ = [
     "allocate",
     "autotune",
     "ceded",
+    "event_table",
     "expected_shortfall",
     "fit",
     "fit_marginal",
+    "largest_claim",
     "max_tail_probability",
     "nearest_correlation",
     "net",

@@ -21,6 +21,8 @@ from typing import Any, cast
 import numpy as np
 
 from jaxtail.convolution.aggregate import Aggregate
+from jaxtail.convolution.compound.event_loss import EventLoss, EventLossTable
+from jaxtail.convolution.compound.largest import LargestClaim
 from jaxtail.convolution.planned.method import PlannedConvolution
 from jaxtail.convolution.tables.law import completed, with_atoms
 from jaxtail.convolution.tables.marginal import SumTable
@@ -123,6 +125,8 @@ def register(public: Iterable[Any]) -> None:
     _stores_fields(SciPyFamily, "scipy family")
     _stores_fields(Affine, "shifted law")
     _stores_fields(Floored, "floored law")
+    _stores_fields(EventLoss, "event loss")
+    _stores_fields(LargestClaim, "largest claim")
     _stores(Fit, "Fit", _write_fit, _read_fit)
     _stores(Candidate, "candidate", Candidate._asdict, Candidate)
     _stores(
@@ -135,6 +139,7 @@ def register(public: Iterable[Any]) -> None:
     # Each table is stored once, so that trees which shared one still have the same structure.
     _stores(SumTable, "table of a sum", _write_table, _reader_of(SumTable))
     _stores(DiscreteTable, "discrete table", _write_table, _reader_of(DiscreteTable))
+    _stores(EventLossTable, "table of an event loss", _write_table, _reader_of(EventLossTable))
     _stores(ContinuousTable, "continuous table", _write_continuous_table, _read_continuous_table)
 
 
@@ -154,7 +159,7 @@ def _write_reinsured(risk: ReinsuredClaims | ReinsuredTotal) -> Arguments:
 # Tables
 
 
-def _write_table(table: SumTable | DiscreteTable) -> Arguments:
+def _write_table(table: SumTable | DiscreteTable | EventLossTable) -> Arguments:
     return vars(table) | {"law": _write_law(table.law)}
 
 

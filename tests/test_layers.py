@@ -21,6 +21,7 @@ VERBS = {
     "derivatives",
     "aggregates",
     "covers",
+    "events",
 }
 
 # Parts that share a line know nothing of one another.
