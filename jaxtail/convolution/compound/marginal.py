@@ -1,5 +1,6 @@
 """The sum of a random number of claims, as a marginal."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any, cast
@@ -8,7 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxtail.convolution.compound.claims import Claims
-from jaxtail.convolution.compound.counts import Count, as_frequency, count_of
+from jaxtail.convolution.compound.counts import Count, Panjer, as_frequency, count_of
 from jaxtail.convolution.compound.discrete import CompoundAtoms, common_span
 from jaxtail.convolution.compound.transform import Transform, highest, lowest
 from jaxtail.convolution.planned.compound import CompoundLayout, Frequency
@@ -124,7 +125,7 @@ def _table(frequency: AbstractMarginal, severity: AbstractMarginal) -> SumTable:
     count, label = count_of(frequency), f"Compound({frequency!r}, {severity!r})"
     tolerance = COUPLED_TOLERANCE if severity._is_reinsured() else TOLERANCE
     try:
-        law = _law(count, Claims(severity._law()), tolerance)
+        law = _law(count, Claims(severity._law(), severity._has_steep_steps()), tolerance)
     except NotConverged as error:
         raise ValueError(
             f"{label} cannot be tabulated: {error}. That happens if the claims are mostly "
@@ -142,15 +143,54 @@ def _law(count: Count, claims: Claims, tolerance: float) -> Law:
         return DiscreteLaw.at(0.0)
     source = CompoundSource(count, claims, tolerance)
     law, of_claim = tabulate_sum(source), claims.law.error_bounds.local
+    if claims.has_steep_steps:
+        inherited = _errors_from_claims(count, claims.law, _pivotal_claims(count, claims.law, law))
+        # The claims' knots follow a kink only to the tolerance.
+        relative = law.error_bounds.relative + inherited + TOLERANCE
+        error_bounds = law.error_bounds._replace(relative=relative)
+        law = dataclasses.replace(law, error_bounds=error_bounds)
     if of_claim.is_empty:
         return law
     alone = float(np.exp(source.count.others().log_pgf(1.0)))
     return law.with_local_errors(local_errors_of_compound(of_claim, law, count.mean, alone))
 
 
+def _errors_from_claims(count: Count, claim: Law, pivotal: np.ndarray) -> np.ndarray:
+    """An error in the claims' tail counts once for each claim that it takes to get to a depth."""
+    factors = np.minimum(count.mean * np.exp(DEPTHS[:, None] - DEPTHS), pivotal[:, None])
+    return (factors * claim.error_bounds.relative).max(1)
+
+
+def _most_claims(count: Count) -> np.ndarray:
+    """At each depth, a bound on that number for any claims."""
+    return np.minimum(1 + DEPTHS + np.sqrt(2 * count.mean * DEPTHS), count.most)
+
+
+def _pivotal_claims(count: Count, claim: Law, law: Law) -> np.ndarray:
+    """The same from the sum's law, which for heavy-tailed claims gives a far smaller number.
+
+    It is the mean number of claims without any one of which a sum that passes s would not. For a
+    Poisson count that is mean * P(S <= s < S + claim) / P(S > s).
+    """
+    if not isinstance(count, Panjer):
+        return _most_claims(count)
+    depths = np.minimum(np.append(DEPTHS, np.inf), law.error_bounds.depth)
+    s = law.finite_value(np.maximum(depths, 0.01))
+    cum_hazards = np.arange(0.0, 70.0, 0.25)
+    sizes = np.append(claim.start, claim.finite_value(cum_hazards[1:]))
+    tails = np.exp(-law.cum_hazard(s[:, None] - sizes))
+    pivotal = count.mean * (np.diff(tails, append=1.0) @ np.exp(-cum_hazards)) * np.exp(depths)
+    # A negative binomial count is Poisson given a gamma mean, which is large where the sum is.
+    spread = depths * max(count.dispersion, 0.0) / count.mean
+    pivotal *= 1 + spread + np.sqrt(2 * spread)
+    return np.clip(np.maximum(pivotal[:-1], pivotal[1:]), 1.0, _most_claims(count))
+
+
 _FEWEST_CELLS, _CHEAP_CELLS, _MOST_CELLS = 2**8, 2**14, 2**18
 _HEADROOM = 1.03
 _MOST_ATOMS, _MOST_SHIFTS = 2**19, 2**10
+_FEW_SHIFTS = 2**4
+"""Each shift reads the claim's tail at every point, and steep steps need very many points."""
 _MOST_KINKS, _SHIFTS_WITH_KNOTS = 256, 32
 
 
@@ -170,12 +210,13 @@ class CompoundSource(SumSource):
         listed = CompoundAtoms.of(count, claims, _MOST_ATOMS, with_one=True)
         self.atoms = listed.atoms
         self._inherit(all_claims, listed.errors)
-        self.has_hidden_atoms = not listed.is_complete
-        span = common_span(claims.atoms.places, 2**40) if self.has_hidden_atoms else None
+        self.has_hidden_atoms = not listed.is_complete or claims.has_steep_steps
+        span = None if listed.is_complete else common_span(claims.atoms.places, 2**40)
         self.period = (span or 0.0) * float(np.exp(count.log_pgf(claims.continuous)))
         """The span of the hidden atoms, times their weight. Every lattice smooths them alike."""
 
-        others = CompoundAtoms.of(count.others(), claims, _MOST_SHIFTS, with_one=False)
+        most_shifts = _FEW_SHIFTS if claims.has_steep_steps else _MOST_SHIFTS
+        others = CompoundAtoms.of(count.others(), claims, most_shifts, with_one=False)
         others = others.times(count.mean * claims.continuous)
         self.shifts = others.atoms
         """What the atoms add to that one claim."""
@@ -202,13 +243,11 @@ class CompoundSource(SumSource):
         self.narrowest = max(-least / 64, 1e-9 * abs(self.start), 1e-280)
 
     def _inherit(self, count: Count, atom_errors: Numeric) -> None:
-        """An error in the claims' tail counts once for each claim that it takes to get there."""
-        law = self.claims.law
-        claims = np.minimum(1 + DEPTHS + np.sqrt(2 * count.mean * DEPTHS), count.most)
-        factors = np.minimum(count.mean * np.exp(DEPTHS[:, None] - DEPTHS), claims[:, None])
-        relative = (
-            (factors * law.error_bounds.relative).max(1) + count.error_bounds.relative + atom_errors
-        )
+        """The larger errors of claims with steep steps are added later, by `_pivotal_claims`."""
+        law, claims = self.claims.law, _most_claims(count)
+        relative = count.error_bounds.relative + atom_errors
+        if not self.claims.has_steep_steps:
+            relative = relative + _errors_from_claims(count, law, claims)
         lost = (
             count.mean * math.exp(-law.error_bounds.depth)
             if law.error_bounds.gap_to_end == np.inf

@@ -146,6 +146,8 @@ class ContinuousPart(NamedTuple):
             law, misses = interpolate_tail(tail, source.kinks)
             misses, block = source.weight * misses, np.searchsorted(ends, tail.x)
             peaks, widths = peaks + misses, np.gradient(tail.x)
+            if source.has_hidden_atoms and source.known_weight:
+                peaks[:-1] += source.weight * _hidden_steps(tail, law)
             missed, lengths = (np.bincount(block, a * widths, len(ends)) for a in (misses, 1.0))
             errors = errors + np.append(0.0, missed[1:] / np.where(lengths > 0, lengths, 1.0)[1:])
             # With next to no chance of two claims, the first block reaches far into the tail.
@@ -158,6 +160,12 @@ class ContinuousPart(NamedTuple):
         is_edge[:1] = is_edge[-1:] = True
         peaks = np.maximum.reduceat(peaks, np.flatnonzero(is_edge))
         return ContinuousPart(law, errors, float(ends[-1]), tail.x[is_edge], peaks)
+
+
+def _hidden_steps(tail: NoisyTail, law: Law) -> np.ndarray:
+    """Between each two of the tail's points: the size of a step there that the law misses."""
+    middles = (tail.x[:-1] + tail.x[1:]) / 2
+    return 2 * np.abs(np.exp(-law.cum_hazard(middles)) - tail.at(middles))
 
 
 def _tail(
@@ -218,7 +226,8 @@ def interpolate_tail(tail: NoisyTail, kinks: np.ndarray) -> tuple[InterpolatedLa
         panels, misses = _tried(tail, left, right, errors)
         misses[right - left < 2] = 0.0
         room = _MOST_PANELS - len(left) - sum(len(part.left) for part in done)
-        is_open = misses > max(1.0, np.sort(misses)[::-1][room:].max(initial=0.0))
+        # Most of the room is kept, so that the worst panels can be halved again and again.
+        is_open = misses > max(1.0, np.sort(misses)[::-1][room // 3 :].max(initial=0.0))
         done.append(panels.rows(~is_open))
         middle = (left + right)[is_open] // 2
         left, right = np.append(left[is_open], middle), np.append(middle, right[is_open])

@@ -1,18 +1,18 @@
 """A law as two piecewise polynomials: the logit of its cdf against a transform of x, and back."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import numpy as np
 
-from jaxtail.marginals.laws.continuous import ContinuousLaw
+from jaxtail.marginals.laws.continuous import ContinuousLaw, LawFunction
 from jaxtail.marginals.laws.errors import ErrorBounds
 from jaxtail.numerics.compiling import barrier
 from jaxtail.numerics.dispatch import asinh, cdf_of, log, log1p, padded, sinh
 from jaxtail.numerics.float64 import EPSILON, LOG_RANGE, TINY
-from jaxtail.numerics.table import BULK, NODES, Table
-from jaxtail.numerics.tracing import Numeric, xp
+from jaxtail.numerics.table import BULK, NODES, Table, UnevenMesh
+from jaxtail.numerics.tracing import Numeric, to_host, xp
 
 
 class SupportTransform(eqx.Module):
@@ -53,6 +53,11 @@ class InterpolatedLaw(ContinuousLaw):
     def is_two_sided(self) -> bool:
         return self.transform.spread is not None
 
+    @property
+    def edges(self) -> Numeric:
+        """Those of its panels, as losses."""
+        return self.transform.x(cast(UnevenMesh, self.forward.locator).edges)
+
     @staticmethod
     def through(
         transform: SupportTransform,
@@ -72,6 +77,11 @@ class InterpolatedLaw(ContinuousLaw):
         return InterpolatedLaw.of(
             lower, upper - lower, error_bounds, kinks, transform, *tables, edges[[0, -1]]
         )
+
+    def _applied(self, function: LawFunction, values: Numeric) -> Numeric:
+        """NumPy reads a table faster than a program to which it must be copied for each piece."""
+        with np.errstate(all="ignore"):
+            return function(self, to_host(values))
 
     def _cum_hazard(self, shifted_loss: Numeric) -> Numeric:
         (first, last), transform = self.ends, self.transform
