@@ -96,7 +96,9 @@ def _tails(lattice: ProgrammeLattice, spectrum: Any) -> Any:
 
 
 _FEWEST_CELLS, _CHEAP_CELLS, _MOST_CELLS = 2**7, 2**9, 2**12
-_MOST_NODES, _CHEAP_WORK = 2**14, 2**18
+_MOST_NODES, _MOST_FOR_ATOMS = 2**14, 2**16
+_CHEAP_WORK, _MOST_WORK = 2**18, 2**20
+"""In nodes, over all the numbers of claims that matter."""
 _HEAVY = 0.02
 """With atoms of this mass, many periods have no small claims to smooth the rest."""
 _FAR_TAIL = 1e-8
@@ -178,10 +180,12 @@ class ProgrammeSource(SumSource):
         bands = lattice.with_cells(_CHEAP_CELLS).bands(self.planner.bands)
         steps = lattice.steps(self.count, bands)
         cases = sum(len(step.pairs()[0]) for step in steps)
-        while (cells := lattice.cells[0]) <= _MOST_CELLS:
+        # The error of smoothing an atom only halves with each doubling.
+        affordable = min(_MOST_WORK // max(cases, 1), _MOST_FOR_ATOMS) * self.has_hidden_atoms
+        while (cells := lattice.cells[0]) <= max(_MOST_CELLS, affordable):
             bands = lattice.bands(self.planner.bands) if cells > _CHEAP_CELLS else bands
             shows_gaps = self.atoms.total > _HEAVY or cells > _CHEAP_CELLS
-            most = min(_MOST_NODES // cells, 16) if shows_gaps else 1
+            most = min(max(_MOST_NODES // cells, 1), 16) if shows_gaps else 1
             lattice = self.planner.resolving(lattice, most)
             spectrum = lattice.spectrum(self.count, bands, steps)
             step = lattice.grid.steps[0]
