@@ -3,6 +3,7 @@
 import collections
 import decimal
 import numbers
+import re
 import reprlib
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, NoReturn
@@ -63,9 +64,30 @@ class Column(NamedTuple):
     def least_threshold(self) -> float:
         return 0.0 if self.thresholds is None else float(self.thresholds.min())
 
+    def where(self, chosen: np.ndarray) -> "Column":
+        """These rows alone, numbered afresh."""
+        intervals = None
+        if self.intervals is not None and chosen[self.is_interval].any():
+            intervals = self.intervals[chosen[self.is_interval]]
+        return self._replace(
+            values=self.values[chosen],
+            is_censored=self.is_censored[chosen],
+            labels=None,
+            thresholds=None if self.thresholds is None else self.thresholds[chosen],
+            intervals=intervals,
+        )
+
+    def above(self, threshold: float) -> "Column":
+        """The rows beyond it, as if it were their reporting threshold."""
+        part = self.where(self.values > threshold)
+        own = np.full(len(part.values), threshold)
+        return part._replace(
+            thresholds=own if part.thresholds is None else np.maximum(part.thresholds, own)
+        )
+
     def first(self, chosen: np.ndarray) -> str:
         """The first of these values, with its row."""
-        return f"{self.values[np.argmax(chosen)]:g} in {_row(self.labels, chosen)}"
+        return f"{self.values[np.argmax(chosen)]:g} in {first_row(self.labels, chosen)}"
 
     def rows(self, chosen: np.ndarray) -> str:
         """These rows, or the first few and a count of the rest."""
@@ -76,16 +98,17 @@ class Column(NamedTuple):
         return f"row {first}" + also * bool(others)
 
 
-def columns_of(data: Any, censored: Any) -> list[Column]:
-    table = _table_of("data", data)
+def columns_of(data: Any, censored: Any, argument: str = "data") -> list[Column]:
+    table = _table_of(argument, data)
     if len(table) < 2:
         raise ValueError(
             f"data must have a column for each of two or more risks, but has {len(table)}. For "
             "one risk, use jt.fit_marginal(values)."
         )
-    masks = {} if censored is None else _masks_of(censored, list(table))
+    masks = {} if censored is None else _masks_of(censored, list(table), argument)
     columns = [
-        column_of(values, masks.get(name), name, f"[{name!r}]") for name, values in table.items()
+        column_of(values, masks.get(name), name, argument, f"[{name!r}]")
+        for name, values in table.items()
     ]
     for column in columns:
         if len(column.values) != len(columns[0].values):
@@ -93,13 +116,36 @@ def columns_of(data: Any, censored: Any) -> list[Column]:
                 f"{column.subject} has {len(column.values):,} rows, but {columns[0].subject} has "
                 f"{len(columns[0].values):,}. Each row must hold a value of every risk."
             )
-        _check_aligned(column.subject, column.labels, columns[0].subject, columns[0].labels)
+        check_aligned(column.subject, column.labels, columns[0].subject, columns[0].labels)
     return columns
 
 
-def column_of(values: Any, censored: Any, name: Hashable, key: str = "") -> Column:
-    """`key` picks the column out of a table; with none it is `fit_marginal`'s own argument."""
-    subject, labels = f"data{key}" if key else "values", _labels_of(values)
+def amounts_of(amounts: Any, censored: Any) -> list[Column]:
+    """The claims of one line, or a column for each of several. None may be negative."""
+    is_table = _names_of(amounts) is not None or hasattr(amounts, "collect")
+    is_table = is_table or len(getattr(amounts, "shape", ())) > 1
+    if isinstance(amounts, list | tuple) and amounts:
+        is_table = isinstance(amounts[0], list | tuple)
+    if not is_table:
+        columns = [column_of(amounts, censored, "severity", "amounts")]
+    elif len(table := _table_of("amounts", amounts)) == 1:
+        if _names_of(censored) is not None or len(getattr(censored, "shape", ())) > 1:
+            (censored,) = _masks_of(censored, list(table), "amounts").values()
+        columns = [column_of(*table.values(), censored, "severity", "amounts")]
+    else:
+        columns = columns_of(amounts, censored, "amounts")
+    for column in columns:
+        if (is_negative := column.values < 0).any():
+            raise ValueError(
+                f"{column.subject} is negative: it holds {column.first(is_negative)}. Net a refund "
+                "or a recovery against the claim that it repays, so that each row is one claim."
+            )
+    return columns
+
+
+def column_of(values: Any, censored: Any, name: Hashable, argument: str, key: str = "") -> Column:
+    """`key` picks the column out of the argument, if that is a table."""
+    subject, labels = argument + key, index_of(values)
     intervals = None
     if is_a(values, "CensoredData"):
         _check_order_is_free(subject, values, bool(key), censored)
@@ -113,7 +159,7 @@ def column_of(values: Any, censored: Any, name: Hashable, key: str = "") -> Colu
     is_censored = np.zeros(len(values), bool)
     if censored is not None:
         is_censored = _mask(f"censored{key}", censored, len(values))
-        _check_aligned(f"censored{key}", _labels_of(censored), subject, labels)
+        check_aligned(f"censored{key}", index_of(censored), subject, labels)
     if values.min() == values.max():
         raise ValueError(
             f"{subject} is constant: every row holds {values[0]:g}, so there is no law to fit. "
@@ -158,18 +204,18 @@ def check_enough(column: Column) -> None:
 
 
 def truncated(column: Column, below: Any, values: Any) -> Column:
-    """With `fit_marginal`'s reporting threshold, which is one number or one for each value."""
+    """With a reporting threshold, which is one number or one for each value."""
     rows = len(column.values)
     thresholds = _numbers("truncated_below", below if _as_given(below).ndim else [below])
     if is_a(values, "CensoredData") and values.num_censored() and len(set(thresholds)) > 1:
         raise ValueError(
-            "truncated_below differs by row, but values is a CensoredData, which has lost the "
-            "order of its rows. Pass the plain values, and their mask in censored=."
+            f"truncated_below differs by row, but {column.subject} is a CensoredData, which has "
+            "lost the order of its rows. Pass the plain values, and their mask in censored=."
         )
     if len(thresholds) not in (1, rows):
         raise ValueError(
-            f"truncated_below has {len(thresholds):,} entries, but values has {rows:,}. Give one "
-            "number, or one for each row."
+            f"truncated_below has {len(thresholds):,} entries, but {column.subject} has {rows:,}. "
+            "Give one number, or one for each row."
         )
     labels = labels_of(below) and labels_of(values)
     if labels and set(labels) == set(labels_of(below) or ()):
@@ -180,17 +226,62 @@ def truncated(column: Column, below: Any, values: Any) -> Column:
         low, high = np.maximum(column.intervals[:, 0], thresholds[0]), column.intervals[:, 1]
         if (high <= low).any():
             raise ValueError(
-                f"values holds a loss of at most {high.min():g}, which is not above "
+                f"{column.subject} holds a loss of at most {high.min():g}, which is not above "
                 f"truncated_below = {thresholds[0]:g}. Lower the threshold, or leave it out."
             )
         amounts = np.append(column.values[~column.is_interval], (low + high) / 2)
         column = column._replace(values=amounts, intervals=np.column_stack([low, high]))
     if (is_below := column.values < thresholds).any():
         raise ValueError(
-            f"values holds {column.first(is_below)}, which is below truncated_below = "
+            f"{column.subject} holds {column.first(is_below)}, which is below truncated_below = "
             f"{thresholds[is_below][0]:g}. Lower the threshold, or leave out such rows."
         )
     return column._replace(thresholds=thresholds)
+
+
+class Counts(NamedTuple):
+    values: np.ndarray
+    exposure: np.ndarray
+
+    def exposed(self) -> "Counts":
+        """Without the rows that have no exposure, and so say nothing."""
+        return Counts(self.values[self.exposure > 0], self.exposure[self.exposure > 0])
+
+    @property
+    def poisson_rate(self) -> float:
+        return float(self.values.sum() / self.exposure.sum())
+
+
+def counts_of(counts: Any, exposure: Any) -> Counts:
+    """A dict or a Series of exposures is matched to labelled counts by label."""
+    labels = labels_of(counts) if isinstance(counts, Mapping) else index_of(counts)
+    values = _numbers("counts", aligned("counts", counts, None, ""), "Write 0 for no claim.")
+    if (is_wrong := (values < 0) | (values % 1 > 0)).any():
+        raise ValueError(
+            f"counts holds {values[is_wrong][0]:g} in {first_row(labels, is_wrong)}, which is not "
+            "one of 0, 1, 2, ... Give the numbers of claims, and any volumes in exposure=."
+        )
+    if not values.any():
+        raise ValueError("counts holds no claim, so there is no law to fit. Give more periods.")
+    if exposure is not None:
+        exposure = aligned("exposure", exposure, None if labels is None else list(labels), "counts")
+    return with_exposure(values, exposure, labels, f"the {len(values):,} counts")
+
+
+def with_exposure(counts: np.ndarray, exposure: Any, labels: Any, rows: str) -> Counts:
+    """`rows` is what messages call the counts."""
+    exposure = 1.0 if exposure is None else exposure
+    if not _as_given(exposure).ndim:
+        exposure = np.repeat(exposure, len(counts))
+    exposure = _numbers("exposure", exposure, "Give one for each period.")
+    if len(exposure) != len(counts):
+        raise ValueError(f"exposure has {len(exposure):,} entries. Give one for each of {rows}.")
+    if (is_wrong := (exposure < 0) | ((exposure == 0) & (counts > 0))).any():
+        raise ValueError(
+            f"exposure is {exposure[is_wrong][0]:g} in {first_row(labels, is_wrong)}, with a count "
+            f"of {counts[is_wrong][0]:,.0f}. It must be positive, or 0 where nothing was observed."
+        )
+    return Counts(counts.astype(float), exposure)
 
 
 def _table_of(argument: str, table: Any) -> dict[Hashable, Any]:
@@ -244,30 +335,30 @@ def _matrix(argument: str, table: Any) -> np.ndarray:
     return matrix
 
 
-def _masks_of(censored: Any, names: list[Hashable]) -> dict[Hashable, Any]:
+def _masks_of(censored: Any, names: list[Hashable], of: str) -> dict[Hashable, Any]:
     is_named = hasattr(censored, "keys") and not hasattr(censored, "dtype")
     is_named = is_named or hasattr(censored, "columns")
     if not is_named and _as_given(censored).shape[1:] != (len(names),):
         raise ValueError(
-            f"censored has shape {_as_given(censored).shape}, but data has {len(names)} columns. "
-            f"Give a mask like data, or a dict of masks by column, as in {{{names[0]!r}: mask}}."
+            f"censored has shape {_as_given(censored).shape}, but {of} has {len(names)} columns. "
+            f"Give a mask like {of}, or a dict of masks by column, as in {{{names[0]!r}: mask}}."
         )
     masks = _table_of("censored", censored)
     if not is_named:
         return dict(zip(names, masks.values(), strict=True))
-    check_names("censored", masks, names)
+    check_names("censored", masks, names, of)
     return masks
 
 
-def check_names(argument: str, given: Mapping[Any, Any], names: list[Hashable]) -> None:
+def check_names(argument: str, given: Mapping[Any, Any], names: list[Hashable], of: str) -> None:
     if unknown := [name for name in given if name not in names]:
         raise ValueError(
-            f"{argument} names {unknown[0]!r}, which is no column of data. Use one of "
+            f"{argument} names {unknown[0]!r}, which is no column of {of}. Use one of "
             f"{reprlib.repr(names)}."
         )
 
 
-def _vector(subject: str, values: Any) -> np.ndarray:
+def vector(subject: str, values: Any) -> np.ndarray:
     array = values if len(getattr(values, "shape", ())) > 1 else _as_given(values)
     if len(array.shape) != 1:
         raise (ValueError if array.shape else TypeError)(
@@ -279,8 +370,14 @@ def _vector(subject: str, values: Any) -> np.ndarray:
     return np.asarray(array)
 
 
-def _numbers(subject: str, values: Any) -> np.ndarray:
-    array, labels = _vector(subject, values), _labels_of(values)
+_FILL_IN = (
+    "Fill in or drop such rows yourself: write 0 where there was no loss, and the limit, marked as "
+    "censored, where a loss went beyond one."
+)
+
+
+def _numbers(subject: str, values: Any, cure: str = _FILL_IN) -> np.ndarray:
+    array, labels = vector(subject, values), index_of(values)
     if array.dtype.kind not in "fiu":
         is_number = np.array([_is_number(entry) for entry in array], bool)
         if not is_number.all():
@@ -289,8 +386,7 @@ def _numbers(subject: str, values: Any) -> np.ndarray:
     if (is_bad := ~np.isfinite(array)).any():
         raise ValueError(
             f"{subject} is {'NaN' if np.isnan(array[is_bad][0]) else 'infinite'} in "
-            f"{_row(labels, is_bad)}. Fill in or drop such rows yourself: write 0 where there "
-            "was no loss, and the limit, marked as censored, where a loss went beyond one."
+            f"{first_row(labels, is_bad)}. {cure}"
         )
     return array
 
@@ -306,14 +402,19 @@ def _refuse_entry(subject: str, array: np.ndarray, labels: Any, is_number: np.nd
     # One stray word makes a whole column text, and then that word is the one to show.
     is_word = is_wrong & ~np.array([_looks_like_a_number(entry) for entry in array])
     is_wrong = is_word if is_word.any() else is_wrong
-    entry, row = array[np.argmax(is_wrong)], _row(labels, is_wrong)
+    entry, row = array[np.argmax(is_wrong)], first_row(labels, is_wrong)
     if entry is None or type(entry).__name__ == "NAType":
         raise ValueError(f"{subject} is missing (NaN) in {row}. Fill in or drop such rows.")
     is_date = isinstance(entry, np.datetime64 | np.timedelta64) or hasattr(entry, "isoformat")
     kind = "text" if isinstance(entry, str | bytes) else "a date" if is_date else "no amount"
+    is_dated = is_date or bool(re.match(r"\d{1,4}[-/.]\d\d?[-/.]\d", str(entry)))
+    listing = (
+        " If each row is one claim, and not a period's total, jt.fit_claims(amounts, dates) gives "
+        "a year's losses."
+    )
     raise ValueError(
         f"{subject} holds {str(entry)!r} in {row}, which is {kind}. Leave the column out if "
-        "it is no risk, or else convert it to numbers."
+        f"it is no risk, or else convert it to numbers.{listing * is_dated}"
     )
 
 
@@ -322,7 +423,7 @@ def _looks_like_a_number(entry: Any) -> bool:
 
 
 def _mask(subject: str, mask: Any, rows: int) -> np.ndarray:
-    array = _vector(subject, mask)
+    array = vector(subject, mask)
     if len(array) != rows:
         raise ValueError(f"{subject} has {len(array):,} entries for {rows:,} rows. Give one each.")
     if array.dtype.kind in "bfiu":
@@ -331,18 +432,18 @@ def _mask(subject: str, mask: Any, rows: int) -> np.ndarray:
         is_flag = np.array([isinstance(x, numbers.Real | np.bool_) and x in (0, 1) for x in array])
     if not is_flag.all():
         raise ValueError(
-            f"{subject} holds {array[~is_flag][0]} in {_row(_labels_of(mask), ~is_flag)}. It must "
+            f"{subject} holds {array[~is_flag][0]} in {first_row(index_of(mask), ~is_flag)}. It must "
             "be True where a value is only a lower bound, and False elsewhere."
         )
     return array.astype(bool)
 
 
-def _labels_of(values: Any) -> Any:
+def index_of(values: Any) -> Any:
     index = getattr(values, "index", None)
     return index if hasattr(index, "equals") else None
 
 
-def _check_aligned(subject: str, labels: Any, other: str, others_labels: Any) -> None:
+def check_aligned(subject: str, labels: Any, other: str, others_labels: Any) -> None:
     if labels is not None and others_labels is not None and not labels.equals(others_labels):
         raise ValueError(
             f"{subject} and {other} have different indexes, so their rows may not match. Align "
@@ -350,7 +451,7 @@ def _check_aligned(subject: str, labels: Any, other: str, others_labels: Any) ->
         )
 
 
-def _row(labels: Any, chosen: np.ndarray) -> str:
+def first_row(labels: Any, chosen: np.ndarray) -> str:
     """The first chosen row, counted from 0."""
     row, others = int(np.argmax(chosen)), int(chosen.sum()) - 1
     return f"row {_position(labels, row)}" + f", and likewise in {others:,} more" * bool(others)

@@ -259,6 +259,7 @@ def _no_mean(margin: Parametric, values: np.ndarray) -> str:
 def _tail_index(margin: Parametric, values: np.ndarray) -> float:
     """As the law states it, or else from the slope of its log density as far out as that goes."""
     law = margin.parameters.at(values)
+    law = law.tail if margin.splice else law
     stated = law._variation() if isinstance(law, ClosedFormMarginal) else None
     if (stated := getattr(law, "tail_index", stated)) is not None:
         return float(stated)
@@ -278,11 +279,7 @@ def _missed_tail(margin: Parametric, values: np.ndarray) -> str:
 
     whole = margin.column
     start = _start(margin)
-    kept = ~whole.is_zero & (whole.values >= start)
-    thresholds = None if whole.thresholds is None else whole.thresholds[kept]
-    column = whole._replace(
-        values=whole.values[kept], is_censored=whole.is_censored[kept], thresholds=thresholds
-    )
+    column = whole.where(~whole.is_zero & (whole.values >= start))
     # Within an interval the data say nothing of where a loss lies.
     floor = -np.inf if whole.intervals is None else whole.intervals[:, 1].max()
     ordered, tail = np.sort(column.values)[::-1], KaplanMeier.of(column)
@@ -310,13 +307,15 @@ def _missed_tail(margin: Parametric, values: np.ndarray) -> str:
     # The miss furthest out is the one that capital depends on.
     k = np.flatnonzero(is_plain)[-1]
     given = f" above {start:g}" if whole.thresholds is not None and start > -np.inf else ""
+    cure = "give the large losses a tail of their own with threshold= in fit_marginal or fit_claims"
+    if margin.splice:
+        cure = "another threshold, which jt.plot.threshold helps to choose"
     return (
         f"The law fitted to {whole.subject}, {margin.parameters.at(values)!r}, has too "
         f"{'light' if observed[k] > expected[k] else 'heavy'} a tail. It gives the losses{given} a "
         f"chance of {expected[k]:.2g} to reach {x[k]:.6g}, where the data give {observed[k]:.2g}: "
         f"see {whole.rows(whole.values >= x[k])}. Check such rows and jt.plot.fit. Try another "
-        "family, or fit the large losses alone with fit_marginal's truncated_below=, and join them "
-        "to the rest with jt.Spliced."
+        f"family, or {cure}."
     )
 
 

@@ -1,6 +1,6 @@
 """Fitting one column by itself, with one family or the best of several."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +12,11 @@ from jaxtail.fitting.data import Column, check_enough
 from jaxtail.fitting.likelihood.margins import Parametric
 from jaxtail.fitting.optimise import NoFit, Objective
 from jaxtail.fitting.parameters import Parameters
+from jaxtail.fitting.quadrature import WeightedRows
+from jaxtail.fitting.splice import Splice
 from jaxtail.fitting.starts import marginal_starts, name_of
-from jaxtail.fitting.verdict import Verdict, best_of
+from jaxtail.fitting.verdict import NEAR, Optimum, Verdict, best_of, examine
+from jaxtail.marginals.empirical import Empirical
 from jaxtail.marginals.generalized_pareto import GeneralizedPareto
 from jaxtail.marginals.lomax import Pareto
 
@@ -40,14 +43,23 @@ class RiskFit(NamedTuple):
         return [*causes, verdict, *effects]
 
 
-def fit_risk(column: Column, choices: Sequence[Any], progress: Progress) -> RiskFit:
+def fit_risk(
+    column: Column, choices: Sequence[Any], progress: Progress, splice: Splice | None = None
+) -> RiskFit:
+    """With a splice, the choices are those for its body."""
     check_enough(column)
+    rows = WeightedRows.of(column, splice and splice.threshold)
     is_choice, tried = len(choices) > 1, []
-    residue = diagnostics.residue(column)
+    # An empirical body takes any residue or pile as it is.
+    checked = column
+    if splice and choices[0] is Empirical:
+        is_body = column.values <= splice.threshold
+        checked = column._replace(is_censored=column.is_censored | is_body)
+    residue = diagnostics.residue(checked)
     rounding = diagnostics.pile_on_least(column) if is_choice else ""
     for choice in choices:
         # Pareto's density peaks at the least value, so a pile there would win it the choice.
-        tried.append(_try(column, choice, rounding if choice is Pareto else ""))
+        tried.append(_try(column, rows, choice, splice, rounding if choice is Pareto else ""))
         progress.advance(1)
     tried = ranked(tried, handicap=np.inf)
     if is_choice:
@@ -61,14 +73,24 @@ def fit_risk(column: Column, choices: Sequence[Any], progress: Progress) -> Risk
         elif (column.values < 0).any():
             advice += " If negative amounts are refunds, net them against the losses they repay."
         raise ValueError(f"{families} be fitted to {column.subject}: {best.note}. {advice}")
-    (margin, verdict), candidates = found, [row for row, _ in tried]
+    margin, verdict = found
+    if rows.weights is not None:
+        verdict = _on_all_rows(margin, verdict)
+        best = _candidate(best.family, margin, verdict)._replace(note=best.note)
+    candidates = [best, *(row for row, _ in tried[1:])]
     remarks = [
         diagnostics.pile_on_largest(column),
-        diagnostics.pile_within(column, not (rounding or residue)),
+        diagnostics.pile_within(checked, not (rounding or residue)),
     ]
     shrinkage = residue or rounding or _passed_over(column, candidates)
-    remarks.append(shrinkage or (_abrupt_start(column, best) if is_choice else ""))
-    if is_choice and _end(found) < np.inf:
+    remarks.append(shrinkage or (_abrupt_start(column, rows, splice, best) if is_choice else ""))
+    if splice and _end(found) < np.inf:
+        remarks.append(
+            f"The tail fitted to {column.subject} has a negative xi, and ends at "
+            f"{_end(found):.6g}, so that no larger loss is possible. If that is not so, try "
+            "another threshold, or leave it out and name a family with no end."
+        )
+    elif is_choice and _end(found) < np.inf:
         remarks.append(
             f"The family chosen for {column.subject} ends at {_end(found):.6g}, so that no larger "
             "loss is possible. If that is not so, name a family with no end, such as jt.Weibull."
@@ -76,9 +98,41 @@ def fit_risk(column: Column, choices: Sequence[Any], progress: Progress) -> Risk
     return RiskFit(margin, verdict, candidates, remarks)
 
 
+def fit_family(
+    column: Column, rows: WeightedRows, starts: Iterable[Parameters]
+) -> tuple[Parametric, Verdict]:
+    """By the likelihood of `rows`, which stand for the column. It may raise `NoFit`."""
+    zeros = [column.is_zero.mean()] if column.is_zero.any() else []
+
+    def prepare(start: Parameters) -> tuple[Parametric, Objective, np.ndarray]:
+        margin = Parametric(column, start)
+        likelihood = Parametric(rows.column, start).alone
+        values = np.append(start.start(), zeros)
+        if likelihood(values).is_lost().any():
+            is_lost = margin.alone(values).is_lost()
+            raise NoFit(
+                f"from {start.law!r} it has no density at {column.first(is_lost)}, or none with a "
+                "slope in each parameter"
+            )
+        return margin, Objective(likelihood, margin.transform, margin.law, rows.weights), values
+
+    return best_of(starts, prepare)
+
+
+def _on_all_rows(margin: Parametric, verdict: Verdict) -> Verdict:
+    """The search goes on if the optimum of the weighted rows is not that of the whole column."""
+    objective = Objective(margin.alone, margin.transform, margin.law)
+    point = objective.at(verdict.point.position)
+    squared_distance = point.gradient @ verdict.inverse_information @ point.gradient
+    if not verdict.converged or squared_distance < NEAR**2:
+        return verdict._replace(point=point)
+    return examine(Optimum.of(objective, point))
+
+
 def _end(found: Any) -> float:
     margin, verdict = found
     law = margin.parameters.at(verdict.values)
+    law = law.tail if margin.splice else law
     return float(law._lower() + law._width())
 
 
@@ -88,14 +142,17 @@ def _on_threshold(column: Column) -> str:
     ) * (column.least_threshold > 0)
 
 
-def _abrupt_start(column: Column, best: Candidate) -> str:
+def _abrupt_start(
+    column: Column, rows: WeightedRows, splice: Splice | None, best: Candidate
+) -> str:
     """A threshold that was left out, or set too low, spoils any family that starts at 0."""
     lowest = np.unique(column.values[column.is_exact])[:_LOWEST]
     least, gap = float(lowest[0]), lowest[0] - column.least_threshold
     if gap <= lowest[-1] - least or column.intervals is not None:
         return ""
     excess = column.values[column.is_exact] - least
-    rival, found = _try(column, GeneralizedPareto(0.5, float(excess.mean()) / 2, least), "")
+    start = GeneralizedPareto(0.5, float(excess.mean()) / 2, least)
+    rival, found = _try(column, rows, start, splice, "")
     # Its start is one more number from the data.
     gain = best.aic - (rival.aic + 2)
     if not (rival.converged and gain > FAR_BETTER and _end(found) == np.inf):
@@ -103,7 +160,7 @@ def _abrupt_start(column: Column, best: Candidate) -> str:
     return (
         f"{column.subject} starts abruptly at {least:g}, as at a reporting threshold, and a "
         f"generalized Pareto law from there has an AIC lower by {gain:.0f} than the chosen "
-        f"{best.family}. Give the threshold as fit_marginal's truncated_below=, or name the family "
+        f"{best.family}. Give the threshold as truncated_below=, or name the family "
         f"jt.GeneralizedPareto(0.5, loc={least!r})."
     )
 
@@ -120,25 +177,20 @@ def _passed_over(column: Column, candidates: Sequence[Candidate]) -> str:
 
 
 def _try(
-    column: Column, choice: Any, objection: str
+    column: Column, rows: WeightedRows, choice: Any, splice: Splice | None, objection: str
 ) -> tuple[Candidate, tuple[Parametric, Verdict] | None]:
-    label = column.name, name_of(choice), None
-
-    def prepare(start: Parameters) -> tuple[Parametric, Objective, np.ndarray]:
-        margin = Parametric(column, start)
-        if (is_lost := margin.alone(margin.start()).is_lost()).any():
-            raise NoFit(
-                f"from {start.law!r} it has no density at {column.first(is_lost)}, or none with a "
-                "slope in each parameter"
-            )
-        return margin, Objective(margin.alone, margin.transform, margin.law), margin.start()
-
+    family = name_of(choice)
     if objection:
-        return Candidate.failed(*label, objection), None
+        return Candidate.failed(column.name, family, None, objection), None
+    starts = splice.starts(choice, column) if splice else marginal_starts(choice, column)
     try:
-        margin, verdict = best_of(marginal_starts(choice, column), prepare)
+        found = fit_family(column, rows, starts)
     except NoFit as error:
-        return Candidate.failed(*label, str(error)), None
+        return Candidate.failed(column.name, family, None, str(error)), None
+    return _candidate(family, *found), found
+
+
+def _candidate(family: str, margin: Parametric, verdict: Verdict) -> Candidate:
     log_likelihood = verdict.point.log_likelihood
     scores = log_likelihood, aic_of(log_likelihood, margin.estimated)
-    return Candidate(*label, *scores, verdict.converged, verdict.remark), (margin, verdict)
+    return Candidate(margin.column.name, family, None, *scores, verdict.converged, verdict.remark)

@@ -36,11 +36,8 @@ class Point(NamedTuple):
     rounding: float
     """About how far that may be off."""
     scores: np.ndarray
-    """In the transformed coordinates."""
-
-    @property
-    def gradient(self) -> np.ndarray:
-        return self.scores.sum(1)
+    """In the transformed coordinates, and times the roots of any weights."""
+    gradient: np.ndarray
 
 
 class Objective(NamedTuple):
@@ -51,6 +48,8 @@ class Objective(NamedTuple):
     transform: ParameterTransform
     check: Callable[[np.ndarray], object]
     """It raises ValueError at values that give no law, and may be slow."""
+    weights: np.ndarray | None = None
+    """How many observations each row stands for."""
 
     def fault(self, position: np.ndarray) -> str:
         """Why there is no law at this position; empty if there is one."""
@@ -63,11 +62,13 @@ class Objective(NamedTuple):
     def at(self, position: np.ndarray) -> Point:
         values = self.transform.values(position)
         rows = self.rows(values)
-        log_likelihood = -np.inf if rows.is_lost().any() else float(rows.log_likelihoods.sum())
-        rounding = 1e-13 * float(np.abs(rows.log_likelihoods).sum() + len(rows.log_likelihoods))
-        return Point(
-            position, log_likelihood, rounding, rows.scores * self.transform.slopes(values)[:, None]
-        )
+        weights = np.ones(len(rows.log_likelihoods)) if self.weights is None else self.weights
+        terms = weights * rows.log_likelihoods
+        log_likelihood = -np.inf if rows.is_lost().any() else float(terms.sum())
+        rounding = 1e-13 * float(np.abs(terms).sum() + weights.sum())
+        scores = rows.scores * self.transform.slopes(values)[:, None]
+        gradient = (scores * weights).sum(1)
+        return Point(position, log_likelihood, rounding, scores * np.sqrt(weights), gradient)
 
 
 def whitening(products: np.ndarray) -> np.ndarray:

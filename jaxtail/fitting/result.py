@@ -1,25 +1,31 @@
-"""What `fit` and `fit_marginal` give, and the delta method for a figure's standard error."""
+"""What every fit gives."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxtail.estimates.estimate import figure_of
 from jaxtail.estimates.request import Progress
 from jaxtail.estimates.warning import UnreliableEstimateWarning, callers_stacklevel
+from jaxtail.fitting import delta, goodness
 from jaxtail.fitting.candidates import Candidates, aic_of
-from jaxtail.fitting.likelihood.joint import JointModel
-from jaxtail.fitting.likelihood.margins import Margin, Ranked
-from jaxtail.fitting.transform import ParameterTransform
+from jaxtail.fitting.claims import ClaimsModel
+from jaxtail.fitting.data import distinct_texts
+from jaxtail.fitting.frequency import CountModel
+from jaxtail.fitting.likelihood.joint import JointModel, parts_of
+from jaxtail.fitting.likelihood.margins import Margin, Parametric
 from jaxtail.marginals.base import AbstractMarginal
 from jaxtail.marginals.empirical import Empirical
 from jaxtail.numerics.printing import data_frame, html_table, text_table
 from jaxtail.portfolio.portfolio import Portfolio
+
+FittedModel = JointModel | Margin | CountModel | ClaimsModel
+
+_MOST_YEARS = 100
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -28,7 +34,7 @@ class Fit:
 
     Attributes:
         covariance: of the estimates, in the order of `parameters`.
-        log_likelihood: at the estimates. A column of ranks has no term of its own in it.
+        log_likelihood: at the estimates. Ranks and empirical bodies have no density in it.
         converged: whether the gradient and the curvature show a maximum. If not, it warned.
         candidates: every family that was tried, the chosen first, and why any failed.
 
@@ -38,7 +44,7 @@ class Fit:
     True
     """
 
-    _model: JointModel | Margin
+    _model: FittedModel
     _values: np.ndarray
     _law: Any
     covariance: np.ndarray
@@ -57,9 +63,10 @@ class Fit:
 
     @property
     def marginal(self) -> AbstractMarginal:
-        """What `fit_marginal` found: the law before any censoring or reporting threshold.
+        """The risk, the count or the period's total that was fitted.
 
-        One that starts at the threshold is the law of the reported losses only.
+        From `fit_marginal` it is the law before any censoring or reporting threshold, unless it
+        starts at that threshold. From `fit_claims` it is the sum of the reported claims.
         """
         if isinstance(self._law, Portfolio):
             raise AttributeError("This is the fit of several risks; see .portfolio.marginals.")
@@ -83,15 +90,38 @@ class Fit:
     @property
     def bic(self) -> float:
         """Schwarz's criterion; the lower, the better."""
-        return self._model.estimated * math.log(self._rows) - 2 * self.log_likelihood
+        penalty = 0.0
+        if counts := self._counts:
+            penalty += counts[0].estimated * math.log(len(counts[0].counts.exposed().values))
+        if amounts := self._amounts:
+            penalty += amounts[0].estimated * math.log(self._rows)
+        return penalty - 2 * self.log_likelihood
+
+    @functools.cached_property
+    def goodness_of_fit(self) -> dict[str, dict[str, float]]:
+        """By fitted part: its `rows`, `kolmogorov_smirnov` distance and `anderson_darling` A².
+
+        They allow for censoring and reporting thresholds, and leave out zeros. A splice's tail
+        has an entry of its own, and an `Empirical` law or body has none.
+        """
+        parts = {"frequency": goodness.of_counts(*self._counts)} if self._counts else {}
+        names = distinct_texts([margin.column.name for margin in self._margins])
+        prefix = "severity." if self._counts and len(names) > 1 else ""
+        for name, margin, values in zip(names, self._margins, self._margin_values, strict=True):
+            if isinstance(margin, Parametric):
+                with np.errstate(all="ignore"):
+                    found = goodness.of_margin(margin, values)
+                parts |= {prefix + name + suffix: own for suffix, own in found.items()}
+        return parts
 
     def std_error_of(self, function: Callable[[Any], Any], *, progress: bool | None = None) -> Any:
         """The standard error that the parameters give to a figure, by the delta method.
 
         `function` takes the portfolio, or the marginal, and gives a number, an array or an
         `Estimate`. It is differentiated by JAX, or where that fails, called twice for each
-        parameter. The families count as known, and so does an `Empirical` marginal, with a warning
-        if the figure depends on one.
+        parameter. The families count as known. An `Empirical` part of one risk brings its own
+        sampling error. One of several risks counts as known, with a warning if the figure depends
+        on it.
         """
         if not callable(function):
             raise TypeError(
@@ -100,12 +130,20 @@ class Fit:
             )
         model = self._model
         with Progress(progress, "parameter") as bar:
-            error = _by_gradient(function, model.law, self._values, self.covariance)
+            error = None
+            # A compound sum's gradient takes longer to compile than all its differences take.
+            if not isinstance(model, ClaimsModel):
+                error = delta.by_gradient(function, model.law, self._values, self.covariance)
             if error is None:
-                error = propagate(
+                error = delta.propagate(
                     function, model.law, model.transform, self._values, self.covariance, bar
                 )
-        if self._depends_on_data(function):
+            has_data = any(margin.is_empirical for margin in self._margins)
+            if has_data and len(self._margins) == 1:
+                variance = error**2
+                variance = variance + delta.variance_from_data(function, self._law, variance, bar)
+                error = np.sqrt(variance)
+        if has_data and len(self._margins) > 1 and self._depends_on_data(function):
             warnings.warn(
                 "This figure depends on an Empirical marginal, whose own sampling error is not in "
                 "its standard error, and is usually the larger part. Fit families to include it.",
@@ -120,30 +158,51 @@ class Fit:
         return data_frame(columns, {"parameter": np.fromiter(self._model.transform.names, object)})
 
     def __repr__(self) -> str:
-        return f"{self._caption()}\n{text_table(*self._table())}"
+        others = (text_table(*table, most=_MOST_YEARS) for table in self._other_tables().values())
+        return "\n\n".join([f"{self._caption()}\n{text_table(*self._table())}", *others])
 
     def _repr_html_(self) -> str:
-        return html_table(*self._table(), self._caption())
+        tables = self._other_tables().items()
+        others = (html_table(*table, caption, most=_MOST_YEARS) for caption, table in tables)
+        return html_table(*self._table(), self._caption()) + "".join(others)
+
+    @property
+    def _counts(self) -> tuple[CountModel, np.ndarray] | None:
+        """The model of the counts and its parameters, if there is one."""
+        model = self._model
+        if isinstance(model, ClaimsModel):
+            return model.frequency, model.split(self._values)[0]
+        return (model, self._values) if isinstance(model, CountModel) else None
+
+    @property
+    def _amounts(self) -> tuple[JointModel | Margin, np.ndarray] | None:
+        """The same for the amounts."""
+        model = self._model
+        if isinstance(model, ClaimsModel):
+            return model.severity, model.split(self._values)[1]
+        return None if isinstance(model, CountModel) else (model, self._values)
 
     @property
     def _margins(self) -> list[Margin]:
-        return list(self._model.margins) if isinstance(self._model, JointModel) else [self._model]
+        if not self._amounts:
+            return []
+        model = self._amounts[0]
+        return list(model.margins) if isinstance(model, JointModel) else [model]
+
+    @property
+    def _margin_values(self) -> list[np.ndarray]:
+        return parts_of(self._margins, self._amounts[1])[:-1] if self._amounts else []
 
     @property
     def _rows(self) -> int:
+        if isinstance(self._model, CountModel):
+            return len(self._model.counts.values)
         return len(self._margins[0].column.values)
 
     def _depends_on_data(self, function: Callable[[Any], Any]) -> bool:
         """Whether the figure moves when the values of the `Empirical` marginals do."""
-        if not any(isinstance(margin, Ranked) for margin in self._margins):
-            return False
-        book = self.portfolio
-        risks = {
-            name: Empirical(1.01 * risk.values) if isinstance(risk, Empirical) else risk
-            for name, risk in book._items()
-        }
-        moved = Portfolio(risks, book.copula, book.survival)
-        return not np.array_equal(np.asarray(function(moved)), np.asarray(function(book)))
+        moved = delta.with_parts(self._law, lambda x: Empirical(0.99 * x.values, x.weights))
+        return not np.array_equal(np.asarray(function(moved)), np.asarray(function(self._law)))
 
     def _by_name(self, values: np.ndarray) -> dict[str, float]:
         return dict(zip(self._model.transform.names, values.tolist(), strict=True))
@@ -151,105 +210,41 @@ class Fit:
     def _caption(self) -> str:
         scores = f"log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}"
         state = ", NOT CONVERGED" * (not self.converged)
-        return f"{self._law!r}\nfitted to {self._rows:,} rows: {scores}{state}"
+        rows = (
+            f"claims in {self._model.periods}" if isinstance(self._model, ClaimsModel) else "rows"
+        )
+        return (
+            f"{self._law!r}\nfitted to {self._rows:,} {rows}: {scores}{state}{self._unreported()}"
+        )
+
+    def _unreported(self) -> str:
+        """A line on the part of one risk's law that lies below its reporting threshold."""
+        if not isinstance(self._model, Parametric) or self._model.column.least_threshold <= 0:
+            return ""
+        threshold = self._model.column.least_threshold
+        if not (share := float(self._law.cdf(np.nextafter(threshold, 0)))) > 0:
+            return ""
+        return (
+            f"\nThis is the law of all losses, and {100 * share:.3g}% of it is below {threshold:g}. "
+            f"A count of reported losses goes with jt.Truncated(law, lower={threshold:g})."
+        )
 
     def _table(self) -> tuple[list[str], list[tuple[str, ...]]]:
         errors = self.std_errors
         rows = [(name, f"{x:.6g}", f"{errors[name]:.3g}") for name, x in self.parameters.items()]
         return ["parameter", "value", "std_error"], rows
 
-
-_CHECK_STEP = 0.05
-
-
-def _by_gradient(
-    function: Callable[[Any], Any],
-    law_at: Callable[[Any], Any],
-    values: np.ndarray,
-    covariance: np.ndarray,
-) -> np.ndarray | None:
-    """The delta method by a backward pass for each output; None if that gives no derivative."""
-    if not len(values):
-        return None
-
-    def figure(values: Any) -> tuple[Any, Any]:
-        value = figure_of(function(law_at(values)))
-        return value, value
-
-    # A comparison, or `.item()`, silently drops its part of a derivative. A difference shows it.
-    step = _CHECK_STEP * _principal_directions(covariance).sum(0)
-    try:
-        with warnings.catch_warnings(action="error", category=UnreliableEstimateWarning):
-            slopes, value = map(np.asarray, jax.jacrev(figure, has_aux=True)(values))
-            change = _figure(function(law_at(values + step))) - value
-    except (TypeError, ValueError, NotImplementedError, UnreliableEstimateWarning):
-        # An error that is not the trace's comes up again in the differences.
-        return None
-    error = np.sqrt(np.maximum(np.einsum("...i,ij,...j->...", slopes, covariance, slopes), 0.0))
-    agrees = np.abs(change - slopes @ step) < 0.15 * _CHECK_STEP * error
-    return error if (agrees & (error < np.inf)).all() else None
-
-
-def _principal_directions(covariance: np.ndarray) -> np.ndarray:
-    """Each is one standard error long. The estimates along them are uncorrelated."""
-    sizes = np.sqrt(np.diag(covariance))
-    shares, axes = np.linalg.eigh(covariance / np.outer(sizes, sizes))
-    return (sizes[:, None] * axes * np.sqrt(np.maximum(shares, 0.0))).T
-
-
-# The delta method by differences, which takes any function.
-
-_STEP = 0.25
-"""In standard errors: long beside a verb's numerical error, and short beside its curvature."""
-
-
-def propagate(
-    function: Callable[[Any], Any],
-    law_at: Callable[[np.ndarray], Any],
-    transform: ParameterTransform,
-    values: np.ndarray,
-    covariance: np.ndarray,
-    progress: Progress,
-) -> np.ndarray:
-    """The standard error of `function(law_at(values))`."""
-
-    def toward(direction: np.ndarray) -> tuple[float, np.ndarray]:
-        """As far along it as there is a law, and at most halfway to the end of a range."""
-        with np.errstate(all="ignore"):
-            room = (
-                np.where(direction > 0, transform.high - values, transform.low - values) / direction
-            )
-        longest = min(_STEP, 0.5 * room[direction != 0].min(initial=np.inf))
-        for length in longest * 0.25 ** np.arange(4):
-            try:
-                law = law_at(values + length * direction)
-            except ValueError:
-                continue
-            return length, _figure(function(law))
-        return 0.0, _figure(function(law_at(values)))
-
-    # Along these no large terms cancel.
-    directions = _principal_directions(covariance)
-    variance = np.zeros_like(_figure(function(law_at(values))))
-    progress.expect(len(directions))
-    for direction in directions:
-        (ahead, above), (behind, below) = toward(direction), toward(-direction)
-        if not ahead + behind:
-            raise ValueError(
-                "The fit is so tight against a boundary that no parameters beside it give a law, "
-                "so a figure has no slope there. Fit another family."
-            )
-        variance += ((above - below) / (ahead + behind)) ** 2
-        progress.advance(1)
-    return np.sqrt(variance)
-
-
-def _figure(result: Any) -> np.ndarray:
-    figure = np.asarray(figure_of(result))
-    if not np.isfinite(figure).all():
-        raise ValueError(
-            f"function gives {figure} at the fit or within a fraction of a standard error of it, "
-            "so it has no standard error. A tail index near 1 does that to a mean or a shortfall; "
-            "use the value at risk."
-        )
-    return figure
+    def _other_tables(self) -> dict[str, tuple[list[str], list[list[str]]]]:
+        """By caption. Plain families print their parameters alone."""
+        tables = {}
+        if self._counts or any(isinstance(m, Parametric) and m.splice for m in self._margins):
+            rows = [
+                [part, f"{rows:,}", f"{distance:.3g}", f"{statistic:.3g}"]
+                for part, own in self.goodness_of_fit.items()
+                for rows, distance, statistic in [own.values()]
+            ]
+            header = ["part", "rows", "kolmogorov_smirnov", "anderson_darling"]
+            tables["Goodness of fit"] = header, rows
+        if isinstance(self._model, ClaimsModel):
+            tables["Claims by period"] = self._model.counts_table()
+        return tables

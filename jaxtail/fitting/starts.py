@@ -24,6 +24,7 @@ from jaxtail.fitting.parameters import (
 )
 from jaxtail.fitting.scipy_family import SciPyFamily
 from jaxtail.marginals.base import AbstractMarginal, Marginal
+from jaxtail.marginals.counts import PanjerCount
 from jaxtail.marginals.empirical import Empirical
 from jaxtail.marginals.from_scipy import is_a, scipy_name
 from jaxtail.marginals.generalized_pareto import GeneralizedPareto
@@ -46,6 +47,12 @@ def checked_marginal(argument: str, choice: Any) -> Any:
     """A built-in family or a member of one, a user's own law, or one of SciPy's."""
     if isinstance(choice, ZeroInflated):
         return checked_marginal(argument, choice.risk)
+    is_discrete = is_a(_scipy_family(choice), "rv_discrete", "DiscreteDistribution")
+    if is_discrete or issubclass(_kind(choice), PanjerCount):
+        raise TypeError(
+            f"{argument} is a discrete family, and this fits amounts. For numbers of claims use "
+            "jt.fit_frequency(counts), and for dated claims jt.fit_claims(amounts, dates)."
+        )
     if scipy_name(_scipy_family(choice)) == "pareto":
         return Pareto
     kind = _kind(choice)
@@ -65,8 +72,8 @@ def checked_marginal(argument: str, choice: Any) -> Any:
         raise TypeError(
             f"{argument} is {kind.__name__}, which cannot be fitted as a whole. Name the family "
             "inside it: zeros are found by themselves, censored= stands for a limit, and "
-            "fit_marginal's truncated_below= for a threshold. For another shape, subclass "
-            "jt.AbstractMarginal."
+            "fit_marginal's truncated_below= for a reporting threshold. Its threshold= gives a "
+            "splice. For another shape, subclass jt.AbstractMarginal."
         )
     law = _instance(argument, choice)
     law._lower()

@@ -4,11 +4,13 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtail.fitting.data import Column
 from jaxtail.fitting.likelihood.slopes import by_autodiff, log_coefficients, parameter_slopes
+from jaxtail.fitting.likelihood.spliced import family_of, spliced_terms
 from jaxtail.fitting.optimise import Rows
 from jaxtail.fitting.parameters import Parameters
 from jaxtail.fitting.scipy_family import SciPyFamily
@@ -19,6 +21,7 @@ from jaxtail.marginals.family import ClosedFormMarginal
 from jaxtail.marginals.gamma import GammaPower, gamma_logit
 from jaxtail.marginals.lomax import Pareto
 from jaxtail.marginals.mixture import ZeroInflated
+from jaxtail.marginals.spliced import Spliced
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Numeric, stop_gradient
 
@@ -36,7 +39,7 @@ class MarginTerms(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Parametric:
-    """A family, with a probability of zero as one more parameter if the column has zeros."""
+    """A family or a splice. If the column has zeros, their probability is one more parameter."""
 
     column: Column
     parameters: Parameters
@@ -54,19 +57,32 @@ class Parametric:
         return self.column.is_zero
 
     @property
+    def is_empirical(self) -> bool:
+        """Whether its body is the data."""
+        return isinstance(family_of(self.parameters.law), Empirical)
+
+    @property
+    def splice(self) -> Spliced | None:
+        """At its starting values."""
+        law = self.parameters.law
+        return law if isinstance(law, Spliced) else None
+
+    @property
     def estimated(self) -> int:
         """How many numbers come from the data. Pareto's scale is their least, or the threshold."""
-        law = self.parameters.law
+        law = family_of(self.parameters.law)
         is_least = isinstance(law, Pareto) and law.scale != self.column.least_threshold
         return len(self.transform) + bool(is_least)
-
-    def start(self) -> np.ndarray:
-        return np.append(self.parameters.start(), [self.is_zero.mean()] * self.has_zeros)
 
     def law(self, values: np.ndarray) -> AbstractMarginal:
         """It raises ValueError if these values give none."""
         law = self.parameters.at(values)
-        law = law.marginal() if isinstance(law, SciPyFamily) else law
+        if isinstance(family := family_of(law), SciPyFamily):
+            law = jax.tree.map(
+                lambda part: family.marginal() if part is family else part,
+                law,
+                is_leaf=lambda part: part is family,
+            )
         stop_gradient(law)._lower()
         return ZeroInflated(law, values[-1]) if self.has_zeros else law
 
@@ -90,8 +106,12 @@ class Parametric:
         return Rows(rows[0], rows[1:])
 
     def terms(self, values: np.ndarray) -> MarginTerms:
-        is_exact, law = self.column.is_exact, self.parameters.law
+        is_exact, law = self.column.is_exact, family_of(self.parameters.law)
         cum_hazards, log_densities = self._terms(values, self.column.values)
+        if self.is_empirical:
+            # An atom takes the middle of its jump, as tied ranks do.
+            beyond = self._terms(values, np.nextafter(self.column.values, np.inf)).cum_hazards
+            cum_hazards = np.where(is_exact[None], (cum_hazards + beyond) / 2, cum_hazards)
         if isinstance(law, ClosedFormMarginal):
             # A value at the very start of a law, as Pareto's least is, would lie on the copula's
             # edge, where that has no density. It takes the cdf of its rank.
@@ -150,6 +170,10 @@ class Ranked(NamedTuple):
         return np.zeros(len(self.places), bool)
 
     @property
+    def is_empirical(self) -> bool:
+        return True
+
+    @property
     def estimated(self) -> int:
         return 0
 
@@ -174,6 +198,8 @@ Margin = Parametric | Ranked
 def _family_terms(parameters: Parameters, values: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The cumulative hazard and the log density along a middle axis."""
     law = parameters.law
+    if isinstance(law, Spliced):
+        return spliced_terms(_family_terms, parameters, values, x)
     if isinstance(law, ClosedFormMarginal) and not isinstance(law, GammaPower):
         return np.delete(by_autodiff(_closed_form, parameters, values, x), 1, 0)
     function = _gamma if isinstance(law, GammaPower) else _formula
