@@ -133,10 +133,10 @@ def fit_frequency(counts: Any, family: Any = None, *, exposure: Any = None) -> F
         counts: whole numbers, one for each period or policy.
         family: `jt.Poisson`, `jt.NegativeBinomial` or `jt.Binomial`, or None to choose by AIC. An
             instance of `Binomial` keeps its n.
-        exposure: one for each count. The mean is in proportion to it, and the negative binomial's
-            shape stays the same, as in a regression with an offset.
+        exposure: one for each count. The mean is in proportion to it, while the negative binomial
+            keeps its shape, and the binomial its p.
 
-    >>> jt.fit_frequency([19, 44, 27], exposure=[1, 2, 1.5]).marginal
+    >>> jt.fit_frequency([15, 48, 27], exposure=[1, 2, 1.5]).marginal
     Poisson(mean=20)
     """
     require_float64()
@@ -207,7 +207,9 @@ def fit_claims(
     highest = count.log_likelihood + claim.log_likelihood
     candidates = Candidates([*count.candidates, *claim.candidates])
     converged = count.converged and claim.converged
-    return _result(model, values, covariance, highest, converged, candidates)
+    fitted = _result(model, values, covariance, highest, converged, candidates)
+    _warn([model.too_rough(fitted.marginal)])
+    return fitted
 
 
 def _fit_table(

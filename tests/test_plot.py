@@ -142,6 +142,56 @@ def test_a_marginal_fit_is_drawn_against_kaplan_and_meier():
     assert curve == pytest.approx(stats.lomax(alpha, scale=scale).sf(grid), abs=1e-12)
 
 
+def test_one_risk_has_a_quantile_plot_where_there_is_room():
+    x = np.random.default_rng(0).pareto(2.0, 300)
+    fitted = jt.fit_marginal(x, jt.Lomax)
+    tail = plot.fit(fitted)
+    assert [panel.get_title() for panel in tail.figure.axes] == ["Lomax", "quantiles"]
+    assert pyplot.gca() is tail
+    quantiles, amounts = tail.figure.axes[1].lines[0].get_data()
+    alpha, scale = fitted.parameters.values()
+    assert quantiles == pytest.approx(
+        stats.lomax(alpha, scale=scale).ppf(np.arange(0.5, 300) / 300)
+    )
+    assert amounts.tolist() == sorted(x)
+    given = pyplot.subplots()[1]
+    assert plot.fit(fitted, ax=given) is given and len(given.figure.axes) == 1
+    with pytest.raises(ValueError, match=r"there are 2 panels"):
+        plot.fit(fitted, quantiles=True, ax=given)
+
+
+def test_a_listings_fit_shows_its_counts_too():
+    x, years = np.random.default_rng(0).pareto(2.0, 300), np.repeat([2020, 2021], [140, 160])
+    panels = plot.fit(jt.fit_claims(x, years, severity=jt.Empirical, threshold=1))
+    titles = ["Poisson", "Empirical, then GeneralizedPareto", "quantiles"]
+    assert [panel.get_title() for panel in panels] == titles
+    assert panels[0].lines[0].get_ydata().tolist() == [140, 160]
+    for panel in panels:
+        assert_legible(panel)
+    counts = np.random.default_rng(0).poisson(2, 500)
+    k, tail = plot.fit(jt.fit_frequency(counts, jt.Poisson)).lines[1].get_data()
+    assert tail == pytest.approx(stats.poisson(counts.mean()).sf(k - 1))
+
+
+def test_the_choice_of_a_threshold():
+    x, points = np.random.default_rng(0).pareto(2.0, 1000), [0.5, 1.0, 2.0]
+    means, indices = plot.threshold(x, points[::-1])
+    for k, u in enumerate(points):
+        excesses = x[x > u] - u
+        assert means.lines[0].get_ydata()[k] == pytest.approx(excesses.mean())
+        xi = stats.genpareto.fit(excesses, floc=0)[0]
+        assert indices.lines[0].get_ydata()[k] == pytest.approx(xi, abs=1e-3)
+        # That of xi is from the expected information, which the observed one is near.
+        for panel, spread, rel in (means, excesses.std(), 1e-3), (indices, 1 + xi, 0.2):
+            band = panel.collections[0].get_paths()[0].vertices
+            width = np.ptp(band[band[:, 0] == u, 1])
+            assert width == pytest.approx(2 * 1.96 * spread / np.sqrt(len(excesses)), rel=rel)
+    for panel in plot.threshold(np.minimum(x, 8), censored=x > 8):
+        assert_legible(panel)
+    with pytest.raises(ValueError, match="threshold 1000 has fewer than 5"):
+        plot.threshold(x, [1, 1000])
+
+
 @pytest.mark.parametrize("survival", [False, True])
 def test_a_portfolios_fit_has_a_panel_a_risk_and_the_joint_tail(survival):
     x = lomax_losses(levels("Clayton", 2, 4000, 2, seed=0), survival, zeros=[0, 0.6])[0]
@@ -155,6 +205,7 @@ def test_a_portfolios_fit_has_a_panel_a_risk_and_the_joint_tail(survival):
     for panel in panels:
         assert_legible(panel)
     assert len(plot.fit(fitted, "b")) == 2
+    assert plot.fit(fitted, "b", quantiles=True)[1].get_title() == "b: quantiles"
     with pytest.raises(ValueError, match=r"there are 3 panels"):
         plot.fit(fitted, ax=panels[0])
 

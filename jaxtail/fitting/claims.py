@@ -10,8 +10,12 @@ from jaxtail.fitting.likelihood.joint import JointModel
 from jaxtail.fitting.likelihood.margins import Margin
 from jaxtail.fitting.periods import MONTHS_IN, Periods
 from jaxtail.fitting.transform import ParameterTransform
+from jaxtail.marginals.base import AbstractMarginal
+from jaxtail.marginals.laws.errors import LARGEST_ERROR
 from jaxtail.marginals.truncated import Truncated
 from jaxtail.numerics.tracing import stop_gradient
+
+_USUAL_TAIL = 0.005
 
 
 class ClaimsModel(NamedTuple):
@@ -47,6 +51,19 @@ class ClaimsModel(NamedTuple):
         threshold = self.severity.column.least_threshold
         is_cut = threshold > 0 and stop_gradient(law)._lower() < threshold
         return Truncated(law, lower=threshold) if is_cut else law
+
+    def too_rough(self, total: AbstractMarginal) -> str:
+        """A remark, if the sums of several lines' data have more atoms than a table resolves."""
+        margins = self.severity.margins if isinstance(self.severity, JointModel) else []
+        if not any(margin.is_empirical for margin in margins):
+            return ""
+        if total._law().error_bounds.relative_at(-np.log(_USUAL_TAIL)) <= LARGEST_ERROR:
+            return ""
+        return (
+            "The lines' Empirical laws have too many sums to resolve, so a period's tail may be "
+            f"off by over {LARGEST_ERROR:.1%}, and risk measures may be refused. Leave out "
+            "severity, which gives each line a family, or fit the sum of the columns."
+        )
 
     def counts_table(self) -> tuple[list[str], list[list[str]]]:
         """A header and a row for each year, with a column for each of its periods."""

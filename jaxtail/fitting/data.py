@@ -248,7 +248,7 @@ class Counts(NamedTuple):
         return Counts(self.values[self.exposure > 0], self.exposure[self.exposure > 0])
 
     @property
-    def poisson_rate(self) -> float:
+    def mean_rate(self) -> float:
         return float(self.values.sum() / self.exposure.sum())
 
 
@@ -432,8 +432,8 @@ def _mask(subject: str, mask: Any, rows: int) -> np.ndarray:
         is_flag = np.array([isinstance(x, numbers.Real | np.bool_) and x in (0, 1) for x in array])
     if not is_flag.all():
         raise ValueError(
-            f"{subject} holds {array[~is_flag][0]} in {first_row(index_of(mask), ~is_flag)}. It must "
-            "be True where a value is only a lower bound, and False elsewhere."
+            f"{subject} holds {array[~is_flag][0]} in {first_row(index_of(mask), ~is_flag)}. It "
+            "must be True where a value is only a lower bound, and False elsewhere."
         )
     return array.astype(bool)
 

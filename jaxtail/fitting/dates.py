@@ -63,6 +63,7 @@ def _years(subject: str, array: np.ndarray, labels: Any) -> np.ndarray:
 
 
 def _from_objects(subject: str, array: np.ndarray, labels: Any) -> np.ndarray:
+    array = np.char.decode(array, errors="replace") if array.dtype.kind == "S" else array
     entries = array.tolist() if array.dtype.kind in "OUT" else list(array)
     # Equal instants in two time zones may be on different days, so only text is remembered.
     texts = {text: _date(text) for text in {x for x in entries if isinstance(x, str)}}

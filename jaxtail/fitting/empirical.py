@@ -150,6 +150,7 @@ class Taus(NamedTuple):
         return (
             "The pairs' Kendall's taus differ by more than this copula can hold, since it gives "
             f"them all the same: about {most}, but {least}. Fit a correlation matrix, with "
-            "copula=[jt.GaussianCopula, jt.StudentCopula]. Or fit the risks that belong together "
-            "as a portfolio of their own, and pass its jt.aggregate(portfolio) as one risk."
+            "jt.fit's copula=[jt.GaussianCopula, jt.StudentCopula]. Or fit the risks that belong "
+            "together as a portfolio of their own, and pass its jt.aggregate(portfolio) as one "
+            "risk."
         )

@@ -1,8 +1,7 @@
 """Poisson, negative binomial and binomial counts, by maximum likelihood.
 
-With exposure e a count has the mean m = e × rate, and the variance m + c m². The contagion c is 0
-for Poisson's law, 1/r for the negative binomial, and -1/n for the binomial. The estimates of the
-rate and of c are uncorrelated.
+With exposure e a count's mean is e times that for one unit. The negative binomial keeps its shape
+r, as in a regression with an offset. The binomial keeps its p, and has e n trials.
 """
 
 import bisect
@@ -46,20 +45,26 @@ class CountModel(NamedTuple):
         build: Any = self.family
         return build(*values) if self.trials is None else build(self.trials, *values)
 
+    def moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's mean and variance."""
+        rate, dispersion = self.law(values)._panjer()
+        exposure = self.counts.exposure
+        means = rate * exposure
+        return means, means * (1 + dispersion * (exposure if self.trials is None else 1.0))
+
     def sf(self, values: np.ndarray, k: np.ndarray, exposure: np.ndarray) -> np.ndarray:
         """P(N > k) at these exposures."""
         from scipy import special
 
         rate, dispersion = self.law(values)._panjer()
-        means = rate * exposure
         if self.trials is not None:
-            sf = special.betainc(k + 1, self.trials - k, np.minimum(means / self.trials, 1.0))
-            sf = np.where(k < self.trials, sf, 0.0)
+            failures = self.trials * exposure - k
+            sf = np.where(failures > 0, special.betainc(k + 1, failures, -dispersion), 0.0)
         elif dispersion:
             odds = dispersion * exposure
             sf = special.betainc(k + 1, rate / dispersion, odds / (1 + odds))
         else:
-            sf = special.gammainc(k + 1, means)
+            sf = special.gammainc(k + 1, rate * exposure)
         return np.where(k < 0, 1.0, sf)
 
 
@@ -118,114 +123,106 @@ def _fit(counts: Counts, choice: Any) -> CountFit:
 
 
 def _poisson(counts: Counts) -> CountFit:
-    rate = counts.poisson_rate
-    variance = rate / counts.exposure.sum()
-    highest = _log_likelihood(counts.exposed(), 0.0)
-    return CountFit(CountModel(counts, Poisson), np.array([rate]), np.array([[variance]]), highest)
+    from scipy.special import gammaln, xlogy
+
+    rate = counts.mean_rate
+    k, exposure = counts.exposed()
+    highest = float((xlogy(k, rate * exposure) - rate * exposure - gammaln(k + 1)).sum())
+    covariance = np.array([[rate / exposure.sum()]])
+    return CountFit(CountModel(counts, Poisson), np.array([rate]), covariance, highest)
 
 
 def _negative_binomial(counts: Counts) -> CountFit:
-    from scipy import optimize, special
+    """By the profile likelihood of the contagion 1/r, which is orthogonal to the mean."""
+    from scipy.optimize import brentq
+    from scipy.special import betaln, digamma
 
-    exposed = counts.exposed()
-    k = exposed.values
+    k, exposure = counts.exposed()
+
+    def rate_given(r: float) -> Any:
+        if not np.ptp(exposure):
+            return counts.mean_rate
+        high = (k / exposure).max() * 2
+        return brentq(
+            lambda rate: ((k - rate * exposure) / (r + rate * exposure)).sum(),
+            0.0,
+            high,
+            xtol=1e-15 * counts.mean_rate,
+        )
 
     def score(log_contagion: float) -> float:
-        """The slope of the profile log-likelihood."""
         r = math.exp(-log_contagion)
-        means = exposed.exposure * _rate(exposed, 1 / r)
-        terms = special.digamma(k + r) - special.digamma(r) - np.log1p(means / r)
-        return -r * float((terms + (means - k) / (r + means)).sum())
+        means = rate_given(r) * exposure
+        terms = digamma(k + r) - digamma(r) - np.log1p(means / r) + (means - k) / (r + means)
+        return -r * float(terms.sum())
 
     least = math.log(_LEAST_DISPERSION / k.mean())
     if score(least) > 0:
-        root: Any = optimize.brentq(score, least, 40.0, xtol=1e-10)
+        root: Any = brentq(score, least, 40.0, xtol=1e-10)
         contagion = math.exp(root)
         curvature = (score(root - 0.05) - score(root + 0.05)) / 0.1
         of_contagion = contagion**2 / curvature
+        r = 1 / contagion
+        rate = rate_given(r)
+        odds = contagion * rate * exposure
+        terms = k * np.log(odds) - (k + r) * np.log1p(odds) - betaln(r, k + 1) - np.log(k + r)
+        highest = float(terms.sum())
         remark = ""
     else:
         contagion = 0.0
-        of_contagion = 2 / ((counts.poisson_rate * exposed.exposure) ** 2).sum()
+        rate = counts.mean_rate
+        of_contagion = 2 / ((rate * exposure) ** 2).sum()
+        highest = _poisson(counts).log_likelihood
         remark = (
             "The maximum is on the boundary: the counts vary no more than Poisson's do, so the "
             "variance is the mean, and its standard error is rough. Use jt.Poisson."
         )
-    rate = _rate(exposed, contagion)
-    of_rate = rate / (exposed.exposure / (1 + contagion * rate * exposed.exposure)).sum()
+    of_rate = rate / (exposure / (1 + contagion * rate * exposure)).sum()
     jacobian = np.array([[1.0, 0.0], [1 + 2 * contagion * rate, rate**2]])
     covariance = jacobian @ np.diag([of_rate, of_contagion]) @ jacobian.T
     values = np.array([rate, rate + contagion * rate**2])
     model = CountModel(counts, NegativeBinomial, estimated=2)
-    return CountFit(model, values, covariance, _log_likelihood(exposed, contagion), True, remark)
+    return CountFit(model, values, covariance, highest, True, remark)
 
 
 def _binomial(counts: Counts, given_trials: int | None) -> CountFit:
-    exposed = counts.exposed()
-    largest = int(exposed.values.max())
-    if given_trials is not None and given_trials < largest:
+    from scipy.special import betaln, xlog1py, xlogy
+
+    k, exposure = counts.exposed()
+    fewest = math.ceil((k / exposure).max() * (1 - 1e-12))
+    if given_trials is not None and given_trials < fewest:
         raise ValueError(
-            f"The binomial has n = {given_trials:,}, but there is a count of {largest:,}. Raise "
-            "n, or pass the class jt.Binomial, whose n is then fitted."
+            f"The binomial has n = {given_trials:,}, but these counts need {fewest:,} trials for "
+            "each unit of exposure. Raise n, or pass the class jt.Binomial, whose n is then fitted."
         )
 
+    def p_given(n: int) -> float:
+        return min(counts.mean_rate / n, 1.0)
+
+    def log_likelihood(n: int) -> float:
+        failures = np.maximum(n * exposure - k, 0.0).round(9)
+        log_ways = -betaln(failures + 1, k + 1) - np.log(failures + k + 1)
+        return float((log_ways + xlogy(k, p_given(n)) + xlog1py(failures, -p_given(n))).sum())
+
     def is_past_optimum(n: int) -> bool:
-        return _log_likelihood(exposed, -1 / (n + 1)) < _log_likelihood(exposed, -1 / n)
+        return log_likelihood(n + 1) < log_likelihood(n)
 
     # Beyond this it is Poisson's law, and the likelihood's steps are lost in rounding.
-    most = 100 * max(largest, math.ceil(counts.poisson_rate))
-    trials = given_trials or bisect.bisect_left(range(most), True, largest, key=is_past_optimum)
-    p = _rate(exposed, -1 / trials) / trials
-    with np.errstate(divide="ignore"):
-        variance = p / trials / (exposed.exposure / (1 - p * exposed.exposure)).sum()
-    remark = ""
+    most = 100 * fewest
+    trials = given_trials or bisect.bisect_left(range(most), True, fewest, key=is_past_optimum)
+    p = p_given(trials)
+    covariance = np.array([[p * (1 - p) / (trials * exposure.sum())]])
     converged = bool(given_trials) or trials < most
+    remark = ""
     if not converged:
         remark = (
             "The likelihood has no maximum: it rises with n, since the counts vary at least as "
             "much as Poisson's do. Use jt.Poisson or jt.NegativeBinomial."
         )
-    elif p == 1:
+    elif p > 1 - 1e-12:
         remark = (
             f"The maximum is on the boundary, at p = 1, so the count is always {trials:,}. If it "
             "can vary, name the family jt.Poisson."
         )
     model = CountModel(counts, Binomial, trials, 1 if given_trials else 2)
-    highest = _log_likelihood(exposed, -1 / trials)
-    return CountFit(model, np.array([p]), np.array([[variance]]), highest, converged, remark)
-
-
-def _rate(counts: Counts, contagion: float) -> float:
-    """The likeliest, given the contagion."""
-    from scipy import optimize
-
-    k, exposure = counts
-    # A binomial's probability is at most 1, in each row and for one unit of exposure.
-    most = round(-1 / contagion) / max(exposure.max(), 1.0) if contagion < 0 else math.inf
-    if not contagion or not np.ptp(exposure):
-        return min(counts.poisson_rate, most)
-
-    def score(rate: float) -> float:
-        return float(((k - rate * exposure) / (1 + contagion * rate * exposure)).sum())
-
-    high = min((k / exposure).max(), most * (1 - 1e-12))
-    root: Any = high if score(high) >= 0 else optimize.brentq(score, 0.0, high, xtol=1e-15 * high)
-    return root
-
-
-def _log_likelihood(counts: Counts, contagion: float) -> float:
-    """At the likeliest rate for this contagion."""
-    from scipy.special import betaln, gammaln, xlog1py, xlogy
-
-    k = counts.values
-    means = counts.exposure * _rate(counts, contagion)
-    if contagion > 0:
-        r = 1 / contagion
-        terms = xlogy(k, means / r) - xlog1py(k + r, means / r) - betaln(r, k + 1) - np.log(k + r)
-    elif contagion < 0:
-        n = round(-1 / contagion)
-        p = np.minimum(means / n, 1.0)
-        terms = xlogy(k, p) + xlog1py(n - k, -p) - betaln(n - k + 1, k + 1) - np.log(n + 1)
-    else:
-        terms = xlogy(k, means) - means - gammaln(k + 1)
-    return float(terms.sum())
+    return CountFit(model, np.array([p]), covariance, log_likelihood(trials), converged, remark)

@@ -14,6 +14,9 @@ from jaxtail.numerics.float64 import MAX_CUM_HAZARD
 
 Statistics = dict[str, float]
 
+_SEED = 0x6A61787461696C
+"""Not one that simulated data are likely to share."""
+
 
 def of_margin(margin: Parametric, values: np.ndarray) -> dict[str, Statistics]:
     """By a suffix of its name: none for the whole law, and `.tail` for a splice's tail alone."""
@@ -22,7 +25,7 @@ def of_margin(margin: Parametric, values: np.ndarray) -> dict[str, Statistics]:
     if not margin.is_empirical:
         parts[""] = column
     if margin.splice:
-        parts[".tail"] = column.above(float(margin.splice.threshold))
+        parts[".tail"] = column.above(np.nextafter(margin.splice.threshold, np.inf))
     statistics = {}
     for suffix, part in parts.items():
         residuals = margin.family_terms(values, part.values)[0]
@@ -38,7 +41,7 @@ def of_counts(model: CountModel, values: np.ndarray) -> Statistics:
     counts, exposure = model.counts.exposed()
     above = model.sf(values, counts, exposure)
     at_least = model.sf(values, counts - 1, exposure)
-    sf = above + np.random.default_rng(0).random(len(counts)) * (at_least - above)
+    sf = above + np.random.default_rng(_SEED).random(len(counts)) * (at_least - above)
     with np.errstate(divide="ignore"):
         return _statistics(-np.log(sf), np.zeros(len(counts), bool))
 

@@ -62,6 +62,9 @@ def fit_risk(
         tried.append(_try(column, rows, choice, splice, rounding if choice is Pareto else ""))
         progress.advance(1)
     tried = ranked(tried, handicap=np.inf)
+    while splice and (fault := _fault(tried[0][1])):
+        failed = Candidate.failed(column.name, tried[0][0].family, None, fault.rstrip("."))
+        tried = ranked([*tried[1:], (failed, None)], handicap=np.inf)
     if is_choice:
         tried = promoted(tried, lambda found: _end(found) == np.inf, FAR_BETTER, "having no end")
     best, found = tried[0]
@@ -114,19 +117,27 @@ def fit_family(
                 f"from {start.law!r} it has no density at {column.first(is_lost)}, or none with a "
                 "slope in each parameter"
             )
-        return margin, Objective(likelihood, margin.transform, margin.law, rows.weights), values
+        return margin, Objective(likelihood, margin.transform, margin.check, rows.weights), values
 
     return best_of(starts, prepare)
 
 
 def _on_all_rows(margin: Parametric, verdict: Verdict) -> Verdict:
     """The search goes on if the optimum of the weighted rows is not that of the whole column."""
-    objective = Objective(margin.alone, margin.transform, margin.law)
+    objective = Objective(margin.alone, margin.transform, margin.check)
     point = objective.at(verdict.point.position)
     squared_distance = point.gradient @ verdict.inverse_information @ point.gradient
     if not verdict.converged or squared_distance < NEAR**2:
         return verdict._replace(point=point)
     return examine(Optimum.of(objective, point))
+
+
+def _fault(found: tuple[Parametric, Verdict] | None) -> str:
+    """Why the estimates give no law; empty if they do, or if there are none."""
+    if found is None:
+        return ""
+    margin, verdict = found
+    return Objective(margin.alone, margin.transform, margin.law).fault(verdict.point.position)
 
 
 def _end(found: Any) -> float:

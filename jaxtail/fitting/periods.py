@@ -154,8 +154,7 @@ def _empty_stretch(periods: Periods, counts: Counts) -> str:
         share = exposures[k] / total[-1]
         first, size = bounds[k] + 1, bounds[k + 1] - bounds[k] - 1
         is_at_end = k in (0, len(occupied))
-        is_long = size >= _LONG_GAP and (1 - share) ** len(occupied) < _FALSE_ALARM / len(occupied)
-        is_long = is_long or (size >= _LONG_GAP and share > 0.5 and len(occupied) > 2)
+        is_long = size >= _LONG_GAP and share > 0.5
         if (is_at_end or is_long) and (1 - share) ** counts.values.sum() < 1e-6:
             stretch = Periods(periods.kind, periods.first + int(first), int(size))
             return (

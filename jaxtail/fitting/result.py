@@ -210,12 +210,10 @@ class Fit:
     def _caption(self) -> str:
         scores = f"log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}"
         state = ", NOT CONVERGED" * (not self.converged)
-        rows = (
-            f"claims in {self._model.periods}" if isinstance(self._model, ClaimsModel) else "rows"
-        )
-        return (
-            f"{self._law!r}\nfitted to {self._rows:,} {rows}: {scores}{state}{self._unreported()}"
-        )
+        model = self._model
+        rows = f"claims in {model.periods}" if isinstance(model, ClaimsModel) else "rows"
+        summary = f"fitted to {self._rows:,} {rows}: {scores}{state}"
+        return f"{self._law!r}\n{summary}{self._unreported()}"
 
     def _unreported(self) -> str:
         """A line on the part of one risk's law that lies below its reporting threshold."""
@@ -225,8 +223,9 @@ class Fit:
         if not (share := float(self._law.cdf(np.nextafter(threshold, 0)))) > 0:
             return ""
         return (
-            f"\nThis is the law of all losses, and {100 * share:.3g}% of it is below {threshold:g}. "
-            f"A count of reported losses goes with jt.Truncated(law, lower={threshold:g})."
+            f"\nThis is the law of all losses, and {100 * share:.3g} % of it is below "
+            f"{threshold:g}. A count of reported losses goes with jt.Truncated(law, "
+            f"lower={threshold:g})."
         )
 
     def _table(self) -> tuple[list[str], list[tuple[str, ...]]]:

@@ -61,7 +61,7 @@ class Splice(NamedTuple):
         # The laws are put together unchecked, since a start need not be valid.
         if self.lower is not None and not isinstance(law, Empirical):
             law = eqx.tree_at(lambda part: part.risk, Truncated(self.tail, self.lower), law)
-        frame = Spliced(Empirical([self.threshold]), self.tail, self.threshold, 0.5)
+        frame = Spliced(self.tail, self.tail, self.threshold, 1.0)
         spliced = eqx.tree_at(
             lambda part: (part.body, part.tail_probability),
             frame,

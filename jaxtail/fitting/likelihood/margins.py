@@ -52,6 +52,12 @@ class Parametric:
     def transform(self) -> ParameterTransform:
         return self.parameters.transform + _ZEROS if self.has_zeros else self.parameters.transform
 
+    @functools.cached_property
+    def _thresholds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct reporting thresholds, and each row's place among them."""
+        thresholds = self.column.thresholds
+        return np.unique([] if thresholds is None else thresholds, return_inverse=True)
+
     @property
     def is_zero(self) -> np.ndarray:
         return self.column.is_zero
@@ -86,9 +92,22 @@ class Parametric:
         stop_gradient(law)._lower()
         return ZeroInflated(law, values[-1]) if self.has_zeros else law
 
+    def check(self, values: np.ndarray) -> None:
+        """It raises ValueError if these values give no law of the family.
+
+        A splice as a whole is left to `law`, which compiles a kernel for each family.
+        """
+        family = family_of(self.parameters.at(values))
+        (family.marginal() if isinstance(family, SciPyFamily) else family)._lower()
+
     def alone(self, values: np.ndarray) -> Rows:
         """The likelihood of this column by itself."""
-        column, (cum_hazards, rows) = self.column, self._terms(values, self.column.values)
+        column = self.column
+        distinct, position = self._thresholds
+        # The thresholds go through the kernel with the values, which saves a call.
+        cum_hazards, rows = self._terms(values, np.append(distinct, column.values))
+        at_thresholds, cum_hazards = np.hsplit(cum_hazards, [len(distinct)])
+        rows = rows[:, len(distinct) :]
         rows = np.where(
             column.is_censored[None], -cum_hazards, np.where(self.is_zero[None], 0.0, rows)
         )
@@ -97,12 +116,9 @@ class Parametric:
         if column.intervals is not None:
             rows[:, column.is_interval] = self._within(values, *column.intervals.T)
         if column.thresholds is not None:
-            distinct, position = np.unique(column.thresholds, return_inverse=True)
             # A threshold of 0 hides nothing, not even the zeros.
             hides = (distinct > 0) | (not self.has_zeros)
-            rows += np.where(hides[None], self._terms(values, distinct).cum_hazards, 0.0)[
-                :, position
-            ]
+            rows += np.where(hides[None], at_thresholds, 0.0)[:, position]
         return Rows(rows[0], rows[1:])
 
     def terms(self, values: np.ndarray) -> MarginTerms:
