@@ -171,7 +171,8 @@ def fit_claims(
         severity: a claim's family, as in `fit_marginal`, or `jt.Empirical` for the data.
         threshold: the amount above which a claim has a generalized Pareto tail. For a table, this
             and `severity` may be dicts by column.
-        censored: a mask that is True where an amount is only a lower bound.
+        censored: a mask that is True where an amount is only a lower bound. The result has no
+            such limit.
         truncated_below: the one amount below which claims go unreported. The result is the sum of
             the reported claims.
 
@@ -271,7 +272,8 @@ def _fit_counts(counts: Counts, choices: list[Any]) -> Fit:
 
 def _fit_severity(columns: Sequence[Column], severity: Any, threshold: Any) -> Fit:
     """The law of a reported claim. Each line is fitted alone, so that no copula moves its mean."""
-    families, splices = [], []
+    families = []
+    splices = []
     choices = _by_column("severity", severity, columns, "amounts")
     thresholds = _by_column("threshold", threshold, columns, "amounts")
     for column, choice, (argument, own) in zip(columns, choices, thresholds, strict=True):

@@ -21,7 +21,8 @@ _CONVERT = (
 
 def dates_of(subject: str, given: Any) -> np.ndarray:
     """As `datetime64` in days, or in months or years if the dates say no more than that."""
-    array, labels = vector(subject, _in_local_time(given)), index_of(given)
+    array = vector(subject, _in_local_time(given))
+    labels = index_of(given)
     if array.dtype.kind in "fiu":
         dates = _years(subject, array, labels)
     elif array.dtype.kind == "M":

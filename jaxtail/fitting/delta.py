@@ -113,7 +113,8 @@ def _figure(result: Any) -> np.ndarray:
 # The sampling error of an `Empirical` law, which is that of its weights.
 
 _MOMENTS = 2
-_FEWEST_PROBES, _MOST_PROBES = 2, 50
+_FEWEST_PROBES = 2
+_MOST_PROBES = 50
 _NEGLIGIBLE = 0.01
 
 
@@ -133,13 +134,15 @@ def variance_from_data(
     degree = min(_MOMENTS, len(np.unique(scaled)) - 1)
     basis = np.linalg.qr(roots[:, None] * np.vander(scaled, degree + 1, increasing=True))[0]
 
+    def figure_at(weights: np.ndarray) -> np.ndarray:
+        return _figure(function(with_parts(law, lambda _: Empirical(data.values, weights))))
+
     def squared_slope(direction: np.ndarray) -> np.ndarray:
         change = roots * direction / np.sqrt(rows)
         length = _STEP / max(1.0, np.abs(change / weights).max())
-        moved = (Empirical(data.values, weights + side * length * change) for side in (1, -1))
-        above, below = (_figure(function(with_parts(law, lambda _, x=x: x))) for x in moved)
+        rise = figure_at(weights + length * change) - figure_at(weights - length * change)
         progress.advance(1)
-        return ((above - below) / (2 * length)) ** 2
+        return (rise / (2 * length)) ** 2
 
     def probes(count: int) -> list[np.ndarray]:
         progress.expect(count)

@@ -48,7 +48,8 @@ def mean_excess(column: Column, threshold: float) -> tuple[float, float]:
     widths = np.diff(np.concatenate([[threshold], estimate.x, [above.values.max()]]))
     onward = np.cumsum((estimate.at_least * widths)[::-1])[::-1]
     # Greenwood's formula, in which the last amount has no term if no loss is left beyond it.
-    before, after = estimate.at_least[:-1], estimate.at_least[1:]
+    before = estimate.at_least[:-1]
+    after = estimate.at_least[1:]
     odds = np.divide(before - after, after, np.zeros_like(after), where=after > 0)
     variance = (onward[1:] ** 2 * odds / at_risk(above, estimate.x)).sum()
     return float(onward[0]), float(np.sqrt(variance))

@@ -41,10 +41,10 @@ class Periods(NamedTuple):
         return ((self.first + np.arange(self.size + 1)) * MONTHS_IN[self.kind]).astype("M8[M]")
 
     def __str__(self) -> str:
-        first, last = self.labels[0], self.labels[-1]
+        labels = self.labels
         if self.size == 1:
-            return f"the {self.kind} {first}"
-        return f"the {self.size:,} {self.kind}s from {first} to {last}"
+            return f"the {self.kind} {labels[0]}"
+        return f"the {self.size:,} {self.kind}s from {labels[0]} to {labels[-1]}"
 
 
 def counted(dates: np.ndarray, kind: Any, exposure: Any) -> tuple[Periods, Counts]:
@@ -123,8 +123,9 @@ def _partial_periods(dates: np.ndarray, periods: Periods, counts: Counts) -> lis
     since_start = (days - edges[places]).astype(int)
     until_end = (edges[places + 1] - days).astype(int) - 1
     remarks = []
-    for end, offsets, verb in (0, since_start, "start"), (-1, until_end, "end"):
-        k, gap = places[end], offsets[end]
+    for end, inward, offsets, verb in (0, 1, since_start, "start"), (-1, -1, until_end, "end"):
+        k = places[end]
+        gap = offsets[end]
         missing = gap / (since_start[end] + until_end[end] + 1)
         others = np.count_nonzero(counts.exposure) - 1
         if others:
@@ -132,7 +133,7 @@ def _partial_periods(dates: np.ndarray, periods: Periods, counts: Counts) -> lis
         else:
             share_with_claims = len(days) / (np.ptp(days).astype(int) + 2)
         is_plain = (1 - share_with_claims) ** gap < _FALSE_ALARM and missing > _MATTERS
-        neighbour = counts.exposure[np.clip(k + 1 + 2 * end, 0, periods.size - 1)] if others else 1
+        neighbour = counts.exposure[np.clip(k + inward, 0, periods.size - 1)] if others else 1
         is_allowed_for = counts.exposure[k] < (1 - missing / 2) * neighbour
         if is_plain and not is_allowed_for:
             remarks.append(
@@ -152,7 +153,8 @@ def _empty_stretch(periods: Periods, counts: Counts) -> str:
     exposures = total[bounds[1:]] - total[bounds[:-1] + 1]
     for k in np.flatnonzero(exposures):
         share = exposures[k] / total[-1]
-        first, size = bounds[k] + 1, bounds[k + 1] - bounds[k] - 1
+        first = bounds[k] + 1
+        size = bounds[k + 1] - first
         is_at_end = k in (0, len(occupied))
         is_long = size >= _LONG_GAP and share > 0.5
         if (is_at_end or is_long) and (1 - share) ** counts.values.sum() < 1e-6:

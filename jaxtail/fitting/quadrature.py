@@ -32,7 +32,10 @@ class WeightedRows(NamedTuple):
         x = column.values[order]
         is_censored = column.is_censored[order]
         thresholds = thresholds[order]
-        is_first = _starts_a_bin(x, kink) | _changes(is_censored) | _changes(thresholds)
+        is_above = x > (np.inf if kink is None else kink)
+        is_first = _starts_a_bin(
+            x, _changes(is_censored) | _changes(thresholds) | _changes(is_above)
+        )
         if is_first.sum() > rows / 4:
             return WeightedRows(column, None)
         firsts = np.flatnonzero(is_first)
@@ -50,12 +53,14 @@ def _changes(keys: np.ndarray) -> np.ndarray:
     return np.append(True, keys[1:] != keys[:-1])
 
 
-def _starts_a_bin(x: np.ndarray, kink: float | None) -> np.ndarray:
-    ranks = np.arange(1, len(x) + 1)
-    by_rank = np.floor(np.log(ranks / ranks[::-1]) / _WIDTH)
+def _starts_a_bin(x: np.ndarray, starts_a_group: np.ndarray) -> np.ndarray:
+    """Within a group the rows are alike but for their amounts, which rise."""
+    starts = np.flatnonzero(starts_a_group)
+    sizes = np.diff(starts, append=len(x))
+    before = np.arange(len(x)) - np.repeat(starts, sizes)
+    by_rank = np.floor(np.log((before + 1) / (np.repeat(sizes, sizes) - before)) / _WIDTH)
     by_size = np.floor(np.log(np.where(x == 0, 1.0, np.abs(x))) / _WIDTH)
-    is_first = _changes(by_rank) | _changes(by_size) | _changes(np.sign(x))
-    return is_first if kink is None else is_first | _changes(x > kink)
+    return starts_a_group | _changes(by_rank) | _changes(by_size) | _changes(np.sign(x))
 
 
 def _gauss_rules(x: np.ndarray, firsts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -118,10 +118,10 @@ class Fit:
         """The standard error that the parameters give to a figure, by the delta method.
 
         `function` takes the portfolio, or the marginal, and gives a number, an array or an
-        `Estimate`. It is differentiated by JAX, or where that fails, called twice for each
-        parameter. The families count as known. An `Empirical` part of one risk brings its own
-        sampling error. One of several risks counts as known, with a warning if the figure depends
-        on it.
+        `Estimate`. It is differentiated by JAX, or else called twice for each parameter, as it
+        always is after `fit_claims`. The families count as known. For one risk, the sampling error
+        of an `Empirical` part is included. Among several it is not, with a warning if the figure
+        depends on that part.
         """
         if not callable(function):
             raise TypeError(
@@ -237,13 +237,12 @@ class Fit:
         """By caption. Plain families print their parameters alone."""
         tables = {}
         if self._counts or any(isinstance(m, Parametric) and m.splice for m in self._margins):
+            names = ["kolmogorov_smirnov", "anderson_darling"]
             rows = [
-                [part, f"{rows:,}", f"{distance:.3g}", f"{statistic:.3g}"]
+                [part, f"{own['rows']:,}", *(f"{own[name]:.3g}" for name in names)]
                 for part, own in self.goodness_of_fit.items()
-                for rows, distance, statistic in [own.values()]
             ]
-            header = ["part", "rows", "kolmogorov_smirnov", "anderson_darling"]
-            tables["Goodness of fit"] = header, rows
+            tables["Goodness of fit"] = ["part", "rows", *names], rows
         if isinstance(self._model, ClaimsModel):
             tables["Claims by period"] = self._model.counts_table()
         return tables

@@ -60,7 +60,8 @@ def fit(
     ['Lomax', 'quantiles']
     """
     instance("fitted", fitted, Fit, "jt.fit(data)")
-    model, law = fitted._model, fitted._law
+    model = fitted._model
+    law = fitted._law
     columns = [margin.column for margin in fitted._margins]
     drawings = []
     if fitted._counts:
@@ -229,8 +230,9 @@ def _quantiles(risk: AbstractMarginal, column: Column, prefix: str, ax: Axes) ->
     # All of the largest, and fewer and fewer towards the bulk.
     from_top = np.unique(np.geomspace(1, len(x), _MOST_QUANTILES).astype(int))
     shown = -from_top[tails[-from_top] > 0][::-1]
-    x, fitted = x[shown], np.asarray(risk.isf(tails[shown]))
-    x, fitted = x[fitted > 0], fitted[fitted > 0]
+    fitted = np.asarray(risk.isf(tails[shown]))
+    x = x[shown][fitted > 0]
+    fitted = fitted[fitted > 0]
     ax.loglog(fitted, x, ".", markersize=4, label="data")
     ends = [min(x[0], fitted[0]), max(x[-1], fitted[-1])]
     ax.plot(ends, ends, color="black", linewidth=1, label="a perfect fit")

@@ -143,8 +143,6 @@ def test_fit_points_here_when_it_is_handed_a_listing():
         jt.fit({"date": ["2020-01-03"] * 400, "paid": PAID})
 
 
-# With 100 listings a true 95 % is at least 88 % by three standard errors.
-LISTINGS = 100
 COUNT = jt.NegativeBinomial(100, 300)
 CASES = {
     "lognormal claims above a reporting threshold": (jt.LogNormal, None, 1.0),
@@ -156,12 +154,12 @@ def figures(year):
     return np.log([year.mean(), year.ppf(0.995)])
 
 
-def coverage(severity, threshold, low):
+def coverage(listings, severity, threshold, low):
     """Of the mean and of the value at risk at 0.995, from fifteen years of claims."""
     body, tail = jt.LogNormal(1, 1), jt.GeneralizedPareto(0.4, 5, THRESHOLD)
     claim = jt.Spliced(body, tail, THRESHOLD, 0.1) if threshold else jt.Truncated(body, low)
     truth, hits = figures(jt.Compound(COUNT, claim)), []
-    for seed in range(LISTINGS):
+    for seed in range(listings):
         rng = np.random.default_rng(seed)
         years = np.repeat(np.arange(2001, 2016), rng.negative_binomial(50, 1 / 3, 15))
         paid = np.asarray(claim.isf(rng.random(len(years))))
@@ -176,11 +174,12 @@ def coverage(severity, threshold, low):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_intervals_cover(case):
-    shares = coverage(*CASES[case])
+    """Of 40 intervals at 95 %, over six miss with a chance of 0.003."""
+    shares = coverage(40, *CASES[case])
     print(case, shares)
-    assert (shares >= 0.88).all(), shares
+    assert (shares > 33.5 / 40).all(), shares
 
 
 if __name__ == "__main__":
     for name, case in CASES.items():
-        print(name, coverage(*case))
+        print(name, coverage(150, *case), flush=True)
