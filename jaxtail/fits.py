@@ -14,8 +14,8 @@ from jaxtail.fitting.book import Margins, fit_book
 from jaxtail.fitting.candidates import Candidates
 from jaxtail.fitting.claims import ClaimsModel
 from jaxtail.fitting.data import (
+    ClaimCounts,
     Column,
-    Counts,
     amounts_of,
     check_aligned,
     check_names,
@@ -111,7 +111,7 @@ def fit_marginal(
     3.0
     """
     require_float64()
-    column = column_of(values, censored, "marginal", "values")
+    column = column_of(values, censored, "marginal")
     if truncated_below is not None:
         column = truncated(column, truncated_below, values)
     choices = _families("family", family, threshold)
@@ -263,7 +263,7 @@ def _fit_column(column: Column, choices: Sequence[Any], splice: Splice | None) -
     return _result(margin, *found, Candidates(candidates))
 
 
-def _fit_counts(counts: Counts, choices: list[Any]) -> Fit:
+def _fit_counts(counts: ClaimCounts, choices: list[Any]) -> Fit:
     best, candidates = fit_counts(counts, choices)
     _warn([best.remark])
     found = best.values, best.covariance, best.log_likelihood, best.converged

@@ -45,9 +45,9 @@ class ClaimsModel(NamedTuple):
 
     def claim(self, values: np.ndarray) -> Any:
         """The law of a reported claim, since those are what was counted."""
-        law = self.severity.law(values)
         if isinstance(self.severity, JointModel):
-            return law
+            return self.severity.law(values)
+        law = self.severity.law(values)
         threshold = self.severity.column.least_threshold
         is_cut = threshold > 0 and stop_gradient(law)._lower() < threshold
         return Truncated(law, lower=threshold) if is_cut else law

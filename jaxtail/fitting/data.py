@@ -131,7 +131,7 @@ def amounts_of(amounts: Any, censored: Any) -> list[Column]:
     elif len(table := _table_of("amounts", amounts)) == 1:
         if _names_of(censored) is not None or len(getattr(censored, "shape", ())) > 1:
             (censored,) = _masks_of(censored, list(table), "amounts").values()
-        columns = [column_of(*table.values(), censored, "severity", "amounts")]
+        columns = [column_of(next(iter(table.values())), censored, "severity", "amounts")]
     else:
         columns = columns_of(amounts, censored, "amounts")
     for column in columns:
@@ -143,7 +143,9 @@ def amounts_of(amounts: Any, censored: Any) -> list[Column]:
     return columns
 
 
-def column_of(values: Any, censored: Any, name: Hashable, argument: str, key: str = "") -> Column:
+def column_of(
+    values: Any, censored: Any, name: Hashable, argument: str = "values", key: str = ""
+) -> Column:
     """`key` picks the column out of the argument, if that is a table."""
     subject, labels = argument + key, index_of(values)
     intervals = None
@@ -239,20 +241,20 @@ def truncated(column: Column, below: Any, values: Any) -> Column:
     return column._replace(thresholds=thresholds)
 
 
-class Counts(NamedTuple):
+class ClaimCounts(NamedTuple):
     values: np.ndarray
     exposure: np.ndarray
 
-    def exposed(self) -> "Counts":
+    def exposed(self) -> "ClaimCounts":
         """Without the rows that have no exposure, and so say nothing."""
-        return Counts(self.values[self.exposure > 0], self.exposure[self.exposure > 0])
+        return ClaimCounts(self.values[self.exposure > 0], self.exposure[self.exposure > 0])
 
     @property
     def mean_rate(self) -> float:
         return float(self.values.sum() / self.exposure.sum())
 
 
-def counts_of(counts: Any, exposure: Any) -> Counts:
+def counts_of(counts: Any, exposure: Any) -> ClaimCounts:
     """A dict or a Series of exposures is matched to labelled counts by label."""
     labels = labels_of(counts) if isinstance(counts, Mapping) else index_of(counts)
     values = _numbers("counts", aligned("counts", counts, None, ""), "Write 0 for no claim.")
@@ -268,7 +270,7 @@ def counts_of(counts: Any, exposure: Any) -> Counts:
     return with_exposure(values, exposure, labels, f"the {len(values):,} counts")
 
 
-def with_exposure(counts: np.ndarray, exposure: Any, labels: Any, rows: str) -> Counts:
+def with_exposure(counts: np.ndarray, exposure: Any, labels: Any, rows: str) -> ClaimCounts:
     """`rows` is what messages call the counts."""
     exposure = 1.0 if exposure is None else exposure
     if not _as_given(exposure).ndim:
@@ -281,7 +283,7 @@ def with_exposure(counts: np.ndarray, exposure: Any, labels: Any, rows: str) -> 
             f"exposure is {exposure[is_wrong][0]:g} in {first_row(labels, is_wrong)}, with a count "
             f"of {counts[is_wrong][0]:,.0f}. It must be positive, or 0 where nothing was observed."
         )
-    return Counts(counts.astype(float), exposure)
+    return ClaimCounts(counts.astype(float), exposure)
 
 
 def _table_of(argument: str, table: Any) -> dict[Hashable, Any]:

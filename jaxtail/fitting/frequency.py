@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtail.fitting.candidates import Candidate, aic_of, ranked
-from jaxtail.fitting.data import Counts
+from jaxtail.fitting.data import ClaimCounts
 from jaxtail.fitting.transform import POSITIVE, ParameterTransform, Range
 from jaxtail.marginals.counts import Binomial, NegativeBinomial, PanjerCount, Poisson
 from jaxtail.marginals.from_scipy import as_risk, scipy_name
@@ -28,7 +28,7 @@ _LEAST_FOR_BINOMIAL = 3
 class CountModel(NamedTuple):
     """From a vector of parameters to the count for one unit of exposure."""
 
-    counts: Counts
+    counts: ClaimCounts
     family: type[PanjerCount]
     trials: int | None = None
     """A binomial's n, which is whole, and so is not among the parameters."""
@@ -47,7 +47,7 @@ class CountModel(NamedTuple):
 
     def moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's mean and variance."""
-        rate, dispersion = self.law(values)._panjer()
+        rate, dispersion = map(float, self.law(values)._panjer())
         exposure = self.counts.exposure
         means = rate * exposure
         return means, means * (1 + dispersion * (exposure if self.trials is None else 1.0))
@@ -98,7 +98,7 @@ def count_families(argument: str, choice: Any) -> list[Any]:
     return [choice if kind is Binomial else kind]
 
 
-def fit_counts(counts: Counts, choices: list[Any]) -> tuple[CountFit, list[Candidate]]:
+def fit_counts(counts: ClaimCounts, choices: list[Any]) -> tuple[CountFit, list[Candidate]]:
     """The best by AIC, and all that were tried."""
     if len(choices) > 1 and np.count_nonzero(counts.exposure) < _LEAST_FOR_BINOMIAL:
         choices = [Poisson, NegativeBinomial]
@@ -114,7 +114,7 @@ def fit_counts(counts: Counts, choices: list[Any]) -> tuple[CountFit, list[Candi
     return best, [candidate for candidate, _ in tried]
 
 
-def _fit(counts: Counts, choice: Any) -> CountFit:
+def _fit(counts: ClaimCounts, choice: Any) -> CountFit:
     if choice is Poisson:
         return _poisson(counts)
     if choice is NegativeBinomial:
@@ -122,7 +122,7 @@ def _fit(counts: Counts, choice: Any) -> CountFit:
     return _binomial(counts, None if choice is Binomial else int(choice.n))
 
 
-def _poisson(counts: Counts) -> CountFit:
+def _poisson(counts: ClaimCounts) -> CountFit:
     from scipy.special import gammaln, xlogy
 
     rate = counts.mean_rate
@@ -132,7 +132,7 @@ def _poisson(counts: Counts) -> CountFit:
     return CountFit(CountModel(counts, Poisson), np.array([rate]), covariance, highest)
 
 
-def _negative_binomial(counts: Counts) -> CountFit:
+def _negative_binomial(counts: ClaimCounts) -> CountFit:
     """By the profile likelihood of the contagion 1/r, which is orthogonal to the mean."""
     from scipy.optimize import brentq
     from scipy.special import betaln, digamma
@@ -185,7 +185,7 @@ def _negative_binomial(counts: Counts) -> CountFit:
     return CountFit(model, values, covariance, highest, True, remark)
 
 
-def _binomial(counts: Counts, given_trials: int | None) -> CountFit:
+def _binomial(counts: ClaimCounts, given_trials: int | None) -> CountFit:
     from scipy.special import betaln, xlog1py, xlogy
 
     k, exposure = counts.exposed()

@@ -4,6 +4,8 @@ A loss's residual is its cumulative hazard less that at its reporting threshold.
 the residuals are standard exponential, and censored where the losses are.
 """
 
+import math
+
 import numpy as np
 
 from jaxtail.fitting.data import Column
@@ -25,7 +27,7 @@ def of_margin(margin: Parametric, values: np.ndarray) -> dict[str, Statistics]:
     if not margin.is_empirical:
         parts[""] = column
     if margin.splice:
-        parts[".tail"] = column.above(np.nextafter(margin.splice.threshold, np.inf))
+        parts[".tail"] = column.above(math.nextafter(margin.splice.threshold, math.inf))
     statistics = {}
     for suffix, part in parts.items():
         residuals = margin.family_terms(values, part.values)[0]

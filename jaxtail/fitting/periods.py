@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtail.fitting.data import Counts, index_of, with_exposure
+from jaxtail.fitting.data import ClaimCounts, index_of, with_exposure
 from jaxtail.fitting.dates import dates_of
 
 MONTHS_IN = {"year": 12, "quarter": 3, "month": 1}
@@ -47,7 +47,7 @@ class Periods(NamedTuple):
         return f"the {self.size:,} {self.kind}s from {labels[0]} to {labels[-1]}"
 
 
-def counted(dates: np.ndarray, kind: Any, exposure: Any) -> tuple[Periods, Counts]:
+def counted(dates: np.ndarray, kind: Any, exposure: Any) -> tuple[Periods, ClaimCounts]:
     """From the first date's period to the last's, or as far as a labelled exposure goes."""
     if not isinstance(kind, str) or kind not in MONTHS_IN:
         raise ValueError(f'period must be "year", "quarter" or "month", not {kind!r}.')
@@ -102,12 +102,12 @@ def _in_order(exposure: Any, places: np.ndarray, periods: Periods) -> list[Any]:
     return [values[k] for k in np.argsort(places)]
 
 
-def coverage_remarks(dates: np.ndarray, periods: Periods, counts: Counts) -> list[str]:
+def coverage_remarks(dates: np.ndarray, periods: Periods, counts: ClaimCounts) -> list[str]:
     """Some may be empty."""
     return [*_partial_periods(dates, periods, counts), _empty_stretch(periods, counts)]
 
 
-def _partial_periods(dates: np.ndarray, periods: Periods, counts: Counts) -> list[str]:
+def _partial_periods(dates: np.ndarray, periods: Periods, counts: ClaimCounts) -> list[str]:
     """The first period's empty start and the last's empty end, against the other periods'.
 
     Days are counted and not claims, so that one storm's claims, or a season, give no false alarm.
@@ -145,7 +145,7 @@ def _partial_periods(dates: np.ndarray, periods: Periods, counts: Counts) -> lis
     return remarks
 
 
-def _empty_stretch(periods: Periods, counts: Counts) -> str:
+def _empty_stretch(periods: Periods, counts: ClaimCounts) -> str:
     """Periods with no claim that a stray date, or a stray exposure, may have brought in."""
     occupied = np.flatnonzero(counts.values)
     bounds = np.concatenate([[-1], occupied, [periods.size]])

@@ -115,7 +115,7 @@ def threshold(
     >>> [panel.get_title() for panel in jt.plot.threshold(losses, [0.5, 1, 2])]
     ['mean excess', 'tail index']
     """
-    column = column_of(values, censored, "marginal", "values")
+    column = column_of(values, censored, "marginal")
     if truncated_below is not None:
         column = truncated(column, truncated_below, values)
     points = thresholds_to_try(column, thresholds)

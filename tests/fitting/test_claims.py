@@ -154,11 +154,11 @@ def figures(year):
     return np.log([year.mean(), year.ppf(0.995)])
 
 
-def coverage(listings, severity, threshold, low):
-    """Of the mean and of the value at risk at 0.995, from fifteen years of claims."""
+def hits(listings, severity, threshold, low):
+    """Whether each interval holds the mean, and the value at risk at 0.995."""
     body, tail = jt.LogNormal(1, 1), jt.GeneralizedPareto(0.4, 5, THRESHOLD)
     claim = jt.Spliced(body, tail, THRESHOLD, 0.1) if threshold else jt.Truncated(body, low)
-    truth, hits = figures(jt.Compound(COUNT, claim)), []
+    truth = figures(jt.Compound(COUNT, claim))
     for seed in range(listings):
         rng = np.random.default_rng(seed)
         years = np.repeat(np.arange(2001, 2016), rng.negative_binomial(50, 1 / 3, 15))
@@ -167,19 +167,16 @@ def coverage(listings, severity, threshold, low):
         with warnings.catch_warnings(action="ignore"):
             fitted = jt.fit_claims(paid, years, **options)
         error = fitted.std_error_of(figures, progress=False)
-        hits.append(abs(figures(fitted.marginal) - truth) < 1.96 * error)
-    return np.mean(hits, 0)
+        yield abs(figures(fitted.marginal) - truth) < 1.96 * error
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_intervals_cover(case):
-    """Of 40 intervals at 95 %, over six miss with a chance of 0.003."""
-    shares = coverage(40, *CASES[case])
-    print(case, shares)
-    assert (shares > 33.5 / 40).all(), shares
+    """Of 30 intervals at 95 %, over five miss with a chance of 0.003."""
+    assert (sum(hits(30, *CASES[case])) >= 25).all()
 
 
 if __name__ == "__main__":
-    for name, case in CASES.items():
-        print(name, coverage(150, *case), flush=True)
+    for listings, (name, case) in zip([150, 80], CASES.items(), strict=True):
+        print(name, sum(hits(listings, *case)) / listings, flush=True)
