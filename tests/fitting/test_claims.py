@@ -154,14 +154,14 @@ def figures(year):
     return np.log([year.mean(), year.ppf(0.995)])
 
 
-def hits(listings, severity, threshold, low):
+def hits(listings, periods, severity, threshold, low):
     """Whether each interval holds the mean, and the value at risk at 0.995."""
     body, tail = jt.LogNormal(1, 1), jt.GeneralizedPareto(0.4, 5, THRESHOLD)
     claim = jt.Spliced(body, tail, THRESHOLD, 0.1) if threshold else jt.Truncated(body, low)
     truth = figures(jt.Compound(COUNT, claim))
     for seed in range(listings):
         rng = np.random.default_rng(seed)
-        years = np.repeat(np.arange(2001, 2016), rng.negative_binomial(50, 1 / 3, 15))
+        years = np.repeat(1960 + np.arange(periods), rng.negative_binomial(50, 1 / 3, periods))
         paid = np.asarray(claim.isf(rng.random(len(years))))
         options = {"severity": severity, "threshold": threshold, "truncated_below": low}
         with warnings.catch_warnings(action="ignore"):
@@ -173,10 +173,16 @@ def hits(listings, severity, threshold, low):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_intervals_cover(case):
-    """Of 30 intervals at 95 %, over five miss with a chance of 0.003."""
-    assert (sum(hits(30, *CASES[case])) >= 25).all()
+    """Of 30 intervals at 95 %, over five miss with a chance of 0.003.
+
+    The delta method is asymptotic, and a count's variance needs many years to get there.
+    """
+    found = sum(hits(30, 60, *CASES[case]))
+    print(case, found)
+    assert (found >= 25).all()
 
 
 if __name__ == "__main__":
     for listings, (name, case) in zip([150, 80], CASES.items(), strict=True):
-        print(name, sum(hits(listings, *case)) / listings, flush=True)
+        print(name, "15 years:", sum(hits(listings, 15, *case)), "of", listings, flush=True)
+        print(name, "60 years:", sum(hits(30, 60, *case)), "of 30", flush=True)
