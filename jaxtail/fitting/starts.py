@@ -50,8 +50,9 @@ def checked_marginal(argument: str, choice: Any) -> Any:
     is_discrete = is_a(_scipy_family(choice), "rv_discrete", "DiscreteDistribution")
     if is_discrete or issubclass(_kind(choice), PanjerCount):
         raise TypeError(
-            f"{argument} is a discrete family, and this fits amounts. For numbers of claims use "
-            "jt.fit_frequency(counts), and for dated claims jt.fit_claims(amounts, dates)."
+            f"{argument} is a discrete family, which cannot be fitted to amounts. For numbers of "
+            "claims use jt.fit_frequency(counts), and for dated claims jt.fit_claims(amounts, "
+            "dates)."
         )
     if scipy_name(_scipy_family(choice)) == "pareto":
         return Pareto
