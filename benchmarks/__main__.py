@@ -8,6 +8,7 @@ import jax
 
 from . import (
     bounds,
+    claims,
     compound,
     correlated,
     draws,
@@ -25,6 +26,7 @@ TARGETS = {
     "compound": compound,
     "correlated": correlated,
     "fitting": fitting,
+    "claims": claims,
     "draws": draws,
     "families": families,
     "start-up": start_up,

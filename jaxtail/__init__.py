@@ -30,7 +30,7 @@ from jaxtail.covers import ceded, net, pure_premium
 from jaxtail.derivatives import sensitivities
 from jaxtail.estimates.estimate import Estimate
 from jaxtail.estimates.warning import UnreliableEstimateWarning
-from jaxtail.fits import fit, fit_marginal
+from jaxtail.fits import fit, fit_claims, fit_frequency, fit_marginal
 from jaxtail.fitting.result import Fit
 from jaxtail.marginals.base import AbstractMarginal, Marginal
 from jaxtail.marginals.burr import Burr
@@ -119,6 +119,8 @@ __all__ = [
     "ceded",
     "expected_shortfall",
     "fit",
+    "fit_claims",
+    "fit_frequency",
     "fit_marginal",
     "max_tail_probability",
     "nearest_correlation",

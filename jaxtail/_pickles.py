@@ -29,10 +29,13 @@ from jaxtail.derivatives import Sensitivities
 from jaxtail.estimates.estimate import MethodRecord
 from jaxtail.estimates.row_labels import RowLabels
 from jaxtail.fitting.candidates import Candidate, Candidates
-from jaxtail.fitting.data import Column
+from jaxtail.fitting.claims import ClaimsModel
+from jaxtail.fitting.data import ClaimCounts, Column
+from jaxtail.fitting.frequency import COUNT_FAMILIES, CountModel
 from jaxtail.fitting.likelihood.joint import JointModel
 from jaxtail.fitting.likelihood.margins import Margin, Parametric, Ranked
 from jaxtail.fitting.parameters import Parameters
+from jaxtail.fitting.periods import Periods
 from jaxtail.fitting.result import Fit
 from jaxtail.fitting.scipy_family import SciPyFamily
 from jaxtail.fitting.transform import ParameterTransform, Range
@@ -259,7 +262,8 @@ def _write_fit(fit: Fit) -> Arguments:
         }
         for margin in fit._margins
     ]
-    return {
+    joint = fit._amounts[0] if fit._amounts else None
+    arguments = {
         "law": fit._law,
         "values": fit._values,
         "covariance": fit.covariance,
@@ -267,12 +271,25 @@ def _write_fit(fit: Fit) -> Arguments:
         "converged": fit.converged,
         "candidates": fit.candidates,
         "margins": margins,
-        "copula": _write_free(fit._model.copula) if isinstance(fit._model, JointModel) else None,
+        "copula": _write_free(joint.copula) if isinstance(joint, JointModel) else None,
     }
+    if fit._counts:
+        count = fit._counts[0]
+        own = {"counts": count.counts._asdict(), "family": count.family.__name__}
+        arguments["frequency"] = count._asdict() | own
+    if isinstance(fit._model, ClaimsModel):
+        arguments["periods"] = fit._model.periods._asdict()
+    return arguments
 
 
 def _read_fit(
-    law: Any, values: np.ndarray, margins: list[Arguments], copula: Arguments | None, **rest: Any
+    law: Any,
+    values: np.ndarray,
+    margins: list[Arguments],
+    copula: Arguments | None,
+    frequency: Arguments | None = None,
+    periods: Arguments | None = None,
+    **rest: Any,
 ) -> Fit:
     def margin(column: Arguments, free: Arguments | None) -> Margin:
         return (
@@ -281,8 +298,19 @@ def _read_fit(
             else Ranked.of(Column(**column))
         )
 
+    def count(counts: Arguments, family: str, **rest: Any) -> CountModel:
+        families = {kind.__name__: kind for kind in COUNT_FAMILIES}
+        return CountModel(ClaimCounts(**counts), families[family], **rest)
+
+    if frequency and not periods:
+        return Fit(count(**frequency), values, law, **rest)
     own = [margin(**each) for each in margins]
-    model = JointModel(own, _read_free(**copula), law.survival) if copula else own[0]
+    model = own[0]
+    if copula:
+        book = law.severity.portfolio if periods else law
+        model = JointModel(own, _read_free(**copula), book.survival)
+    if frequency and periods:
+        model = ClaimsModel(count(**frequency), model, Periods(**periods))
     return Fit(model, values, law, **rest)
 
 

@@ -46,8 +46,8 @@ def panels(ax: Axes, count: int) -> np.ndarray:
         ax = [figure.add_subplot(down, across, k + 1) for k in range(count)]
     if np.size(ax) < count:
         raise ValueError(
-            f"ax holds {np.size(ax)} axes, but there are {count} panels: one a risk, and one for "
-            "the joint tail. Pass more, or leave it out."
+            f"ax holds {np.size(ax)} axes, but there are {count} panels. Pass more, or leave "
+            "it out."
         )
     return np.ravel(ax)[:count]
 

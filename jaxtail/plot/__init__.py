@@ -5,6 +5,14 @@ first use.
 """
 
 from jaxtail.plot.estimates import allocation, compare_methods, sensitivities, tail_curve, tuning
-from jaxtail.plot.fits import fit
+from jaxtail.plot.fits import fit, threshold
 
-__all__ = ["allocation", "compare_methods", "fit", "sensitivities", "tail_curve", "tuning"]
+__all__ = [
+    "allocation",
+    "compare_methods",
+    "fit",
+    "sensitivities",
+    "tail_curve",
+    "threshold",
+    "tuning",
+]
