@@ -8,6 +8,7 @@ import jax
 
 from . import (
     bounds,
+    claims,
     compound,
     correlated,
     draws,
@@ -29,6 +30,7 @@ TARGETS = {
     "reinsurance": reinsurance,
     "events": events,
     "fitting": fitting,
+    "claims": claims,
     "draws": draws,
     "families": families,
     "start-up": start_up,

@@ -31,7 +31,7 @@ from jaxtail.derivatives import sensitivities
 from jaxtail.estimates.estimate import Estimate
 from jaxtail.estimates.warning import UnreliableEstimateWarning
 from jaxtail.events import event_table, largest_claim
-from jaxtail.fits import fit, fit_marginal
+from jaxtail.fits import fit, fit_claims, fit_frequency, fit_marginal
 from jaxtail.fitting.result import Fit
 from jaxtail.marginals.base import AbstractMarginal, Marginal
 from jaxtail.marginals.burr import Burr
@@ -121,6 +121,8 @@ __all__ = [
     "event_table",
     "expected_shortfall",
     "fit",
+    "fit_claims",
+    "fit_frequency",
     "fit_marginal",
     "largest_claim",
     "max_tail_probability",

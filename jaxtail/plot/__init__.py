@@ -5,7 +5,7 @@ first use.
 """
 
 from jaxtail.plot.estimates import allocation, compare_methods, sensitivities, tail_curve, tuning
-from jaxtail.plot.fits import fit
+from jaxtail.plot.fits import fit, threshold
 from jaxtail.plot.periods import return_periods
 
 __all__ = [
@@ -15,5 +15,6 @@ __all__ = [
     "return_periods",
     "sensitivities",
     "tail_curve",
+    "threshold",
     "tuning",
 ]

@@ -4,11 +4,13 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtail.fitting.data import Column
 from jaxtail.fitting.likelihood.slopes import by_autodiff, log_coefficients, parameter_slopes
+from jaxtail.fitting.likelihood.spliced import family_of, spliced_terms
 from jaxtail.fitting.optimise import Rows
 from jaxtail.fitting.parameters import Parameters
 from jaxtail.fitting.scipy_family import SciPyFamily
@@ -19,6 +21,7 @@ from jaxtail.marginals.family import ClosedFormMarginal
 from jaxtail.marginals.gamma import GammaPower, gamma_logit
 from jaxtail.marginals.lomax import Pareto
 from jaxtail.marginals.mixture import ZeroInflated
+from jaxtail.marginals.spliced import Spliced
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Numeric, stop_gradient
 
@@ -36,7 +39,7 @@ class MarginTerms(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Parametric:
-    """A family, with a probability of zero as one more parameter if the column has zeros."""
+    """A family or a splice. If the column has zeros, their probability is one more parameter."""
 
     column: Column
     parameters: Parameters
@@ -49,30 +52,62 @@ class Parametric:
     def transform(self) -> ParameterTransform:
         return self.parameters.transform + _ZEROS if self.has_zeros else self.parameters.transform
 
+    @functools.cached_property
+    def _thresholds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct reporting thresholds, and each row's place among them."""
+        thresholds = self.column.thresholds
+        return np.unique([] if thresholds is None else thresholds, return_inverse=True)
+
     @property
     def is_zero(self) -> np.ndarray:
         return self.column.is_zero
 
     @property
+    def is_empirical(self) -> bool:
+        """Whether its body is the data."""
+        return isinstance(family_of(self.parameters.law), Empirical)
+
+    @property
+    def splice(self) -> Spliced | None:
+        """At its starting values."""
+        law = self.parameters.law
+        return law if isinstance(law, Spliced) else None
+
+    @property
     def estimated(self) -> int:
         """How many numbers come from the data. Pareto's scale is their least, or the threshold."""
-        law = self.parameters.law
+        law = family_of(self.parameters.law)
         is_least = isinstance(law, Pareto) and law.scale != self.column.least_threshold
         return len(self.transform) + bool(is_least)
-
-    def start(self) -> np.ndarray:
-        return np.append(self.parameters.start(), [self.is_zero.mean()] * self.has_zeros)
 
     def law(self, values: np.ndarray) -> AbstractMarginal:
         """It raises ValueError if these values give none."""
         law = self.parameters.at(values)
-        law = law.marginal() if isinstance(law, SciPyFamily) else law
+        if isinstance(family := family_of(law), SciPyFamily):
+            law = jax.tree.map(
+                lambda part: family.marginal() if part is family else part,
+                law,
+                is_leaf=lambda part: part is family,
+            )
         stop_gradient(law)._lower()
         return ZeroInflated(law, values[-1]) if self.has_zeros else law
 
+    def check(self, values: np.ndarray) -> None:
+        """It raises ValueError if these values give no law of the family.
+
+        A splice as a whole is left to `law`, which compiles a kernel for each family.
+        """
+        family = family_of(self.parameters.at(values))
+        (family.marginal() if isinstance(family, SciPyFamily) else family)._lower()
+
     def alone(self, values: np.ndarray) -> Rows:
         """The likelihood of this column by itself."""
-        column, (cum_hazards, rows) = self.column, self._terms(values, self.column.values)
+        column = self.column
+        distinct, position = self._thresholds
+        # The thresholds go through the kernel with the values, which saves a call.
+        cum_hazards, rows = self._terms(values, np.append(distinct, column.values))
+        at_thresholds, cum_hazards = np.hsplit(cum_hazards, [len(distinct)])
+        rows = rows[:, len(distinct) :]
         rows = np.where(
             column.is_censored[None], -cum_hazards, np.where(self.is_zero[None], 0.0, rows)
         )
@@ -81,17 +116,18 @@ class Parametric:
         if column.intervals is not None:
             rows[:, column.is_interval] = self._within(values, *column.intervals.T)
         if column.thresholds is not None:
-            distinct, position = np.unique(column.thresholds, return_inverse=True)
             # A threshold of 0 hides nothing, not even the zeros.
             hides = (distinct > 0) | (not self.has_zeros)
-            rows += np.where(hides[None], self._terms(values, distinct).cum_hazards, 0.0)[
-                :, position
-            ]
+            rows += np.where(hides[None], at_thresholds, 0.0)[:, position]
         return Rows(rows[0], rows[1:])
 
     def terms(self, values: np.ndarray) -> MarginTerms:
-        is_exact, law = self.column.is_exact, self.parameters.law
+        is_exact, law = self.column.is_exact, family_of(self.parameters.law)
         cum_hazards, log_densities = self._terms(values, self.column.values)
+        if self.is_empirical:
+            # An atom takes the middle of its jump, as tied ranks do.
+            beyond = self._terms(values, np.nextafter(self.column.values, np.inf)).cum_hazards
+            cum_hazards = np.where(is_exact[None], (cum_hazards + beyond) / 2, cum_hazards)
         if isinstance(law, ClosedFormMarginal):
             # A value at the very start of a law, as Pareto's least is, would lie on the copula's
             # edge, where that has no density. It takes the cdf of its rank.
@@ -150,6 +186,10 @@ class Ranked(NamedTuple):
         return np.zeros(len(self.places), bool)
 
     @property
+    def is_empirical(self) -> bool:
+        return True
+
+    @property
     def estimated(self) -> int:
         return 0
 
@@ -174,6 +214,8 @@ Margin = Parametric | Ranked
 def _family_terms(parameters: Parameters, values: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The cumulative hazard and the log density along a middle axis."""
     law = parameters.law
+    if isinstance(law, Spliced):
+        return spliced_terms(_family_terms, parameters, values, x)
     if isinstance(law, ClosedFormMarginal) and not isinstance(law, GammaPower):
         return np.delete(by_autodiff(_closed_form, parameters, values, x), 1, 0)
     function = _gamma if isinstance(law, GammaPower) else _formula
