@@ -151,7 +151,7 @@ def test_one_risk_has_a_quantile_plot_where_there_is_room():
     quantiles, amounts = tail.figure.axes[1].lines[0].get_data()
     alpha, scale = fitted.parameters.values()
     assert quantiles == pytest.approx(
-        stats.lomax(alpha, scale=scale).ppf(np.arange(0.5, 300) / 300)
+        stats.lomax(alpha, scale=scale).ppf(np.arange(0.5, 300) / 300), rel=1e-6, abs=0
     )
     assert amounts.tolist() == sorted(x)
     given = pyplot.subplots()[1]
@@ -170,7 +170,7 @@ def test_a_listings_fit_shows_its_counts_too():
         assert_legible(panel)
     counts = np.random.default_rng(0).poisson(2, 500)
     k, tail = plot.fit(jt.fit_frequency(counts, jt.Poisson)).lines[1].get_data()
-    assert tail == pytest.approx(stats.poisson(counts.mean()).sf(k - 1))
+    assert tail == pytest.approx(stats.poisson(counts.mean()).sf(k - 1), rel=1e-6, abs=0)
 
 
 def test_the_choice_of_a_threshold():
@@ -178,14 +178,16 @@ def test_the_choice_of_a_threshold():
     means, indices = plot.threshold(x, points[::-1])
     for k, u in enumerate(points):
         excesses = x[x > u] - u
-        assert means.lines[0].get_ydata()[k] == pytest.approx(excesses.mean())
+        assert means.lines[0].get_ydata()[k] == pytest.approx(excesses.mean(), rel=1e-6, abs=0)
         xi = stats.genpareto.fit(excesses, floc=0)[0]
         assert indices.lines[0].get_ydata()[k] == pytest.approx(xi, abs=1e-3)
         # That of xi is from the expected information, which the observed one is near.
         for panel, spread, rel in (means, excesses.std(), 1e-3), (indices, 1 + xi, 0.2):
             band = panel.collections[0].get_paths()[0].vertices
             width = np.ptp(band[band[:, 0] == u, 1])
-            assert width == pytest.approx(2 * 1.96 * spread / np.sqrt(len(excesses)), rel=rel)
+            assert width == pytest.approx(
+                2 * 1.96 * spread / np.sqrt(len(excesses)), rel=rel, abs=0
+            )
     for panel in plot.threshold(np.minimum(x, 8), censored=x > 8):
         assert_legible(panel)
     with pytest.raises(ValueError, match="threshold 1000 has fewer than 5"):

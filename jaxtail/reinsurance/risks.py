@@ -383,7 +383,7 @@ def _form_of(risk: ReinsuredClaims) -> AbstractMarginal:
 
 def _programme_total(is_net: bool) -> Callable[..., ProgrammeTotal]:
     def tabulated(frequency: Any, severity: Any, cover: Cover) -> ProgrammeTotal:
-        total = ProgrammeTotal(frequency, severity, cover, is_net=is_net)
+        total = ProgrammeTotal(frequency=frequency, severity=severity, cover=cover, is_net=is_net)
         is_known = is_concrete(total)
         return dataclasses.replace(total, table=total._tabulate()) if is_known else total
 

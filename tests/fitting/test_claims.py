@@ -27,12 +27,12 @@ def test_a_years_mean_and_its_error_have_their_closed_forms():
     mu, sigma = np.log(PAID).mean(), np.log(PAID).std()
     mean = 100 * np.exp(mu + sigma**2 / 2)
     assert isinstance(fitted.marginal, jt.Compound)
-    assert fitted.marginal.mean() == pytest.approx(mean, rel=1e-6)
+    assert fitted.marginal.mean() == pytest.approx(mean, rel=1e-6, abs=0)
     error = mean * np.sqrt((1 + sigma**2 + sigma**4 / 2) / 400)
-    assert fitted.std_error_of(lambda year: year.mean()) == pytest.approx(error, rel=1e-3)
+    assert fitted.std_error_of(lambda year: year.mean()) == pytest.approx(error, rel=1e-3, abs=0)
     of_counts = stats.poisson([100, 150, 150]).logpmf([90, 140, 170]).sum()
     highest = of_counts + stats.lognorm(sigma, scale=np.exp(mu)).logpdf(PAID).sum()
-    assert fitted.bic == pytest.approx(np.log(3) + 2 * np.log(400) - 2 * highest)
+    assert fitted.bic == pytest.approx(np.log(3) + 2 * np.log(400) - 2 * highest, rel=1e-6, abs=0)
     stored = pickle.loads(pickle.dumps(fitted))
     assert repr(stored) == repr(fitted) and stored.bic == fitted.bic
 
@@ -53,7 +53,7 @@ def test_above_a_reporting_threshold_it_is_the_sum_of_the_reported_claims():
     fitted = jt.fit_claims(paid, years, **options)
     _, mu, sigma = fitted.parameters.values()
     claim = stats.lognorm(sigma, scale=np.exp(mu)).expect(lb=2, conditional=True)
-    assert fitted.marginal.mean() == pytest.approx(len(paid) / 4 * claim, rel=1e-6)
+    assert fitted.marginal.mean() == pytest.approx(len(paid) / 4 * claim, rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize("body", [jt.Empirical, pytest.param(jt.LogNormal, marks=pytest.mark.slow)])
@@ -63,20 +63,20 @@ def test_a_splice_is_of_the_reported_claims_too(body):
     fitted = jt.fit_claims(paid, YEARS, severity=body, threshold=THRESHOLD, truncated_below=2)
     claim = fitted.marginal.severity
     assert claim.cdf(1.99) == 0
-    assert claim.sf(THRESHOLD) == pytest.approx(np.mean(paid > THRESHOLD), rel=1e-6)
+    assert claim.sf(THRESHOLD) == pytest.approx(np.mean(paid > THRESHOLD), rel=1e-6, abs=0)
     xi, _, scale = stats.genpareto.fit(paid[paid > THRESHOLD], floc=THRESHOLD)
-    assert [claim.tail.xi, claim.tail.scale] == pytest.approx([xi, scale], rel=1e-3)
+    assert [claim.tail.xi, claim.tail.scale] == pytest.approx([xi, scale], rel=1e-3, abs=0)
     assert repr(pickle.loads(pickle.dumps(fitted))) == repr(fitted)
 
 
 @pytest.mark.slow
 def test_empirical_claims_bring_their_sampling_error():
     fitted = jt.fit_claims(PAID, YEARS, frequency=jt.Poisson, severity=jt.Empirical)
-    assert fitted.marginal.mean() == pytest.approx(PAID.sum() / 4)
+    assert fitted.marginal.mean() == pytest.approx(PAID.sum() / 4, rel=1e-6, abs=0)
     found = pickle.loads(pickle.dumps(fitted)).std_error_of(
         lambda year: year.mean(), progress=False
     )
-    assert found == pytest.approx(np.sqrt((PAID**2).sum()) / 4, rel=1e-6)
+    assert found == pytest.approx(np.sqrt((PAID**2).sum()) / 4, rel=1e-6, abs=0)
 
 
 @pytest.mark.slow
@@ -91,13 +91,15 @@ def test_a_frame_gives_lines_that_share_their_events():
     lines = fitted.marginal.severity.portfolio
     assert lines.names == ("fire", "profits") and lines.copula.tau > 0.1
     alone = jt.fit_marginal(fire, jt.LogNormal, threshold=THRESHOLD)
-    assert fitted.parameters["severity.fire.tail.xi"] == pytest.approx(alone.parameters["tail.xi"])
+    assert fitted.parameters["severity.fire.tail.xi"] == pytest.approx(
+        alone.parameters["tail.xi"], rel=1e-6, abs=0
+    )
     assert fitted.std_errors["severity.fire.tail.xi"] == pytest.approx(
-        alone.std_errors["tail.xi"], rel=0.5
+        alone.std_errors["tail.xi"], rel=0.5, abs=0
     )
     parts = jt.allocate(fitted.marginal, 0.99, nested=True, rtol=0.01)
     assert parts.value.sum() == pytest.approx(
-        jt.expected_shortfall(fitted.marginal, 0.99).value, 1e-3
+        jt.expected_shortfall(fitted.marginal, 0.99).value, 1e-3, abs=0
     )
     assert repr(pickle.loads(pickle.dumps(fitted))) == repr(fitted)
     assert len(jt.plot.fit(fitted)) == 4

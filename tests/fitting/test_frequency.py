@@ -21,9 +21,11 @@ def negative_binomial(counts, exposure, mean, variance):
 def test_poisson_has_its_closed_form():
     fitted = jt.fit_frequency([3, 0, 9, 0], jt.Poisson, exposure=[1, 0.5, 2.5, 0])
     assert fitted.parameters == {"mean": 3} and isinstance(fitted.marginal, jt.Poisson)
-    assert fitted.std_errors["mean"] == pytest.approx(np.sqrt(3 / 4))
+    assert fitted.std_errors["mean"] == pytest.approx(np.sqrt(3 / 4), rel=1e-6, abs=0)
     highest = stats.poisson([3, 1.5, 7.5]).logpmf([3, 0, 9]).sum()
-    assert [fitted.aic, fitted.bic] == pytest.approx([2 - 2 * highest, np.log(3) - 2 * highest])
+    assert [fitted.aic, fitted.bic] == pytest.approx(
+        [2 - 2 * highest, np.log(3) - 2 * highest], rel=1e-6, abs=0
+    )
 
 
 def test_the_negative_binomial_is_scipys_optimum():
@@ -34,7 +36,7 @@ def test_the_negative_binomial_is_scipys_optimum():
     best = optimize.minimize(
         lambda x: -negative_binomial(counts, exposure, *x), [20, 120], method="Nelder-Mead"
     )
-    assert list(fitted.parameters.values()) == pytest.approx(best.x, rel=1e-4)
+    assert list(fitted.parameters.values()) == pytest.approx(best.x, rel=1e-4, abs=0)
     assert fitted.log_likelihood == pytest.approx(-best.fun, abs=1e-7)
     for direction in np.linalg.cholesky(fitted.covariance).T:
         sides = [
@@ -55,13 +57,13 @@ def test_the_binomial_has_the_best_n_and_its_trials_follow_the_exposure():
     rate = counts.sum() / exposure.sum()
     profile = {n: stats.binom(n * exposure, rate / n).logpmf(counts).sum() for n in range(8, 60)}
     n = max(profile, key=profile.get)
-    assert (fitted.marginal.n, fitted.marginal.p) == (n, pytest.approx(rate / n))
-    assert fitted.aic == pytest.approx(4 - 2 * profile[n])
+    assert (fitted.marginal.n, fitted.marginal.p) == (n, pytest.approx(rate / n, rel=1e-6, abs=0))
+    assert fitted.aic == pytest.approx(4 - 2 * profile[n], rel=1e-6, abs=0)
     assert fitted.goodness_of_fit["frequency"]["anderson_darling"] < 3.9
     given = jt.fit_frequency(counts, jt.Binomial(30, 0.5), exposure=exposure)
-    assert given.aic == pytest.approx(2 - 2 * profile[30])
+    assert given.aic == pytest.approx(2 - 2 * profile[30], rel=1e-6, abs=0)
     assert pickle.loads(pickle.dumps(given)).std_error_of(lambda n: n.mean()) == pytest.approx(
-        np.sqrt(rate * (1 - rate / 30) / exposure.sum())
+        np.sqrt(rate * (1 - rate / 30) / exposure.sum()), rel=1e-6, abs=0
     )
 
 
@@ -71,7 +73,7 @@ def test_the_binomial_has_the_best_n_and_its_trials_follow_the_exposure():
 def test_any_counts_keep_their_mean_and_the_lowest_aic_wins(counts, exposure):
     with warnings.catch_warnings(action="ignore", category=jt.UnreliableEstimateWarning):
         fitted = jt.fit_frequency(counts, exposure=exposure)
-    assert fitted.marginal.mean() * exposure == pytest.approx(np.mean(counts), rel=1e-9)
+    assert fitted.marginal.mean() * exposure == pytest.approx(np.mean(counts), rel=1e-9, abs=0)
     assert fitted.aic <= min(row.aic for row in fitted.candidates if row.converged) + 1e-4
     assert np.isfinite(fitted.covariance).all() and "nan" not in repr(fitted)
 

@@ -63,7 +63,7 @@ def test_the_estimates_and_their_errors_are_those_of_the_likelihood():
         assert abs(up - down) / 0.02 < 1e-4
         assert (2 * fitted.log_likelihood - up - down) / 1e-4 == pytest.approx(1, abs=1e-2)
     assert (abs(values - [1, 1, 0.4, 5, 0.1]) < 4 * np.sqrt(np.diag(fitted.covariance))).all()
-    assert fitted.marginal.sf(THRESHOLD) == pytest.approx(values[-1], rel=1e-12)
+    assert fitted.marginal.sf(THRESHOLD) == pytest.approx(values[-1], rel=1e-12, abs=0)
     assert "law of all losses" in repr(fitted) and "lower=0.5" in repr(fitted)
 
 
@@ -71,11 +71,13 @@ def test_an_empirical_body_is_the_data_and_the_tail_is_scipys():
     fitted = jt.fit_marginal(X, jt.Empirical, threshold=THRESHOLD)
     large, p = X[X > THRESHOLD], np.mean(X > THRESHOLD)
     xi, _, scale = stats.genpareto.fit(large, floc=THRESHOLD)
-    assert list(fitted.parameters.values()) == pytest.approx([xi, scale, p], rel=1e-3)
-    assert fitted.std_errors["tail_probability"] ** 2 == pytest.approx(p * (1 - p) / 1500, rel=1e-4)
+    assert list(fitted.parameters.values()) == pytest.approx([xi, scale, p], rel=1e-3, abs=0)
+    assert fitted.std_errors["tail_probability"] ** 2 == pytest.approx(
+        p * (1 - p) / 1500, rel=1e-4, abs=0
+    )
     points = np.array([0.5, 3, THRESHOLD])
     assert np.asarray(fitted.marginal.cdf(points)) == pytest.approx(
-        stats.ecdf(X).cdf.evaluate(points)
+        stats.ecdf(X).cdf.evaluate(points), rel=1e-6, abs=0
     )
     assert repr(pickle.loads(pickle.dumps(fitted))) == repr(fitted)
 
@@ -84,11 +86,11 @@ def test_an_empirical_body_is_the_data_and_the_tail_is_scipys():
 def test_an_empirical_body_brings_its_sampling_error():
     fitted = jt.fit_marginal(X, jt.Empirical, threshold=THRESHOLD)
     found = fitted.std_error_of(lambda risk: float(jt.Layer(risk, limit=THRESHOLD).mean()))
-    assert found == pytest.approx(np.minimum(X, THRESHOLD).std() / np.sqrt(1500), rel=0.01)
+    assert found == pytest.approx(np.minimum(X, THRESHOLD).std() / np.sqrt(1500), rel=0.01, abs=0)
     # Fifty random directions give the rough part of a variance to 20 %, and it is a third of this.
     share = np.mean(X <= 3)
     found = fitted.std_error_of(lambda risk: float(risk.cdf(3.0)))
-    assert found == pytest.approx(np.sqrt(share * (1 - share) / 1500), rel=0.1)
+    assert found == pytest.approx(np.sqrt(share * (1 - share) / 1500), rel=0.1, abs=0)
 
 
 def test_a_censored_empirical_body_is_kaplan_and_meiers():
@@ -97,16 +99,18 @@ def test_a_censored_empirical_body_is_kaplan_and_meiers():
     risk = jt.fit_marginal(x, jt.Empirical, censored=censored, threshold=THRESHOLD).marginal
     points = np.array([1, 4, 8, THRESHOLD])
     expected = stats.ecdf(stats.CensoredData.right_censored(x, censored)).sf.evaluate(points)
-    assert np.asarray(risk.sf(points)) == pytest.approx(expected, rel=1e-6)
+    assert np.asarray(risk.sf(points)) == pytest.approx(expected, rel=1e-6, abs=0)
 
 
 def test_amounts_at_the_reporting_threshold_and_zeros_count():
     x = np.round(X)
     reported = x[x >= 2]
     fitted = jt.fit_marginal(reported, jt.Empirical, truncated_below=2, threshold=THRESHOLD)
-    assert fitted.marginal.cdf(2.0) == pytest.approx(np.mean(reported == 2), rel=1e-6)
+    assert fitted.marginal.cdf(2.0) == pytest.approx(np.mean(reported == 2), rel=1e-6, abs=0)
     risk = jt.fit_marginal(x, jt.Empirical, threshold=THRESHOLD).marginal
-    assert [risk.cdf(0.0), risk.sf(10.0)] == pytest.approx([np.mean(x == 0), np.mean(x > 10)])
+    assert [risk.cdf(0.0), risk.sf(10.0)] == pytest.approx(
+        [np.mean(x == 0), np.mean(x > 10)], rel=1e-6, abs=0
+    )
 
 
 @pytest.mark.slow
@@ -141,12 +145,14 @@ def test_a_long_column_has_the_estimates_of_all_its_rows(monkeypatch):
     x, censored, low = awkward(45_000, 3)
     options = {"censored": censored, "truncated_below": low, "threshold": THRESHOLD}
     short = jt.fit_marginal(x, jt.LogNormal, **options)
-    assert quadrature.WeightedRows.of(short._model.column).weights.sum() == pytest.approx(len(x))
+    assert quadrature.WeightedRows.of(short._model.column).weights.sum() == pytest.approx(
+        len(x), rel=1e-6, abs=0
+    )
     monkeypatch.setattr(quadrature, "_MOST_ROWS", np.inf)
     whole = jt.fit_marginal(x, jt.LogNormal, **options)
     for name, error in whole.std_errors.items():
         assert abs(short.parameters[name] - whole.parameters[name]) < 1e-3 * error
-        assert short.std_errors[name] == pytest.approx(error, rel=1e-4)
+        assert short.std_errors[name] == pytest.approx(error, rel=1e-4, abs=0)
     assert short.log_likelihood == pytest.approx(whole.log_likelihood, abs=1e-6)
 
 
@@ -162,12 +168,14 @@ def test_goodness_of_fit_has_the_usual_statistics():
     tail = stats.genpareto(fitted.parameters["tail.xi"], THRESHOLD, fitted.parameters["tail.scale"])
     found = fitted.goodness_of_fit
     assert list(found) == ["marginal", "marginal.tail"] and "anderson_darling" in repr(fitted)
-    assert list(found["marginal.tail"].values()) == pytest.approx(statistics_of(X[X > 10], tail))
+    assert list(found["marginal.tail"].values()) == pytest.approx(
+        statistics_of(X[X > 10], tail), rel=1e-6, abs=0
+    )
     x = np.random.default_rng(4).lognormal(size=300)
     fitted = jt.fit_marginal(x, jt.LogNormal)
     law = stats.lognorm(np.log(x).std(), scale=stats.gmean(x))
     found = list(fitted.goodness_of_fit["marginal"].values())
-    assert found == pytest.approx(statistics_of(x, law), rel=1e-5)
+    assert found == pytest.approx(statistics_of(x, law), rel=1e-5, abs=0)
 
 
 def test_goodness_of_fit_allows_for_limits_and_thresholds():
