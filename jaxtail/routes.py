@@ -47,6 +47,7 @@ from jaxtail.numerics.tracing import (
 )
 from jaxtail.one_risk import answer_one_risk
 from jaxtail.portfolio.book import has_local_errors, local_errors_of
+from jaxtail.portfolio.host import host_book_of
 from jaxtail.portfolio.portfolio import (
     Portfolio,
     coupled_parts,
@@ -60,6 +61,7 @@ from jaxtail.simulation.methods.base import AbstractMethod
 from jaxtail.simulation.methods.tilted_radial import TiltedRadial, as_survival_if_independent
 from jaxtail.simulation.tails import simulate_tails
 
+_USUAL_DRAWS, _SECONDS_A_LOSS, _SECONDS_TO_COMPILE = 5e4, 2e-7, 3.0
 _CHECK_DRAWS = 2**13
 _GRADIENT_DRAWS = 2**16
 """The fewest for a derivative, which is noisier than its value."""
@@ -190,7 +192,9 @@ class Routes(NamedTuple):
                 "book, or simulate with num_samples, such as num_samples=2**16, and no rtol."
             )
         if method is None and not request.asks_for_draws and not obstacle(*known):
-            effort = Effort.before_simulating(request.rtol, self.measure.has_curves_of_means)
+            # The coarser lattices before it take about as long again as the last.
+            seconds = _seconds_to_simulate(known[0], self.measure, request.rtol) / 2
+            effort = MAX_EFFORT._replace(seconds=seconds, has_fallback=True)
             with contextlib.suppress(GaveUp, TooManyNodes):
                 return self._convolve(portfolio, values, request, effort)
         method = (TiltedRadial() if method is None else method)._for_size(len(portfolio.marginals))
@@ -223,7 +227,7 @@ class Routes(NamedTuple):
             with contextlib.suppress(GaveUp):
                 alone = Portfolio(portfolio.marginals, Independence())
                 brief = request._replace(rtol=max(request.rtol, DEFAULT_RTOL))
-                traced = self._convolve(alone, values, brief, MAX_EFFORT._replace(seconds=0.1))
+                traced = self._convolve(alone, values, brief, Effort(0.1))
                 return _with_gradient_of(traced, results)
         return _compiled_once(answer_one_risk, portfolio, self.measure, values, request)
 
@@ -289,6 +293,17 @@ class Routes(NamedTuple):
         if is_concrete(portfolio, values):
             return results
         return differentiated(results, finest, portfolio, self.measure, values, request.rtol)
+
+
+def _seconds_to_simulate(portfolio: Portfolio, measure: Measure, rtol: float) -> float:
+    """Roughly, on one core and from a fresh process: its compilation, and then its draws."""
+    risks, n = host_book_of(portfolio).risks, len(portfolio.marginals)
+    # A quantile takes several passes, and the least part of an allocation sets its draws.
+    draws = _USUAL_DRAWS * (DEFAULT_RTOL / rtol) ** 2
+    draws *= (3 if measure.at_levels else 1) * (n if measure.by_risk else 1)
+    # Quasi-random points gain less where a draw jumps, and each root takes a bisection.
+    a_draw = n * _SECONDS_A_LOSS * (30 if risks.has_atoms or risks.has_gaps else 1)
+    return _SECONDS_TO_COMPILE * (2 if measure.at_levels else 1) + draws * a_draw
 
 
 def _argument_of(portfolio: Portfolio) -> AbstractMarginal | None:

@@ -133,7 +133,7 @@ def table_of_group(portfolio: Portfolio, law: Law) -> SumTable:
     return SumTable(law, risks, (1.0,) * len(risks), f"aggregate({portfolio!r})", portfolio)
 
 
-_EFFORT = Effort(10.0, False)
+_EFFORT = Effort(10.0, may_transform=True)
 _MOST_PAIRS = 2**21
 _KINKS_A_RISK = 8
 _NEAREST_TO_END = 1e-9
@@ -173,16 +173,16 @@ class PortfolioSource(SumSource):
         self.truncation = self.end if self.is_whole else self.start + reach
 
     def _list_atoms(self, book: HostBook, truncation: float) -> None:
-        # If they are the whole law it needs no lattice, and so can afford more atoms.
-        discrete = None
-        if book.risks.are_discrete():
-            discrete = DiscretePart.of(book, truncation, False, _MOST_PAIRS)
-        is_listed = bool(discrete and not discrete.least_mass)
-        discrete = discrete if is_listed else _discrete_part(book, truncation)
+        # A complete list is made only once, and so can afford more atoms than a lattice's own.
+        discrete = DiscretePart.of(book, truncation, False, _MOST_PAIRS)
         is_complete = bool(discrete and not discrete.least_mass)
+        self._complete = discrete if is_complete else None
+        discrete = self._complete or _discrete_part(book, truncation)
         self.has_hidden_atoms = book.risks.sum_has_atoms and not is_complete
         self.atoms = _atoms(book, discrete) if discrete else NO_ATOMS
-        self.rest_weight = 0.0 if is_listed else 1 - self.atoms.total
+        self.rest_weight = (
+            0.0 if is_complete and book.risks.are_discrete() else 1 - self.atoms.total
+        )
 
     def origin(self, truncation: float) -> float:
         distance = _ZOOM * (self.end - truncation)
@@ -192,38 +192,20 @@ class PortfolioSource(SumSource):
     def lattices(self, truncation: float, size: float) -> Iterator[LatticeTail]:
         book, start = self._book_from(origin := self.origin(truncation))
         check_truncation(reach := HEADROOM * (truncation - start))
-        planner = Planner(
-            book, reach, _discrete_part(book, reach), self.tolerance, with_means=False
-        )
+        complete = self._complete if origin == self.start else None
+        discrete = complete.unlisted(reach) if complete else _discrete_part(book, reach)
+        planner = Planner(book, reach, discrete, self.tolerance, False, _EFFORT)
         span = np.array([origin + (truncation - origin) / 16, truncation]) - start
         for made in itertools.count(1):
             plan = planner.next(span, size)
             curves = Curves(plan, *evaluate(plan, planner.cells, self.bar))
-            yield self._lattice(book, curves, start)
-            can_go_on = _EFFORT.allows(book, 2 * plan.grid.size, plan.nodes.values.size, False)
-            if made >= 3 and not can_go_on:
+            tails = curves.rows[0]
+            if not complete:
+                x = curves.shifted_s
+                tails = tails + curves.atoms.beyond(x)[0] - self.atoms.beyond(start + x)
+            yield _lattice(book, curves, start, tails)
+            if made >= 3 and not planner.affords(2 * plan.grid.size):
                 return
-
-    def _lattice(self, book: HostBook, curves: Curves, start: float) -> LatticeTail:
-        """The tail of the sum without the atoms that the table lists, and its errors."""
-        plan, shifted_s = curves.plan, curves.shifted_s
-        tails = (
-            curves.rows[0]
-            + curves.atoms.beyond(shifted_s)[0]
-            - self.atoms.beyond(start + shifted_s)
-        )
-        by_periodicity = plan.unresolved_shift * np.abs(np.gradient(curves.rows[0]))
-        by_periodicity *= shifted_s < end_of_periodicity(book)
-        # The longer this lattice takes, the larger an error is accepted before the next is made.
-        seconds = seconds_for(book, len(shifted_s), plan.nodes.values.size, with_means=False)
-        return LatticeTail(
-            first=start + shifted_s[0],
-            step=2 * shifted_s[0],
-            tails=tails,
-            hidden_error=by_periodicity + plan.nodes.dropped.at(shifted_s),
-            noise=np.zeros(len(shifted_s)),
-            tolerance_factor=min(2 + 20 * math.sqrt(seconds) + 100 * seconds**2, 100.0),
-        )
 
     def _book_from(self, origin: float) -> tuple[HostBook, float]:
         """A book that has the sum's tail above the origin, and the least value of its sum.
@@ -240,6 +222,23 @@ class PortfolioSource(SumSource):
             map(_Above, portfolio.marginals, cuts), portfolio.copula, portfolio.survival
         )
         return host_book_of(layers), float(np.sum(cuts))
+
+
+def _lattice(book: HostBook, curves: Curves, start: float, tails: np.ndarray) -> LatticeTail:
+    """`tails` are those of the sum without the atoms that the table lists."""
+    plan, shifted_s = curves.plan, curves.shifted_s
+    by_periodicity = plan.unresolved_shift * np.abs(np.gradient(curves.rows[0]))
+    by_periodicity *= shifted_s < end_of_periodicity(book)
+    # The larger this lattice is, the larger an error is accepted before the next is made.
+    seconds = seconds_for(book, len(shifted_s), plan.nodes.values.size, with_means=False)
+    return LatticeTail(
+        first=start + shifted_s[0],
+        step=2 * shifted_s[0],
+        tails=tails,
+        hidden_error=by_periodicity + plan.nodes.dropped.at(shifted_s),
+        noise=np.zeros(len(shifted_s)),
+        tolerance_factor=min(2 + 20 * math.sqrt(seconds) + 100 * seconds**2, 100.0),
+    )
 
 
 class _Above(ComposedMarginal):

@@ -137,6 +137,12 @@ class DiscretePart(NamedTuple):
         sums = AtomSums.of(book, [own.places for own in atoms], truncation, np.inf)
         return sums and DiscretePart(sums, *_beside(book, atoms), np.inf)
 
+    def unlisted(self, truncation: float) -> "DiscretePart":
+        """The same part for a lattice to take out, with its sums counted as one at the greatest."""
+        places = [np.minimum(own, truncation) for own in self.sums.shifted_loss]
+        greatest = np.minimum(self.sums.values[-1:], truncation)
+        return self._replace(sums=AtomSums(greatest, [], places))
+
     def given(
         self, tails: ConditionalTails, counts: np.ndarray, nodes: Any
     ) -> tuple[list[Any], Any]:
@@ -155,9 +161,10 @@ class DiscretePart(NamedTuple):
         self, tails: ConditionalTails, counts: np.ndarray, values: Any, weights: Any
     ) -> tuple[list[Any], Any]:
         """The arguments of `AtomSums.masses`, for a row of nodes."""
-        used = weights > 0 if is_concrete(weights) else ...
-        chances, chance = self.given(tails, counts, values[used].ravel())
-        return chances, weights[used].ravel() * chance
+        chances, chance = self.given(tails, counts, values.ravel())
+        weights = weights.ravel() * chance
+        used = weights != 0 if is_concrete(weights) else slice(None)
+        return [own[:, used] for own in chances], weights[used]
 
     def atoms(
         self, tails: ConditionalTails, counts: np.ndarray, nodes: Nodes, with_means: bool

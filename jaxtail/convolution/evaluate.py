@@ -5,19 +5,20 @@ results are summed with the nodes' weights. This is a pure function. On concrete
 NumPy and two kernels of fixed shape, so that a new book compiles nothing. `planned/` traces it.
 """
 
+import functools
 from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtail.convolution import sums
 from jaxtail.convolution.cells import Cells, discretise, integrals_of_atoms
 from jaxtail.convolution.discrete import DiscretePart
 from jaxtail.convolution.plan import Plan
-from jaxtail.convolution.sums import add, all_but_one, convolve, masses_of, total_of, with_copies
 from jaxtail.estimates.request import Progress
 from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.numerics.dispatch import add_at
-from jaxtail.numerics.tracing import may_hold, xp
+from jaxtail.numerics.tracing import is_concrete, may_hold, xp
 from jaxtail.portfolio.book import ConditionalTails
 from jaxtail.portfolio.parts import Parts
 
@@ -80,30 +81,34 @@ def _weighted_curves(plan: Plan, tails: Any, weights: Any, of_parts: Any = None)
 
     `of_parts` are each part's row, and its `Cells.tails_of_parts`.
     """
-    if plan.by_transform:
+    if plan.by_transform and not is_concrete(tails, weights):
         return _by_transform(plan, tails[:, 0].swapaxes(1, 2), weights[0])
-    groups = with_copies(tails, tails, plan.counts - 1)
-    given = (
-        _with_means(plan, tails, groups, of_parts) if plan.with_means else total_of(groups)[None]
-    )
+    convolve = sums.convolve_by_fft if plan.by_transform else sums.convolve
+    add = functools.partial(sums.add, convolve=convolve)
+    groups = sums.with_copies(tails, tails, plan.counts - 1, add)
+    if plan.with_means:
+        others = sums.with_copies(sums.all_but_one(groups, add), tails, plan.counts - 1, add)
+        total = add(others[:1], tails[:1])
+        if of_parts:
+            others, tails = others[of_parts[0]], of_parts[1]
+        given = xp.concatenate([total, _means(plan, tails, others, convolve)])
+    else:
+        given = sums.total_of(groups, add)[None]
     return (given @ weights[None, :, :, None]).sum((1, 3))
 
 
-def _with_means(plan: Plan, tails: Any, groups: Any, of_parts: Any) -> Any:
-    """`groups` are the tails of the sums of equal risks."""
-    others = with_copies(all_but_one(groups), tails, plan.counts - 1)
-    total, (truncation, size, _) = add(others[:1], tails[:1]), plan.grid
-    if of_parts:
-        others, tails = others[of_parts[0]], of_parts[1]
-    moments = masses_of(tails) * (np.arange(float(size)) * (truncation / size))[None, None, :, None]
+def _means(plan: Plan, tails: Any, others: Any, convolve: sums.Add) -> Any:
+    """Each risk's curve of means, from its own tail and that of the sum of the others."""
+    truncation, size, _ = plan.grid
+    places = np.arange(float(size)) * (truncation / size)
+    moments = sums.masses_of(tails) * places[None, None, :, None]
     means = convolve(others, moments) + truncation * tails[:, :, -1:]
     # A risk that is beyond the threshold needs no help from the others.
-    means = add_at(means, np.s_[:, :, :-1], xp.cumsum(moments[:, :, :0:-1], 2)[:, :, ::-1])
-    return xp.concatenate([total, means])
+    return add_at(means, np.s_[:, :, :-1], xp.cumsum(moments[:, :, :0:-1], 2)[:, :, ::-1])
 
 
 def _by_transform(plan: Plan, tails: Any, weights: Any) -> Any:
-    """The same for one row of nodes. `tails` are by risk, node and cell."""
+    """The same for one row of nodes, in few steps to trace. `tails` are by risk, node and cell."""
     truncation, size, _ = plan.grid
     damping = np.exp(-_DAMPING * np.arange(size) / size)
     factors = np.stack([damping, damping * np.arange(size)][: 1 + plan.with_means])
@@ -129,6 +134,6 @@ def _smoothed_atoms(
     truncation, size, _ = plan.grid
     chances, chance = discrete.given(given, plan.counts, nodes.ravel())
     places = xp.concatenate(discrete.sums.shifted_loss) * (size / truncation)
-    sums = integrals_of_atoms(places, xp.concatenate(chances), size, discrete.sums.rows)
-    tails, added_variance = sums.reshape(*sums.shape[:3], *nodes.shape).swapaxes(2, 3)
+    both = integrals_of_atoms(places, xp.concatenate(chances), size, discrete.sums.rows)
+    tails, added_variance = both.reshape(*both.shape[:3], *nodes.shape).swapaxes(2, 3)
     return discretise(tails, added_variance, plan.is_corrected), chance.reshape(nodes.shape)

@@ -5,6 +5,7 @@ error is judged by comparing lattices, so a `Planner` gives a sequence of them, 
 cells of the last. All of it runs on the host.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxtail.convolution.cells import Cells, Grid, in_rows
 from jaxtail.convolution.discrete import DiscretePart
 from jaxtail.convolution.nodes import Nodes, PilotNodes, factor_step
 from jaxtail.convolution.periodicity import unresolved_shift
+from jaxtail.convolution.sums import FFT_ROUNDING, LANES
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Real
 from jaxtail.portfolio.host import HostBook
@@ -44,7 +46,7 @@ class Plan(NamedTuple):
     greatest: Real = np.inf
     """The last atom of the discrete part, if the sum never passes that."""
     by_transform: bool = False
-    """Whether to add traced risks by FFT, which compiles sooner but loses what is below 1e-12."""
+    """Whether to add by FFT, which loses the far tail but runs and compiles sooner."""
 
 
 class Planner:
@@ -57,13 +59,15 @@ class Planner:
         discrete: DiscretePart | None,
         rtol: float,
         with_means: bool,
+        effort: "Effort",
     ) -> None:
         self.book, self.discrete, self.rtol, self.with_means = book, discrete, rtol, with_means
+        self.effort = effort
         self._atoms = in_rows(discrete.sums.shifted_loss) if discrete else np.zeros((book.size, 0))
         self.pilot = PilotNodes.up_to(book, truncation, self._atoms)
         self.cells = self.pilot.cells
         """The book on the latest grid, from which the next is planned."""
-        self._doublings, self._nodes_used = 0, 0
+        self._doublings, self._nodes_used, self._may_transform = 0, 0, False
 
     def next(self, span: np.ndarray, probability: float) -> Plan:
         """For a probability of about this size, at the shifted thresholds in `span`."""
@@ -82,7 +86,24 @@ class Planner:
             greatest = discrete.sums.values[-1]
         least_mass = discrete.least_mass if discrete else np.inf
         shift = unresolved_shift(book, grid.truncation / grid.size, least_mass)
-        return Plan(grid, nodes, book.counts, discrete, self.with_means, True, shift, greatest)
+        plan = Plan(grid, nodes, book.counts, discrete, self.with_means, True, shift, greatest)
+        rounding = FFT_ROUNDING * book.whole.size
+        self._may_transform = self.effort.may_transform and rounding < allowed
+        if not self._is_by_transform(grid.size):
+            return plan
+        dropped = nodes.dropped._replace(by_cell=nodes.dropped.by_cell + rounding)
+        return plan._replace(nodes=nodes._replace(dropped=dropped), by_transform=True)
+
+    def affords(self, cells: int) -> bool:
+        """Whether the effort allows a lattice of this size, with as many nodes as the latest."""
+        by_transform, effort = self._is_by_transform(cells), self.effort
+        most = effort.most_cells if by_transform else min(effort.most_cells, _MOST_DIRECT_CELLS)
+        nodes = LANES * math.ceil(self._nodes_used / LANES)
+        seconds = seconds_for(self.book, cells, nodes, self.with_means, by_transform)
+        return cells <= min(most, MOST_CELLS_IN_ALL // self.book.size) and seconds <= effort.seconds
+
+    def _is_by_transform(self, cells: int) -> bool:
+        return self._may_transform and cells >= _FEWEST_CELLS_BY_TRANSFORM
 
     def _doubled_grid(self, nodes: np.ndarray) -> Grid:
         """Its panels resolve each risk's law given any of these nodes.
@@ -105,13 +126,14 @@ class Planner:
 
 # What a lattice costs, and when to give up. Fixed figures, and no clock, keep that repeatable.
 
-_MOST_CELLS = 2**14
+_FEWEST_CELLS_BY_TRANSFORM, _MOST_DIRECT_CELLS = 2**10, 2**14
 MOST_CELLS_IN_ALL = 2**18
 """Over all the distinct risks. It bounds the memory."""
 
 _PANEL_SECONDS = 4e-7
 _CELL_SECONDS = 3e-8
 _TERM_SECONDS = 7e-11
+_FFT_SECONDS = 3e-8
 _BEST_GAIN = 20.0
 """The most by which one doubling can be hoped to divide the error: fourth order, with a margin."""
 
@@ -124,31 +146,27 @@ class Effort(NamedTuple):
     """How long one lattice may take, in rough seconds of one CPU core."""
 
     seconds: float
-    has_fallback: bool
-
-    @staticmethod
-    def before_simulating(rtol: float, with_means: bool) -> "Effort":
-        """About what the simulation would take, whose cost soars as rtol falls."""
-        return Effort(min((3.0 if with_means else 0.8) * max(1e-3 / rtol, 1.0), 20.0), True)
-
-    def allows(self, book: HostBook, cells: int, nodes: int, with_means: bool) -> bool:
-        fits = cells <= min(_MOST_CELLS, MOST_CELLS_IN_ALL // book.size)
-        return fits and seconds_for(book, cells, nodes, with_means) <= self.seconds
+    has_fallback: bool = False
+    may_transform: bool = False
+    """Whether long lattices may be added by FFT, where its rounding is negligible."""
+    most_cells: int = _MOST_DIRECT_CELLS
 
     def doublings_ahead(self, error_ratio: float) -> int:
         """Those that must be affordable to go on, when the error is so many times too large."""
         return 1 + sum(self.has_fallback and error_ratio > _BEST_GAIN**k for k in (1, 2))
 
 
-MAX_EFFORT = Effort(30.0, False)
+MAX_EFFORT = Effort(30.0, may_transform=True, most_cells=2**16)
 
 
-def seconds_for(book: HostBook, cells: int, nodes: int, with_means: bool) -> float:
+def seconds_for(
+    book: HostBook, cells: int, nodes: int, with_means: bool, by_transform: bool = False
+) -> float:
     sums = count_sums(book) * (4 if with_means else 1)
     # The panels that follow the factor add to those of the cells.
     panels = book.size * (cells + nodes / 3)
-    one_sum = cells * (_CELL_SECONDS / 3 + cells * _TERM_SECONDS)
-    return panels * _PANEL_SECONDS + nodes * (panels * _CELL_SECONDS + sums * one_sum)
+    a_cell = _CELL_SECONDS / 3 + (_FFT_SECONDS if by_transform else cells * _TERM_SECONDS)
+    return panels * _PANEL_SECONDS + nodes * (panels * _CELL_SECONDS + sums * cells * a_cell)
 
 
 def count_sums(book: HostBook) -> float:

@@ -60,19 +60,16 @@ def refine(
     discrete = (
         None if group.parts else DiscretePart.of(book, truncation, measure.has_curves_of_means)
     )
-    planner = Planner(book, truncation, discrete, rtol, measure.has_curves_of_means)
+    planner = Planner(book, truncation, discrete, rtol, measure.has_curves_of_means, effort)
     # The nodes that are left out must be negligible beside a probability of this size.
     probability_scale = last_seen = _rough_probability(planner, measure, group)
     shifted_s = span = group.shifted_s
     lattices: list[Curves] = []
     while True:
         plan = planner.next(span, probability_scale)
-        cells, nodes = plan.grid.size, plan.nodes.values.size
+        cells = plan.grid.size
         # No error is known before the third lattice, so that one must be affordable.
-        is_affordable = effort.allows(
-            book, max(cells, 4 * BLOCK), nodes, measure.has_curves_of_means
-        )
-        if effort.has_fallback and not is_affordable:
+        if effort.has_fallback and not planner.affords(max(cells, 4 * BLOCK)):
             raise GaveUp
 
         curves = Curves(plan, *evaluate(plan, planner.cells, request.progress, group.parts))
@@ -91,8 +88,7 @@ def refine(
             # In the first cells a value at risk may seem to be on an atom, and so exact.
             is_off_lattice = is_outside if discrete else shifted_s == np.inf
             has_converged = (error_ratios <= 1) & ~is_off_lattice
-            cells_needed = cells << effort.doublings_ahead(error_ratios.max())
-            can_go_on = effort.allows(book, cells_needed, nodes, measure.has_curves_of_means)
+            can_go_on = planner.affords(cells << effort.doublings_ahead(error_ratios.max()))
             if has_converged.all() or is_outside.any() or not can_go_on:
                 probability = reader.probability(shifted_s)
                 if measure.at_levels:

@@ -27,7 +27,7 @@ _STEPS_A_SCALE = 512
 _DEEPER = 12.0
 """A risk is divided this far beyond the level, in the log of the probability."""
 _MOST_ATOMS = 2**12
-_EFFORT = Effort(0.3, False)
+_EFFORT = Effort(0.3)
 _MOST_CELLS = 2**15
 
 
@@ -193,7 +193,7 @@ def _of_group(group: Any, accuracy: Accuracy) -> tuple[np.ndarray, Refinements, 
 
     def lattices(truncation: float, size: float) -> Iterator[_PartialMeans]:
         discrete = DiscretePart.of(book, truncation, with_means=True) if is_flat else None
-        planner = Planner(book, truncation, discrete, accuracy.rtol, with_means=True)
+        planner = Planner(book, truncation, discrete, accuracy.rtol, True, _EFFORT)
         span = truncation / HEADROOM * np.array([1 / SCALE_RATIO, 1.0])
         while True:
             plan = planner.next(span, 0.01 * size)
@@ -203,9 +203,7 @@ def _of_group(group: Any, accuracy: Accuracy) -> tuple[np.ndarray, Refinements, 
                 yield _PartialMeans(
                     step / 2, step, rows[1:][order], Atoms(atoms.places, atoms.masses[1:][order])
                 )
-            if plan.grid.size > 64 and not _EFFORT.allows(
-                book, 2 * plan.grid.size, plan.nodes.values.size, True
-            ):
+            if plan.grid.size > 64 and not planner.affords(2 * plan.grid.size):
                 return
 
     return parts.lower[order], lattices, np.concatenate([split.errors for split in splits])

@@ -23,6 +23,9 @@ LANES = 16
 BLOCK = 32
 """A lattice has this many cells, times a power of two."""
 
+FFT_ROUNDING = 4e-15
+"""In the tail of a sum of two."""
+
 _ROWS = 1024
 
 Add = Callable[[Any, Any], Any]
@@ -66,7 +69,15 @@ def _transposed(factors: tuple[Any, Any], cotangent: Any) -> tuple[Any, Any]:
 _traced_convolve.defvjp(lambda *factors: (_traced_convolve(*factors), factors), _transposed)
 
 
-def add(first: Any, second: Any) -> Any:
+def convolve_by_fft(first: Any, second: Any) -> Any:
+    """The same for long NumPy arrays. Each value is off by up to `FFT_ROUNDING`, however small."""
+    cells = first.shape[-2]
+    spectrum = np.fft.rfft(first, 2 * cells, -2)
+    spectrum *= np.fft.rfft(second, 2 * cells, -2)
+    return np.fft.irfft(spectrum, axis=-2)[..., :cells, :]
+
+
+def add(first: Any, second: Any, convolve: Add = convolve) -> Any:
     """The tail of the sum."""
     return second + convolve(first, masses_of(second))
 
@@ -85,25 +96,25 @@ def with_copies(totals: Any, tails: Any, counts: np.ndarray, add: Add = add) -> 
         tails = set_at(tails, more, add(tails[more], tails[more]))
 
 
-def total_of(tails: Any) -> Any:
+def total_of(tails: Any, add: Add = add) -> Any:
     """The tail of the sum over the first axis."""
     while len(tails) > 1:
-        tails = _in_pairs(tails)
+        tails = _in_pairs(tails, add)
     return tails[0]
 
 
-def all_but_one(tails: Any) -> Any:
+def all_but_one(tails: Any, add: Add = add) -> Any:
     """For each row, the tail of the sum of the others."""
     if len(tails) <= 2:
         return tails[::-1] if len(tails) == 2 else np.zeros(tails.shape)
     half = len(tails) // 2
-    outside = all_but_one(_in_pairs(tails))
+    outside = all_but_one(_in_pairs(tails, add), add)
     partners = xp.concatenate([tails[half : 2 * half], tails[:half]])
     paired = add(xp.concatenate([outside[:half]] * 2), partners)
     return xp.concatenate([paired, outside[half:]])
 
 
-def _in_pairs(tails: Any) -> Any:
+def _in_pairs(tails: Any, add: Add) -> Any:
     """The first half added to the second, and then any row that is left over."""
     half = len(tails) // 2
     sums = add(tails[:half], tails[half : 2 * half])

@@ -29,7 +29,7 @@ from jaxtail.portfolio.portfolio import Portfolio
 
 _PROBES = np.array([0.7, 3.0, 7.0])
 """The cumulative hazards at which the number of cells is tried."""
-_EFFORT = Effort(0.1, False)
+_EFFORT = Effort(0.1)
 
 
 class GroupLayout(SumLayout):

@@ -50,6 +50,8 @@ _MARGIN = 8.0
 """It aims at an error this many times below `rtol`, so that it holds for the books near its own."""
 _LEAST_CELLS = 256
 """So that a lattice with a quarter as many still shows the error."""
+_MOST_CELLS = 2**15
+"""A derivative holds several copies of each lattice."""
 _DEEPER_IN_A_SUM = 3.0
 """What a sum within the book adds to its depth, so that its own error is a small part."""
 
@@ -116,9 +118,9 @@ class PlannedConvolution:
 def layouts_of(plan: PlannedConvolution, measure: Measure) -> list[tuple[Layout, Accuracy]]:
     """For the plan's thresholds and levels, each of which also stands for one of the other kind."""
     portfolio, request = plan.portfolio, Request.of(None, plan.rtol, None, False)
-    effort = Effort.before_simulating(plan.rtol, measure.has_curves_of_means)._replace(
-        has_fallback=False
-    )
+    # Every later call pays for these lattices, so they stay small.
+    seconds = (3.0 if measure.has_curves_of_means else 0.8) * max(1e-3 / plan.rtol, 1.0)
+    effort = Effort(min(seconds, 20.0))
     values, others = (plan.level, plan.s) if measure.at_levels else (plan.s, plan.level)
     if others.size:
         converse = PROBABILITY if measure.at_levels else VALUE_AT_RISK
@@ -181,6 +183,7 @@ def differentiated(
     if host_book_of(known).risks.has_atoms:
         # An atom leaves kinks in the curves, beside which a derivative is rougher than its value.
         size *= 2
+    size = min(size, _MOST_CELLS)
     span = -np.inf, np.inf
     if not question.may_be_outside and known.copula.tau > WEAK_TAU:
         nodes = np.concatenate([refined.plan.nodes.values for refined in finest])
