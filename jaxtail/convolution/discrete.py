@@ -84,6 +84,9 @@ class AtomSums(NamedTuple):
         The first curve has the masses. `with_means`, one follows for each row: the masses times
         the mean shifted loss there of a risk in that row.
         """
+        return self.masses_by_node(chances, weights, with_means).sum(2)
+
+    def masses_by_node(self, chances: list[Any], weights: Any, with_means: bool) -> Any:
         # Equal risks are alike, so the last one serves for all.
         last = {addition.row: addition for addition in self.additions if with_means}
         masses = weights[None, None]
@@ -94,7 +97,7 @@ class AtomSums(NamedTuple):
                 own = pairs[:, :1] * take(self.shifted_loss[row], atom)[:, None, None]
                 pairs = xp.concatenate([pairs, own], 1)
             masses = addition.by_total(pairs)
-        masses, *means = masses.sum(2).T
+        masses, *means = masses.swapaxes(0, 1)
         varying = dict(zip(last, means, strict=True))
         rows = enumerate(self.shifted_loss if with_means else ())
         return xp.stack([masses, *(varying.get(row, own[0] * masses) for row, own in rows)])

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtail.convolution.discrete import DiscretePart
 from jaxtail.convolution.evaluate import evaluate
 from jaxtail.convolution.nodes import PilotNodes, factor_step
+from jaxtail.convolution.one_continuous import read_without_lattice
 from jaxtail.convolution.plan import HEADROOM, Effort, GaveUp, Plan, Planner, check_truncation
 from jaxtail.convolution.read import Curves, Measure, Reader, Reading, Summands
 from jaxtail.convolution.sums import BLOCK
@@ -93,12 +94,32 @@ def refine(
                 probability = reader.probability(shifted_s)
                 if measure.at_levels:
                     probability = probability._replace(value=group.entries[None])
-                return Refined(reading, has_converged, shifted_s, probability, plan)
+                refined = Refined(reading, has_converged, shifted_s, probability, plan)
+                is_stuck = not (has_converged.all() or is_outside.any() or group.parts)
+                if is_stuck:
+                    return _without_lattice(refined, book, measure, group, rtol)
+                return refined
 
         # A lattice that is too coarse may give next to 0, so a large fall must be seen twice.
         seen = max(reading.scale.min(), 1e-10 * SMALLEST_PROBABILITY)
         lowest = 1e-3 * min(probability_scale, last_seen)
         probability_scale, last_seen = np.clip(seen, lowest, 10 * probability_scale), seen
+
+
+def _without_lattice(
+    refined: Refined, book: HostBook, measure: Measure, group: Group, rtol: float
+) -> Refined:
+    """The same group by `one_continuous`, if that applies and converges. The plan stays."""
+    entries, summands = group.entries, Summands.of(book, group.stop_loss_beyond, None)
+    least = np.minimum(entries, 1 - entries).min() if measure.at_levels else group.least_probability
+    found = read_without_lattice(book, measure, entries, summands, group.truncation, least)
+    if found is None or not (_errors_over_allowed(book, measure, found[0], rtol) <= 1).all():
+        return refined
+    reading, probability, shifted_s = found
+    if not (shifted_s < group.truncation).all():
+        return refined
+    reading = reading._replace(scale=refined.reading.scale)
+    return Refined(reading, np.ones(len(entries), bool), shifted_s, probability, refined.plan)
 
 
 def _rough_probability(planner: Planner, measure: Measure, group: Group) -> float:
