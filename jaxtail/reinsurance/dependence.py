@@ -104,10 +104,12 @@ class CouplingLayout(SumLayout):
             lattice, *reaches = scale
             own = lattice.bands(bands)
             steps = lattice.steps(count, own)
-            coarser = (
-                lattice.with_cells(*(n * 3**k // 4**k for n in lattice.cells)).with_node_at(atom)
-                for k in halvings
-            )
+            coarser = [
+                lattice.with_cells(*(n * 3**k // 4**k for n in lattice.cells)) for k in halvings
+            ]
+            # Nodes that move leave a little noise in a derivative, so only a heavy atom moves them.
+            if lattice.linear_axes:
+                coarser = [x.with_node_at(atom) for x in coarser]
             return [
                 _JointLaw.of(x, x.spectrum(count, own, steps), self.origin, *reaches)
                 for x in coarser
