@@ -134,7 +134,8 @@ def table_of_group(portfolio: Portfolio, law: Law) -> SumTable:
 
 
 _EFFORT = Effort(10.0, may_transform=True)
-_MOST_PAIRS = 2**21
+_FEW_PAIRS, _MOST_PAIRS = 2**12, 2**21
+"""Up to the first, each lattice lists the atoms again."""
 _KINKS_A_RISK = 8
 _NEAREST_TO_END = 1e-9
 _ZOOM = 8.0
@@ -176,8 +177,9 @@ class PortfolioSource(SumSource):
         # A complete list is made only once, and so can afford more atoms than a lattice's own.
         discrete = DiscretePart.of(book, truncation, False, _MOST_PAIRS)
         is_complete = bool(discrete and not discrete.least_mass)
-        self._complete = discrete if is_complete else None
-        discrete = self._complete or _discrete_part(book, truncation)
+        discrete = discrete if is_complete else _discrete_part(book, truncation)
+        is_long = discrete and is_complete and discrete.sums.pairs > _FEW_PAIRS
+        self._long_list = discrete if is_long else None
         self.has_hidden_atoms = book.risks.sum_has_atoms and not is_complete
         self.atoms = _atoms(book, discrete) if discrete else NO_ATOMS
         self.rest_weight = (
@@ -192,15 +194,18 @@ class PortfolioSource(SumSource):
     def lattices(self, truncation: float, size: float) -> Iterator[LatticeTail]:
         book, start = self._book_from(origin := self.origin(truncation))
         check_truncation(reach := HEADROOM * (truncation - start))
-        complete = self._complete if origin == self.start else None
-        discrete = complete.unlisted(reach) if complete else _discrete_part(book, reach)
+        listed = self._long_list if origin == self.start else None
+        discrete = listed.unlisted(reach) if listed else _discrete_part(book, reach)
         planner = Planner(book, reach, discrete, self.tolerance, False, _EFFORT)
-        span = np.array([origin + (truncation - origin) / 16, truncation]) - start
+        span = np.array([origin + (truncation - origin) / 4, truncation]) - start
+        if listed and listed.sums.values[-1] >= span[1]:
+            # Nodes at which the sum is beyond the lattice still differ in the atoms' share of it.
+            span[1] = np.inf
         for made in itertools.count(1):
             plan = planner.next(span, size)
             curves = Curves(plan, *evaluate(plan, planner.cells, self.bar))
             tails = curves.rows[0]
-            if not complete:
+            if not listed:
                 x = curves.shifted_s
                 tails = tails + curves.atoms.beyond(x)[0] - self.atoms.beyond(start + x)
             yield _lattice(book, curves, start, tails)

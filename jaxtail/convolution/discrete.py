@@ -74,6 +74,10 @@ class AtomSums(NamedTuple):
         return AtomSums(values, additions, shifted_loss)
 
     @property
+    def pairs(self) -> int:
+        return sum(len(addition.sum) for addition in self.additions)
+
+    @property
     def rows(self) -> np.ndarray:
         """The row of each atom, where those of all the rows are in one list."""
         return np.repeat(np.arange(len(self.shifted_loss)), list(map(len, self.shifted_loss)))

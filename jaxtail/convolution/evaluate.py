@@ -66,7 +66,6 @@ def evaluate(
         bar.advance(nodes.size * size)
         return rows
 
-    bar.expect(plan.nodes.values.size * size)
     rows = plan.nodes.summed(curves, max(_CELLS_A_BATCH // (len(plan.counts) * size), 1))
     if plan.is_corrected:
         # A sum of masses is a midpoint rule for the tail; this is its Euler-Maclaurin correction.

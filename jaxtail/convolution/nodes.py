@@ -95,7 +95,8 @@ class PilotNodes:
         """A rule that is off by at most `allowed` for the tail at the shifted thresholds in `span`.
 
         Low nodes that add next to nothing are left out. High ones are merged once the sum is sure
-        to be beyond those thresholds, or `with_means`, once every risk is beyond the lattice.
+        to be beyond those thresholds, or `with_means`, once every risk is beyond the lattice. It is
+        never sure to be beyond an infinite one.
         """
         values, weights = self._rule(step, allowed)
         above = np.append(np.cumsum(weights[::-1])[::-1], 0.0)
@@ -105,13 +106,14 @@ class PilotNodes:
         while True:
             lower, higher = self._neighbours(values)
             below = np.cumsum(weights * self._tails[higher, near])
-            beyond = above[1:] * (1 - self._tails[lower, sure[far]])
+            unsure = 1 - self._tails * (span.max() < np.inf)
+            beyond = above[1:] * unsure[lower, sure[far]]
             last = int(np.argmax(beyond <= allowed / 2))
             first = min(int(np.searchsorted(below, allowed / 2)), last)
             if not self._add_among(values[first : last + 1]):
                 break
         left_out = np.bincount(higher[:first], weights[:first], len(self._tails))
-        merged = above[last + 1] * (1 - self._tails[lower[last], sure])
+        merged = above[last + 1] * unsure[lower[last], sure]
         beyond_rule = allowed / 100 if len(values) > 1 else 0.0
         dropped = Dropped(truncation, left_out @ self._tails[:, :size] + merged + beyond_rule)
         kept = np.append(weights[first:last], above[last])

@@ -17,7 +17,10 @@ _LONGEST_STEP = 0.4
 
 
 class Progress:
-    """A bar that `progress=None` shows after `DELAY` seconds, True at once, and False never."""
+    """A bar that `progress=None` shows after `DELAY` seconds, True at once, and False never.
+
+    Work whose end is not known is only counted, with no percentage.
+    """
 
     def __init__(self, progress: bool | None, unit: str) -> None:
         self._setting = None if progress is None else flag("progress", progress)
@@ -33,17 +36,21 @@ class Progress:
     def expect(self, count: int) -> None:
         """Add to the work that is known to lie ahead."""
         self._total += count
+        self._show(0)
 
     def advance(self, count: int) -> None:
         self._done += count
         # A long wait for one step is a compilation, which says nothing of the work ahead.
         now = time.monotonic()
         self._elapsed, self._last = self._elapsed + min(now - self._last, _LONGEST_STEP), now
-        if self._bar is None and self._elapsed >= self._delay:
-            self._bar = self._open()
-        elif self._bar is not None:
-            self._bar.total = self._total
+        self._show(count)
+
+    def _show(self, count: int) -> None:
+        if self._bar is not None:
+            self._bar.total = self._total or None
             self._bar.update(count)
+        elif self._elapsed >= self._delay and self._done != self._total:
+            self._bar = self._open()
 
     def _open(self) -> Any:
         # Importing tqdm would cost a short first run more than its draws do.
@@ -52,8 +59,10 @@ class Progress:
             warnings.filterwarnings("ignore", "IProgress not found")
             from tqdm.auto import tqdm
 
-        is_long = self._total >= 1000
-        return tqdm(total=self._total, initial=self._done, unit=self._unit, unit_scale=is_long)
+        is_short = 0 < self._total < 1000
+        return tqdm(
+            total=self._total or None, initial=self._done, unit=self._unit, unit_scale=not is_short
+        )
 
     def __enter__(self) -> Self:
         return self

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxtail as jt
 from tests.cases import assert_near, cases, exact_tail, scaled_book
@@ -109,6 +109,31 @@ def test_risks_from_data_with_too_many_sums_to_list():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("survival", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_bodies_of_data_with_tails_against_the_frailty(survival):
+    """Amounts in cents, from 0. Given a gamma frailty the two risks are convolved directly."""
+    rng = np.random.default_rng(0)
+    cents = [np.append(np.zeros(40), rng.integers(1, 500, 150)) for _ in range(2)]
+    tail = jt.GeneralizedPareto(0.5, 2.5, 5)
+    risks = [jt.Spliced(jt.Empirical(own / 100), tail, 5, 0.05) for own in cents]
+    total = jt.aggregate(jt.Portfolio(risks, jt.Clayton(0.5), survival))
+    # Below the splice both risks are on their atoms.
+    grid, at = np.arange(500), np.array([0, 17, 250, 499])
+    cdfs = [0.95 * np.mean(own[:, None] <= grid, 0) for own in cents]
+    frailty, weights = special.roots_genlaguerre(150, 1)
+
+    def masses(cdf):
+        given = np.exp(-frailty[:, None] * ((1 - cdf if survival else cdf) ** -0.5 - 1)[None])
+        return np.diff(1 - given if survival else given, prepend=0.0)
+
+    sums = np.array(list(map(np.convolve, *map(masses, cdfs))))
+    truth = np.cumsum(weights @ sums)[at]
+    np.testing.assert_allclose(total.cdf(at / 100), truth, rtol=0, atol=2e-6)
+    x = np.array([5.5, 8.005, 11, 300])
+    estimate = jt.tail_probability(total.portfolio, x, rtol=1e-4)
+    assert_near(estimate, np.asarray(total.sf(x)), 5, 1e-5)
+
+
 def test_negative_risks():
     total = jt.aggregate(jt.Portfolio([stats.norm(1, 3), stats.norm(-3, 4)], FREE))
     np.testing.assert_allclose(total.sf(stats.norm(-2, 5).isf(TAILS)), TAILS, rtol=2e-6, atol=0)
