@@ -225,8 +225,7 @@ def _fit_table(
     # These come first, since a total may well make the fit fail.
     _warn([diagnostics.total_rows(columns), diagnostics.total_column(columns)])
 
-    with Progress(progress, "fit") as bar:
-        bar.expect(sum(map(len, families)) + len(copulas))
+    with Progress(progress, "step") as bar:
         triples = list(zip(columns, families, splices, strict=True))
         ranks = {c.name: _ranked(c) for c, own, _ in triples if not own}
         risks = {c.name: fit_risk(c, own, bar, splice) for c, own, splice in triples if own}

@@ -1,6 +1,7 @@
 """The arguments that all verbs share: the accuracy wanted, the key, the bar and the level."""
 
 import math
+import threading
 import time
 import warnings
 from typing import Any, NamedTuple, Self
@@ -14,6 +15,8 @@ from jaxtail.numerics.tracing import Numeric, is_concrete, xp
 
 DELAY = 2.0
 _LONGEST_STEP = 0.4
+_LOCK = threading.Lock()
+"""A fit's threads share one bar."""
 
 
 class Progress:
@@ -46,11 +49,12 @@ class Progress:
         self._show(count)
 
     def _show(self, count: int) -> None:
-        if self._bar is not None:
-            self._bar.total = self._total or None
-            self._bar.update(count)
-        elif self._elapsed >= self._delay and self._done != self._total:
-            self._bar = self._open()
+        with _LOCK:
+            if self._bar is not None:
+                self._bar.total = self._total or None
+                self._bar.update(count)
+            elif self._elapsed >= self._delay and self._done != self._total:
+                self._bar = self._open()
 
     def _open(self) -> Any:
         # Importing tqdm would cost a short first run more than its draws do.

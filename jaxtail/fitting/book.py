@@ -1,5 +1,6 @@
 """Fitting a copula to margins that have been fitted alone, and then perhaps everything at once."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from jaxtail.fitting.optimise import NoFit, Objective, Rows, differences, distan
 from jaxtail.fitting.parameters import Parameters
 from jaxtail.fitting.starts import copula_starts, name_of
 from jaxtail.fitting.verdict import NEAR, Optimum, Verdict, best_of, examine
+from jaxtail.numerics.compiling import map_in_threads
 from jaxtail.numerics.float64 import MAX_CUM_HAZARD, TINY
 
 _UNDECIDED = 2.0
@@ -61,10 +63,13 @@ def fit_book(
 ) -> BookFit:
     """`choices` are families with their sides."""
     _check_in_range(first)
-    tried = []
-    for choice, survival in choices:
-        tried.append(_try(first, choice, survival, taus, joint))
-        progress.advance(1)
+
+    def try_sides(sides: Sequence[tuple[Any, bool]]) -> list[tuple[Candidate, _Tried | None]]:
+        return [_try(first, choice, survival, taus, joint, progress) for choice, survival in sides]
+
+    # A family's two sides share their kernels, so one thread takes both.
+    families = [list(sides) for _, sides in itertools.groupby(choices, lambda pair: id(pair[0]))]
+    tried = list(itertools.chain(*map_in_threads(try_sides, families)))
     # Dependence too strong to converge must not lose to independence.
     tried = ranked(tried, handicap=FAR_BETTER)
     # Every family with a parameter comes close to independence, which therefore keeps its place.
@@ -115,13 +120,13 @@ def _check_in_range(first: Margins) -> None:
 
 
 def _try(
-    first: Margins, choice: Any, survival: bool, taus: Taus, joint: bool
+    first: Margins, choice: Any, survival: bool, taus: Taus, joint: bool, progress: Progress
 ) -> tuple[Candidate, _Tried | None]:
     label, fixed, n = ("copula", name_of(choice), survival), first.values, len(first.margins)
     names = [margin.column.name for margin in first.margins]
 
     def prepare(copula: Parameters) -> tuple[Likelihood, Objective, np.ndarray]:
-        likelihood = Likelihood(JointModel(first.margins, copula, survival))
+        likelihood = Likelihood(JointModel(first.margins, copula, survival), progress)
 
         def rows(theta: np.ndarray) -> Rows:
             log_likelihoods, scores = likelihood.rows(np.append(fixed, theta))

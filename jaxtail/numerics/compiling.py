@@ -8,7 +8,7 @@ threads that cost more than they save. Together those make a draw several times 
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -17,8 +17,8 @@ import jax.core
 import numpy as np
 from jax import lax
 
-from jaxtail.numerics.devices import platform
-from jaxtail.numerics.tracing import eagerly, is_concrete, to_host
+from jaxtail.numerics.devices import cores, platform
+from jaxtail.numerics.tracing import eagerly, is_concrete, to_host, tolerating_nan
 
 T = TypeVar("T")
 Compiled = TypeVar("Compiled", bound=Callable[..., Any])
@@ -195,6 +195,8 @@ def _is_accepted(options: dict[str, Any]) -> bool:
 
 _SETTINGS = [value for value in vars(jax).values() if isinstance(value, type(jax.debug_nans))]
 """JAX's public context managers, each of which sets a value for one thread alone."""
+_MOST_THREADS = 4
+"""Each holds its own arrays, and more would only wait for Python's lock."""
 
 
 def submit(pool: Executor, function: Callable[..., T], *args: Any) -> Future[T]:
@@ -210,3 +212,17 @@ def submit(pool: Executor, function: Callable[..., T], *args: Any) -> Future[T]:
             return function(*args)
 
     return pool.submit(contextvars.copy_context().run, task)
+
+
+def map_in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """For work that is mostly compiling, kernels or long arrays, which release Python's lock."""
+    count = min(cores(), len(items), _MOST_THREADS)
+    if count < 2:
+        return list(map(function, items))
+    pool = ThreadPoolExecutor(count)
+    try:
+        tasks = [submit(pool, tolerating_nan()(function), item) for item in items]
+        return [task.result() for task in tasks]
+    finally:
+        # An interrupt does not wait for the rest.
+        pool.shutdown(wait=False, cancel_futures=True)

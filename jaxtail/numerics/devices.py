@@ -1,6 +1,7 @@
 """Which devices the caller has chosen, and leaving the caller's mesh to work on them."""
 
 import contextlib
+import os
 from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any
@@ -29,6 +30,11 @@ def default_device() -> Any:
 
 def platform() -> str:
     return default_device().platform
+
+
+def cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 def is_in_mesh() -> bool:

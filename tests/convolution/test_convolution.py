@@ -28,10 +28,9 @@ def independent(*risks):
 
 
 def points_shown(text):
-    """The points that a progress bar last showed as done, and as known to be needed."""
-    figures = re.findall(r"([\d.]+)([kMG]?)/([\d.]+)([kMG]?) \[", text)[-1]
-    units = {"": 1, "k": 1e3, "M": 1e6, "G": 1e9}
-    return float(figures[0]) * units[figures[1]], float(figures[2]) * units[figures[3]]
+    """The points that a progress bar last showed as done."""
+    figure, unit = re.findall(r"([\d.]+)([kMG]?)points \[", text)[-1]
+    return float(figure) * {"": 1, "k": 1e3, "M": 1e6, "G": 1e9}[unit]
 
 
 @pytest.mark.parametrize("row", cases(ROWS + MIXED_ROWS, lambda row: row["theta"] >= 0))
@@ -102,7 +101,7 @@ def test_arrays_share_their_lattices(verb, capsys):
     def points(s):
         given, truth = (s, total.sf(s)) if verb is jt.tail_probability else (total.cdf(s), s)
         assert_near(verb(book, given, progress=True), truth, 2)
-        return points_shown(capsys.readouterr().err)[0]
+        return points_shown(capsys.readouterr().err)
 
     many = np.random.default_rng(0).permutation(np.geomspace(1, 100, 60)).reshape(6, 10)
     assert 0 < points(many) <= sum(points(s) for s in np.geomspace(1, 100, 7))
@@ -200,7 +199,7 @@ def test_an_interrupt_stops_a_long_run(heeding_interrupts):
             jt.tail_probability(book, 2000, method=LATTICE, rtol=1e-9, progress=True)
         finally:
             screen.finger.cancel()
-    assert points_shown(screen.getvalue())[0] > 0
+    assert points_shown(screen.getvalue()) > 0
     assert_near(
         jt.tail_probability(five(jt.Clayton(0.4), True), 20), stats.betaprime(5, 2.5).sf(20)
     )

@@ -1,4 +1,4 @@
-"""Discrete risks beside a narrow continuous one, against the copula's cdf by inclusion-exclusion."""
+"""Discrete risks beside a narrow continuous one, against differences of the copula's cdf."""
 
 import itertools
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtail.copulas.elliptical import EllipticalCopula
+from jaxtail.estimates.request import Progress
 from jaxtail.fitting.data import distinct_texts
 from jaxtail.fitting.likelihood.correlated import CorrelatedTerm
 from jaxtail.fitting.likelihood.dependence import CopulaTerm, Dependence
@@ -60,10 +61,16 @@ class JointModel(NamedTuple):
 class Likelihood:
     """It keeps each margin's last terms, since often only one moves."""
 
-    def __init__(self, model: JointModel) -> None:
+    def __init__(self, model: JointModel, progress: Progress | None = None) -> None:
         self.model, margins = model, model.margins
+        self._progress = progress or Progress(False, "step")
         is_zero = np.array([margin.is_zero for margin in margins])
         is_censored = np.array([margin.column.is_censored for margin in margins])
+        # Rows of nothing but zeros are all alike, so the copula sees only the first.
+        is_empty = is_zero.all(0)
+        first = np.where(is_empty, np.argmax(is_empty), np.arange(len(is_empty)))
+        self._seen, self._places = np.unique(first, return_inverse=True)
+        is_zero, is_censored = is_zero[:, self._seen], is_censored[:, self._seen]
         self._copula = (
             CorrelatedTerm(model.copula, is_zero, is_censored)
             if isinstance(model.copula.law, EllipticalCopula)
@@ -80,9 +87,8 @@ class Likelihood:
         """The true log-likelihood."""
         if not (isinstance(self._copula, CorrelatedTerm) and self.is_pairwise):
             return sum_of_rows
-        *own, theta = parts_of(self.model.margins, values)
-        terms = [self._terms(k, part) for k, part in enumerate(own)]
-        joint = self._copula.whole(theta, np.array([term.cum_hazards[0] for term in terms]))
+        theta, terms, cum_hazards = self._parts(values)
+        joint = self._copula.whole(theta, cum_hazards)[self._places]
         return float(joint.sum() + sum(term.log_densities[0].sum() for term in terms))
 
     def rows(self, values: np.ndarray) -> Rows:
@@ -96,15 +102,22 @@ class Likelihood:
         return rows, sum(influences, np.zeros(len(dependence.value)))
 
     def _evaluate(self, values: np.ndarray) -> tuple[Rows, Dependence]:
-        *own, theta = parts_of(self.model.margins, values)
-        terms = [self._terms(k, part) for k, part in enumerate(own)]
-        dependence = self._copula.at(theta, np.array([term.cum_hazards[0] for term in terms]))
+        self._progress.advance(1)
+        theta, terms, cum_hazards = self._parts(values)
+        dependence = self._copula.at(theta, cum_hazards)
+        dependence = Dependence(*(part.take(self._places, -1) for part in dependence))
         scores = [
             term.log_densities[1:] + by_cum_hazard[None] * term.cum_hazards[1:]
             for term, by_cum_hazard in zip(terms, dependence.by_cum_hazard, strict=True)
         ]
         total = dependence.value + sum(term.log_densities[0] for term in terms)
         return Rows(total, np.vstack([*scores, dependence.by_parameter])), dependence
+
+    def _parts(self, values: np.ndarray) -> tuple[np.ndarray, list[MarginTerms], np.ndarray]:
+        """The copula's parameters, each margin's terms, and the cumulative hazards that it sees."""
+        *own, theta = parts_of(self.model.margins, values)
+        terms = [self._terms(k, part) for k, part in enumerate(own)]
+        return theta, terms, np.array([term.cum_hazards[0, self._seen] for term in terms])
 
     def _terms(self, risk: int, values: np.ndarray) -> MarginTerms:
         if risk not in self._known or self._known[risk][0] != values.tobytes():

@@ -151,14 +151,15 @@ class Parametric:
 
     def _terms(self, values: np.ndarray, x: np.ndarray) -> MarginTerms:
         own = values[: len(self.parameters.transform)]
-        cum_hazards, log_densities = _family_terms(self.parameters, own, x).swapaxes(0, 1)
         if not self.has_zeros:
-            return MarginTerms(cum_hazards, log_densities)
-        cum_hazards = np.where(x[None] > 0, cum_hazards, 0.0)
-        cum_hazards[0] -= np.log1p(-values[-1])
-        log_densities[0] += np.log1p(-values[-1])
-        slope = np.full((1, len(x)), 1 / (1 - values[-1]))
-        return MarginTerms(np.vstack([cum_hazards, slope]), np.vstack([log_densities, -slope]))
+            return MarginTerms(*_family_terms(self.parameters, own, x).swapaxes(0, 1))
+        terms, is_loss = np.zeros((1 + len(values), 2, len(x))), x > 0
+        if is_loss.any():
+            terms[:-1, :, is_loss] = _family_terms(self.parameters, own, x[is_loss])
+        signs = np.array([[1.0], [-1.0]])
+        terms[0] -= signs * np.log1p(-values[-1])
+        terms[-1] = signs / (1 - values[-1])
+        return MarginTerms(*terms.swapaxes(0, 1))
 
 
 class Ranked(NamedTuple):

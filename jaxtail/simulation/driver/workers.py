@@ -1,7 +1,6 @@
 """Sharing chunks among the caller's devices, or among the cores of a single CPU device."""
 
 import math
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -12,7 +11,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxtail.numerics.compiling import compiled, submit
-from jaxtail.numerics.devices import devices, platform
+from jaxtail.numerics.devices import cores, devices, platform
 from jaxtail.numerics.tracing import Numeric
 from jaxtail.simulation.driver.chunks import AbstractKernel, Moments, Shape, block
 
@@ -59,11 +58,6 @@ def _threads(kernel: AbstractKernel, seed: Numeric, shape: Shape, nanoseconds: f
         return 1, lambda spans: one(spans[0])
     one(np.zeros(2, int))  # Or else every thread would compile it.
     return count, all_at_once
-
-
-def cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 def _devices(kernel: AbstractKernel, seed: Numeric, shape: Shape) -> Workers:

@@ -16,13 +16,13 @@ from jax import lax
 from jaxtail.estimates.request import Progress
 from jaxtail.numerics.batching import batch_size
 from jaxtail.numerics.compiling import BRIEF, KERNEL, compiled, submit
+from jaxtail.numerics.devices import cores
 from jaxtail.numerics.elementary import log, log1mexp, softplus
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.random import SCRAMBLES, Purpose, SobolPoints, hashed
 from jaxtail.numerics.tracing import Numeric, to_host
 from jaxtail.portfolio.parts import Parts
 from jaxtail.simulation.coupled.draws import RADII, CoupledBook, Proposer
-from jaxtail.simulation.driver.workers import cores
 from jaxtail.simulation.host import problem_at
 from jaxtail.simulation.methods.proposal import Proposal
 from jaxtail.simulation.model import Model
