@@ -129,8 +129,7 @@ def _try(
         likelihood = Likelihood(JointModel(first.margins, copula, survival), progress)
 
         def rows(theta: np.ndarray) -> Rows:
-            log_likelihoods, scores = likelihood.rows(np.append(fixed, theta))
-            return Rows(log_likelihoods, scores[len(fixed) :])
+            return likelihood.copula_rows(np.append(fixed, theta))
 
         if (is_lost := rows(copula.start()).is_lost()).any():
             raise NoFit(

@@ -107,8 +107,8 @@ class CouplingLayout(SumLayout):
             coarser = [
                 lattice.with_cells(*(n * 3**k // 4**k for n in lattice.cells)) for k in halvings
             ]
-            # Nodes that move leave a little noise in a derivative, so only a heavy atom moves them.
-            if lattice.linear_axes:
+            # Wider cells that move cost some accuracy, which only a heavy atom's derivative repays.
+            if lattice.linear_axes and not isinstance(self.lattices, list):
                 coarser = [x.with_node_at(atom) for x in coarser]
             return [
                 _JointLaw.of(x, x.spectrum(count, own, steps), self.origin, *reaches)

@@ -103,6 +103,37 @@ def test_a_family(name, theta, n, survival):
     check(name, copula_parameters(getattr(jt, name)(theta), n), *patterns(n, seed=0), survival)
 
 
+@pytest.mark.parametrize(
+    ("name", "theta"),
+    [
+        ("Clayton", 0.7),
+        *(pytest.param(*x, marks=SLOW) for x in [("Gumbel", 3.0), ("Frank", 8.0), ("Joe", 3.0)]),
+    ],
+)
+@pytest.mark.parametrize("n", [3, pytest.param(9, marks=SLOW)])
+@pytest.mark.parametrize("survival", [False, True])
+@mp.workdps(100)
+@tolerating_nan()
+def test_many_rows_of_one_pattern_are_as_a_few(name, theta, n, survival):
+    """The many come from a table."""
+    cum_hazards = np.random.default_rng(0).exponential(size=(n, 3000)) + 2
+    states = np.full(cum_hazards.shape, ZERO)
+    states[:2], cum_hazards[2:] = EXACT, 2.0
+    parameters = copula_parameters(getattr(jt, name)(theta), n)
+
+    def terms(rows):
+        own = states[:, :rows]
+        copula = CopulaTerm(parameters, survival, own == ZERO, own == CENSORED)
+        return copula.at(parameters.start(), cum_hazards[:, :rows])
+
+    many, few = terms(3000), terms(100)
+    assert not np.array_equal(many.value[:100], few.value)
+    for found, wanted in zip(many, few, strict=True):
+        np.testing.assert_allclose(found[..., :100], wanted, rtol=1e-6, atol=1e-6)
+    truth = reference(name, mp.mpf(theta), cum_hazards[:, 0], states[:, 0], survival)
+    assert many.value[0] == pytest.approx(float(truth), abs=1e-8)
+
+
 @pytest.mark.parametrize("n", [3, pytest.param(8, marks=SLOW)])
 def test_a_users_generator(n):
     check("Gumbel", Parameters.of_users(OwnGumbel(1.5)), *patterns(n, seed=1), survival=False)

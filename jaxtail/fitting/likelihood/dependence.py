@@ -13,6 +13,7 @@ import numpy as np
 from jaxtail.copulas.family import ClosedFormGenerator, log_factorials
 from jaxtail.copulas.frailty import Rule, TooManyNodes
 from jaxtail.fitting.likelihood.generator import Joint, Observations, Trial, log_sum_and_shares
+from jaxtail.fitting.likelihood.patterns import common_patterns, interpolated
 from jaxtail.fitting.likelihood.slopes import STEP, parameter_slopes
 from jaxtail.fitting.optimise import NoFit
 from jaxtail.fitting.parameters import Parameters
@@ -41,6 +42,7 @@ class CopulaTerm:
         self.parameters, self.survival = parameters, survival
         self._is_censored, self._is_exact = is_censored, ~(is_zero | is_censored)
         self._is_far = is_zero if survival else is_censored
+        self._patterns = common_patterns(self._is_exact, self._is_far)
         self._values = np.full(len(parameters.transform), np.nan)
         self._cum_hazards = np.full(is_zero.shape, np.nan)
         self._distinct: tuple[np.ndarray, np.ndarray] | None = None
@@ -50,7 +52,7 @@ class CopulaTerm:
         trial, is_exact = Trial.of(self.parameters, values), self._is_exact
         self._update(trial, np.where(self._is_censored, np.maximum(cum_hazards, SURE), cum_hazards))
         (log_t, t_by_cum_hazard, *t_by_parameter), own = np.split(self._table, 2)
-        joint = self._joint(trial, Observations(log_t, is_exact, self._is_far))
+        joint = self._of_all_rows(trial, Observations(log_t, is_exact, self._is_far))
         own = own if is_exact.all() else np.where(is_exact[None], own, 0.0)
         by_log_t = joint.by_log_t - own[1]
         by_parameter = joint.by_parameter - own[2:].sum(1)
@@ -90,6 +92,20 @@ class CopulaTerm:
         by_rank = np.exp(-minus_log_u - log_fall[0])
         slopes = [by_rank * by_cum_hazard, *(by_rank[None] * log_phi[2:])]
         return np.array([log_t, *slopes, log_fall[0] - log_t, log_fall[1] - 1, *log_fall[2:]])
+
+    def _of_all_rows(self, trial: Trial, observations: Observations) -> Joint:
+        joint_of = functools.partial(self._joint, trial)
+        if not (self._patterns and has_frailty(trial)):
+            return joint_of(observations)
+        joint = Joint.unknown(observations, len(trial.values))
+        is_left = np.ones(len(joint.value), bool)
+        for rows in self._patterns:
+            if part := interpolated(joint_of, observations.rows(rows)):
+                joint.put(rows, part)
+                is_left[rows] = False
+        if is_left.any():
+            joint.put(is_left, joint_of(observations.rows(is_left)))
+        return joint
 
     def _joint(self, trial: Trial, observations: Observations) -> Joint:
         n, known = len(observations.log_t), observations.is_exact.sum(0)

@@ -66,14 +66,16 @@ class Likelihood:
         self._progress = progress or Progress(False, "step")
         is_zero = np.array([margin.is_zero for margin in margins])
         is_censored = np.array([margin.column.is_censored for margin in margins])
-        # Rows of nothing but zeros are all alike, so the copula sees only the first.
-        is_empty = is_zero.all(0)
+        # Rows of nothing but zeros are all alike, so an Archimedean copula sees only the first. An
+        # elliptical one integrates each on other points, so that their errors cancel.
+        is_elliptical = isinstance(model.copula.law, EllipticalCopula)
+        is_empty = is_zero.all(0) & (not is_elliptical)
         first = np.where(is_empty, np.argmax(is_empty), np.arange(len(is_empty)))
         self._seen, self._places = np.unique(first, return_inverse=True)
         is_zero, is_censored = is_zero[:, self._seen], is_censored[:, self._seen]
         self._copula = (
             CorrelatedTerm(model.copula, is_zero, is_censored)
-            if isinstance(model.copula.law, EllipticalCopula)
+            if is_elliptical
             else CopulaTerm(model.copula, model.survival, is_zero, is_censored)
         )
         self._known: dict[int, tuple[bytes, MarginTerms]] = {}
@@ -88,11 +90,16 @@ class Likelihood:
         if not (isinstance(self._copula, CorrelatedTerm) and self.is_pairwise):
             return sum_of_rows
         theta, terms, cum_hazards = self._parts(values)
-        joint = self._copula.whole(theta, cum_hazards)[self._places]
+        joint = self._copula.whole(theta, cum_hazards)
         return float(joint.sum() + sum(term.log_densities[0].sum() for term in terms))
 
     def rows(self, values: np.ndarray) -> Rows:
         return self._evaluate(values)[0]
+
+    def copula_rows(self, values: np.ndarray) -> Rows:
+        """With only the copula's scores."""
+        terms, dependence = self._dependence(values)
+        return Rows(_total(terms, dependence), dependence.by_parameter)
 
     def rows_and_rank_influences(self, values: np.ndarray) -> tuple[Rows, np.ndarray]:
         """With what each row adds to the log-likelihood through the ranks of the others."""
@@ -102,16 +109,19 @@ class Likelihood:
         return rows, sum(influences, np.zeros(len(dependence.value)))
 
     def _evaluate(self, values: np.ndarray) -> tuple[Rows, Dependence]:
-        self._progress.advance(1)
-        theta, terms, cum_hazards = self._parts(values)
-        dependence = self._copula.at(theta, cum_hazards)
-        dependence = Dependence(*(part.take(self._places, -1) for part in dependence))
+        terms, dependence = self._dependence(values)
         scores = [
             term.log_densities[1:] + by_cum_hazard[None] * term.cum_hazards[1:]
             for term, by_cum_hazard in zip(terms, dependence.by_cum_hazard, strict=True)
         ]
-        total = dependence.value + sum(term.log_densities[0] for term in terms)
-        return Rows(total, np.vstack([*scores, dependence.by_parameter])), dependence
+        scores = np.vstack([*scores, dependence.by_parameter])
+        return Rows(_total(terms, dependence), scores), dependence
+
+    def _dependence(self, values: np.ndarray) -> tuple[list[MarginTerms], Dependence]:
+        self._progress.advance(1)
+        theta, terms, cum_hazards = self._parts(values)
+        dependence = self._copula.at(theta, cum_hazards)
+        return terms, Dependence(*(part.take(self._places, -1) for part in dependence))
 
     def _parts(self, values: np.ndarray) -> tuple[np.ndarray, list[MarginTerms], np.ndarray]:
         """The copula's parameters, each margin's terms, and the cumulative hazards that it sees."""
@@ -123,3 +133,7 @@ class Likelihood:
         if risk not in self._known or self._known[risk][0] != values.tobytes():
             self._known[risk] = values.tobytes(), self.model.margins[risk].terms(values)
         return self._known[risk][1]
+
+
+def _total(terms: Sequence[MarginTerms], dependence: Dependence) -> np.ndarray:
+    return dependence.value + sum(term.log_densities[0] for term in terms)
