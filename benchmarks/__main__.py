@@ -10,6 +10,7 @@ from . import (
     bounds,
     claims,
     compound,
+    corners,
     correlated,
     draws,
     events,
@@ -26,6 +27,7 @@ from . import (
 TARGETS = {
     "routes": routes,
     "compound": compound,
+    "corners": corners,
     "correlated": correlated,
     "reinsurance": reinsurance,
     "events": events,

@@ -3,6 +3,7 @@
 import warnings
 
 import jax.numpy as jnp
+import numpy as np
 
 import jaxtail as jt
 
@@ -71,6 +72,21 @@ def growth_with_n():
         yield label, f"{large / small:.0f}x ({large * 1e6:.1f} µs a draw)", "about 100x"
 
 
+def layers_and_data():
+    smooth = [jt.Lomax(2.5, 3), jt.LogNormal(0.5, 1.2), jt.Weibull(0.7, 2), jt.Burr(2, 1.5, 4)]
+    amounts = np.random.default_rng(0).lognormal(0.5, 1.2, (4, 1500))
+    books = {
+        "layers": [jt.Layer(risk, 1, 50) for risk in smooth],
+        "risks with zeros": [jt.ZeroInflated(risk, 0.5) for risk in smooth],
+        "sets of data": list(map(jt.Empirical, amounts)),
+    }
+    plain, *others = (
+        a_draw(risks, jt.Gumbel(1.5), False, 70, None, 2**19) for risks in (smooth, *books.values())
+    )
+    for name, other in zip(books, others, strict=True):
+        yield f"A draw of four {name}, over one of smooth risks", f"{other / plain:.1f}x", "<= 3x"
+
+
 def tuning():
     marginals, copula = [jt.Lomax(2.5)] * 5, jt.Clayton(2)
     book = jt.Portfolio(marginals, copula)
@@ -83,5 +99,5 @@ def tuning():
 def run():
     # Some runs are only timed, on too few draws for an error bar.
     warnings.filterwarnings("ignore", "The estimate at")
-    for part in against_numpy, custom_generators, growth_with_n, tuning:
+    for part in against_numpy, custom_generators, growth_with_n, layers_and_data, tuning:
         yield from part()

@@ -39,7 +39,7 @@ from jaxtail.portfolio.book import Book
 from jaxtail.portfolio.host import HostBook, host_book_of
 from jaxtail.portfolio.portfolio import Portfolio
 from jaxtail.portfolio.thresholds import PrecisionCheck, Threshold
-from jaxtail.simulation.model import EllipticalModel, LossTables, Model, model_of
+from jaxtail.simulation.model import EllipticalModel, EndAtoms, LossTables, Model, model_of
 from jaxtail.simulation.problem import Problem
 
 MOST_LOSS_TABLES = 128
@@ -52,6 +52,8 @@ _LOG_RANGE = 300.0
 """Nor does a table go further than this from the median, in the log of the shifted loss."""
 
 _NEGLIGIBLE = 1e-12
+_NEAREST_TO_ATOM = 1e-11
+"""In the latent coordinate, and less than a root's error."""
 _LEAST_ROOM = 0.01
 """A threshold within this share of the greatest sum needs more digits than a table has."""
 
@@ -73,42 +75,73 @@ def _most_tables(book: HostBook) -> int:
     return MAX_CORRELATED_RISKS if isinstance(book.generator, AbstractScores) else MOST_LOSS_TABLES
 
 
-def _tabulate(book: HostBook, mesh: AnyMesh) -> tuple[CheckedLossTables, Numeric]:
-    latents = np.asarray(mesh.nodes())
-    cum_hazard = np.clip(book.cum_hazard(latents), TINY, FORMULA_CUM_HAZARD)
-    # Up to the first node of a panel, the one before it is needed.
-    below, above = np.append(0.0, cum_hazard[:-1, -1]), np.append(cum_hazard[1:, 0], np.inf)
-    used = (above > _LEAST_CUM_HAZARD) & (below < _MOST_CUM_HAZARD)
-    values = np.full((book.size, *latents.shape), np.nan)
-    values[:, used] = np.log(
-        book.risks.shifted_loss(np.repeat(cum_hazard[None, used], book.size, 0))
+def _end_atoms(book: HostBook) -> EndAtoms | None:
+    risks = book.risks
+    if not risks.has_atoms:
+        return None
+    before_end = book.cum_hazard_of_shifted_loss(np.minimum(risks.width, 1e300) * (1 - 1e-14))
+    has_last = np.array(
+        [
+            own.masses[own.places >= x].any()
+            for own, x in zip(risks.breakpoints(), risks.width, strict=True)
+        ]
     )
+    first = np.where(risks.at_lower > 0, book.latent(risks.at_lower), -np.inf)
+    return EndAtoms(first, np.where(has_last, book.latent(before_end), np.inf), risks.width)
 
-    median = np.argmax(cum_hazard[:, -1] > np.log(2))
-    distance = np.abs(values - values[:, median, None, -1:])
+
+def _tabulate(book: HostBook, mesh: AnyMesh) -> tuple[CheckedLossTables, Numeric]:
+    nodes, atoms, risks = np.asarray(mesh.nodes()), _end_atoms(book), np.arange(book.size)
+    shape, clearance = (book.size, *nodes.shape), np.full((book.size, 1, 1), np.inf)
+    latents = nodes[None]
+    if atoms:
+        latents = atoms.latents(np.broadcast_to(nodes, shape))
+        clearance = np.minimum(
+            latents - atoms.first[:, None, None], atoms.last[:, None, None] - latents
+        )
+    cum_hazard = np.broadcast_to(np.clip(book.cum_hazard(latents), TINY, FORMULA_CUM_HAZARD), shape)
+    # Up to the first node of a panel, the one before it is needed.
+    below = np.pad(cum_hazard[:, :-1, -1], ((0, 0), (1, 0)))
+    above = np.pad(cum_hazard[:, 1:, 0], ((0, 0), (0, 1)), constant_values=np.inf)
+    clearance = np.broadcast_to(clearance, shape)
+    is_clear = clearance.max(2) > _NEAREST_TO_ATOM
+    used = (above > _LEAST_CUM_HAZARD) & (below < _MOST_CUM_HAZARD) & is_clear
+    values = np.full(shape, np.nan)
+    values[:, used.any(0)] = np.log(book.risks.shifted_loss(cum_hazard[:, used.any(0)]))
+    values[~used] = np.nan
+
+    beyond_atom = cum_hazard[:, :, -1] - book.risks.at_lower[:, None]
+    half = np.minimum(np.log(2), beyond_atom.max(1, keepdims=True) / 2)
+    median = np.argmax(beyond_atom > half, 1)[:, None]
+    distance = np.abs(values - values[risks[:, None], median, -1:])
     matters = (distance < _LOG_RANGE).any(2)
     error = np.stack([np.maximum(panel_error(own), seam_error(own)) for own in values])
+    # Beside an atom a loss is lost in rounding, but next to no draw falls there.
+    error = np.where(error < 1, error * np.minimum(1e3 * clearance.max(2), 1.0), 1.0)
     stops, index = ~matters | (error > 10 * TOLERANCE), np.arange(PANELS)
     first = np.where(stops & (index <= median), index, -1).max(1) + 1
     last = np.where(stops & (index >= median), index, PANELS).min(1) - 1
 
-    risks = np.arange(book.size)
     bottom, top = np.exp(values[risks, first, 0]), np.exp(values[risks, last, -1])
-    least = np.where(cum_hazard[first, 0] > _LEAST_CUM_HAZARD, bottom / _NEGLIGIBLE, 0.0).max()
-    is_whole = (cum_hazard[last, -1] >= _MOST_CUM_HAZARD) | (
+    is_from_start = (cum_hazard[risks, first, 0] <= _LEAST_CUM_HAZARD) | (
+        clearance[risks, first, 0] < 10 * _NEAREST_TO_ATOM
+    )
+    least = np.where(is_from_start, 0.0, bottom / _NEGLIGIBLE).max()
+    is_whole = (cum_hazard[risks, last, -1] >= _MOST_CUM_HAZARD) | (
         top >= book.risks.width * (1 - TOLERANCE)
     )
     greatest = (1 - _LEAST_ROOM) * book.total(book.risks.width)[0]
     most = min(np.where(is_whole, np.inf, top).min(), greatest) if (first <= last).all() else 0.0
 
     rows = book.rows()
-    ends = latents[first, 0][rows], latents[last, -1][rows]
-    table = Table.through(mesh, values.reshape(-1, latents.shape[1]), *ends)
+    ends = nodes[first, 0][rows], nodes[last, -1][rows]
+    table = Table.through(mesh, values.reshape(-1, nodes.shape[1]), *ends)
     if not book.whole.risks.repeated:
         # A kernel must not depend on how many risks happen to be equal.
-        spare = (min(len(rows), _most_tables(book)) - book.size) * latents.size
+        spare = (min(len(rows), _most_tables(book)) - book.size) * nodes.size
         table = table._replace(powers=np.pad(table.powers, (0, spare)))
-    checked = CheckedLossTables(LossTables(table, rows.astype(np.int32)), least, most)
+    atoms = atoms and EndAtoms(*(part[rows] for part in atoms))
+    checked = CheckedLossTables(LossTables(table, rows.astype(np.int32), atoms), least, most)
     return checked, np.where(matters, error, 0.0).max(0)
 
 
@@ -136,8 +169,8 @@ class Host:
     @once_per_instance
     def _checked(self) -> CheckedLossTables | None:
         risks = self.book.risks
-        is_smooth_and_positive = not (risks.has_atoms or risks.has_gaps or risks.is_two_sided)
-        if not is_smooth_and_positive or self.book.size > _most_tables(self.book):
+        most = _MOST_LAWS if risks.has_atoms else _most_tables(self.book)
+        if risks.has_gaps or risks.is_two_sided or self.book.size > most:
             return None
         checked = CheckedLossTables.of(self.book)
         return checked._replace(loss_tables=on_device(checked.loss_tables))
@@ -171,7 +204,7 @@ def problem_at(model: Model, s: Numeric, with_families: bool = True) -> Problem:
         return Problem(model, located)
     if loss_tables := host.loss_tables_for(to_host(stop_gradient(s))):
         model = dataclasses.replace(model, loss_tables=loss_tables)
-        if not with_families:
+        if not (with_families or model.risks.has_atoms):
             risks = dataclasses.replace(model.risks, families=())
             generator = model.generator if isinstance(model, EllipticalModel) else None
             model = dataclasses.replace(model, generator=generator, risks=risks)

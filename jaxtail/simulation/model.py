@@ -46,6 +46,28 @@ from jaxtail.portfolio.parts import Parts
 from jaxtail.portfolio.portfolio import Portfolio
 
 
+class EndAtoms(NamedTuple):
+    """By risk, the latent coordinates between which it is on neither of its ends.
+
+    Its loss has a kink at each. A table is of a coordinate that sends them to infinity.
+    """
+
+    first: Numeric
+    last: Numeric
+    width: Numeric
+    """The greatest shifted loss."""
+
+    def stretched(self, latents: Numeric) -> Array:
+        first, last = column(self.first, latents), column(self.last, latents)
+        above, below = (expm1(jnp.minimum(x, -1e-100)) for x in (first - latents, latents - last))
+        return latents + log(above / below)
+
+    def latents(self, stretched: np.ndarray) -> np.ndarray:
+        """The inverse, on the host."""
+        first, last = column(self.first, stretched), column(self.last, stretched)
+        return np.logaddexp(stretched, first) - np.logaddexp(0.0, stretched - last)
+
+
 class LossTables(NamedTuple):
     """Each risk's shifted loss as a function of its latent coordinate."""
 
@@ -53,10 +75,18 @@ class LossTables(NamedTuple):
     """Of the log of the shifted loss. Each risk has its own panels, `low` and `high`."""
     rows: Numeric
     """The panels of each risk start at this many times `PANELS`."""
+    atoms: EndAtoms | None = None
 
-    def log_shifted_loss(self, latents: Numeric) -> Array:
+    def shifted_loss(self, latents: Numeric) -> Array:
         low, high, rows = (column(part, latents) for part in (*self.table[2:], self.rows))
-        return self.table._replace(low=low, high=high)(latents, rows * PANELS)
+        table = self.table._replace(low=low, high=high)
+        if self.atoms is None:
+            return jnp.exp(table(latents, rows * PANELS))
+        first, last, width = (column(part, latents) for part in self.atoms)
+        between = jnp.exp(table(barrier(self.atoms.stretched(latents)), rows * PANELS))
+        return jnp.where(
+            latents <= first, 0.0, jnp.where(latents > last, width, jnp.minimum(between, width))
+        )
 
 
 class Model(Book):
@@ -77,7 +107,7 @@ class Model(Book):
     def shifted_loss(self, latents: Numeric) -> Numeric:
         if self.loss_tables is None:
             return super().shifted_loss(latents)
-        return jnp.exp(self.loss_tables.log_shifted_loss(latents))
+        return self.loss_tables.shifted_loss(latents)
 
     def losses_up_to_caps(self, latents: Numeric) -> Numeric:
         """`losses`, except that one above its cap may be anything above it."""

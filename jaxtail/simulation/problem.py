@@ -13,9 +13,9 @@ from jax import Array, lax
 
 from jaxtail.numerics.compiling import barrier
 from jaxtail.numerics.elementary import asinh, log, softplus
-from jaxtail.numerics.float64 import TINY
+from jaxtail.numerics.float64 import EPSILON, TINY
 from jaxtail.numerics.random import Points
-from jaxtail.numerics.roots import find_root, value_and_slope
+from jaxtail.numerics.roots import bracketed_newton, find_root, value_and_slope
 from jaxtail.numerics.rows import is_largest
 from jaxtail.numerics.tracing import Numeric, Real
 from jaxtail.portfolio.thresholds import Threshold
@@ -64,14 +64,18 @@ class Problem(NamedTuple):
         model, risks = self.model, self.model.risks
         low, high = (model.first_radius(latents, direction) for latents in (shared, alone))
         # Heavy tails put the root near `high`. Light ones put it where all have their share.
-        start = barrier(jnp.minimum(high, model.radii(shared[:, None], direction).mean(0)))
+        sharing = model.radii(shared[:, None], direction)
+        if risks.has_atoms:
+            # A risk with a limit may never reach the threshold alone.
+            high = barrier(jnp.minimum(high, sharing.max(0)))
+        start = barrier(jnp.minimum(high, sharing.mean(0)))
         if risks.is_two_sided:
             # One risk can then offset any other.
             low, high = (jnp.full_like(start, end) for end in model.radial_range())
             start = jnp.clip(start, low, high)
         args = model, direction, shifted_s
         if risks.has_atoms:
-            return with_gradient(bisected(args, low, high), args)
+            return with_gradient(bisected(args, low, high, start), args)
         solver = start, _ROOT_TOLERANCE, _overshoot_and_slope
         if risks.has_gaps:
             root = find_root(log_overshoot, lax.stop_gradient(args), low, high, *solver)
@@ -124,27 +128,40 @@ Args = tuple[Model, Any, Numeric]
 
 _NODES = 8
 _TOLERANCE = 1e-10
+_KINK_TOLERANCE = 1e-7
+"""For Newton's method, whose last step is only as good as this if it crosses a kink."""
 _BESIDE = 1e-7
 """How far from a root the sum is looked at, to tell a jump from a slope."""
 
 
-def bisected(args: Args, low: Numeric, high: Numeric) -> Array:
+def bisected(args: Args, low: Numeric, high: Numeric, start: Numeric) -> Array:
     """Just past the last radius at which the sum is within its shifted threshold.
 
-    Newton's method would stop at the near end of a flat that is tied with the shifted threshold.
+    Newton's method may stop at the near end of a flat that is tied with the shifted threshold. So
+    its root only says where to make the first two cuts, which as a rule are the last.
     """
-    (model, direction, shifted_s), low, high = lax.stop_gradient((args, low, high))
+    args, low, high, start = lax.stop_gradient((args, low, high, start))
+    model, direction, shifted_s = args
+    guess = np.nan
+    if not model.risks.has_gaps:
+        solver = start, _KINK_TOLERANCE, args, _TOLERANCE
+        guess = bracketed_newton(lambda x: _overshoot_and_slope(x, args), low, high, *solver)
 
-    def halve(state: tuple[Numeric, Numeric]) -> tuple[Numeric, Numeric]:
-        low, width = state[0], state[1] / 2
-        latents = barrier(model.latents(low + width, direction))
+    def cut(state: tuple[Numeric, Numeric]) -> tuple[Numeric, Numeric]:
+        low, high = state
+        before, after = guess - _TOLERANCE / 3, guess + _TOLERANCE / 3
+        middle = jnp.where((low < after) & (after < high), after, (low + high) / 2)
+        middle = barrier(jnp.where((low < before) & (before < high), before, middle))
+        latents = barrier(model.latents(middle, direction))
         is_past = barrier(model.shifted_loss(latents)).sum(0) > shifted_s
-        return jnp.where(is_past, low, low + width), width
+        return jnp.where(is_past, low, middle), jnp.where(is_past, middle, high)
 
-    width = jnp.maximum(high - low, 0.0) + 2 * _TOLERANCE
-    state = low - _TOLERANCE, width
-    low, width = lax.while_loop(lambda state: (state[1] > _TOLERANCE).any(), halve, state)
-    return jnp.add(low, width)
+    def is_open(state: tuple[Numeric, Numeric]) -> Numeric:
+        low, high = state
+        return (high - low > jnp.maximum(_TOLERANCE, 4 * EPSILON * jnp.abs(high))).any()
+
+    state = low - _TOLERANCE / 2, jnp.maximum(high, low) + _TOLERANCE / 2
+    return lax.while_loop(is_open, cut, state)[1]
 
 
 @jax.custom_jvp

@@ -29,9 +29,30 @@ def test_tables_against_scipy(theta, shapes, survival):
     tails = np.geomspace(1e-30, 0.999, 64)
     cum_hazards = -np.log(tails) if survival else -np.log1p(-tails)
     latents = (1 if survival else -1) * (1 + theta) * np.log(cum_hazards)
-    found = tables.log_shifted_loss(np.tile(latents, (3, 1)))
+    found = np.log(tables.shifted_loss(np.tile(latents, (3, 1))))
     truth = np.log([law.isf(tails) for law in laws])
     np.testing.assert_allclose(found, truth, rtol=0, atol=1e-8)
+
+
+@given(
+    theta=st.floats(0.05, 10),
+    terms=st.tuples(st.floats(0, 20), st.floats(0.1, 500), st.floats(0.01, 0.999)),
+    survival=st.booleans(),
+)
+def test_tables_of_layers_and_zeros_against_scipy(theta, terms, survival):
+    deductible, limit, zeros = terms
+    risks = [jt.Layer(jt.Lomax(1.5, 3), deductible, limit), jt.ZeroInflated(jt.Weibull(2), zeros)]
+    tables = tables_at(jt.Portfolio(risks, jt.Gumbel(1 + theta), survival), limit)
+    tails = np.geomspace(1e-12, 0.999, 256)
+    cum_hazards = -np.log(tails) if survival else -np.log1p(-tails)
+    latents = (1 if survival else -1) * (1 + theta) * np.log(cum_hazards)
+    truth = [
+        np.clip(stats.lomax(1.5, scale=3).isf(tails) - deductible, 0, limit),
+        stats.weibull_min(2).isf(np.minimum(tails / (1 - zeros), 1)),
+    ]
+    found = np.asarray(tables.shifted_loss(np.tile(latents, (2, 1))))
+    np.testing.assert_allclose(found, truth, rtol=1e-7, atol=1e-9)
+    assert np.array_equal(found[0] == limit, truth[0] == limit)
 
 
 def test_tables_stop_at_a_kink():
