@@ -153,7 +153,7 @@ class PortfolioSource(SumSource):
         self._set_range(book)
         self._list_atoms(book, 2 * (self.truncation - self.start) or 1.0)
         # Unless it ends on an atom, a bounded sum needs ever narrower lattices toward its end.
-        self._zooms = self.is_whole and not _ends_on_an_atom(book)
+        self._zooms = self.is_whole and not book.risks.masses_at_upper().all()
         if self._zooms:
             self.truncation = self.end - _NEAREST_TO_END * (self.end - self.start + abs(self.end))
         kinks = [own.places[:_KINKS_A_RISK] for own in book.risks.breakpoints()]
@@ -265,11 +265,6 @@ def errors_of_terms(book: Book) -> ErrorBounds:
     relative = [of_sum.error(tail) / tail for tail in np.exp(-DEPTHS)]
     lost = np.where(own.gap_to_end < np.inf, 0.0, np.exp(-own.depth)).sum()
     return ErrorBounds(np.array(relative), -np.log(lost), EXACT.gap_to_end)
-
-
-def _ends_on_an_atom(book: HostBook) -> bool:
-    pairs = zip(book.risks.breakpoints(), np.asarray(book.risks.width), strict=True)
-    return all(own.masses[own.places >= width * (1 - 1e-12)].any() for own, width in pairs)
 
 
 def _discrete_part(book: HostBook, truncation: float) -> DiscretePart | None:

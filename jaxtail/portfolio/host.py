@@ -42,6 +42,11 @@ class HostStack(Stack):
         """`Law.breakpoints` by row."""
         return [law.breakpoints() if law else NO_ATOMS for law in self.laws()]
 
+    def masses_at_upper(self) -> np.ndarray:
+        """By row, that of any atom at the upper end."""
+        pairs = zip(self.breakpoints(), np.asarray(self.width), strict=True)
+        return np.array([own.masses[own.places >= x * (1 - 1e-12)].sum() for own, x in pairs])
+
     def are_discrete(self) -> bool:
         return all(law and law.is_discrete() for law in self.laws())
 

@@ -79,15 +79,10 @@ def _end_atoms(book: HostBook) -> EndAtoms | None:
     risks = book.risks
     if not risks.has_atoms:
         return None
-    before_end = book.cum_hazard_of_shifted_loss(np.minimum(risks.width, 1e300) * (1 - 1e-14))
-    has_last = np.array(
-        [
-            own.masses[own.places >= x].any()
-            for own, x in zip(risks.breakpoints(), risks.width, strict=True)
-        ]
-    )
+    at_upper = risks.masses_at_upper()
     first = np.where(risks.at_lower > 0, book.latent(risks.at_lower), -np.inf)
-    return EndAtoms(first, np.where(has_last, book.latent(before_end), np.inf), risks.width)
+    last = np.where(at_upper > 0, book.latent(-np.log(at_upper + TINY)), np.inf)
+    return EndAtoms(first, last, risks.width)
 
 
 def _tabulate(book: HostBook, mesh: AnyMesh) -> tuple[CheckedLossTables, Numeric]:
