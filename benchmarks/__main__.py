@@ -17,10 +17,12 @@ from . import (
     families,
     fitting,
     gradients,
+    launches,
     memory,
     race,
     reinsurance,
     routes,
+    scaling,
     start_up,
 )
 
@@ -37,7 +39,9 @@ TARGETS = {
     "families": families,
     "start-up": start_up,
     "gradients": gradients,
+    "launches": launches,
     "memory": memory,
+    "scaling": scaling,
     "bounds": bounds,
 }
 

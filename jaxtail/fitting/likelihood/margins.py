@@ -37,6 +37,13 @@ class MarginTerms(NamedTuple):
     """0 where a value is zero or censored."""
 
 
+class _Points(NamedTuple):
+    """Where a law is evaluated. Its family need not see the zeros of a column that has them."""
+
+    is_loss: np.ndarray
+    losses: np.ndarray
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Parametric:
     """A family or a splice. If the column has zeros, their probability is one more parameter."""
@@ -57,6 +64,13 @@ class Parametric:
         """The distinct reporting thresholds, and each row's place among them."""
         thresholds = self.column.thresholds
         return np.unique([] if thresholds is None else thresholds, return_inverse=True)
+
+    @functools.cached_property
+    def _points(self) -> _Points:
+        """The thresholds go through the kernel with the values, which saves a call."""
+        points = self._points_at(np.append(self._thresholds[0], self.column.values))
+        points.losses.flags.writeable = False
+        return points
 
     @property
     def is_zero(self) -> np.ndarray:
@@ -104,8 +118,7 @@ class Parametric:
         """The likelihood of this column by itself."""
         column = self.column
         distinct, position = self._thresholds
-        # The thresholds go through the kernel with the values, which saves a call.
-        cum_hazards, rows = self._terms(values, np.append(distinct, column.values))
+        cum_hazards, rows = self._terms(values, self._points)
         at_thresholds, cum_hazards = np.hsplit(cum_hazards, [len(distinct)])
         rows = rows[:, len(distinct) :]
         rows = np.where(
@@ -123,10 +136,11 @@ class Parametric:
 
     def terms(self, values: np.ndarray) -> MarginTerms:
         is_exact, law = self.column.is_exact, family_of(self.parameters.law)
-        cum_hazards, log_densities = self._terms(values, self.column.values)
+        rows = np.s_[:, len(self._thresholds[0]) :]
+        cum_hazards, log_densities = (part[rows] for part in self._terms(values, self._points))
         if self.is_empirical:
             # An atom takes the middle of its jump, as tied ranks do.
-            beyond = self._terms(values, np.nextafter(self.column.values, np.inf)).cum_hazards
+            beyond = self._cum_hazards(values, np.nextafter(self.column.values, np.inf))
             cum_hazards = np.where(is_exact[None], (cum_hazards + beyond) / 2, cum_hazards)
         if isinstance(law, ClosedFormMarginal):
             # A value at the very start of a law, as Pareto's least is, would lie on the copula's
@@ -142,20 +156,27 @@ class Parametric:
     def _within(self, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """log P(low < X <= high), and its slopes."""
         is_open = low == -np.inf
-        start = self._terms(values, np.where(is_open, high, low)).cum_hazards
-        start, end = np.where(is_open[None], 0.0, start), self._terms(values, high).cum_hazards
+        start = self._cum_hazards(values, np.where(is_open, high, low))
+        start, end = np.where(is_open[None], 0.0, start), self._cum_hazards(values, high)
         gap = end[0] - start[0]
         # An interval may reach beyond the end of the support.
         slopes = np.where(gap[None] < np.inf, (end[1:] - start[1:]) / np.expm1(gap)[None], 0.0)
         return np.vstack([np.log(-np.expm1(-gap)), slopes]) - start
 
-    def _terms(self, values: np.ndarray, x: np.ndarray) -> MarginTerms:
-        own = values[: len(self.parameters.transform)]
+    def _points_at(self, x: np.ndarray) -> _Points:
+        is_loss = (x > 0) | (not self.has_zeros)
+        return _Points(is_loss, x[is_loss])
+
+    def _cum_hazards(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return self._terms(values, self._points_at(x)).cum_hazards
+
+    def _terms(self, values: np.ndarray, points: _Points) -> MarginTerms:
+        own, (is_loss, x) = values[: len(self.parameters.transform)], points
         if not self.has_zeros:
             return MarginTerms(*_family_terms(self.parameters, own, x).swapaxes(0, 1))
-        terms, is_loss = np.zeros((1 + len(values), 2, len(x))), x > 0
-        if is_loss.any():
-            terms[:-1, :, is_loss] = _family_terms(self.parameters, own, x[is_loss])
+        terms = np.zeros((1 + len(values), 2, len(is_loss)))
+        if len(x):
+            terms[:-1, :, is_loss] = _family_terms(self.parameters, own, x)
         signs = np.array([[1.0], [-1.0]])
         terms[0] -= signs * np.log1p(-values[-1])
         terms[-1] = signs / (1 - values[-1])

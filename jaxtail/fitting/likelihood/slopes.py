@@ -14,7 +14,7 @@ from jaxtail.fitting.parameters import Parameters
 from jaxtail.formulas.taylor import expand
 from jaxtail.numerics.batching import batch_size, pieces
 from jaxtail.numerics.compiling import BRIEF, compiled
-from jaxtail.numerics.tracing import Numeric
+from jaxtail.numerics.tracing import Numeric, on_device, once_per_instance
 
 LawTerms = Callable[..., Numeric]
 """Of a law, a vector and any static arguments. Its last axis runs along that vector."""
@@ -33,8 +33,19 @@ def by_autodiff(
 
 
 def in_blocks(kernel: Callable[[np.ndarray], Numeric], x: np.ndarray) -> np.ndarray:
-    started = [kernel(block) for block in pieces(x, batch_size(8, len(x)))]
-    return np.concatenate(started, -1)[..., : len(x)]
+    """A read-only x is data, which goes to the device only once."""
+    blocks = _blocks(x) if x.flags.writeable else _uploaded(x)
+    return np.concatenate([kernel(block) for block in blocks], -1)[..., : len(x)]
+
+
+def _blocks(x: np.ndarray) -> list[np.ndarray]:
+    return list(pieces(x, batch_size(8, len(x))))
+
+
+@once_per_instance
+def _uploaded(x: np.ndarray) -> list[np.ndarray]:
+    # A block that shared x's memory would keep x, and so this list, alive.
+    return on_device(_blocks(x.copy()))
 
 
 @compiled(BRIEF)
