@@ -23,6 +23,8 @@ from jaxtail.portfolio.book import ConditionalTails
 from jaxtail.portfolio.parts import Parts
 
 _CELLS_A_BATCH = 2**14
+_CELLS_A_THREAD = 2**16
+"""A larger lattice takes too much memory for several batches to run at once."""
 _DAMPING = 8.0
 """Over the lattice. What wraps around is damped by twice this, and rounding grows by it."""
 
@@ -66,7 +68,8 @@ def evaluate(
         bar.advance(nodes.size * size)
         return rows
 
-    rows = plan.nodes.summed(curves, max(_CELLS_A_BATCH // (len(plan.counts) * size), 1))
+    in_all = len(plan.counts) * size
+    rows = plan.nodes.summed(curves, max(_CELLS_A_BATCH // in_all, 1), in_all <= _CELLS_A_THREAD)
     if plan.is_corrected:
         # A sum of masses is a midpoint rule for the tail; this is its Euler-Maclaurin correction.
         rows = add_at(rows, np.s_[:, 1:-1], xp.diff(rows, 2) / 24)

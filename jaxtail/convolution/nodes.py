@@ -15,6 +15,7 @@ from jax import lax
 
 from jaxtail.convolution.cells import Cells, Grid
 from jaxtail.convolution.sums import BLOCK, LANES, total_of, with_copies
+from jaxtail.numerics.compiling import map_in_threads
 from jaxtail.numerics.float64 import MAX_CUM_HAZARD, SMALLEST_PROBABILITY
 from jaxtail.numerics.tracing import Numeric, is_concrete, xp
 from jaxtail.portfolio.host import HostBook
@@ -47,12 +48,15 @@ class Nodes(NamedTuple):
         """How many there are, without those that fill up the last row."""
         return int(np.count_nonzero(self.weights))
 
-    def summed(self, function: Callable[[Any, Any], Any], batch: int = 1) -> Any:
+    def summed(
+        self, function: Callable[[Any, Any], Any], batch: int = 1, in_threads: bool = False
+    ) -> Any:
         """The sum of `function(values, weights)` over so many rows at a time, or one if traced."""
         rows = self.values, self.weights
         if is_concrete(rows):
             starts = range(0, len(self.values), batch)
-            return sum(function(*(part[k : k + batch] for part in rows)) for k in starts)
+            each = map_in_threads if in_threads else map
+            return sum(each(lambda k: function(*(part[k : k + batch] for part in rows)), starts))
         # A derivative works each row out again, so that its memory does not grow with the nodes.
         of_row = jax.checkpoint(lambda row: function(row[0][None], row[1][None]))  # pyright: ignore[reportPrivateImportUsage]
         return lax.map(of_row, rows).sum(0)

@@ -21,6 +21,8 @@ LawTerms = Callable[..., Numeric]
 
 STEP = 1e-5
 """For differences, in transformed coordinates."""
+_LONG_BLOCK = 2**14
+"""Long data repay the compilation of a second size, which takes fewer calls."""
 
 
 def by_autodiff(
@@ -39,7 +41,8 @@ def in_blocks(kernel: Callable[[np.ndarray], Numeric], x: np.ndarray) -> np.ndar
 
 
 def _blocks(x: np.ndarray) -> list[np.ndarray]:
-    return list(pieces(x, batch_size(8, len(x))))
+    size = batch_size(8, len(x))
+    return list(pieces(x, max(size, _LONG_BLOCK) if len(x) >= 4 * _LONG_BLOCK else size))
 
 
 @once_per_instance
