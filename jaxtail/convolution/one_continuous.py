@@ -150,7 +150,9 @@ class _Mixture(NamedTuple):
         # Panels are narrow in log C, and in the latent coordinate.
         even = self.truncation * np.exp(-np.arange(0.0, 60.0, self.step))
         ends = np.add(book.factor_model.noise.bulk(), [self.nodes[0], self.nodes[-1]])
-        latent = np.linspace(*ends, min(int(np.ptp(ends) / self.step), 4 * len(self.nodes) + 100))
+        latent = np.linspace(
+            ends[0], ends[1], min(int(np.ptp(ends) / self.step), 4 * len(self.nodes) + 100)
+        )
         quantiles = book.risks.shifted_loss(np.tile(book.cum_hazard(latent), (book.size, 1)))
         kinks = book.risks.kinks[self.row], book.risks.breakpoints()[self.row].places
         edges = [[0.0, book.risks.width[self.row]], starts, even, quantiles[self.row], *kinks]

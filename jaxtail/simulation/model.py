@@ -57,7 +57,7 @@ class EndAtoms(NamedTuple):
     width: Numeric
     """The greatest shifted loss."""
 
-    def stretched(self, latents: Numeric) -> Array:
+    def stretched(self, latents: Numeric) -> Numeric:
         first, last = column(self.first, latents), column(self.last, latents)
         above, below = (expm1(jnp.minimum(x, -1e-100)) for x in (first - latents, latents - last))
         return latents + log(above / below)

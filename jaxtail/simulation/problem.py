@@ -158,10 +158,10 @@ def bisected(args: Args, low: Numeric, high: Numeric, start: Numeric) -> Array:
 
     def is_open(state: tuple[Numeric, Numeric]) -> Numeric:
         low, high = state
-        return (high - low > jnp.maximum(_TOLERANCE, 4 * EPSILON * jnp.abs(high))).any()
+        return jnp.any(high - low > jnp.maximum(_TOLERANCE, 4 * EPSILON * jnp.abs(high)))
 
     state = low - _TOLERANCE / 2, jnp.maximum(high, low) + _TOLERANCE / 2
-    return lax.while_loop(is_open, cut, state)[1]
+    return jnp.asarray(lax.while_loop(is_open, cut, state)[1])
 
 
 @jax.custom_jvp

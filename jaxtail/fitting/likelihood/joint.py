@@ -70,7 +70,7 @@ class Likelihood:
         # elliptical one integrates each on other points, so that their errors cancel.
         is_elliptical = isinstance(model.copula.law, EllipticalCopula)
         is_empty = is_zero.all(0) & (not is_elliptical)
-        first = np.where(is_empty, np.argmax(is_empty), np.arange(len(is_empty)))
+        first = np.where(is_empty, np.argmax(is_empty), np.arange(is_zero.shape[1]))
         self._seen, self._places = np.unique(first, return_inverse=True)
         is_zero, is_censored = is_zero[:, self._seen], is_censored[:, self._seen]
         self._copula = (
