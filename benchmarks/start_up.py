@@ -39,12 +39,21 @@ start = time.perf_counter()
 float(gradient(1.6))
 print(time.perf_counter() - start)
 """
+TOTALS = """
+import io, numpy as np, pandas as pd, jaxtail as jt
+rng = np.random.default_rng(0)
+losses = rng.weibull([1, 0.8, 4], (2000, 3)) / rng.gamma(3, size=(2000, 1)) ** [1, 1.2, 0.3]
+book = jt.fit(pd.DataFrame(losses * [400, 300, 500]), progress=False).portfolio
+str(jt.summary(book, 0.995))
+jt.plot.allocation(jt.allocate(book, 0.995)).figure.savefig(io.BytesIO())
+"""
 README = (ROOT / "README.md").read_text(encoding="utf-8").split("```python")[1].split("```")[0]
 SESSIONS = {
     "The README's first example": (
         f"import tempfile; os.chdir(tempfile.gettempdir()){README}print('null')",
-        15,
+        4,
     ),
+    "An automatic fit of 2,000 rows by 3, its summary and a picture": (TOTALS, 4),
     "First simulated answer, five risks": (ANSWER.format(n=5), 4),
     "... and 1,000 risks": (ANSWER.format(n=1000), 12),
     "VaR, ES and allocation of four families, with a `key`": (MEASURES, 9),

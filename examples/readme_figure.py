@@ -3,4 +3,4 @@
 from pathlib import Path
 
 exec(Path("README.md").read_text(encoding="utf-8").split("```python")[1].split("```")[0])
-Path("allocation.png").replace("docs/allocation.png")
+Path("return_periods.png").replace("docs/return_periods.png")

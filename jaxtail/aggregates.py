@@ -22,6 +22,18 @@ def aggregate(portfolio: PortfolioLike, *, progress: bool | None = None) -> Abst
     simulation, to about 0.05 % and down to 1e-10, and that error goes into every result that rests
     on it. A `Portfolio` that is given where a risk is wanted becomes this.
 
+    A bounded sum with no atom at its end stops 1e-9 of its range short of there. A simulated table
+    is the same each time, and has these limits:
+
+    - Its standard error is at most about 0.04 % of the tail, or 0.07 % below 1e-6, and adds up over
+      several such groups.
+    - Its mean is exact, its variance is refused if it may be off by 1 %, and its density is good to
+      a few percent. `.cdf`, `.pdf` and `.ppf` warn below a probability of 0.001.
+    - Atoms that hold over 1e-4 of the tail are listed, and the rest are smoothed.
+    - A derivative is simulated afresh, and is good to about 1 %. It is refused under a plan, or if
+      the sum has an atom above its least value.
+    - If its risks are reinsured, it has no `nested` allocation.
+
     >>> lines = jt.Portfolio([jt.Lomax(2.5, scale) for scale in (1, 2, 4)], jt.Clayton(0.4), True)
     >>> round(float(jt.aggregate(lines).ppf(0.999)), 2)
     84.52

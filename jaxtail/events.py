@@ -36,6 +36,16 @@ def event_table(rate: Any, mean: Any, std: Any = None, exposure: Any = None) -> 
             With 0, and by default, the loss is its mean.
         exposure: the most that the event can cost.
 
+    The mixture of the beta laws is tabulated, and its error is part of every `std_error`.
+
+    - That is about 1e-7 for a thousand rows, and up to 1e-4 for 100,000 if many have a `std` near
+      its upper bound or near 0. Such rows give steep steps, beside which a probability can be
+      unreliable. They add up to ten seconds, and can slow a portfolio's simulation to minutes.
+    - Losses below 1e-5 of the least mean may not be told apart, though the chance of no loss is
+      exact.
+    - Derivatives reach `.frequency`, a factor and a treaty's terms. The columns can be traced only
+      with no `std`.
+
     >>> storm = jt.event_table([0.1, 0.01], mean=[20, 300], std=[15, 150], exposure=[200, 1000])
     >>> float(storm.mean()), round(float(storm.ppf(0.995)))
     (5.0, 285)

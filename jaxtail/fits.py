@@ -70,6 +70,16 @@ def fit(
         joint: whether to fit everything at once, or else the marginals and then the copula.
         progress: whether to show a bar; by default once it has taken two seconds.
 
+    The lower end of a support is not fitted: `loc` stays at 0 or at your instance's value, except
+    for a SciPy family on the whole line. Negative values need one of those two. Pareto's `scale` is
+    the least value, which counts in the AIC. A subclass has its fields fitted, except those that
+    are static or annotated `int`; their ranges are not known, so it stops at the boundary if the
+    law has become invalid. Wrappers such as `Mixture` are not fitted.
+
+    Ranks allow for no zeros or limits: `jt.Empirical` refuses a censored column, and warns if one
+    value fills over a quarter of the rows. Under a generator with no frailty, each zero or censored
+    value can double a row's work, and about four million terms in all are refused.
+
     >>> book = jt.Portfolio([jt.Lomax(2.5), jt.Lomax(1.5, 10)], jt.Gumbel(2))
     >>> fitted = jt.fit(jt.sample(book, 5000, key=0), jt.Lomax, jt.Gumbel)
     >>> round(fitted.parameters["copula.theta"], 1), fitted.portfolio.survival
@@ -105,6 +115,14 @@ def fit_marginal(
         threshold: an amount. The result is then a `Spliced` law, with `family` up to there and a
             generalized Pareto tail above. The family may then be `jt.Empirical`, for the data.
 
+    The class `GeneralizedPareto` starts at the least reporting threshold where that fits better
+    than 0; an instance keeps its `loc`. `CensoredData` loses the order of the rows, so it takes
+    only one `truncated_below`.
+
+    A `threshold` counts as known, and needs five exact values on each side. The density may jump
+    there. Under censoring or truncation an empirical body is Kaplan and Meier's estimate. It has no
+    density, so its AIC cannot be compared with a family's.
+
     >>> losses = np.random.default_rng(0).lognormal(3.0, 1.0, 20_000)
     >>> fitted = jt.fit_marginal(losses[losses > 10], jt.LogNormal, truncated_below=10)
     >>> round(fitted.parameters["mu"], 1)
@@ -135,6 +153,10 @@ def fit_frequency(counts: Any, family: Any = None, *, exposure: Any = None) -> F
             instance of `Binomial` keeps its n.
         exposure: one for each count. The mean is in proportion to it, while the negative binomial
             keeps its shape, and the binomial its p.
+
+    With exposure e and the mean m for one unit, a negative binomial count of shape r has the
+    variance e m + (e m)²/r, and a binomial one has e n trials. That n counts in the AIC, but has no
+    standard error. The binomial needs three counts.
 
     >>> jt.fit_frequency([15, 48, 27], exposure=[1, 2, 1.5]).marginal
     Poisson(mean=20)
@@ -175,6 +197,13 @@ def fit_claims(
             such limit.
         truncated_below: the one amount below which claims go unreported. The result is the sum of
             the reported claims.
+
+    Periods are taken to be independent and alike, and so are claims. A date counts on its own
+    calendar day, in its own time zone. Keys of `exposure` beyond the dates add periods with no
+    claim. With one period the count is Poisson.
+
+    A table's lines are fitted as by `fit(..., joint=False)`, and take no `truncated_below`. For
+    another copula, pass the portfolio from `fit` to `Compound`.
 
     >>> paid = np.random.default_rng(0).lognormal(0.0, 1.0, 60)
     >>> years = np.repeat([2021, 2022, 2023], [17, 25, 18])

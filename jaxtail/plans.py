@@ -29,6 +29,10 @@ def plan(
         level: the same for levels. Either serves all five estimates.
         rtol: the relative error above which a result is not reliable; 1e-3 by default.
 
+    Those books must have the same compound sums, groups and counts, in the same order. On a CPU,
+    `vmap` runs them one after another, so memory does not grow with their number. A count that is
+    built under `jit` with no plan lists 4,096 values, and is NaN or marked if it needs more.
+
     >>> def book(theta):
     ...     return jt.Portfolio([jt.Lomax(2.5, 10), jt.Lomax(3, 20)], jt.Gumbel(theta))
     >>> method = jt.plan(book(1.5), level=0.995)

@@ -122,6 +122,16 @@ def tail_bounds(
             family with positive dependence or none, it serves any number of risks.
         progress: whether to show a bar; None shows it on long runs.
 
+    With `rtol`, a tail of index α takes about α n/rtol cells, so at 1 % a thousand risks take
+    minutes. More than two million cells are refused, or 65,536 in a tail too deep for the FFT. The
+    grid of `m` has these limits:
+
+    - An atom of S at s stays inside the bracket, and keeps it wide, unless every risk is discrete.
+    - Rounding grows with the cells, so for two risks the bracket stops narrowing at about m = 22.
+      With `survival=False` it is relative to P(max > s/n), which leaves light tails a wide bracket
+      far out.
+    - Your own generator is evaluated from its formula, which is far slower.
+
     >>> book = jt.Portfolio([jt.Lomax(2.5)] * 3, jt.Clayton(2), survival=True)
     >>> jt.tail_bounds(book, 100.0, m=6)
     Bounds(lower=0.00013582, upper=0.00013674, m=6)
@@ -176,6 +186,9 @@ def tail_asymptote(portfolio: PortfolioLike, s: Any) -> Array:
     Args:
         portfolio: the risks and their dependence.
         s: the threshold, or an array of them.
+
+    Only the least tail index counts, which under tail dependence must lie between 0.001 and 200.
+    The limit is approached slowly where indices are close, or the tail is nearly independent.
 
     >>> risk = jt.Lomax(2.5)
     >>> book = jt.Portfolio([risk] * 2, jt.Clayton(2), survival=True)

@@ -26,7 +26,7 @@ matplotlib.use("Agg")
 
 NUMBER = r"(?<![\w.])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 MODULES = [importlib.import_module(m.name) for m in pkgutil.walk_packages(jt.__path__, "jaxtail.")]
 DOCTESTS = [test for m in MODULES for test in doctest.DocTestFinder().find(m) if test.examples]
@@ -104,7 +104,9 @@ def test_every_public_name_has_an_example():
 @pytest.mark.slow
 @pytest.mark.pages
 @pytest.mark.filterwarnings("error:The estimate at")
-@pytest.mark.parametrize("page", list(filter(code_in, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", list(filter(code_in, PAGES)), ids=lambda page: page.relative_to(ROOT).as_posix()
+)
 def test_page(page, monkeypatch, tmp_path):
     """Every line that prints quotes its figures in a comment, or else in a block of text."""
     monkeypatch.chdir(tmp_path)
@@ -129,7 +131,7 @@ def test_page(page, monkeypatch, tmp_path):
 
 @pytest.mark.parametrize("survival", [False, True])
 def test_the_table_of_the_largest_m(survival):
-    page = (ROOT / "docs" / "bounds.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "limits.md").read_text(encoding="utf-8")
     header, row = (
         re.search(rf"^\| {start} \| (.*) \|$", page, re.M)[1].split(" | ")
         for start in ("Risks", f"Largest `m`, `survival={survival}`")
@@ -151,10 +153,19 @@ def test_the_quoted_gain_in_variance():
     assert not missing_figures(quote, f"{stats.gmean(gains)} {min(gains)}")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_links(page):
-    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text(encoding="utf-8"))
-    assert not [target for target in targets if not (page.parent / target).exists()]
+    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)$", target.read_text(encoding="utf-8").lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in headings]
+
+
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in PAGES) <= 15_000
+    assert len(NOTEBOOKS) <= 6
 
 
 def test_quick_start(capsys):

@@ -1,4 +1,4 @@
-"""The table "What works with what" in docs/methods.md: a yes gives the right answer, a no an error.
+"""The table "What works with what" in docs/limits.md: a yes gives the right answer, a no an error.
 
 A row is a book with one parameter, and the right answer is the mean over plain draws of it.
 """
@@ -14,7 +14,7 @@ from scipy import stats
 
 import jaxtail as jt
 
-PAGE = Path(__file__).parent.parent / "docs" / "methods.md"
+PAGE = Path(__file__).parent.parent / "docs" / "limits.md"
 LOMAX, GUMBEL = jt.Lomax(4.5, 3), jt.Gumbel(1.5)
 S, LEVEL, DRAWS = 5.0, 0.9, 2**18
 

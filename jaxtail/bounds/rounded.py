@@ -1,6 +1,9 @@
 """Bounds at any n, from the convolution of the risks rounded down to a lattice.
 
 Rounding each risk up instead adds exactly one cell to it, so one convolution gives both ends.
+
+The average over the frailty is allowed for by twice the difference between two rules, and ten times
+what the pilot gives for the nodes that were left out. Those are estimates, and no proof.
 """
 
 import functools

@@ -53,6 +53,14 @@ class Convolution(eqx.Module):
     `GaussianCopula` whose correlation is one number that is not negative. Its `std_error`
     is an estimate of the numerical error.
 
+    - Asked for by name, it stops at a lattice that would take about half a minute, with
+      `reliable=False`.
+    - At a kink in the law of S, such as one risk's limit, the error only halves with each doubling.
+    - It lists up to 4,096 atoms of a risk, and about two million partial sums (130,000 under
+      dependence). Lighter atoms then count towards the error, as unresolved periodicity, which is
+      judged as if the risks were independent.
+    - Dependence so strong that log V spans two million steps, such as Clayton(1e6), is refused.
+
     >>> book = jt.Portfolio([jt.Lomax(2.5)] * 5, jt.Gumbel(2))
     >>> print(f"{jt.tail_probability(book, 200, method=jt.Convolution(), rtol=1e-6):.4e}")
     7.9595e-05

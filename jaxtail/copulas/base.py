@@ -194,6 +194,10 @@ class Generator(AbstractGenerator):
         index_at_infinity: the β of Φ(t) ~ t^-β as t grows, or `inf` if Φ falls faster than any
             power. For `tail_asymptote` with `survival=True`.
 
+    The function is traced when the object is built, and the arrays that it reads are copied then. A
+    finite end is resolved to about 1e-10 of itself. A kink puts an atom in the radial law, which
+    its table rounds off: that can leave a relative error of 1e-4, which is no part of `std_error`.
+
     >>> mine = jt.Generator(lambda t: (1 + t**0.7) ** -1.5)
     >>> round(float(mine.cdf([0.5, 0.5])), 4)
     0.366

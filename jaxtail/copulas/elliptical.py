@@ -207,6 +207,9 @@ class GaussianCopula(EllipticalCopula):
         correlation: one number for every pair, a matrix, or a frame that is matched to the risks
             by name. One triangle is enough. It is that of the normal scores, not of the losses.
 
+    No eigenvalue may be below 1e-10. From `jax.grad`, a pair's derivative is shared equally by its
+    two entries. For one at no correlation at all, do not fill the other triangle with 0.
+
     >>> risks = [jt.Lomax(2.5, 10), jt.LogNormal(2, 1), jt.Gamma(3, 4)]
     >>> book = jt.Portfolio(risks, jt.GaussianCopula([[1], [0.5, 1], [0.25, -0.1, 1]]))
     >>> print(f"{jt.value_at_risk(book, 0.995):.0f}")

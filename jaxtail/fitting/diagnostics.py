@@ -1,6 +1,9 @@
 """Warnings about the data, and about the upper tail of the law that was fitted to them.
 
 Each function gives a remark for the user, which is empty if there is nothing to say.
+
+A tail counts as missed where the law is off from the Kaplan-Meier estimate by a factor of 2, with a
+p-value below 0.0001. That has little power on a hundred rows, and none beyond the data.
 """
 
 import re

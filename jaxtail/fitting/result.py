@@ -103,6 +103,10 @@ class Fit:
 
         They allow for censoring and reporting thresholds, and leave out zeros. A splice's tail
         has an entry of its own, and an `Empirical` law or body has none.
+
+        There are no p-values, since those depend on the family. A law that is known in advance
+        passes an A² of 2.5 in 5 % of samples, and a fitted one far less often. The copula is not
+        tested.
         """
         parts = {"frequency": goodness.of_counts(*self._counts)} if self._counts else {}
         names = distinct_texts([margin.column.name for margin in self._margins])

@@ -563,6 +563,12 @@ class Marginal(AbstractMarginal):
         tail_index: the α of P(X > x) ~ x^-α, or `inf` for a lighter tail. For `tail_asymptote`.
         atoms_and_kinks: the points at which `sf` jumps, and any at which it bends.
 
+    Kinks, gaps and narrow laws are resolved, though the spread must be above about 1e-10 of the
+    median. At a gap, `ppf` gives its lower end. The table's error is part of `std_error`, and is
+    negligible unless the formula loses digits, has thousands of kinks, or has a kink and traced
+    parameters. Hundreds of kinks far out cannot be told from lost digits, and a probability that
+    needs them is refused.
+
     >>> risk = jt.Marginal(lambda x: 1 / (1 + x**2))
     >>> round(float(risk.isf(0.1)), 6)
     3.0

@@ -63,6 +63,9 @@ class GammaPower(Rescaled):
 class Gamma(GammaPower):
     """The density is in proportion to x^(shape - 1) exp(-x/scale); `scale` is 1 over the rate.
 
+    Like `InverseGamma`, it is tabulated down to about 1e-300, and a traced `shape` is slow to
+    compile.
+
     >>> round(float(jt.Gamma(2.0).sf(1.0)), 6)
     0.735759
     """

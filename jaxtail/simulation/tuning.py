@@ -1,4 +1,10 @@
-"""Minimising the variance of NR3 or NR4 in its parameter: a coarse scan, and then a descent."""
+"""Minimising the variance of NR3 or NR4 in its parameter: a coarse scan, and then a descent.
+
+The parameter sits in indicators, so a sample variance has the wrong gradient. The estimator's parts
+are independent, so its variance is that of the radial part plus Σ (E[Z_i²] - E[Z_i]²), where Z_i is
+the term for risk i. Given the direction, both means are integrals over an interval of the radius
+whose end moves smoothly.
+"""
 
 import dataclasses
 import functools

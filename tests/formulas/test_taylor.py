@@ -225,7 +225,7 @@ def test_rules(name):
 
 
 def promised_functions():
-    page = (Path(__file__).parents[2] / "docs" / "extending.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/how-to/extending.md").read_text(encoding="utf-8")
     rows = re.findall(r"^\| `(jax[\w.]*)` \| (.*) \|$", page, re.M)
     return [(module, name) for module, names in rows for name in re.findall(r"`(\w+)`", names)]
 

@@ -52,6 +52,22 @@ class Compound(TabulatedSum):
             distribution, whose values are 0, 1, 2, ...
         severity: the law of one claim. A `Portfolio` gives lines that share their events.
 
+    It is tabulated when it is built, and again on first use if its leaves are changed. Its limits:
+
+    - `Poisson`, `NegativeBinomial` and `Binomial` are tested for means from 0.001 to 100,000. Any
+      other count is listed, up to 131,072 values (2,048 if it is traced), and what a heavy-tailed
+      one leaves out limits the table's depth.
+    - Claims that are nearly all negative may be refused.
+    - Atoms are exact if the claims' atoms are multiples of one unit, with at most 500,000 of those
+      in the sum's range, or if they have at most 130,000 sums. Otherwise only those of one or a few
+      claims are. For raw data and a mean count below about 5, the error is then about 1e-4.
+    - Beside a smoothed atom, or a limit that is over about 30,000 times the usual claim, the tail
+      can be off by any factor, though a quantile moves by about 1e-4. Those intervals go into
+      `std_error` through every wrapper and further sum, and above 0.1 % `.sf` and `.ppf` warn.
+    - With a binomial count of bounded claims, the table stops about 1e-4 of its range short of the
+      end.
+    - A mean count of exactly 0 has no derivative, and warns.
+
     >>> yearly = jt.Compound(jt.Poisson(10), jt.LogNormal(0, 2))
     >>> round(float(yearly.ppf(0.999)), 1)
     1779.2

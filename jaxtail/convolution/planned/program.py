@@ -1,4 +1,8 @@
-"""A verb's value, error and Jacobian on a `Layout`, each as one compiled program."""
+"""A verb's value, error and Jacobian on a `Layout`, each as one compiled program.
+
+Down to a probability of about 1e-7 the risks are added by a damped FFT, and beyond that term by
+term.
+"""
 
 import functools
 from collections.abc import Callable

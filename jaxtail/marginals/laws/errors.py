@@ -4,6 +4,9 @@ Every law carries one `ErrorBounds`, which each wrapper transforms along with th
 average relative error of the tail at each depth, where a *depth* is -log of a tail probability.
 A lattice also rounds off a sharp kink, or an atom that is not listed, over a few cells; those
 intervals are the record's `LocalErrors`.
+
+If a risk is wrong only on some event, no probability is off by more than that event's, whatever the
+copula. A standard error is at least that bound, and a result is refused if it is above 0.1 %.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,4 +1,9 @@
-"""Drawing until there are enough draws, or the error is small enough."""
+"""Drawing until there are enough draws, or the error is small enough.
+
+The spread of 16 scrambles is itself about a fifth off, so a run that stopped on it alone would stop
+when it happens to look small. A second estimate must be as small, from how far each scramble's mean
+moved with the second half of its draws. The first is what is reported.
+"""
 
 import math
 

@@ -18,6 +18,18 @@ from jaxtail.simulation.problem import Problem
 class AbstractMethod(eqx.Module):
     """An unbiased estimator of P(S > s). Subclass it, and write `draw`.
 
+    Batches have one row a risk, grouped by family, and one column a draw. A method can rely on:
+
+    - `problem.s` and `problem.size`: the threshold, and the number of risks.
+    - `problem.losses(points)` and `problem.direction(points)`: plain draws.
+    - `problem.tail_given(direction)`: P(S > s) given each direction.
+    - `problem.max_probability()`: P(max > s), under an Archimedean copula.
+    - `points.size` and `points.uniforms(rows)`: the number of draws, and uniform variates for them.
+    - `points.fork(number)`: the same draws with fresh variates. Without it every call reuses them.
+
+    Override `prepare(problem, seed)` to do work once. It returns the part of the probability that
+    is known exactly, and a pytree that `draw` gets as `state`.
+
     >>> class GivenDirection(jt.AbstractMethod):
     ...     def draw(self, problem, state, points):
     ...         return problem.tail_given(problem.direction(points))

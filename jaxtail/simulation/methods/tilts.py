@@ -3,6 +3,12 @@
 Two variates, the *axes*, decide how extreme the two leading risks are (see `sampling.strata`). The
 proposal tilts each of them. The pilot finds those tilts by scanning the integrand along one axis at
 a time, on draws that are no part of the estimate.
+
+The scan's range grows with the depth of the tail. Each tilt is piecewise exponential, and follows
+the scan's root mean square to a power below 1: heavier tails, and the second axis, let it see
+events with several large risks. The pilot's fit of the integrand has a known integral, so it also
+serves as a control variate. For equal risks under a survival copula, a projective map of the
+simplex separates the largest coordinate from the rest.
 """
 
 from typing import NamedTuple, TypeVar
