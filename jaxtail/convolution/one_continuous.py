@@ -13,6 +13,7 @@ from jaxtail.convolution.cells import GAUSS_POINTS, GAUSS_WEIGHTS
 from jaxtail.convolution.discrete import AtomSums
 from jaxtail.convolution.nodes import MOST_DEPTH, factor_step
 from jaxtail.convolution.read import Measure, Reading, Summands
+from jaxtail.estimates.request import with_ties
 from jaxtail.numerics.float64 import TINY
 from jaxtail.portfolio.host import HostBook
 
@@ -34,26 +35,33 @@ def read_without_lattice(
 ) -> tuple[Reading, Reading, np.ndarray] | None:
     """The measure, P(S > s) and the shifted s, by entry; None if the book is not of this kind.
 
-    The errors are the changes from a coarser rule for the factor, and coarser steps in C.
+    The errors are the changes from a coarser rule for the factor and coarser steps in C, with each
+    entry moved both ways by its rounding. At a level that ties with an atom's mass they are large.
     """
     laws = book.risks.laws()
     others = [row for row, law in enumerate(laws) if not (law and law.is_discrete())]
     if book.coupled or book.counts[others].sum() != 1 or book.risks.sum_has_atoms:
         return None
     depth = min(_SPARE_DEPTH - np.log(max(least_probability, TINY)), MOST_DEPTH)
-    found = []
-    for doublings in (2, 4):
-        step = factor_step(book.whole.size, 1e-6, doublings)
-        mixture = _Mixture.of(book, others[0], truncation, step, depth)
-        if mixture is None:
-            return None
+    steps = (factor_step(book.whole.size, 1e-6, doublings) for doublings in (2, 4))
+    coarse, fine = (_Mixture.of(book, others[0], truncation, step, depth) for step in steps)
+    if coarse is None or fine is None:
+        return None
+
+    def read(mixture: _Mixture, entries: np.ndarray) -> list[np.ndarray]:
         by_entry = [mixture.read(measure, entry, summands) for entry in entries]
-        found.append([np.stack(part, -1) for part in zip(*by_entry, strict=True)])
-    (rough, rough_tail, *_), (value, tail, density, shifted_s) = found
+        return [np.stack(part, -1) for part in zip(*by_entry, strict=True)]
+
+    s = summands.least + entries
+    rounding = with_ties(entries) - entries if measure.at_levels else book.above_ties(s) - s
+    value, tail, density, shifted_s = read(fine, entries)
+    below, above = (read(coarse, entries + side * rounding) for side in (-1, 1))
+    rough, rough_tail = np.array([below[0], above[0]]), np.array([below[1], above[1]])
     # An infinite mean has no error.
-    error = np.where(value == rough, 0.0, np.abs(value - rough))
-    sensitivity = 1 / density if measure.at_levels else np.ones(len(entries))
-    probability = Reading.of(tail[None], np.abs(tail - rough_tail)[None] + np.exp(-depth), 1.0)
+    error = np.where(value[None] == rough, 0.0, np.abs(value[None] - rough)).max(0)
+    tail_error = np.abs(tail[None] - rough_tail).max(0) + np.exp(-depth)
+    sensitivity = 1 / np.maximum(density, TINY) if measure.at_levels else np.ones(len(entries))
+    probability = Reading.of(tail[None], tail_error[None], 1.0)
     return Reading.of(value, error, sensitivity[None]), probability, shifted_s
 
 

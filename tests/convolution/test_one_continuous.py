@@ -105,6 +105,22 @@ def test_equal_discrete_risks_and_a_lower_end_above_0():
     assert_close(jt.allocate(book, 0.99), np.array([large, own, large]))
 
 
+@pytest.mark.parametrize(
+    ("small", "level"), [(jt.GeneralizedPareto(-1.0), 0.99), (jt.LogNormal(0, 1), 0.995)]
+)
+def test_a_level_that_ties_with_an_atom_is_not_left_to_rounding(small, level):
+    book = jt.Portfolio([jt.Empirical([0, 1e6], [level, 1 - level]), small], jt.Independence())
+    with pytest.warns(jt.UnreliableEstimateWarning):
+        found = jt.value_at_risk(book, level, method=jt.Convolution())
+    assert not found.reliable and np.isfinite(found.std_error)
+
+
+def test_the_error_covers_the_rounding_of_the_threshold():
+    risks = [jt.Empirical([0, 1e7], [0.99, 0.01]), jt.Weibull(1.0, 1e-3)]
+    found = jt.tail_probability(jt.Portfolio(risks, jt.Independence()), 1e7 + 2**-10)
+    assert_close(found, 0.01 * np.exp(-(2**-10) / 1e-3))
+
+
 @pytest.mark.slow
 def test_a_derivative_that_the_lattice_cannot_give_is_flagged():
     def part(scale):

@@ -249,11 +249,11 @@ class ErrorBounds(NamedTuple):
             )
         raise ValueError(
             f"The probability at {where} is below {self.floor:.0e}, where the formula of {culprit} "
-            "runs out of float64's range or precision, or has too many kinks. Write its tail "
+            "runs out of float64's range or precision, or has too many kinks. The table of a "
+            "Compound, an aggregate or a reinsured risk goes no further. Write your own tail "
             "smoothly and directly, not as 1 - cdf or another difference of nearly equal terms "
             "(gammaincc, erfc, log1p and expm1 may help), or go less far into the tail. A SciPy "
-            "law's formula is SciPy's own; to go further, write it as jt.Marginal(sf). The table "
-            "of a Compound or an aggregate goes no further."
+            "law's formula is SciPy's own; to go further, write it as jt.Marginal(sf)."
         )
 
 
