@@ -194,7 +194,9 @@ class Routes(NamedTuple):
         if method is None and not request.asks_for_draws and not obstacle(*known):
             # The coarser lattices before it take about as long again as the last.
             seconds = _seconds_to_simulate(known[0], self.measure, request.rtol) / 2
-            effort = MAX_EFFORT._replace(seconds=seconds, has_fallback=True)
+            effort = MAX_EFFORT._replace(
+                seconds=min(seconds, MAX_EFFORT.seconds), has_fallback=True
+            )
             with contextlib.suppress(GaveUp, TooManyNodes):
                 return self._convolve(portfolio, values, request, effort)
         method = (TiltedRadial() if method is None else method)._for_size(len(portfolio.marginals))

@@ -50,6 +50,26 @@ def test_a_sum_that_is_narrower_than_a_cell_is_simulated():
     assert_near(estimate, stats.norm.sf(2**0.5))
 
 
+def test_a_long_lattice_is_preferred_to_a_far_longer_simulation():
+    risks = [
+        jt.Empirical([0, 1.4e6, 9.1e6], [0.988, 0.002, 0.01]),
+        jt.Empirical([0, 1.3e6], [0.999, 0.001]),
+        jt.Empirical([0, 3.1e8], [0.998, 0.002]),
+        jt.Lomax(1.5, 11000),
+    ]
+    parts = jt.allocate(jt.Portfolio(risks, jt.AMH(0.943)), 0.99)
+    assert parts.method == jt.Convolution() and parts.reliable.all()
+    np.testing.assert_allclose(parts.value[:3], [7_278_939, 3015.2, 6.2e7], rtol=1e-4, atol=0)
+
+
+@pytest.mark.slow
+def test_hundreds_of_layers_stay_on_the_lattice():
+    scales = np.geomspace(1e5, 1e7, 200)
+    risks = [jt.Layer(jt.Lomax(1.5, scale), scale, 20 * scale) for scale in scales]
+    parts = jt.allocate(jt.Portfolio(risks, jt.Gumbel(1.5)), 0.995)
+    assert parts.method == jt.Convolution() and parts.reliable.all()
+
+
 def test_dependence_too_strong_for_a_rule_is_simulated():
     estimate = jt.tail_probability(five(jt.Clayton(1e6), True), 200)
     assert estimate.method == jt.TiltedRadial()

@@ -89,7 +89,7 @@ class Planner:
         plan = Plan(grid, nodes, book.counts, discrete, self.with_means, True, shift, greatest)
         rounding = FFT_ROUNDING * book.whole.size
         self._may_transform = self.effort.may_transform and rounding < allowed
-        if not self._is_by_transform(grid.size):
+        if not self._is_by_transform(grid.size) and grid.size <= _MOST_DIRECT_CELLS:
             return plan
         dropped = nodes.dropped._replace(by_cell=nodes.dropped.by_cell + rounding)
         return plan._replace(nodes=nodes._replace(dropped=dropped), by_transform=True)

@@ -95,10 +95,9 @@ def refine(
                 if measure.at_levels:
                     probability = probability._replace(value=group.entries[None])
                 refined = Refined(reading, has_converged, shifted_s, probability, plan)
-                is_stuck = not (has_converged.all() or is_outside.any() or group.parts)
-                if is_stuck:
-                    return _without_lattice(refined, book, measure, group, rtol)
-                return refined
+                if has_converged.all() or is_outside.any() or group.parts:
+                    return refined
+                return _without_lattice(refined, book, measure, group, rtol)
 
         # A lattice that is too coarse may give next to 0, so a large fall must be seen twice.
         seen = max(reading.scale.min(), 1e-10 * SMALLEST_PROBABILITY)

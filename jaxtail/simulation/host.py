@@ -87,8 +87,9 @@ def _end_atoms(book: HostBook) -> EndAtoms | None:
 
 def _tabulate(book: HostBook, mesh: AnyMesh) -> tuple[CheckedLossTables, Numeric]:
     nodes, atoms, risks = np.asarray(mesh.nodes()), _end_atoms(book), np.arange(book.size)
-    shape, clearance = (book.size, *nodes.shape), np.full((book.size, 1, 1), np.inf)
-    latents = nodes[None]
+    shape = book.size, *nodes.shape
+    # The clearance is the distance in the latent coordinate to the nearer atom.
+    latents, clearance = nodes[None], np.inf
     if atoms:
         latents = atoms.latents(np.broadcast_to(nodes, shape))
         clearance = np.minimum(
