@@ -63,7 +63,7 @@ class Progress:
             warnings.filterwarnings("ignore", "IProgress not found")
             from tqdm.auto import tqdm
 
-        is_short = 0 < self._total < 1000
+        is_short = max(self._total, self._done) < 1000
         return tqdm(
             total=self._total or None, initial=self._done, unit=self._unit, unit_scale=not is_short
         )

@@ -157,6 +157,7 @@ def _try(
         converged, note = False, "The search did not converge once the marginals moved too."
     values = model.transform.values(point.position) if together else np.append(fixed, alone.values)
     highest = likelihood.whole(values, point.log_likelihood)
+    likelihood.forget()
     scores = highest, aic_of(highest, model.estimated)
     return Candidate(*label, *scores, converged, note), _Tried(likelihood, alone, together)
 

@@ -93,6 +93,10 @@ class Likelihood:
         joint = self._copula.whole(theta, cum_hazards)
         return float(joint.sum() + sum(term.log_densities[0].sum() for term in terms))
 
+    def forget(self) -> None:
+        """Free the margins' last terms, which for long data are most of its memory."""
+        self._known.clear()
+
     def rows(self, values: np.ndarray) -> Rows:
         return self._evaluate(values)[0]
 
