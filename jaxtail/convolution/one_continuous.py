@@ -44,11 +44,11 @@ def read_without_lattice(
         return None
     depth = min(_SPARE_DEPTH - np.log(max(least_probability, TINY)), MOST_DEPTH)
     steps = (factor_step(book.whole.size, 1e-6, doublings) for doublings in (2, 4))
-    coarse, fine = (_Mixture.of(book, others[0], truncation, step, depth) for step in steps)
+    coarse, fine = (_ShiftedCopies.of(book, others[0], truncation, step, depth) for step in steps)
     if coarse is None or fine is None:
         return None
 
-    def read(mixture: _Mixture, entries: np.ndarray) -> list[np.ndarray]:
+    def read(mixture: _ShiftedCopies, entries: np.ndarray) -> list[np.ndarray]:
         by_entry = [mixture.read(measure, entry, summands) for entry in entries]
         return [np.stack(part, -1) for part in zip(*by_entry, strict=True)]
 
@@ -65,7 +65,7 @@ def read_without_lattice(
     return Reading.of(value, error, sensitivity[None]), probability, shifted_s
 
 
-class _Mixture(NamedTuple):
+class _ShiftedCopies(NamedTuple):
     book: HostBook
     row: int
     """That of C."""
@@ -80,7 +80,7 @@ class _Mixture(NamedTuple):
     @staticmethod
     def of(
         book: HostBook, row: int, truncation: float, step: float, depth: float
-    ) -> "_Mixture | None":
+    ) -> "_ShiftedCopies | None":
         nodes, weights = book.factor_model.rule(step, depth)
         places, chances = [], []
         for k, law in enumerate(book.risks.laws()):
@@ -99,7 +99,7 @@ class _Mixture(NamedTuple):
         if sums is None:
             return None
         masses = sums.masses_by_node(chances, weights, with_means=True)
-        return _Mixture(book, row, truncation, step, nodes, sums.values, masses)
+        return _ShiftedCopies(book, row, truncation, step, nodes, sums.values, masses)
 
     def read(self, measure: Measure, entry: float, risks: Summands) -> tuple[np.ndarray, ...]:
         """The measure's outputs, and then P(S > s), the density of S and the shifted s."""

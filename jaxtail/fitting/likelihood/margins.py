@@ -37,7 +37,7 @@ class MarginTerms(NamedTuple):
     """0 where a value is zero or censored."""
 
 
-class _Points(NamedTuple):
+class _Amounts(NamedTuple):
     """Where a law is evaluated. Its family need not see the zeros of a column that has them."""
 
     is_loss: np.ndarray
@@ -66,7 +66,7 @@ class Parametric:
         return np.unique([] if thresholds is None else thresholds, return_inverse=True)
 
     @functools.cached_property
-    def _points(self) -> _Points:
+    def _points(self) -> _Amounts:
         """The thresholds go through the kernel with the values, which saves a call."""
         points = self._points_at(np.append(self._thresholds[0], self.column.values))
         points.losses.flags.writeable = False
@@ -163,14 +163,14 @@ class Parametric:
         slopes = np.where(gap[None] < np.inf, (end[1:] - start[1:]) / np.expm1(gap)[None], 0.0)
         return np.vstack([np.log(-np.expm1(-gap)), slopes]) - start
 
-    def _points_at(self, x: np.ndarray) -> _Points:
+    def _points_at(self, x: np.ndarray) -> _Amounts:
         is_loss = (x > 0) | (not self.has_zeros)
-        return _Points(is_loss, x[is_loss])
+        return _Amounts(is_loss, x[is_loss])
 
     def _cum_hazards(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
         return self._terms(values, self._points_at(x)).cum_hazards
 
-    def _terms(self, values: np.ndarray, points: _Points) -> MarginTerms:
+    def _terms(self, values: np.ndarray, points: _Amounts) -> MarginTerms:
         own, (is_loss, x) = values[: len(self.parameters.transform)], points
         if not self.has_zeros:
             return MarginTerms(*_family_terms(self.parameters, own, x).swapaxes(0, 1))
