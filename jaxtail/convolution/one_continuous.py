@@ -5,6 +5,7 @@ value a of the others' sum: P(S > s) = Σ P(a) P(C > s - a). That holds however 
 the gaps between those values, where a lattice would need too many cells.
 """
 
+import bisect
 from typing import NamedTuple
 
 import numpy as np
@@ -132,11 +133,9 @@ class _ShiftedCopies(NamedTuple):
 
         if excess(self.truncation, 0.0) > 0:
             return 0.0, np.inf
-        atoms = self.atoms
-        while len(atoms) > 1:
-            half = len(atoms) // 2
-            atoms = atoms[half:] if excess(atoms[half], 0.0) > 0 else atoms[:half]
-        atom, room = float(atoms[0]), 2 * self.truncation
+        atoms = self.atoms.tolist()
+        first_past = bisect.bisect_left(atoms, True, 1, key=lambda atom: excess(atom, 0.0) <= 0)
+        atom, room = atoms[first_past - 1], 2 * self.truncation
         if excess(atom, room * np.exp(-_LOG_RANGE)) <= 0:
             return atom, np.nan
         root = brentq(lambda x: excess(atom, room * np.exp(x)), -_LOG_RANGE, 0.0, xtol=1e-12)

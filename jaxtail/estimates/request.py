@@ -16,7 +16,7 @@ from jaxtail.numerics.tracing import Numeric, is_concrete, xp
 DELAY = 2.0
 _LONGEST_STEP = 0.4
 _LOCK = threading.Lock()
-"""A fit's threads share one bar."""
+"""The threads of a fit or a lattice share one bar."""
 
 
 class Progress:

@@ -16,6 +16,11 @@ def tables_at(book, s):
     return problem_at(hosted_model_of(book), np.float64(s)).model.loss_tables
 
 
+def gumbel_latents(theta, tails, survival):
+    cum_hazards = -np.log(tails) if survival else -np.log1p(-tails)
+    return (1 if survival else -1) * theta * np.log(cum_hazards)
+
+
 @given(
     theta=st.floats(0.05, 30),
     shapes=st.tuples(st.floats(0.3, 8), st.floats(0.2, 4), st.floats(0.05, 3)),
@@ -27,8 +32,7 @@ def test_tables_against_scipy(theta, shapes, survival):
     laws = [stats.lomax(alpha, scale=3), stats.weibull_min(shape), stats.lognorm(sigma, scale=np.e)]
     tables = tables_at(jt.Portfolio(risks, jt.Gumbel(1 + theta), survival), 100)
     tails = np.geomspace(1e-30, 0.999, 64)
-    cum_hazards = -np.log(tails) if survival else -np.log1p(-tails)
-    latents = (1 if survival else -1) * (1 + theta) * np.log(cum_hazards)
+    latents = gumbel_latents(1 + theta, tails, survival)
     found = np.log(tables.shifted_loss(np.tile(latents, (3, 1))))
     truth = np.log([law.isf(tails) for law in laws])
     np.testing.assert_allclose(found, truth, rtol=0, atol=1e-8)
@@ -44,8 +48,7 @@ def test_tables_of_layers_and_zeros_against_scipy(theta, terms, survival):
     risks = [jt.Layer(jt.Lomax(1.5, 3), deductible, limit), jt.ZeroInflated(jt.Weibull(2), zeros)]
     tables = tables_at(jt.Portfolio(risks, jt.Gumbel(1 + theta), survival), limit)
     tails = np.geomspace(1e-12, 0.999, 256)
-    cum_hazards = -np.log(tails) if survival else -np.log1p(-tails)
-    latents = (1 if survival else -1) * (1 + theta) * np.log(cum_hazards)
+    latents = gumbel_latents(1 + theta, tails, survival)
     truth = [
         np.clip(stats.lomax(1.5, scale=3).isf(tails) - deductible, 0, limit),
         stats.weibull_min(2).isf(np.minimum(tails / (1 - zeros), 1)),
