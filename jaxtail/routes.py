@@ -303,8 +303,8 @@ def _seconds_to_simulate(portfolio: Portfolio, measure: Measure, rtol: float) ->
     # A quantile takes several passes, and the least part of an allocation sets its draws.
     draws = _USUAL_DRAWS * (DEFAULT_RTOL / rtol) ** 2
     draws *= (3 if measure.at_levels else 1) * (n if measure.by_risk else 1)
-    # Quasi-random points gain less where a draw jumps, and each root takes a bisection.
-    a_draw = n * _SECONDS_A_LOSS * (30 if risks.has_atoms or risks.has_gaps else 1)
+    # A root takes more steps at a kink. Where a draw jumps, quasi-random points also gain less.
+    a_draw = n * _SECONDS_A_LOSS * (30 if risks.has_gaps else 4 if risks.has_atoms else 1)
     return _SECONDS_TO_COMPILE * (2 if measure.at_levels else 1) + draws * a_draw
 
 

@@ -173,9 +173,7 @@ class Table(NamedTuple):
     @staticmethod
     def through(mesh: Any, values: Numeric, low: Numeric, high: Numeric) -> "Table":
         """The table through `values` at the mesh's nodes. They must be finite in [low, high]."""
-        values = xp.where(xp.isfinite(values), values, 0.0)
-        # Taking out one value first keeps the rounding relative to the panel's own range.
-        powers = (values - values[:, :1]) @ _TO_POWERS + values[:, :1] * np.eye(NODES)[:1]
+        powers = powers_through(xp.where(xp.isfinite(values), values, 0.0))
         return Table(mesh.locator(), powers.reshape(-1), low, high)
 
     @staticmethod
@@ -188,6 +186,12 @@ class Table(NamedTuple):
         inside = xp.where(x < self.low, self.low, xp.where(x > self.high, self.high, x))
         panel, place = self.locator.locate(inside)
         return polynomial_at(self.powers, panel if skip is None else panel + skip, place)
+
+
+def powers_through(values: Numeric) -> Numeric:
+    """By panel, the coefficients of the polynomial through the values at its nodes."""
+    # Taking out one value first keeps the rounding relative to the panel's own range.
+    return (values - values[:, :1]) @ _TO_POWERS + values[:, :1] * np.eye(NODES)[:1]
 
 
 def polynomial_at(powers: Numeric, panel: Numeric, place: Numeric) -> Array:

@@ -57,11 +57,12 @@ class HostStack(Stack):
     def by_family(self) -> Iterator[Stack]:
         """Laws come one at a time, since each may have a million points."""
         for part in super().by_family():
-            if not part.has_breakpoints:
-                yield part
-                continue
-            for row in range(len(part.lower)):
-                yield jax.tree.map(lambda leaf, at=slice(row, row + 1): leaf[at], part)
+            yield from _by_risk(part) if part.has_breakpoints else [part]
+
+    def by_risk(self) -> Iterator[Stack]:
+        """A stack of each row."""
+        for part in super().by_family():
+            yield from _by_risk(part)
 
     def _by_family(self, function: LawFunction, rows: Numeric) -> Numeric:
         values = np.reshape(rows, (len(rows), -1))
@@ -75,6 +76,11 @@ class HostStack(Stack):
                 results.append(_of_family(function, family, values[start:stop]))
             start = stop
         return np.concatenate(results).reshape(rows.shape)
+
+
+def _by_risk(family: Stack) -> Iterator[Stack]:
+    for row in range(len(family.lower)):
+        yield jax.tree.map(lambda leaf, at=slice(row, row + 1): leaf[at], family)
 
 
 @once_per_instance

@@ -46,6 +46,9 @@ class Stack(eqx.Module):
     repeated: bool = eqx.field(static=True)
     """Whether the risks are one object repeated. Then `families` holds one copy, which matters
     when that holds tables, and only code for equal risks need be compiled."""
+    has_atoms: bool = eqx.field(static=True)
+    has_gaps: bool = eqx.field(static=True)
+    """Whether any law has. A kernel that has left the families behind still asks."""
     holds_draws: bool = eqx.field(static=True, default=False)
     """Whether any rests on a simulated `aggregate`."""
 
@@ -53,7 +56,9 @@ class Stack(eqx.Module):
     def from_rows(
         cls, families: tuple[Law, ...], by_row: ByRow, position: Numeric, repeated: bool = False
     ) -> Self:
-        return cls(families, *by_row, position, repeated)
+        has_atoms = any(family.has_atoms for family in families)
+        has_gaps = any(family.has_gaps for family in families)
+        return cls(families, *by_row, position, repeated, has_atoms, has_gaps)
 
     @staticmethod
     def of(marginals: Sequence[AbstractMarginal]) -> "Stack":
@@ -93,14 +98,6 @@ class Stack(eqx.Module):
     def has_breakpoints(self) -> bool:
         """Whether any law has a list of points, which makes it unlike all others in shape."""
         return not all(isinstance(family, ContinuousLaw) for family in self.families)
-
-    @property
-    def has_atoms(self) -> bool:
-        return any(family.has_atoms for family in self.families)
-
-    @property
-    def has_gaps(self) -> bool:
-        return any(family.has_gaps for family in self.families)
 
     @property
     def is_two_sided(self) -> bool:

@@ -31,7 +31,7 @@ from jaxtail.numerics.student import (
     chi_square_table,
     student_table,
 )
-from jaxtail.numerics.table import PANELS, Axis, Table
+from jaxtail.numerics.table import Axis
 from jaxtail.numerics.tracing import (
     Numeric,
     is_concrete,
@@ -44,49 +44,7 @@ from jaxtail.numerics.tracing import (
 from jaxtail.portfolio.book import Book, book_of, generator_of
 from jaxtail.portfolio.parts import Parts
 from jaxtail.portfolio.portfolio import Portfolio
-
-
-class EndAtoms(NamedTuple):
-    """By risk, the latent coordinates between which it is on neither of its ends.
-
-    Its loss has a kink at each. A table is of a coordinate that sends them to infinity.
-    """
-
-    first: Numeric
-    last: Numeric
-    width: Numeric
-    """The greatest shifted loss."""
-
-    def stretched(self, latents: Numeric) -> Numeric:
-        first, last = column(self.first, latents), column(self.last, latents)
-        above, below = (expm1(jnp.minimum(x, -1e-100)) for x in (first - latents, latents - last))
-        return latents + log(above / below)
-
-    def latents(self, stretched: np.ndarray) -> np.ndarray:
-        """The inverse, on the host."""
-        first, last = column(self.first, stretched), column(self.last, stretched)
-        return np.logaddexp(stretched, first) - np.logaddexp(0.0, stretched - last)
-
-
-class LossTables(NamedTuple):
-    """Each risk's shifted loss as a function of its latent coordinate."""
-
-    table: Table
-    """Of the log of the shifted loss. Each risk has its own panels, `low` and `high`."""
-    rows: Numeric
-    """The panels of each risk start at this many times `PANELS`."""
-    atoms: EndAtoms | None = None
-
-    def shifted_loss(self, latents: Numeric) -> Array:
-        low, high, rows = (column(part, latents) for part in (*self.table[2:], self.rows))
-        table = self.table._replace(low=low, high=high)
-        if self.atoms is None:
-            return jnp.exp(table(latents, rows * PANELS))
-        first, last, width = (column(part, latents) for part in self.atoms)
-        between = jnp.exp(table(barrier(self.atoms.stretched(latents)), rows * PANELS))
-        return jnp.where(
-            latents <= first, 0.0, jnp.where(latents > last, width, jnp.minimum(between, width))
-        )
+from jaxtail.simulation.loss_tables import LossTables
 
 
 class Model(Book):

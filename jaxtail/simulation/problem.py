@@ -19,6 +19,7 @@ from jaxtail.numerics.roots import bracketed_newton, find_root, value_and_slope
 from jaxtail.numerics.rows import is_largest
 from jaxtail.numerics.tracing import Numeric, Real
 from jaxtail.portfolio.thresholds import Threshold
+from jaxtail.simulation.loss_tables import PiecewiseLossTables
 from jaxtail.simulation.maximum import max_probability
 from jaxtail.simulation.model import EllipticalModel, Model
 
@@ -74,7 +75,7 @@ class Problem(NamedTuple):
             low, high = (jnp.full_like(start, end) for end in model.radial_range())
             start = jnp.clip(start, low, high)
         args = model, direction, shifted_s
-        if risks.has_atoms:
+        if risks.has_atoms or isinstance(model.loss_tables, PiecewiseLossTables):
             return with_gradient(bisected(args, low, high, start), args)
         solver = start, _ROOT_TOLERANCE, _overshoot_and_slope
         if risks.has_gaps:
@@ -126,6 +127,8 @@ def _overshoot_and_slope(radius: Numeric, args: tuple[Model, Any, Numeric]) -> t
 Args = tuple[Model, Any, Numeric]
 """The model, the directions and the shifted threshold."""
 
+Bracket = tuple[Numeric, Numeric]
+
 _NODES = 8
 _TOLERANCE = 1e-10
 _KINK_TOLERANCE = 1e-7
@@ -141,13 +144,10 @@ def bisected(args: Args, low: Numeric, high: Numeric, start: Numeric) -> Array:
     its root only says where to make the first two cuts, which as a rule are the last.
     """
     args, low, high, start = lax.stop_gradient((args, low, high, start))
-    model, direction, shifted_s = args
-    guess = np.nan
-    if not model.risks.has_gaps:
-        solver = start, _KINK_TOLERANCE, args, _TOLERANCE
-        guess = bracketed_newton(lambda x: _overshoot_and_slope(x, args), low, high, *solver)
+    (model, direction, shifted_s), tables = args, args[0].loss_tables
+    low, high = low - _TOLERANCE / 2, jnp.maximum(high, low) + _TOLERANCE / 2
 
-    def cut(state: tuple[Numeric, Numeric]) -> tuple[Numeric, Numeric]:
+    def cut(guess: Real, state: Bracket) -> Bracket:
         low, high = state
         before, after = guess - _TOLERANCE / 3, guess + _TOLERANCE / 3
         middle = jnp.where((low < after) & (after < high), after, (low + high) / 2)
@@ -156,12 +156,48 @@ def bisected(args: Args, low: Numeric, high: Numeric, start: Numeric) -> Array:
         is_past = barrier(model.shifted_loss(latents)).sum(0) > shifted_s
         return jnp.where(is_past, low, middle), jnp.where(is_past, middle, high)
 
-    def is_open(state: tuple[Numeric, Numeric]) -> Numeric:
-        low, high = state
-        return jnp.any(high - low > jnp.maximum(_TOLERANCE, 4 * EPSILON * jnp.abs(high)))
+    guess, is_continuous = np.nan, not model.risks.has_gaps
+    if model.risks.has_gaps and isinstance(tables, PiecewiseLossTables):
+        bracket, jump = _last_jump_left(args, tables, (low, high))
+        if tables.powers is None:
+            return jnp.asarray(jump + _TOLERANCE / 3)
+        low, high = lax.fori_loop(0, 2, lambda _, state: cut(jump, state), bracket)
+        start, is_continuous = barrier((low + high) / 2), True
+    if is_continuous:
+        solver = start, _KINK_TOLERANCE, args, _TOLERANCE
+        guess = bracketed_newton(lambda x: _overshoot_and_slope(x, args), low, high, *solver)
+    return jnp.asarray(lax.while_loop(_is_open, lambda x: cut(guess, x), (low, high))[1])
 
-    state = low - _TOLERANCE / 2, jnp.maximum(high, low) + _TOLERANCE / 2
-    return jnp.asarray(lax.while_loop(is_open, cut, state)[1])
+
+def _last_jump_left(
+    args: Args, tables: PiecewiseLossTables, bracket: Bracket
+) -> tuple[Bracket, Numeric]:
+    """A narrower bracket, and the only jump that it may still hold.
+
+    Each cut is halfway between the first and the last of those that are left. If every risk is
+    discrete, that jump is the root.
+    """
+    model, direction, shifted_s = args
+
+    def cut(state: tuple[Bracket, Bracket]) -> tuple[Bracket, Bracket]:
+        (low, high), (first, last) = state
+        middle = barrier((first + last) / 2)
+        losses, *jumps = tables.with_jumps_beside(barrier(model.latents(middle, direction)))
+        before, after = (barrier(model.radii(latents, direction)) for latents in jumps)
+        is_past = barrier(barrier(losses).sum(0) > shifted_s)
+        before, after = jnp.clip(before.max(0), first, middle), jnp.clip(after.min(0), middle, last)
+        return (
+            (jnp.where(is_past, low, middle), jnp.where(is_past, middle, high)),
+            (jnp.where(is_past, first, after), jnp.where(is_past, before, last)),
+        )
+
+    bracket, (_, last) = lax.while_loop(lambda x: _is_open(x[1]), cut, (bracket, bracket))
+    return bracket, last
+
+
+def _is_open(bracket: Bracket) -> Numeric:
+    low, high = bracket
+    return jnp.any(high - low > jnp.maximum(_TOLERANCE, 4 * EPSILON * jnp.abs(high)))
 
 
 @jax.custom_jvp

@@ -1,5 +1,6 @@
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,8 +9,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxtail as jt
+from jaxtail.numerics.random import Points
 from jaxtail.simulation.host import hosted_model_of, problem_at
-from tests.cases import assert_near, exact_tail, scaled_book
+from jaxtail.simulation.problem import Problem
+from tests.cases import assert_near, exact_tail, scaled_book, slow_unless
 
 
 def tables_at(book, s):
@@ -102,4 +105,77 @@ def test_roots_on_tables_are_those_of_the_formulas(copula, survival):
         problem = problem_at(model, np.float64(s))
         exact = problem._replace(model=dataclasses.replace(problem.model, loss_tables=None))
         found, truth = problem.tail_given(direction), exact.tail_given(direction)
+        np.testing.assert_allclose(found, truth, rtol=1e-6, atol=1e-12 * truth.max())
+
+
+AMOUNTS = np.random.default_rng(0).lognormal(0.5, 1.2, (3, 400)).round(2)
+
+
+@given(theta=st.floats(0.05, 10), share=st.floats(0.01, 0.5), survival=st.booleans())
+def test_tables_of_data_and_a_splice_against_scipy(theta, share, survival):
+    body = AMOUNTS[1][AMOUNTS[1] < 5]
+    spliced = jt.Spliced(jt.Empirical(body), jt.GeneralizedPareto(0.5, 2.5, 5), 5, share)
+    book = jt.Portfolio([jt.Empirical(AMOUNTS[0]), spliced], jt.Gumbel(1 + theta), survival)
+    tails = np.append(np.geomspace(1.1e-30, 1e-3, 64), np.random.default_rng(1).uniform(size=256))
+    latents = gumbel_latents(1 + theta, tails, survival)
+    data, splice = np.asarray(tables_at(book, 30).shifted_loss(np.tile(latents, (2, 1))))[
+        np.asarray(hosted_model_of(book).risks.position)
+    ]
+    truth = np.quantile(AMOUNTS[0], 1 - tails, method="inverted_cdf")
+    assert np.array_equal(data, truth - AMOUNTS[0].min())
+    in_body = np.quantile(body, np.minimum((1 - tails) / (1 - share), 1), method="inverted_cdf")
+    truth = np.where(tails < share, stats.genpareto(0.5, 5, 2.5).isf(tails / share), in_body)
+    np.testing.assert_allclose(splice + body.min(), truth, rtol=1e-8, atol=0)
+
+
+def test_tables_keep_apart_amounts_that_differ_by_a_cent_in_a_billion():
+    risks = [jt.Empirical([0, 1e9, 1e9 + 0.01], [0.8, 0.1, 0.1]), jt.Empirical([0, 1e9])]
+    estimate = jt.tail_probability(jt.Portfolio(risks, jt.Clayton(1)), 2e9, key=0)
+    assert_near(estimate, 1 - 0.9 - 0.5 + 1 / (1 / 0.9 + 1 / 0.5 - 1))
+
+
+BOOKS_WITH_JUMPS = {
+    "data": lambda: [jt.Empirical(np.round(x)) for x in AMOUNTS],
+    "data and formulas": lambda: [jt.Empirical(AMOUNTS[0]) - 3, jt.Poisson(4), jt.Lomax(1.5)],
+    "layers": lambda: [
+        jt.Layer(jt.Empirical(AMOUNTS[0]), 1, 10),
+        jt.Layer(jt.Lomax(1), 2, 10),
+        jt.ZeroInflated(jt.Gamma(0.1, 100), 0.9),
+    ],
+    "gaps with no atoms": lambda: [
+        jt.Mixture([stats.uniform(0, 1), stats.uniform(5, 2)], [0.6, 0.4]),
+        jt.Mixture([stats.uniform(1, 1), jt.Pareto(2, 9)], [0.9, 0.1]),
+        jt.Weibull(3),
+    ],
+    "compounds": lambda: [
+        jt.Compound(jt.Poisson(2), jt.Layer(jt.Lomax(1.5, 3), 1, 5)),
+        jt.Compound(jt.Poisson(300), jt.LogNormal(-4, 1)),
+        jt.Empirical([2.0]),
+    ],
+}
+
+
+@pytest.mark.parametrize("survival", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name", [slow_unless(name.startswith("data"), name) for name in BOOKS_WITH_JUMPS]
+)
+@pytest.mark.parametrize(
+    "copula",
+    [
+        jt.Frank(5),
+        slow_unless(False, jt.Clayton(-0.2)),
+        slow_unless(False, jt.Clayton(60)),
+        slow_unless(False, jt.Generator(lambda t: (1 + t**0.7) ** -1.5)),
+        slow_unless(False, jt.StudentCopula(0.4, 3)),
+    ],
+    ids=["Frank", "negative", "strong", "custom", "Student"],
+)
+def test_roots_at_jumps_are_those_of_the_formulas(copula, name, survival):
+    model = hosted_model_of(jt.Portfolio(BOOKS_WITH_JUMPS[name](), copula, survival))
+    direction = model.plain_direction(Points(np.uint64(0), 0, 512))
+    for s in 10.0, 20.0, 37.0:
+        problem = problem_at(model, model.above_ties(np.float64(s)))
+        assert problem.model.loss_tables is not None
+        exact = problem._replace(model=dataclasses.replace(problem.model, loss_tables=None))
+        found, truth = (jax.jit(Problem.tail_given)(x, direction) for x in (problem, exact))
         np.testing.assert_allclose(found, truth, rtol=1e-6, atol=1e-12 * truth.max())

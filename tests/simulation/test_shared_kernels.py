@@ -30,6 +30,18 @@ def test_other_families_share_them_too(compilations):
     assert not compilations
 
 
+def test_any_mix_of_layers_and_zeros_shares_them(compilations):
+    lomax, weibull = jt.Lomax(2.5), jt.Weibull(0.7)
+    first = [jt.Layer(lomax, 1, 20), jt.Layer(weibull, 1, 20), weibull]
+    jt.tail_probability(jt.Portfolio(first, jt.Clayton(1), True), 15, key=1)
+    risks = [jt.ZeroInflated(weibull, 0.3), lomax, jt.Layer(lomax, 0, 9)]
+    book = jt.Portfolio(risks, jt.Clayton(2), True)
+    truth = jt.tail_probability(book, 15, rtol=1e-5).value
+    compilations.clear()
+    assert_near(jt.tail_probability(book, 15, key=1), truth, slack=5e-5)
+    assert not compilations
+
+
 @pytest.mark.slow
 def test_a_second_gradient_compiles_nothing(compilations):
     def shortfall(theta, **route):

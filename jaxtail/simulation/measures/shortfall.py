@@ -62,7 +62,7 @@ class _Excess(NamedTuple):
         """
         offset, factor = (0.0, 1.0) if tail is None else (shares, 1 / tail)
         model, has_no_mean, by_risk, parts = self
-        problem = problem_at(model, s, with_families=False)
+        problem = problem_at(model, s, with_families=parts is not None)
         rows = has_risk_outputs(problem, by_risk, shares, xp.asarray(factor))
         own = OwnStopLosses.of(model, model.caps(s), has_no_mean, parts)
         known = offset + factor * own.values
