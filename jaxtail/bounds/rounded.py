@@ -21,7 +21,7 @@ from jaxtail.convolution.sums import LANES, add, masses_of, with_copies
 from jaxtail.copulas.factor_model import GumbelNoise
 from jaxtail.estimates.request import Progress
 from jaxtail.marginals.laws.errors import ErrorBounds
-from jaxtail.numerics.compiling import ARITHMETIC, KERNEL, compiled
+from jaxtail.numerics.compiling import ARITHMETIC, HOST_KERNEL, compiled
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.tracing import Numeric, Real
 from jaxtail.portfolio.host import HostBook
@@ -37,7 +37,7 @@ _SHARE = 1e-3
 _TABLE_ERROR = 1e-9
 """The relative error of a cumulative hazard on an axis. All cells share it, so it does not grow."""
 
-_tail_given: Any = compiled(KERNEL)(GumbelNoise.tail)
+_tail_given: Any = compiled(HOST_KERNEL)(GumbelNoise.tail)
 
 
 def rounded_bracket(

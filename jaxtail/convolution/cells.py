@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtail.convolution.sums import LANES
 from jaxtail.copulas.factor_model import IdiosyncraticNoise
 from jaxtail.numerics.batching import pieces
-from jaxtail.numerics.compiling import KERNEL, barrier, compiled
+from jaxtail.numerics.compiling import HOST_KERNEL, barrier, compiled
 from jaxtail.numerics.dispatch import add_at, sums_by
 from jaxtail.numerics.float64 import SAFE_CUM_HAZARD, TINY
 from jaxtail.numerics.quadrature import gauss_panels
@@ -223,7 +223,7 @@ def _quantiles(book: HostBook) -> np.ndarray:
     )
 
 
-@compiled(KERNEL)
+@compiled(HOST_KERNEL)
 def _integrals(
     columns: Numeric, cell: Numeric, blocks: Numeric, nodes: Numeric, noise: IdiosyncraticNoise
 ) -> Array:

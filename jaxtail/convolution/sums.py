@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtail.numerics.batching import pieces
-from jaxtail.numerics.compiling import KERNEL, barrier, compiled
+from jaxtail.numerics.compiling import HOST_KERNEL, barrier, compiled
 from jaxtail.numerics.dispatch import set_at
 from jaxtail.numerics.tracing import Numeric, is_concrete, xp
 
@@ -121,7 +121,7 @@ def _in_pairs(tails: Any, add: Add) -> Any:
     return xp.concatenate([sums, tails[-1:]]) if len(tails) % 2 else sums
 
 
-@compiled(KERNEL)
+@compiled(HOST_KERNEL)
 def _convolve(first: Numeric, second: Numeric, sizes: Numeric) -> Array:
     """The rows hold lattices end to end. `sizes` are the blocks in one of them, and in all."""
     blocks_a_lattice, blocks = sizes

@@ -17,7 +17,7 @@ import jax.core
 import numpy as np
 from jax import lax
 
-from jaxtail.numerics.devices import cores, platform
+from jaxtail.numerics.devices import cores, on_host, platform
 from jaxtail.numerics.tracing import eagerly, is_concrete, to_host, tolerating_nan
 
 T = TypeVar("T")
@@ -37,6 +37,8 @@ class Role(NamedTuple):
     """Whether its compiled code is dropped when it has not been used for a while."""
     most_numpy_work: int = 0
     """Up to this many elements times passes, concrete values are left to NumPy."""
+    is_for_host: bool = False
+    """Whether concrete values stay on the CPU, even beside an accelerator."""
 
 
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
@@ -54,6 +56,10 @@ KERNEL = Role((_WIDE_VECTORS, *_KEEP_BARRIERS, *_FEW_PASSES), is_large=True)
 
 BRIEF = Role((*KERNEL.cpu_options, ("xla_cpu_use_fusion_emitters", False)), is_large=True)
 """A kernel that runs briefly, and gives up some speed to compile sooner."""
+
+HOST_KERNEL, HOST_BRIEF = (role._replace(is_for_host=True) for role in (KERNEL, BRIEF))
+"""The same, for a small step of NumPy code, which reads its result at once. An accelerator would
+add a round trip to each call, and there are hundreds in one answer."""
 
 ONCE = Role((*BRIEF.cpu_options, ("xla_backend_optimization_level", 0)), is_large=True)
 """A long program that spends its time in library calls. It compiles in half the time of `BRIEF`."""
@@ -80,6 +86,9 @@ def compiled(role: Role) -> Callable[[Compiled], Compiled]:
     def decorate(function: Compiled) -> Compiled:
         @functools.wraps(function)
         def call(*args: Any, **keywords: Any) -> Any:
+            if role.is_for_host and platform() != "cpu" and is_concrete(args):
+                with on_host():
+                    return _Call.of(function, role, args, keywords).run()
             if not (role.most_numpy_work and is_concrete(args)):
                 return _Call.of(function, role, args, keywords).run()
             size = max(map(np.size, jax.tree.leaves(args)), default=0)

@@ -32,6 +32,14 @@ def platform() -> str:
     return default_device().platform
 
 
+def on_host() -> contextlib.AbstractContextManager[Any]:
+    """Makes the CPU the default device in place of an accelerator, unless JAX is kept from it."""
+    has_cpu = "cpu" in (jax.config.jax_platforms or "cpu")  # pyright: ignore[reportAttributeAccessIssue]
+    if platform() == "cpu" or not has_cpu:
+        return contextlib.nullcontext()
+    return jax.default_device("cpu")
+
+
 def cores() -> int:
     affinity = getattr(os, "sched_getaffinity", None)
     return len(affinity(0)) if affinity else os.cpu_count() or 1

@@ -237,8 +237,13 @@ def generator_of(portfolio: Portfolio) -> AbstractGenerator:
 
 @once_per_instance
 def book_of(portfolio: Portfolio) -> Book:
+    return on_device(book_before_upload(portfolio))
+
+
+@once_per_instance
+def book_before_upload(portfolio: Portfolio) -> Book:
     generator, survival = coordinates_of(portfolio)
-    return Book(on_device(generator), on_device(Stack.of(portfolio.marginals)), survival)
+    return to_host(Book(generator, Stack.of(portfolio.marginals), survival))
 
 
 def coordinates_of(portfolio: Portfolio) -> tuple[Any, bool]:

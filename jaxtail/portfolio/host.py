@@ -16,9 +16,9 @@ from jaxtail.marginals.laws.atoms import NO_ATOMS, Atoms
 from jaxtail.marginals.laws.continuous import COLUMNS, ROWS, ContinuousLaw, LawFunction, by_row
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.batching import pieces
-from jaxtail.numerics.compiling import BRIEF, compiled
+from jaxtail.numerics.compiling import HOST_BRIEF, compiled
 from jaxtail.numerics.tracing import Numeric, once_per_instance, to_host
-from jaxtail.portfolio.book import Book, ConditionalTails, book_of
+from jaxtail.portfolio.book import Book, ConditionalTails, book_before_upload
 from jaxtail.portfolio.portfolio import Portfolio, coupled_parts
 from jaxtail.portfolio.stack import Stack
 from jaxtail.portfolio.thresholds import PrecisionCheck, Threshold
@@ -119,7 +119,9 @@ class HostBook(Book):
     @staticmethod
     def of(portfolio: Portfolio, key: Any = None) -> "HostBook":
         """`key` is that of `Stack.of_distinct`."""
-        book = HostBook.copy_of(book_of(portfolio), Stack.of_distinct(portfolio.marginals, key))
+        book = HostBook.copy_of(
+            book_before_upload(portfolio), Stack.of_distinct(portfolio.marginals, key)
+        )
         rows = book.risks.position.tolist()
         coupled = {rows[k]: part for k, part in coupled_parts(portfolio).items()}
         return dataclasses.replace(book, coupled=coupled)
@@ -195,4 +197,4 @@ def host_book_of(portfolio: Portfolio) -> HostBook:
     return HostBook.of(portfolio)
 
 
-_cum_hazard, _latent = map(compiled(BRIEF), (Book.cum_hazard, Book.latent))
+_cum_hazard, _latent = map(compiled(HOST_BRIEF), (Book.cum_hazard, Book.latent))

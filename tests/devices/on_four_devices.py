@@ -15,6 +15,7 @@ from jax.sharding import PartitionSpec as P
 from scipy import stats
 
 import jaxtail as jt
+from jaxtail.numerics import compiling, devices
 from tests.cases import slow_unless
 from tests.devices.watched_jit import jitted_calls
 
@@ -103,6 +104,26 @@ def test_the_default_device_is_the_only_one_used(verb):
     with jax.default_device(DEVICES[2]), devices_in_use() as used:
         found = VERBS[verb](BOOK)
     assert used == {DEVICES[2]}
+    assert_same(found, expected)
+
+
+@pytest.mark.parametrize("verb", ["lattice allocation", "fit", "simulation"])
+def test_beside_an_accelerator_only_draws_leave_the_cpu(verb, monkeypatch):
+    def platform():
+        return "gpu" if devices.default_device() == DEVICES[2] else "cpu"
+
+    expected = usual(verb)
+    for module in devices, compiling:
+        monkeypatch.setattr(module, "platform", platform)
+    with jax.default_device(DEVICES[2]), jitted_calls() as calls:
+        found = VERBS[verb](pair())
+    names = {
+        call.portable.__name__
+        for call in calls
+        if not call.is_traced and call.outputs[0].devices() == {DEVICES[2]}
+    }
+    assert not names & {"by_row", "latent", "_integrals", "_convolve", "_with_slopes"}
+    assert ("block" in names) == (verb == "simulation")
     assert_same(found, expected)
 
 

@@ -13,7 +13,7 @@ from jaxtail.fitting.likelihood.slopes import (
     log_coefficients,
 )
 from jaxtail.fitting.parameters import Parameters
-from jaxtail.numerics.compiling import BRIEF, compiled
+from jaxtail.numerics.compiling import HOST_BRIEF, compiled
 from jaxtail.numerics.float64 import LOG_ZERO
 from jaxtail.numerics.roots import bracketed_newton
 from jaxtail.numerics.tracing import Numeric
@@ -100,7 +100,7 @@ def _built_in(generator: Any, log_t: Numeric, orders: range) -> Numeric:
     return generator._log_coefficients(log_t, orders)
 
 
-@compiled(BRIEF)
+@compiled(HOST_BRIEF)
 def _built_in_log_t(generator: Any, cum_hazards: Numeric) -> Numeric:
     return generator._log_t(cum_hazards)
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from jaxtail.fitting.parameters import Parameters
 from jaxtail.formulas.taylor import expand
-from jaxtail.numerics.batching import batch_size, pieces
-from jaxtail.numerics.compiling import BRIEF, compiled
+from jaxtail.numerics.batching import cpu_batch_size, pieces
+from jaxtail.numerics.compiling import HOST_BRIEF, compiled
+from jaxtail.numerics.devices import on_host
 from jaxtail.numerics.tracing import Numeric, on_device, once_per_instance
 
 LawTerms = Callable[..., Numeric]
@@ -35,23 +36,24 @@ def by_autodiff(
 
 
 def in_blocks(kernel: Callable[[np.ndarray], Numeric], x: np.ndarray) -> np.ndarray:
-    """A read-only x is data, which goes to the device only once."""
+    """A read-only x is data, which JAX is given only once."""
     blocks = _blocks(x) if x.flags.writeable else _uploaded(x)
     return np.concatenate([kernel(block) for block in blocks], -1)[..., : len(x)]
 
 
 def _blocks(x: np.ndarray) -> list[np.ndarray]:
-    size = batch_size(8, len(x))
+    size = cpu_batch_size(8)
     return list(pieces(x, max(size, _LONG_BLOCK) if len(x) >= 4 * _LONG_BLOCK else size))
 
 
 @once_per_instance
 def _uploaded(x: np.ndarray) -> list[np.ndarray]:
     # A block that shared x's memory would keep x, and so this list, alive.
-    return on_device(_blocks(x.copy()))
+    with on_host():
+        return on_device(_blocks(x.copy()))
 
 
-@compiled(BRIEF)
+@compiled(HOST_BRIEF)
 def _with_slopes(function: LawTerms, law: Any, x: Numeric, static: tuple[Any, ...]) -> Numeric:
     leaves, structure = jax.tree.flatten(law)
 

@@ -16,7 +16,7 @@ from jaxtail.marginals.laws.atoms import Atoms
 from jaxtail.marginals.laws.errors import ErrorBounds
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.batching import pieces
-from jaxtail.numerics.compiling import BRIEF, compiled
+from jaxtail.numerics.compiling import HOST_BRIEF, compiled
 from jaxtail.numerics.float64 import FORMULA_CUM_HAZARD, NEVER, TINY
 from jaxtail.numerics.tracing import (
     Numeric,
@@ -124,7 +124,7 @@ def cum_hazard_of(law: Law, shifted_loss: Numeric) -> Numeric:
     return law._cum_hazard(shifted_loss)
 
 
-@compiled(BRIEF)
+@compiled(HOST_BRIEF)
 def by_row(function: LawFunction, family: Law, rows: Numeric) -> Numeric:
     return jax.vmap(function)(family, rows)
 
