@@ -276,7 +276,7 @@ class Reader(NamedTuple):
         ]
         dropped = sensitivity * finest.plan.nodes.dropped.at(at)[None]
         error = _error_of_last(values[:, :, None]) + rough + by_quantile + dropped
-        error = xp.where(self.risks.width[:, None] > 0, error, 0.0)
+        error = xp.where(self.risks.width[:, None] > 0, xp.minimum(error, finest.truncation), 0.0)
         return Reading.of(value, error, (finest.truncation / tails)[None])
 
     def stop_loss(self, shifted_s: Numeric) -> Reading:

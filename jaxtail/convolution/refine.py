@@ -133,7 +133,9 @@ def _errors_over_allowed(
 ) -> np.ndarray:
     """By entry, for its worst output. An entry meets `rtol` if this is at most 1."""
     rtol_floor = book.rtol_floor() if measure.at_levels else 0.0
-    allowed = rtol * np.maximum(np.abs(reading.value), rtol_floor)
+    sizes = np.abs(reading.value)
+    # A part that is exactly 0 is judged beside the largest.
+    allowed = rtol * np.maximum(np.where(sizes > 0, sizes, sizes.max(0)), rtol_floor)
     return np.where(reading.error == 0, 0.0, reading.error / allowed).max(0)
 
 

@@ -152,7 +152,7 @@ class Book(eqx.Module):
 
     def rtol_floor(self) -> Numeric:
         """Where risks can be negative an amount may be 0, so `rtol` takes it as at least this."""
-        return -0.01 * self.origins().min()
+        return 0.01 * abs(self.origins().min())
 
     def rtol_floor_of_parts(self, s: Numeric) -> Numeric:
         """The same for an allocation at s. Two-sided risks swing more as s grows, and cancel."""

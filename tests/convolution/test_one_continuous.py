@@ -6,7 +6,7 @@ import jax
 import mpmath as mp
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import jaxtail as jt
 
@@ -128,3 +128,17 @@ def test_a_derivative_that_the_lattice_cannot_give_is_flagged():
 
     with pytest.warns(jt.UnreliableEstimateWarning, match="derivative is not reliable"):
         jax.grad(part)(30.0)
+
+
+def test_a_coarse_lattice_that_allocates_nothing_has_not_converged():
+    """The level ties with the large loss, so the value at risk is only just past a wide gap."""
+    risks = [jt.Empirical([0, 1e6], [0.99, 0.01]), jt.Lomax(1.5, 10), jt.Empirical([0, 5.0])]
+    amounts = np.array([[0, 0], [0, 5], [1e6, 0], [1e6, 5]])
+    masses, small = np.array([0.495, 0.495, 0.005, 0.005]), stats.lomax(1.5, scale=10)
+    gaps = 1e6 - amounts.sum(1)
+    gaps += optimize.brentq(lambda x: masses @ small.sf(gaps + x) - 0.01, 0, 1, xtol=1e-18)
+    weights = masses * small.pdf(gaps) / (masses @ small.pdf(gaps))
+    truth = weights @ np.insert(amounts, 1, gaps, 1)
+    parts = jt.allocate(jt.Portfolio(risks, jt.Independence()), 0.99, measure="value_at_risk")
+    assert parts.reliable.all()
+    np.testing.assert_allclose(parts.value, truth, rtol=1e-3, atol=0)
