@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxtail.convolution.discrete import DiscretePart
-from jaxtail.convolution.evaluate import evaluate
+from jaxtail.convolution.evaluate import compiling_kernels, evaluate
 from jaxtail.convolution.method import obstacle
 from jaxtail.convolution.nodes import Dropped, Nodes, factor_step
 from jaxtail.convolution.periodicity import end_of_periodicity
@@ -120,7 +120,7 @@ def lattice_table(portfolio: Portfolio, bar: Progress) -> SumTable:
     if reason := obstacle(portfolio, ()):
         raise GaveUp(reason)
     try:
-        with bar:
+        with bar, compiling_kernels(host_book_of(portfolio)):
             return table_of_group(portfolio, tabulate_sum(PortfolioSource(portfolio, bar)))
     except (TooManyNodes, NotConverged) as error:
         raise GaveUp(str(error)) from None
@@ -133,7 +133,8 @@ def table_of_group(portfolio: Portfolio, law: Law) -> SumTable:
     return SumTable(law, risks, (1.0,) * len(risks), f"aggregate({portfolio!r})", portfolio)
 
 
-_EFFORT = Effort(10.0, may_transform=True)
+_EFFORT = Effort(10.0, may_transform=True, step_ratio=0.9)
+"""A table takes many doublings, and its cells limit it long before the factor's rule does."""
 _FEW_PAIRS, _MOST_PAIRS = 2**12, 2**21
 """Up to the first, each lattice lists the atoms again."""
 _KINKS_A_RISK = 8

@@ -138,12 +138,11 @@ class Cells(NamedTuple):
             for row, lanes in enumerate(nodes)
             for part, first, cell, blocks in self.pieces
         ]
-        sums = np.zeros((2, len(nodes), risks * size, LANES))
+        sums = np.zeros((len(nodes), risks * size, 2, LANES))
         while started:
             row, first, used, integrals = started.pop()
-            integrals = np.asarray(integrals)[:used].transpose(1, 0, 2)
-            sums[:, row, first : first + used] += integrals
-        tails, added_variance = sums.reshape(2, len(nodes), risks, size, LANES).swapaxes(1, 2)
+            sums[row, first : first + used] += np.asarray(integrals)[:used]
+        tails, added_variance = sums.reshape(-1, risks, size, 2, LANES).transpose(3, 1, 0, 2, 4)
         for row in self.given.couplings:
             given = self.given.of_row(row, None, self.cum_hazards[row], nodes.ravel())
             tails[row], added_variance[row] = self._over_cells(row, given[None], nodes.shape)[:, 0]
@@ -221,6 +220,11 @@ def _quantiles(book: HostBook) -> np.ndarray:
     return np.asarray(
         book.risks.shifted_loss(at_lower[:, None] + bulk_cum_hazards(_QUANTILES)[None])
     )
+
+
+def compile_integrals(noise: IdiosyncraticNoise) -> None:
+    cell = np.zeros(_PANELS, np.int32)
+    _integrals(np.zeros((_PANELS, 5)), cell, np.array(0), np.zeros(LANES), noise)
 
 
 @compiled(HOST_KERNEL)

@@ -5,21 +5,26 @@ results are summed with the nodes' weights. This is a pure function. On concrete
 NumPy and two kernels of fixed shape, so that a new book compiles nothing. `planned/` traces it.
 """
 
+import contextlib
 import functools
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtail.convolution import sums
-from jaxtail.convolution.cells import Cells, discretise, integrals_of_atoms
+from jaxtail.convolution.cells import Cells, compile_integrals, discretise, integrals_of_atoms
 from jaxtail.convolution.discrete import DiscretePart
 from jaxtail.convolution.plan import Plan
 from jaxtail.estimates.request import Progress
 from jaxtail.marginals.laws.atoms import Atoms
+from jaxtail.numerics.compiling import submit
 from jaxtail.numerics.dispatch import add_at
 from jaxtail.numerics.tracing import is_concrete, may_hold, xp
 from jaxtail.portfolio.book import ConditionalTails
+from jaxtail.portfolio.host import HostBook
 from jaxtail.portfolio.parts import Parts
 
 _CELLS_A_BATCH = 2**14
@@ -76,6 +81,21 @@ def evaluate(
     if not plan.discrete:
         return rows, Atoms(np.zeros(0), np.zeros((len(rows), 0)))
     return rows, plan.discrete.atoms(cells.given, plan.counts, plan.nodes, plan.with_means)
+
+
+@contextlib.contextmanager
+def compiling_kernels(book: HostBook) -> Iterator[None]:
+    """The first time, the two kernels compile in a thread while the risks' own programs do here."""
+    noise = book.factor_model.noise
+    with ThreadPoolExecutor(1) as pool:
+        if type(noise) not in _compiled_for:
+            _compiled_for.add(type(noise))
+            submit(pool, compile_integrals, noise)
+            submit(pool, sums.convolve, *np.zeros((2, sums.BLOCK, sums.LANES)))
+        yield
+
+
+_compiled_for: set[type] = set()
 
 
 def _weighted_curves(plan: Plan, tails: Any, weights: Any, of_parts: Any = None) -> Any:

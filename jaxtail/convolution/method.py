@@ -10,6 +10,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxtail.convolution.discrete import above_least
+from jaxtail.convolution.evaluate import compiling_kernels
 from jaxtail.convolution.plan import HEADROOM, Effort, GaveUp, check_truncation
 from jaxtail.convolution.read import Measure
 from jaxtail.convolution.refine import (
@@ -148,7 +149,7 @@ def convolve_portfolio(
     request = request._replace(progress=request.progress.counting("points"))
     has_no_mean = declared_infinite(portfolio, book) if measure.with_means else np.zeros(0, bool)
     job = _Job(book, has_no_mean, measure, request, effort, headroom, [], parts)
-    with request.progress:
+    with request.progress, compiling_kernels(book):
         outcomes = (_at_levels if measure.at_levels else _at_thresholds)(job, values)
     outcome = Outcome(*map(np.stack, zip(*(outcomes[i] for i in range(len(values))), strict=True)))
     return Results(

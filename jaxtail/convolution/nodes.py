@@ -68,14 +68,15 @@ class Nodes(NamedTuple):
         return Nodes(values.reshape(-1, LANES), weights.reshape(-1, LANES), dropped)
 
 
-def factor_step(n: int, rtol: float, doublings: int) -> float:
+def factor_step(n: int, rtol: float, doublings: int, ratio: float = 0.8) -> float:
     """The step of the factor's rule, for a lattice that has been doubled so many times.
 
     A sum of n risks passes a threshold over no less than about 1/√n in the factor. The step
     shrinks with the cells, so that the change from one lattice to the next shows its error too.
+    `ratio` is that of the first three doublings.
     """
     first = min(0.9, 2.4 / math.sqrt(n)) * min(math.sqrt(7 / -math.log(rtol)), 1.0)
-    return first * 0.8 ** min(doublings, 3) * 0.9 ** max(doublings - 3, 0)
+    return first * ratio ** min(doublings, 3) * 0.9 ** max(doublings - 3, 0)
 
 
 class PilotNodes:

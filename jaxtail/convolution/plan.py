@@ -74,7 +74,7 @@ class Planner:
         book, discrete = self.book, self.discrete
         if self._doublings > 1 and self._nodes_used > _MANY_NODES:
             self.pilot = PilotNodes(book, self.cells)
-        step = factor_step(book.whole.size, self.rtol, self._doublings)
+        step = factor_step(book.whole.size, self.rtol, self._doublings, self.effort.step_ratio)
         allowed = _DROPPED_SHARE * self.rtol * probability
         nodes = self.pilot.nodes(step, span, allowed, self.with_means)
         if self._doublings:
@@ -150,6 +150,8 @@ class Effort(NamedTuple):
     may_transform: bool = False
     """Whether long lattices may be added by FFT, where its rounding is negligible."""
     most_cells: int = _MOST_DIRECT_CELLS
+    step_ratio: float = 0.8
+    """See `factor_step`."""
 
     def doublings_ahead(self, error_ratio: float) -> int:
         """Those that must be affordable to go on, when the error is so many times too large."""

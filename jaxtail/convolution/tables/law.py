@@ -175,8 +175,6 @@ def _tail(
 
     With how far each value had to be moved for the tail to fall throughout.
     """
-    from scipy.optimize import isotonic_regression
-
     source, weight = multiscale.source, multiscale.source.weight
     x = np.concatenate(
         [*(scale.x for scale in multiscale.scales), ends, source.knots, source.kinks]
@@ -184,10 +182,8 @@ def _tail(
     x = np.unique(x[(x > source.lower) & (x <= ends[-1]) & (x < source.end)])
     known, is_new = source.roughly_known(x), ~np.isin(x, source.knots)
     known[is_new] = source.known(x[is_new])
-    # A lattice overshoots beside a jump. A running maximum would carry that far to the left.
     given = np.maximum(multiscale.at(x) + known, 0.0)
-    widths = np.diff(x, prepend=source.lower)
-    values = isotonic_regression(given, weights=widths, increasing=False).x
+    values = _falling(given, np.diff(x, prepend=source.lower))
     allowed = source.allowed(values, values + source.atoms.beyond(x))
     first = np.flatnonzero((weight - values < 1e-3 * allowed) | (weight < allowed)).max(initial=-1)
     kept = slice(first + 1, np.flatnonzero(values > 1e-4 * allowed).max(initial=-2) + 2)
@@ -203,6 +199,17 @@ def _tail(
     transform = SupportTransform(np.array(source.lower), np.array(upper), bool(upper < np.inf))
     allowed = np.maximum(allowed / 10, np.append(0.0, errors[1:])[np.searchsorted(ends, x)] / 2)
     return NoisyTail(at, transform, x, values / weight, allowed / weight), moved
+
+
+def _falling(tails: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The nearest that never rise. Most rise only by rounding, which saves importing SciPy."""
+    highest = np.maximum.accumulate(tails[::-1])[::-1]
+    if (tails >= highest * (1 - 1e-12)).all():
+        return highest
+    # A lattice overshoots beside a jump, which the running maximum carries far to the left.
+    from scipy.optimize import isotonic_regression
+
+    return isotonic_regression(tails, weights=widths, increasing=False).x
 
 
 # Polynomial panels through a tail that is known only to some error.
