@@ -139,6 +139,8 @@ _FEW_PAIRS, _MOST_PAIRS = 2**12, 2**21
 """Up to the first, each lattice lists the atoms again."""
 _KINKS_A_RISK = 8
 _NEAREST_TO_END = 1e-9
+_WIDE_SCALE = 3.0
+"""A scale that served a range of this ratio had cells to spare."""
 _ZOOM = 8.0
 """A lattice near the end of the sum starts this many times as far from there as it stops."""
 
@@ -162,6 +164,8 @@ class PortfolioSource(SumSource):
         self.inherited = errors_of_terms(book.whole)
         self.tie_tolerance = float(book.above_ties(np.zeros(())))
         self.has_gaps = book.risks.has_gaps
+        self._last_scale = self.truncation, 0
+        """Its truncation point, and the cells of its finest lattice."""
 
     def _set_range(self, book: HostBook) -> None:
         """From the least value of the sum to just past its quantile at `deepest`, or its end."""
@@ -202,8 +206,10 @@ class PortfolioSource(SumSource):
         if listed and listed.sums.values[-1] >= span[1]:
             # Nodes at which the sum is beyond the lattice still differ in the atoms' share of it.
             span[1] = np.inf
-        for made in itertools.count(1):
-            plan = planner.next(span, size)
+        fewest = self._fewest_cells(truncation)
+        plans = (planner.next(span, size) for _ in itertools.count())
+        for made, plan in enumerate((plan for plan in plans if plan.grid.size >= fewest), 1):
+            self._last_scale = truncation, plan.grid.size
             curves = Curves(plan, *evaluate(plan, planner.cells, self.bar))
             tails = curves.rows[0]
             if not listed:
@@ -212,6 +218,12 @@ class PortfolioSource(SumSource):
             yield _lattice(book, curves, start, tails)
             if made >= 3 and not planner.affords(2 * plan.grid.size):
                 return
+
+    def _fewest_cells(self, truncation: float) -> int:
+        """The next scale needs about as many as the last, so coarser lattices would go unused."""
+        last, cells = self._last_scale
+        origin = self.origin(last)
+        return cells // (8 if last - origin > _WIDE_SCALE * (truncation - origin) else 4)
 
     def _book_from(self, origin: float) -> tuple[HostBook, float]:
         """A book that has the sum's tail above the origin, and the least value of its sum.
