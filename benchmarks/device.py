@@ -1,7 +1,7 @@
 """Check JAX's default device against the reference values, and time it.
 
 `python -m benchmarks.device` needs only jaxtail's own dependencies. It exits with 1 if a check
-fails. Set JAX_PLATFORMS=cpu for the same machine's CPU.
+fails. An accelerator's speeds are given beside those of the same machine's CPU.
 """
 
 import argparse
@@ -169,6 +169,33 @@ def draws_a_second(method):
     return count / elapsed
 
 
+def books_a_second():
+    """Expected shortfalls of 1,000 books of three risks, under `vmap` with a plan."""
+
+    def book(alpha):
+        risks = [jt.Lomax(alpha), jt.LogNormal(0, 1), jt.Weibull(0.5)]
+        return jt.Portfolio(risks, jt.Gumbel(1.5))
+
+    method, alphas = jt.plan(book(2.5), level=0.995), np.linspace(2.3, 2.7, 1000)
+    run = jax.jit(jax.vmap(lambda x: jt.expected_shortfall(book(x), 0.995, method=method).value))
+    return len(alphas) / warm_seconds(lambda: run(alphas).block_until_ready(), 1)
+
+
+SPEEDS = {
+    "NR2: {:.1f} million draws a second": lambda: draws_a_second(jt.NR2()) / 1e6,
+    "TiltedRadial: {:.1f} million draws a second": lambda: draws_a_second(jt.TiltedRadial()) / 1e6,
+    "vmap: {:,.0f} books a second": books_a_second,
+}
+
+
+def print_speeds(device):
+    for text, speed in SPEEDS.items():
+        print("\n" + text.format(own := speed()), flush=True)
+        if device.platform != "cpu":
+            with jax.default_device("cpu"):
+                print(f"... which is {own / speed():.1f} times the CPU's; the aim is 30")
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.device", description=__doc__)
     parser.add_argument("--only", default="", help="just the checks whose names hold this text")
@@ -180,10 +207,8 @@ def main():
     print(f"JAX {jax.__version__} on {device.device_kind}, with {os.cpu_count()} CPU cores\n")
     print("| Check | First call (s) | Again (s) | Standard errors off | |\n|---|---|---|---|---|")
     failures = sum(not passes(check) for check in chosen)
-    for method in () if only else (jt.NR2(), jt.TiltedRadial()):
-        print(
-            f"\n{type(method).__name__}: {draws_a_second(method) / 1e6:.1f} million draws a second"
-        )
+    if not only:
+        print_speeds(device)
     elapsed = time.perf_counter() - start
     print(f"\n{len(chosen) - failures} passed, {failures} failed, in {elapsed:.0f} s")
     return int(failures > 0)

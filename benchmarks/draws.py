@@ -79,6 +79,7 @@ def layers_and_data():
         "layers": [jt.Layer(risk, 1, 50) for risk in smooth],
         "risks with zeros": [jt.ZeroInflated(risk, 0.5) for risk in smooth],
         "sets of data": list(map(jt.Empirical, amounts)),
+        "risks, two smooth and two of data": [*smooth[:2], *map(jt.Empirical, amounts[:2])],
     }
     plain, *others = (
         a_draw(risks, jt.Gumbel(1.5), False, 70, None, 2**19) for risks in (smooth, *books.values())

@@ -12,11 +12,20 @@ from jaxtail.numerics.compiling import _Call
 def counted(function):
     """Outside a plan, the host also reads each launch's result back."""
     function()
-    with mock.patch.object(_Call, "run", autospec=True, side_effect=_Call.run) as run:
+    launches, make_call = [], _Call.of
+
+    def watched(kernel, role, *arguments):
+        launches.append((role.is_for_host, call := make_call(kernel, role, *arguments)))
+        return call
+
+    with mock.patch.object(_Call, "of", watched):
         function()
-    arrays = [x for call in run.call_args_list for x in call.args[0].arrays]
-    sent = [x.nbytes for x in arrays if not isinstance(x, jax.Array)]
-    return f"{run.call_count:,} launches, {len(sent):,} uploads of {sum(sent) / 1e6:.1f} MB"
+    on_device = [call for is_for_host, call in launches if not is_for_host]
+    sent = [x.nbytes for call in on_device for x in call.arrays if not isinstance(x, jax.Array)]
+    return (
+        f"{len(on_device):,} launches and {len(sent):,} uploads of {sum(sent) / 1e6:.1f} MB; "
+        f"{len(launches) - len(on_device):,} launches that stay on the CPU"
+    )
 
 
 def under_a_plan(book):
@@ -36,6 +45,7 @@ def run():
     calls = {
         "A VaR of four risks": lambda: jt.value_at_risk(few, 0.995),
         "An allocation of 25": lambda: jt.allocate(many, 0.995),
+        "A simulated VaR of four": lambda: jt.value_at_risk(few, 0.995, key=0),
         "An automatic fit of 2,000 rows by 3": lambda: jt.fit(losses, progress=False),
     }
     for name, call in calls.items():

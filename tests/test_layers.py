@@ -30,6 +30,7 @@ LAYERS = [
     {"formulas", "estimates"},
     {"copulas", "marginals"},
     {"portfolio"},
+    {"simulation.loss_tables"},
     {"convolution", "simulation.model"},
     {"bounds", "reinsurance", "simulation.maximum", "simulation.sampling"},
     {"simulation.problem"},

@@ -6,6 +6,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -23,6 +24,12 @@ T = TypeVar("T")
 
 _PLAIN = frozenset([np.ndarray, np.float64, float, int])
 """Most arguments on the host are of these types, and a test of that is ten times quicker."""
+
+
+class PlainModule(eqx.Module):
+    """One whose bound methods are not pytrees. Making those took a quarter of a warm answer."""
+
+    __getattribute__ = object.__getattribute__
 
 
 def is_concrete(*trees: Any) -> bool:

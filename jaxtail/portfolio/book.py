@@ -30,6 +30,7 @@ from jaxtail.numerics.rows import column
 from jaxtail.numerics.table import BULK
 from jaxtail.numerics.tracing import (
     Numeric,
+    PlainModule,
     Real,
     is_concrete,
     on_device,
@@ -43,7 +44,7 @@ from jaxtail.portfolio.portfolio import Portfolio, archimedean
 from jaxtail.portfolio.stack import Stack
 
 
-class Book(eqx.Module):
+class Book(PlainModule):
     """Arrays with an axis of risks have it first, in the order of `risks`."""
 
     generator: Any

@@ -21,13 +21,20 @@ from jaxtail.marginals.laws.continuous import (
 from jaxtail.marginals.laws.errors import ErrorBounds
 from jaxtail.marginals.laws.law import Law
 from jaxtail.numerics.rows import column
-from jaxtail.numerics.tracing import Numeric, is_concrete, is_differentiated, once_per_instance, xp
+from jaxtail.numerics.tracing import (
+    Numeric,
+    PlainModule,
+    is_concrete,
+    is_differentiated,
+    once_per_instance,
+    xp,
+)
 
 ByRow = tuple[Numeric, Numeric, ErrorBounds, Numeric, Numeric, Numeric]
 """The fields of a `Stack` from `lower` to `tie_tolerance`."""
 
 
-class Stack(eqx.Module):
+class Stack(PlainModule):
     """Arrays that pass through it have one row a risk, with each family's rows together."""
 
     families: tuple[Law, ...]

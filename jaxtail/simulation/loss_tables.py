@@ -187,7 +187,7 @@ _MOST_TRIED = 2**14
 _PLACES = np.concatenate([[-0.5], UNIT_NODES, [0.5]])
 
 
-class _Panels(NamedTuple):
+class _LossPanels(NamedTuple):
     """One row a panel of one risk's table."""
 
     left: np.ndarray
@@ -196,14 +196,16 @@ class _Panels(NamedTuple):
     """At the `_PLACES` in it."""
 
     @staticmethod
-    def of(book: HostBook, left: np.ndarray, right: np.ndarray, bounds: np.ndarray) -> "_Panels":
+    def of(
+        book: HostBook, left: np.ndarray, right: np.ndarray, bounds: np.ndarray
+    ) -> "_LossPanels":
         """`bounds` are each panel's least and greatest value. They are equal on an atom."""
         values, rises = np.tile(bounds[:, :1], len(_PLACES)), bounds[:, 0] < bounds[:, 1]
         if rises.any():
             latents = np.outer(left[rises], 0.5 - _PLACES) + np.outer(right[rises], 0.5 + _PLACES)
             cum_hazard = np.clip(book.cum_hazard(latents), TINY, FORMULA_CUM_HAZARD)
             values[rises] = book.risks.shifted_loss(cum_hazard[None])[0]
-        return _Panels(left, right, np.clip(values, bounds[:, :1], bounds[:, 1:]))
+        return _LossPanels(left, right, np.clip(values, bounds[:, :1], bounds[:, 1:]))
 
     def is_accurate(self, rounding: float) -> np.ndarray:
         """Relative to its least value, or within a root's error or this absolute one."""
@@ -249,13 +251,13 @@ def _tabulate_piecewise(book: HostBook) -> CheckedLossTables | None:
     )
 
 
-def _panels_of(book: HostBook, rounding: float, depth: float) -> _Panels | None:
+def _panels_of(book: HostBook, rounding: float, depth: float) -> _LossPanels | None:
     """For a book of one risk, up to this cumulative hazard. Inaccurate panels are halved."""
     (left, right, bounds), parts, tried = _between_breakpoints(book, depth), [], 0
     while len(left):
         if (tried := tried + np.count_nonzero(np.diff(bounds))) > _MOST_TRIED:
             return None
-        panels = _Panels.of(book, left, right, bounds)
+        panels = _LossPanels.of(book, left, right, bounds)
         is_rough, is_narrow = ~panels.is_accurate(rounding), _is_narrow(left, right)
         # What is left of a jump that the law does not list.
         panels.values[is_rough & is_narrow] = panels.values[is_rough & is_narrow, -1:]
@@ -265,11 +267,11 @@ def _panels_of(book: HostBook, rounding: float, depth: float) -> _Panels | None:
         middle = (left + right) / 2
         left, right = np.append(left, middle), np.append(middle, right)
     columns = [np.concatenate(part) for part in zip(*parts, strict=True)]
-    return _Panels(*(part[np.argsort(columns[0])] for part in columns))
+    return _LossPanels(*(part[np.argsort(columns[0])] for part in columns))
 
 
 def _between_breakpoints(book: HostBook, depth: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The arguments of `_Panels.of` for each atom of one risk, and each stretch between two."""
+    """The arguments of `_LossPanels.of` for each atom of one risk, and each stretch between two."""
     (law,), (points,) = book.risks.laws(), book.risks.breakpoints()
     points = points.where(np.argsort(points.places))
     beside = law.cum_hazards_beside(points).T.ravel() if law else []

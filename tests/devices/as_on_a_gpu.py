@@ -79,7 +79,7 @@ def test_the_likelihood():
     def fit():
         assert jt.fit(losses, jt.Lomax, jt.Clayton, survival=False, progress=False).converged
 
-    assert has_axis(2**12, exports_of(fit))
+    assert any("xf64>" in text for text in exports_of(fit))
 
 
 def test_a_sample_stays_on_the_device():

@@ -22,6 +22,7 @@ from jaxtail.numerics.dispatch import cdf_of, log1p
 from jaxtail.numerics.float64 import EPSILON, NEVER, TINY
 from jaxtail.numerics.tracing import (
     Numeric,
+    PlainModule,
     Real,
     is_concrete,
     once_per_instance,
@@ -33,7 +34,7 @@ LEAST_WEIGHT = 1e-200
 """What a traced weight of 0 counts as."""
 
 
-class Law(eqx.Module):
+class Law(PlainModule):
     """A risk as its cumulative hazard, -log P(X > x), and its quantiles as a function of that.
 
     An atom is a jump in the cumulative hazard, and a gap is a stretch on which it is flat.
