@@ -207,11 +207,12 @@ class _LossPanels(NamedTuple):
             values[rises] = book.risks.shifted_loss(cum_hazard[None])[0]
         return _LossPanels(left, right, np.clip(values, bounds[:, :1], bounds[:, 1:]))
 
-    def is_accurate(self, rounding: float) -> np.ndarray:
-        """Relative to its least value, or within a root's error or this absolute one."""
+    def is_accurate(self, greatest: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+        """Relative to its distance from 0 and from `greatest`, or within a root's error."""
         inner, ends = self.values[:, 1:-1], self.values[:, [0, -1]]
         slope = (ends[:, 1] - ends[:, 0]) / (self.right - self.left)
-        allowed = TOLERANCE * ends[:, 0] + 10 * _NARROWEST * slope + rounding
+        allowed = TOLERANCE * np.minimum(ends[:, 0], greatest - ends[:, 1])
+        allowed += 10 * _NARROWEST * slope + rounding
         inner, ends = ((part - ends[:, :1]) / allowed[:, None] for part in (inner, ends))
         misses = np.abs(interpolate(inner, _PLACES[[0, -1]]) - ends).max(1)
         return (panel_error(inner) < 1) & (misses < 1)
@@ -254,11 +255,14 @@ def _tabulate_piecewise(book: HostBook) -> CheckedLossTables | None:
 def _panels_of(book: HostBook, rounding: float, depth: float) -> _LossPanels | None:
     """For a book of one risk, up to this cumulative hazard. Inaccurate panels are halved."""
     (left, right, bounds), parts, tried = _between_breakpoints(book, depth), [], 0
+    # A mixture's values are roots, which have fewer digits than a family's.
+    noise = 2e-12 if book.risks.has_breakpoints else 16 * EPSILON
     while len(left):
         if (tried := tried + np.count_nonzero(np.diff(bounds))) > _MOST_TRIED:
             return None
         panels = _LossPanels.of(book, left, right, bounds)
-        is_rough, is_narrow = ~panels.is_accurate(rounding), _is_narrow(left, right)
+        is_rough = ~panels.is_accurate(bounds[:, 1], rounding + noise * panels.values[:, 0])
+        is_narrow = _is_narrow(left, right)
         # What is left of a jump that the law does not list.
         panels.values[is_rough & is_narrow] = panels.values[is_rough & is_narrow, -1:]
         is_open = is_rough & ~is_narrow

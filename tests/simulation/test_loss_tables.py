@@ -179,3 +179,12 @@ def test_roots_at_jumps_are_those_of_the_formulas(copula, name, survival):
         exact = problem._replace(model=dataclasses.replace(problem.model, loss_tables=None))
         found, truth = (jax.jit(Problem.tail_given)(x, direction) for x in (problem, exact))
         np.testing.assert_allclose(found, truth, rtol=1e-6, atol=1e-12 * truth.max())
+
+
+def test_tables_keep_the_digits_of_a_bounded_risk_near_its_end():
+    """The other risk is all but sure to be 0, so the first one's last 1e-10 still matters."""
+    risks = [jt.GeneralizedPareto(-1.0, 1.0), jt.Empirical([0, 10], [1 - 1e-12, 1e-12])]
+    tables = tables_at(jt.Portfolio(risks, jt.Gumbel(2)), 1)
+    tails = np.geomspace(1e-11, 0.1, 64)
+    found = tables.shifted_loss(np.tile(gumbel_latents(2, tails, False), (2, 1)))[0]
+    np.testing.assert_allclose(1 - found, tails, rtol=1e-7, atol=1e-14)
