@@ -220,7 +220,7 @@ class PortfolioSource(SumSource):
                 return
 
     def _fewest_cells(self, truncation: float) -> int:
-        """The next scale needs about as many as the last, so coarser lattices would go unused."""
+        """The next scale is likely to end where the last did, and uses only three lattices."""
         last, cells = self._last_scale
         origin = self.origin(last)
         return cells // (8 if last - origin > _WIDE_SCALE * (truncation - origin) else 4)

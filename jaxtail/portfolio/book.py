@@ -153,6 +153,7 @@ class Book(PlainModule):
 
     def rtol_floor(self) -> Numeric:
         """Where risks can be negative an amount may be 0, so `rtol` takes it as at least this."""
+        # Negating would give -0.0, and an error divided by that would pass for small.
         return 0.01 * abs(self.origins().min())
 
     def rtol_floor_of_parts(self, s: Numeric) -> Numeric:

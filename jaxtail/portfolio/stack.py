@@ -55,7 +55,7 @@ class Stack(PlainModule):
     when that holds tables, and only code for equal risks need be compiled."""
     has_atoms: bool = eqx.field(static=True)
     has_gaps: bool = eqx.field(static=True)
-    """Whether any law has. A kernel that has left the families behind still asks."""
+    """Whether any law has atoms, or gaps. Both still hold where tables replace the families."""
     holds_draws: bool = eqx.field(static=True, default=False)
     """Whether any rests on a simulated `aggregate`."""
 

@@ -95,7 +95,7 @@ def problem_at(model: Model, s: Numeric, with_families: bool = True) -> Problem:
         return Problem(model, located)
     if loss_tables := host.loss_tables_for(to_host(stop_gradient(s))):
         model = dataclasses.replace(model, loss_tables=loss_tables)
-        # The gradient of a root at a jump needs the formulas.
+        # With atoms or gaps they stay if s is traced, since the gradient of a root needs them.
         if not with_families and (is_concrete(s) or isinstance(loss_tables, SmoothLossTables)):
             risks = dataclasses.replace(model.risks, families=())
             generator = model.generator if isinstance(model, EllipticalModel) else None

@@ -9,12 +9,14 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxtail.copulas.elliptical import MAX_CORRELATED_RISKS
 from jaxtail.copulas.scores import AbstractScores
+from jaxtail.marginals.laws.mixed import MixedLaw
 from jaxtail.numerics.adapt import AnyMesh, adapt
 from jaxtail.numerics.dispatch import padded, take
 from jaxtail.numerics.float64 import EPSILON, FORMULA_CUM_HAZARD, TINY
@@ -62,16 +64,16 @@ class SmoothLossTables(NamedTuple):
 class PiecewiseLossTables(NamedTuple):
     """Of the shifted loss itself, so that an atom is exact. The risks' panels lie end to end."""
 
-    first: Numeric
-    last: Numeric
-    """By risk, its first and last panel. The other arrays are by panel."""
+    first_panel: Numeric
+    last_panel: Numeric
+    """By risk. The other arrays are by panel."""
     left: Numeric
     right: Numeric
     highest: Numeric
-    """No rounding may lift a loss above the atom that follows it."""
+    """The loss at its right edge. No rounding may lift one above an atom that follows."""
     powers: Numeric | None
     """As in `Table`, or None if every risk is discrete."""
-    last_jump: Numeric
+    previous_jump: Numeric
     next_jump: Numeric
     """The nearest latent coordinates on each side at which the loss jumps."""
 
@@ -80,20 +82,21 @@ class PiecewiseLossTables(NamedTuple):
 
     def with_jumps_beside(self, latents: Numeric) -> tuple[Array, Array, Array]:
         panel = self._panel(latents)
-        jumps = take(self.last_jump, panel), take(self.next_jump, panel)
+        jumps = take(self.previous_jump, panel), take(self.next_jump, panel)
         return self._in_panel(latents, panel), *jumps
 
     def _panel(self, latents: Numeric) -> Array:
         """By a binary search."""
-        x, last = lax.stop_gradient(latents), column(self.last, latents)
-        first = jnp.broadcast_to(column(self.first, x), x.shape)
+        x, last = lax.stop_gradient(latents), column(self.last_panel, latents)
+        first = jnp.broadcast_to(column(self.first_panel, x), x.shape)
 
         def step(bit: Any, panel: Numeric) -> Array:
             ahead = jnp.minimum(panel + (np.int32(1) << bit), last)
             return jnp.where(take(self.left, ahead) <= x, ahead, panel)
 
         # A CPU runs separate steps three times sooner than fused ones. A GPU would wait on each.
-        bits, most = 32 - lax.clz((self.last - self.first).max()), (len(self.left) - 1).bit_length()
+        bits = 32 - lax.clz((self.last_panel - self.first_panel).max())
+        most = (len(self.left) - 1).bit_length()
         return lax.platform_dependent(
             cpu=lambda: lax.fori_loop(np.int32(0), bits, lambda k, y: step(bits - 1 - k, y), first),
             default=lambda: functools.reduce(lambda y, k: step(k, y), range(most)[::-1], first),
@@ -178,8 +181,8 @@ def _tabulate_smooth(book: HostBook, mesh: AnyMesh) -> tuple[CheckedLossTables, 
 
 _BELOW_MEDIAN, _ABOVE_MEDIAN = 1e-18, 1e60
 """They keep their digits between these multiples of a risk's median, given that it has a loss."""
-_NARROWEST = 1e-11
-"""In the latent coordinate, and less than a root's error."""
+_LATENT_ERROR, _NARROWEST = 1e-10, 1e-11
+"""In the latent coordinate: about a root's own error, and the least width of a panel."""
 _LEAST_PANELS, _MOST_PANELS = 2**14, 2**19
 """Over all the risks. Books with fewer than the first share their kernels."""
 _MOST_TRIED = 2**14
@@ -207,12 +210,12 @@ class _LossPanels(NamedTuple):
             values[rises] = book.risks.shifted_loss(cum_hazard[None])[0]
         return _LossPanels(left, right, np.clip(values, bounds[:, :1], bounds[:, 1:]))
 
-    def is_accurate(self, greatest: np.ndarray, rounding: np.ndarray) -> np.ndarray:
-        """Relative to its distance from 0 and from `greatest`, or within a root's error."""
+    def is_accurate(self, bounds: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+        """Relative to its distance from both `bounds`, or as if the latent coordinate were off."""
         inner, ends = self.values[:, 1:-1], self.values[:, [0, -1]]
-        slope = (ends[:, 1] - ends[:, 0]) / (self.right - self.left)
-        allowed = TOLERANCE * np.minimum(ends[:, 0], greatest - ends[:, 1])
-        allowed += 10 * _NARROWEST * slope + rounding
+        distance = np.minimum(ends[:, 0] - bounds[:, 0], bounds[:, 1] - ends[:, 1])
+        least_slope = (np.diff(self.values) / np.diff(_PLACES)).min(1) / (self.right - self.left)
+        allowed = TOLERANCE * distance + _LATENT_ERROR * np.maximum(least_slope, 0.0) + rounding
         inner, ends = ((part - ends[:, :1]) / allowed[:, None] for part in (inner, ends))
         misses = np.abs(interpolate(inner, _PLACES[[0, -1]]) - ends).max(1)
         return (panel_error(inner) < 1) & (misses < 1)
@@ -226,9 +229,11 @@ class _LossPanels(NamedTuple):
 
 
 def _tabulate_piecewise(book: HostBook) -> CheckedLossTables | None:
-    """None if the risks have too many atoms, or are too rough."""
+    """None if the risks have too many atoms, are too rough, or leave float64's range."""
     risks, tables = book.risks, []
     medians = risks.shifted_loss(np.minimum(risks.at_lower + np.log(2), _MOST_CUM_HAZARD))
+    if ((medians == 0) & (risks.at_lower == 0)).any():
+        return None
     bottoms, tops = _BELOW_MEDIAN * medians, _ABOVE_MEDIAN * np.minimum(medians, 1e200)
     depths = np.minimum(book.cum_hazard_of_shifted_loss(tops), _MOST_CUM_HAZARD)
     roundings = TOLERANCE * bottoms + 16 * EPSILON * np.abs(risks.lower) + 2 * risks.tie_tolerance
@@ -256,12 +261,13 @@ def _panels_of(book: HostBook, rounding: float, depth: float) -> _LossPanels | N
     """For a book of one risk, up to this cumulative hazard. Inaccurate panels are halved."""
     (left, right, bounds), parts, tried = _between_breakpoints(book, depth), [], 0
     # A mixture's values are roots, which have fewer digits than a family's.
-    noise = 2e-12 if book.risks.has_breakpoints else 16 * EPSILON
+    laws = jax.tree.leaves(book.risks.families, is_leaf=lambda law: isinstance(law, MixedLaw))
+    noise = 2e-12 if any(isinstance(law, MixedLaw) for law in laws) else 16 * EPSILON
     while len(left):
         if (tried := tried + np.count_nonzero(np.diff(bounds))) > _MOST_TRIED:
             return None
         panels = _LossPanels.of(book, left, right, bounds)
-        is_rough = ~panels.is_accurate(bounds[:, 1], rounding + noise * panels.values[:, 0])
+        is_rough = ~panels.is_accurate(bounds, rounding + noise * panels.values[:, 0])
         is_narrow = _is_narrow(left, right)
         # What is left of a jump that the law does not list.
         panels.values[is_rough & is_narrow] = panels.values[is_rough & is_narrow, -1:]

@@ -140,8 +140,10 @@ _BESIDE = 1e-7
 def bisected(args: Args, low: Numeric, high: Numeric, start: Numeric) -> Array:
     """Just past the last radius at which the sum is within its shifted threshold.
 
-    Newton's method may stop at the near end of a flat that is tied with the shifted threshold. So
-    its root only says where to make the first two cuts, which as a rule are the last.
+    A bisection has the last word, but a `guess` says where to make its first two cuts, which as a
+    rule close the bracket. Where that holds no jump the guess is from Newton's method, which alone
+    might stop at the near end of a flat that is tied with the shifted threshold. Tables list the
+    jumps, which are then ruled out first. With jumps and no tables there is no guess.
     """
     args, low, high, start = lax.stop_gradient((args, low, high, start))
     (model, direction, shifted_s), tables = args, args[0].loss_tables
@@ -156,26 +158,27 @@ def bisected(args: Args, low: Numeric, high: Numeric, start: Numeric) -> Array:
         is_past = barrier(model.shifted_loss(latents)).sum(0) > shifted_s
         return jnp.where(is_past, low, middle), jnp.where(is_past, middle, high)
 
-    guess, is_continuous = np.nan, not model.risks.has_gaps
-    if model.risks.has_gaps and isinstance(tables, PiecewiseLossTables):
-        bracket, jump = _last_jump_left(args, tables, (low, high))
+    guess, may_jump = np.nan, model.risks.has_gaps
+    if may_jump and isinstance(tables, PiecewiseLossTables):
+        bracket, jump = _bisected_over_jumps(args, tables, (low, high))
         if tables.powers is None:
             return jnp.asarray(jump + _TOLERANCE / 3)
+        # A cut on each side of that jump either closes the bracket on it, or leaves it outside.
         low, high = lax.fori_loop(0, 2, lambda _, state: cut(jump, state), bracket)
-        start, is_continuous = barrier((low + high) / 2), True
-    if is_continuous:
+        start, may_jump = barrier((low + high) / 2), False
+    if not may_jump:
         solver = start, _KINK_TOLERANCE, args, _TOLERANCE
         guess = bracketed_newton(lambda x: _overshoot_and_slope(x, args), low, high, *solver)
     return jnp.asarray(lax.while_loop(_is_open, lambda x: cut(guess, x), (low, high))[1])
 
 
-def _last_jump_left(
+def _bisected_over_jumps(
     args: Args, tables: PiecewiseLossTables, bracket: Bracket
 ) -> tuple[Bracket, Numeric]:
     """A narrower bracket, and the only jump that it may still hold.
 
-    Each cut is halfway between the first and the last of those that are left. If every risk is
-    discrete, that jump is the root.
+    Beside the bracket, the state has the radii of the first and the last jump in it, and each cut
+    is halfway between those. If every risk is discrete, the jump that remains is the root.
     """
     model, direction, shifted_s = args
 

@@ -44,17 +44,20 @@ def test_tables_against_scipy(theta, shapes, survival):
 @given(
     theta=st.floats(0.05, 10),
     terms=st.tuples(st.floats(0, 20), st.floats(0.1, 500), st.floats(0.01, 0.999)),
+    # With the first three the loss is all but a polynomial in the latent coordinate.
+    shape=st.sampled_from([0.2, 0.25, 0.5, 2.0]),
     survival=st.booleans(),
 )
-def test_tables_of_layers_and_zeros_against_scipy(theta, terms, survival):
+def test_tables_of_layers_and_zeros_against_scipy(theta, terms, shape, survival):
     deductible, limit, zeros = terms
-    risks = [jt.Layer(jt.Lomax(1.5, 3), deductible, limit), jt.ZeroInflated(jt.Weibull(2), zeros)]
+    layer = jt.Layer(jt.Lomax(1.5, 3), deductible, limit)
+    risks = [layer, jt.ZeroInflated(jt.Weibull(shape), zeros)]
     tables = tables_at(jt.Portfolio(risks, jt.Gumbel(1 + theta), survival), limit)
     tails = np.geomspace(1e-12, 0.999, 256)
     latents = gumbel_latents(1 + theta, tails, survival)
     truth = [
         np.clip(stats.lomax(1.5, scale=3).isf(tails) - deductible, 0, limit),
-        stats.weibull_min(2).isf(np.minimum(tails / (1 - zeros), 1)),
+        stats.weibull_min(shape).isf(np.minimum(tails / (1 - zeros), 1)),
     ]
     found = np.asarray(tables.shifted_loss(np.tile(latents, (2, 1))))
     np.testing.assert_allclose(found, truth, rtol=1e-7, atol=1e-9)
@@ -188,3 +191,15 @@ def test_tables_keep_the_digits_of_a_bounded_risk_near_its_end():
     tails = np.geomspace(1e-11, 0.1, 64)
     found = tables.shifted_loss(np.tile(gumbel_latents(2, tails, False), (2, 1)))[0]
     np.testing.assert_allclose(1 - found, tails, rtol=1e-7, atol=1e-14)
+
+
+def test_tables_keep_the_digits_of_a_risk_beyond_a_wide_gap():
+    risks = [jt.ZeroInflated(jt.Lomax(2.5) + 1e11, 0.5)] * 2
+    tails = np.geomspace(1e-9, 0.49, 64)
+    tables = tables_at(jt.Portfolio(risks, jt.Gumbel(2)), 1e11 + 10)
+    found = tables.shifted_loss(np.tile(gumbel_latents(2, tails, False), (2, 1)))[0]
+    np.testing.assert_allclose(found - 1e11, stats.lomax(2.5).isf(2 * tails), rtol=0, atol=1e-3)
+
+
+def test_a_risk_whose_median_underflows_has_no_table():
+    assert tables_at(jt.Portfolio([jt.Weibull(3e-4), jt.Poisson(1)], jt.Gumbel(2)), 2) is None

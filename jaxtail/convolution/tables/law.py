@@ -202,7 +202,8 @@ def _tail(
 
 
 def _falling(tails: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """The nearest that never rise. Most rise only by rounding, which saves importing SciPy."""
+    """The nearest that never rise."""
+    # Most rise only by rounding, and need not wait for SciPy to be imported.
     highest = np.maximum.accumulate(tails[::-1])[::-1]
     if (tails >= highest * (1 - 1e-12)).all():
         return highest
