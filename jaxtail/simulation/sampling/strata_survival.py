@@ -129,6 +129,8 @@ def _log_importance(n: int, profile: Profile) -> Array:
     """One row: the profile, moved from its knots to `_log_shares`."""
     kept = -np.log1p(-np.exp(_log_shares(n))) * np.maximum([[n - 1], [n - 2]], 1)
     logits, knots = take(kept + np.log(-np.expm1(-kept)), profile.axis), profile.knots
+    # The last share stands for all above it. Under a generator that ends, only those have mass.
+    logits = jnp.append(logits[:-1], knots[-1])
     integrand = log(profile.means + TINY) - log_logistic_density(knots)
     rises = Tilt.through(knots, integrand, _STEEPEST).rise
     covered = (logits[:, None] - knots[None, :-1]) / (jnp.diff(knots)[None] + TINY)

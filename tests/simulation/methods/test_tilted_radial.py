@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import integrate, optimize, stats
 
 import jaxtail as jt
 from tests.cases import assert_near, cases, covers, exact_tail, five, scaled_book
@@ -59,6 +59,20 @@ def test_unequal_risks_with_no_tail_dependence():
     assert stats.gmean([draws_needed(row) for row in HARD_ROWS]) < 70_000
     shares = [probability_coverage(row, range(40)) for row in HARD_ROWS]
     assert np.mean(shares) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / (40 * len(shares)))
+
+
+def test_unequal_risks_under_a_generator_that_ends():
+    """Only directions within 3e-5 of a vertex count. The truth conditions on the Weibull risk."""
+
+    def room(x):
+        return np.exp(-0.9 * x * x) + (101 - x) ** (-2.5 * 0.9) - 1
+
+    def integrand(x):
+        return 2 * x * np.exp(-0.9 * x * x) * room(x) ** (1 / 9)
+
+    truth = integrate.quad(integrand, 0, optimize.brentq(room, 0, 1), epsabs=0, epsrel=1e-7)[0]
+    book = jt.Portfolio([jt.Weibull(2), jt.Lomax(2.5)], jt.Clayton(-0.9), True)
+    assert_near(jt.tail_probability(book, 100, key=0), truth)
 
 
 def test_thresholds_over_many_decades():
