@@ -67,6 +67,8 @@ class Objective(NamedTuple):
         log_likelihood = -np.inf if rows.is_lost().any() else float(terms.sum())
         rounding = 1e-13 * float(np.abs(terms).sum() + weights.sum())
         scores = rows.scores * self.transform.slopes(values)[:, None]
+        if self.weights is None:
+            return Point(position, log_likelihood, rounding, scores, scores.sum(1))
         gradient = (scores * weights).sum(1)
         return Point(position, log_likelihood, rounding, scores * np.sqrt(weights), gradient)
 
