@@ -27,7 +27,7 @@ _PLAIN = frozenset([np.ndarray, np.float64, float, int])
 
 
 class PlainModule(eqx.Module):
-    """One whose bound methods are not pytrees. Making those took a quarter of a warm answer."""
+    """One whose bound methods are not pytrees. Making those slows a warm answer by a third."""
 
     __getattribute__ = object.__getattribute__
 
