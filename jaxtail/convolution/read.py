@@ -13,10 +13,11 @@ import numpy as np
 from jaxtail.convolution.plan import Plan
 from jaxtail.estimates.request import with_ties
 from jaxtail.marginals.laws.atoms import Atoms
+from jaxtail.numerics.dispatch import clamped
 from jaxtail.numerics.float64 import TINY
 from jaxtail.numerics.quadrature import local_polynomials, polynomial_value
 from jaxtail.numerics.roots import repeat
-from jaxtail.numerics.tracing import Numeric, Real, stop_gradient, xp
+from jaxtail.numerics.tracing import Numeric, stop_gradient, xp
 from jaxtail.portfolio.host import HostBook
 from jaxtail.portfolio.parts import Parts, Split
 
@@ -57,7 +58,7 @@ class Curves(NamedTuple):
         logs = xp.log(xp.maximum(self.rows, TINY))
         value = polynomial_value(local_polynomials(logs, cell, STENCIL), place[None])
         # Beside a point at which the lattice has failed, a polynomial could give anything.
-        return xp.exp(_clamped(value, xp.take(logs, cell + 1, 1), xp.take(logs, cell, 1)))
+        return xp.exp(clamped(value, xp.take(logs, cell + 1, 1), xp.take(logs, cell, 1)))
 
     def roughness(self, shifted_s: Numeric, mix: Mix) -> Any:
         """The error that a feature of about a cell's size, or less, may leave in `mix(at)`.
@@ -104,8 +105,8 @@ class Curves(NamedTuple):
             xp.take(onward, first),
         )
         is_on_atom = stop_gradient(self).at(stop_gradient(atom))[0] + onward > tails
-        between = _clamped(self._smooth_quantile(tails - onward), before, atom)
-        shifted_s = _clamped(xp.where(is_on_atom, atom, between), 0.0, self.plan.greatest)
+        between = clamped(self._smooth_quantile(tails - onward), before, atom)
+        shifted_s = clamped(xp.where(is_on_atom, atom, between), 0.0, self.plan.greatest)
         return xp.where(shifted_s > self.shifted_s[-STENCIL], np.inf, shifted_s)
 
     def _first_atom_past(self, tails: Numeric) -> Any:
@@ -140,7 +141,7 @@ class Curves(NamedTuple):
         place: Any = np.full(len(cell), 0.5)
         place = repeat(6, lambda x: xp.clip(newton(x, *known), 0.0, 1.0), place, known)
         # One more step has the root's gradient.
-        place = _clamped(newton(place, powers, targets), 0.0, 1.0)
+        place = clamped(newton(place, powers, targets), 0.0, 1.0)
         position = xp.where(last < cell, last.astype(float) + 1, cell.astype(float) + place)
         return xp.where(last > cell, np.inf, (position + 0.5) * self.step)
 
@@ -148,7 +149,7 @@ class Curves(NamedTuple):
         """From the curves' masses on any atom there, or else these."""
         on = self.atoms.at(shifted_s) if len(self.atoms.places) else np.zeros(smooth.shape)
         masses = xp.where(on[:1] > 0, on, smooth)
-        return _clamped(
+        return clamped(
             masses[1:] / xp.where(masses[:1] > 0, masses[:1], np.inf), 0.0, shifted_s[None]
         )
 
@@ -158,17 +159,11 @@ class Curves(NamedTuple):
     def _cell_and_offset(self, shifted_s: Numeric) -> tuple[Any, Any]:
         position = xp.minimum(shifted_s / self.truncation, 1.0) * self.rows.shape[1] - 0.5
         cell = self._within(xp.floor(position).astype(int))
-        return cell, _clamped(position - cell.astype(float), 0.0, 1.0)
+        return cell, clamped(position - cell.astype(float), 0.0, 1.0)
 
     def _within(self, cell: Numeric) -> Any:
         """The first value of a curve, and its last two, lack the moment correction."""
         return xp.clip(cell, STENCIL // 2, self.rows.shape[1] - STENCIL // 2 - 3)
-
-
-def _clamped(x: Numeric, low: Real, high: Real) -> Any:
-    """`clip`, which at a tie keeps the whole gradient of x."""
-    x = xp.where(x < low, low, x)
-    return xp.where(x > high, high, x)
 
 
 def _derivative(powers: Any) -> Any:

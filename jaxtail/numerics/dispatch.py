@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxtail.numerics import elementary
 from jaxtail.numerics.compiling import barrier
-from jaxtail.numerics.tracing import Numeric, Real, is_concrete, stop_gradient
+from jaxtail.numerics.tracing import Numeric, Real, is_concrete, stop_gradient, xp
 
 _LONG_ROW = 100
 """From this length a loop over rows is quicker than `np.add.at`."""
@@ -87,6 +87,12 @@ def count_below(ordered: Numeric, x: Real, or_equal: bool = False) -> Numeric:
         is_below = entry <= x if or_equal else entry < x
         count, left = jnp.where(is_below, count + half, count), left - half
     return barrier(count)
+
+
+def clamped(x: Numeric, low: Real, high: Real) -> Any:
+    """`clip`, which at a tie keeps the whole gradient of x."""
+    x = xp.where(x < low, low, x)
+    return xp.where(x > high, high, x)
 
 
 def cdf_of(cum_hazard: Real) -> Numeric:

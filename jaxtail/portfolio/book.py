@@ -245,7 +245,7 @@ def book_of(portfolio: Portfolio) -> Book:
 @once_per_instance
 def book_before_upload(portfolio: Portfolio) -> Book:
     generator, survival = coordinates_of(portfolio)
-    return to_host(Book(generator, Stack.of(portfolio.marginals), survival))
+    return Book(generator, Stack.of(portfolio.marginals), survival)
 
 
 def coordinates_of(portfolio: Portfolio) -> tuple[Any, bool]:

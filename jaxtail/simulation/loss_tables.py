@@ -18,7 +18,7 @@ from jaxtail.copulas.elliptical import MAX_CORRELATED_RISKS
 from jaxtail.copulas.scores import AbstractScores
 from jaxtail.marginals.laws.mixed import MixedLaw
 from jaxtail.numerics.adapt import AnyMesh, adapt
-from jaxtail.numerics.dispatch import padded, take
+from jaxtail.numerics.dispatch import clamped, padded, take
 from jaxtail.numerics.float64 import EPSILON, FORMULA_CUM_HAZARD, TINY
 from jaxtail.numerics.rows import column
 from jaxtail.numerics.table import (
@@ -107,9 +107,8 @@ class PiecewiseLossTables(NamedTuple):
         if self.powers is None:
             return highest
         left, right = take(self.left, panel), take(self.right, panel)
-        inside = jnp.where(latents < left, left, jnp.where(latents > right, right, latents))
-        losses = polynomial_at(self.powers, panel, (inside - left) / (right - left) - 0.5)
-        return jnp.where(losses < 0, 0.0, jnp.where(losses > highest, highest, losses))
+        place = (clamped(latents, left, right) - left) / (right - left) - 0.5
+        return clamped(polynomial_at(self.powers, panel, place), 0.0, highest)
 
 
 LossTables = SmoothLossTables | PiecewiseLossTables
